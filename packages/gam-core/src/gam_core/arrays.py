@@ -1,0 +1,47 @@
+"""Array types, and the choice between NumPy and JAX for code that runs on both."""
+
+from types import ModuleType
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = Any
+"""A float64 array: NumPy's, or JAX's inside a compiled pass."""
+
+Matrix: TypeAlias = Any
+"""A two-dimensional NumPy array, or a SciPy sparse array."""
+
+
+def is_numpy(*arrays: Array) -> bool:
+    """Whether none of the arguments belongs to JAX."""
+    return all(isinstance(a, np.ndarray | np.generic | float | int) for a in arrays)
+
+
+def namespace(*arrays: Array) -> ModuleType:
+    """`numpy`, or `jax.numpy` if any argument is a JAX array. JAX is imported only then."""
+    if is_numpy(*arrays):
+        return np
+    import jax.numpy
+
+    return jax.numpy
+
+
+def special(*arrays: Array) -> ModuleType:
+    """`scipy.special`, or its JAX twin if any argument is a JAX array."""
+    if is_numpy(*arrays):
+        import scipy.special
+
+        return scipy.special
+    import jax.scipy.special
+
+    return jax.scipy.special
+
+
+def to_dense(matrix: Matrix) -> np.ndarray:
+    """`matrix` as a NumPy array, whether it is one, or sparse, or compact."""
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def row_kronecker(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Row i is the Kronecker product of row i of `left` with row i of `right`."""
+    return (left[:, :, None] * right[:, None, :]).reshape(len(left), left.shape[1] * right.shape[1])

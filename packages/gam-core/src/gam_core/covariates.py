@@ -1,0 +1,37 @@
+"""Covariates as smooths and terms receive them: complete, typed, and free of any data-frame library."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+NEW_LEVEL = -1
+"""The code of a level that the fit never saw. Only smooths with `accepts_new_levels` receive it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """A categorical covariate: row i has the level `levels[codes[i]]`."""
+
+    codes: np.ndarray
+    levels: tuple[str, ...]
+    ordered: bool = False
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, rows: Any) -> "Factor":
+        return Factor(self.codes[rows], self.levels, self.ordered)
+
+
+Covariate: TypeAlias = Any
+"""A `Factor`, or a finite float64 array: a vector, or a matrix with a row per observation."""
+
+Frame: TypeAlias = Mapping[str, Covariate]
+"""Covariates of equal length, keyed by their text in the formula, such as `x` or `log(x)`."""
+
+
+def take(frame: Frame, rows: Any) -> dict[str, Covariate]:
+    """The rows of `frame` that a slice, a mask or an index array selects."""
+    return {name: column[rows] for name, column in frame.items()}

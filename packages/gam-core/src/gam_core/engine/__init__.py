@@ -1,0 +1,1 @@
+"""The fitting engine: criteria and optimizers, written against the ExecutionPath protocol."""

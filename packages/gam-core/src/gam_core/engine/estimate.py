@@ -1,0 +1,87 @@
+"""What the engine is told, and what it returns. Neither belongs to a path."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gam_core.arrays import Matrix
+from gam_core.state import saveable
+
+
+@saveable
+@dataclass(frozen=True)
+class Settings:
+    """How to estimate. `method` is REML, ML, fREML, GCV or UBRE; `scale` is None unless it is known.
+
+    The fit has converged when no derivative of the criterion, in log-likelihood units, exceeds `tolerance`.
+    """
+
+    method: str = "REML"
+    optimizer: str = "auto"
+    gamma: float = 1.0
+    scale: float | None = None
+    tolerance: float = 1e-6
+    max_iter: int = 200
+
+
+class State(NamedTuple):
+    """A point from which a fit can continue, on any path."""
+
+    coefficients: np.ndarray
+    sp: np.ndarray
+    theta: np.ndarray
+
+
+@saveable
+@dataclass(frozen=True, eq=False)
+class Totals:
+    """Sums over the rows of a finished fit. `n` counts the rows of positive weight."""
+
+    n: int
+    deviance: float
+    pearson: float  # NaN unless the family reports Fletcher's scale
+    skew: float  # the sum of V'(mu) (y - mu) / V(mu)
+    at_boundary: int
+
+
+@saveable
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The optimum.
+
+    `gram` is `X'WX` at scale 1, with expected weights where the family asks for them. `scale` is the
+    criterion's own. `gradient` is the largest derivative of the criterion that remains.
+    """
+
+    coefficients: np.ndarray
+    sp: np.ndarray
+    theta: np.ndarray
+    scale: float
+    score: float
+    gram: Matrix
+    aliased: tuple[int, ...]
+    totals: Totals
+    converged: bool
+    n_iter: int
+    gradient: float
+    strategy: str
+    strategy_reason: str
+
+    @property
+    def state(self) -> State:
+        return State(self.coefficients, self.sp, self.theta)
+
+
+@saveable
+@dataclass(frozen=True, eq=False)
+class Curvature:
+    """How sharply the criterion fixes x = (free log sp, theta, log scale if estimated), in that order.
+
+    `hessian` is that of the negative log marginal likelihood, and `slopes` is the (p, len(x)) db/dx.
+    `exact` is False if the Hessian leaves out the change of the weights with the coefficients.
+    """
+
+    hessian: np.ndarray
+    slopes: np.ndarray
+    exact: bool

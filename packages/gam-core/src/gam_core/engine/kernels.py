@@ -1,0 +1,108 @@
+"""The passes over the rows. Each maps one block to small results, which the path sums over its blocks.
+
+They run on NumPy arrays or under `jax.jit`, so none branches on a value. Padding rows have weight zero.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from gam_core.arrays import Array, Matrix, namespace
+from gam_core.protocols.family import Family, Start
+from gam_core.protocols.path import Block
+
+
+def _eta(block: Block, b: Array) -> Array:
+    return block.product(b) + block.obs.offset
+
+
+def begin(family: Family, block: Block, eta: Array, theta: Array) -> tuple[Any, ...]:
+    """The normal equations of a first guess at b, with positive weights: `X'WX`, `X'Wz`, `X'Wc`, and n.
+
+    z is one scoring step from the family's guess at each row, and c is the constant start `eta`.
+    """
+    obs = block.obs
+    xp = namespace(obs.weights)
+    constant = eta[:, None] + 0.0 * obs.offset
+    guess = family.initial_eta(obs, Start(eta, theta))
+    w, z = obs.weights + 0.0 * constant, constant if guess is None else guess
+    if guess is not None and family.classical:
+        w = family.expected_information(obs, guess, theta)[0]
+        z = guess - family.derivatives(obs, guess, theta).gradient / xp.where(w > 0, w, 1.0)
+    return (
+        block.gram(xp.eye(len(w))[:, :, None] * w),
+        block.transpose_product(w * (z - obs.offset)),
+        block.transpose_product(w * (constant - obs.offset)),
+        (obs.weights > 0).sum(),
+    )
+
+
+def loss(family: Family, block: Block, b: Array, theta: Array) -> tuple[Any, ...]:
+    """The loss alone."""
+    return (family.total_loss(block.obs, _eta(block, b), theta),)
+
+
+def score(family: Family, block: Block, b: Array, theta: Array) -> tuple[Any, ...]:
+    """The loss and its gradient in b."""
+    rows = family.derivatives(block.obs, _eta(block, b), theta)
+    return rows.loss, block.transpose_product(rows.gradient)
+
+
+def sweep(family: Family, block: Block, b: Array, theta: Array) -> tuple[Any, ...]:
+    """The loss with its gradient and Hessian in b; then, if there is a theta, the derivatives that involve it."""
+    rows = family.derivatives(block.obs, _eta(block, b), theta)
+    in_b = rows.loss, block.transpose_product(rows.gradient), block.gram(rows.hessian)
+    if not family.n_theta:
+        return in_b
+    cross = namespace(rows.cross).stack([block.transpose_product(v) for v in rows.cross], axis=1)
+    return *in_b, rows.theta_gradient, rows.theta_hessian, cross
+
+
+def expected_gram(family: Family, block: Block, b: Array, theta: Array) -> tuple[Any, ...]:
+    """`X'WX` with Fisher's weights."""
+    return (block.gram(family.expected_information(block.obs, _eta(block, b), theta)),)
+
+
+def drift(family: Family, block: Block, b: Array, theta: Array, M: Matrix) -> tuple[Any, ...]:
+    """The gradient of `trace(M X'WX)` in b and in theta: how the weights move the criterion."""
+    in_eta, in_theta = family.curvature_gradient(block.obs, _eta(block, b), theta, block.leverage(M))
+    return block.transpose_product(in_eta), in_theta
+
+
+def expected_drift(family: Family, block: Block, b: Array, theta: Array, M: Matrix) -> tuple[Any, ...]:
+    """`drift` with Fisher's weights."""
+    in_eta, in_theta = family.curvature_gradient(block.obs, _eta(block, b), theta, block.leverage(M), True)
+    return block.transpose_product(in_eta), in_theta
+
+
+def normalizer(family: Family, block: Block, theta: Array, log_scale: Array) -> tuple[Any, ...]:
+    """The part of the log-likelihood that is free of b, with its gradient and Hessian in (theta, log scale)."""
+    return family.normalizer_derivatives(block.obs, theta, log_scale)
+
+
+def totals(family: Family, block: Block, b: Array, theta: Array) -> tuple[Any, ...]:
+    """The fields of `Totals`."""
+    eta = np.asarray(_eta(block, b))
+    obs = block.obs._make(None if part is None else np.asarray(part) for part in block.obs)
+    theta, used = np.asarray(theta), obs.weights > 0
+    pearson = skew = np.nan
+    slope = family.variance_slope(eta, theta) if family.has_scale else None
+    if slope is not None:
+        raw = obs.y - family.mean(eta, theta)
+        relative = raw / family.variance(eta, theta)
+        pearson, skew = (obs.weights * raw * relative)[used].sum(), (slope * relative)[used].sum()
+    deviance = family.deviance(obs, eta, theta)[used].sum()
+    return used.sum(), deviance, pearson, skew, family.at_boundary(obs, eta, theta)[used].sum()
+
+
+def coupled_sweep(family: Any, block: Any, b: Array, theta: Array) -> tuple[Any, ...]:
+    """`sweep` for a `CoupledFamily`, on one block that holds every row as `block.X`."""
+    return family.coupled_derivatives(block.obs, _eta(block, b), block.X)
+
+
+def coupled_drift(family: Any, block: Any, b: Array, theta: Array, M: Matrix) -> tuple[Any, ...]:
+    """`drift` for a `CoupledFamily`."""
+    return family.coupled_curvature_gradient(block.obs, _eta(block, b), block.X, M), np.zeros(0)
+
+
+totals.traceable = False  # type: ignore[attr-defined]

@@ -1,0 +1,166 @@
+"""What a path is asked to hold: frozen terms, and the rows at which to evaluate them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from gam_core.arrays import Matrix, to_dense
+from gam_core.covariates import Frame, take
+from gam_core.penalties import PenaltySet
+from gam_core.protocols.family import Family, Observations
+from gam_core.state import saveable
+
+T = TypeVar("T")
+
+SCAN_ROWS = 8192
+
+
+class Margin(NamedTuple):
+    """One factor of a term: `evaluate(frame, n)` reads only `variables`."""
+
+    variables: tuple[str, ...]
+    evaluate: Callable[[Frame, int], Matrix]
+
+
+class ProductForm(NamedTuple):
+    """A term's columns as the row-wise Kronecker product of `margins`, times `transform` if there is one."""
+
+    margins: tuple[Margin, ...]
+    transform: Matrix = None
+
+
+class Term(ABC):
+    """Adjacent columns of the model matrix, frozen. It has `label`, `variables` and `n_coef`."""
+
+    label: str
+    variables: tuple[str, ...]
+    n_coef: int
+
+    @abstractmethod
+    def matrix(self, frame: Frame, n: int) -> Matrix:
+        """The columns at the `n` rows of `frame`: dense, or a SciPy CSR array if mostly zero."""
+
+    def nonzeros_per_row(self) -> float:
+        """The average number of entries that `matrix` stores for a row."""
+        return self.n_coef
+
+    def product_form(self) -> ProductForm:
+        """The term split into margins that can be discretized one by one."""
+        return ProductForm((Margin(self.variables, self.matrix),))
+
+
+@saveable
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The coefficient map: the terms of each linear predictor, in order, and their penalties."""
+
+    predictors: tuple[tuple[Term, ...], ...]
+    penalties: PenaltySet
+
+    @cached_property
+    def terms(self) -> tuple[Term, ...]:
+        return tuple(term for terms in self.predictors for term in terms)
+
+    @cached_property
+    def term_slices(self) -> tuple[slice, ...]:
+        """The coefficients of each of `terms`."""
+        return _adjacent([term.n_coef for term in self.terms])
+
+    @cached_property
+    def predictor_slices(self) -> tuple[slice, ...]:
+        """The coefficients of each linear predictor."""
+        return _adjacent([sum(term.n_coef for term in terms) for terms in self.predictors])
+
+    @property
+    def n_coef(self) -> int:
+        return self.predictor_slices[-1].stop
+
+    def matrix(self, frame: Frame, n: int) -> np.ndarray:
+        """The (n, p) model matrix in Fortran order. Predictor k reads `predictor_slices[k]` of it."""
+        X = np.empty((n, self.n_coef), order="F")
+        for term, columns in zip(self.terms, self.term_slices):
+            X[:, columns] = to_dense(term.matrix(frame, n))
+        return X
+
+
+def _adjacent(sizes: Sequence[int]) -> tuple[slice, ...]:
+    ends = np.cumsum(sizes, dtype=int).tolist()
+    return tuple(slice(end - size, end) for size, end in zip(sizes, ends))
+
+
+class RowBlock(NamedTuple):
+    """Some consecutive rows."""
+
+    frame: Frame
+    obs: Observations
+
+    @property
+    def n(self) -> int:
+        return len(self.obs.weights)
+
+
+class Rows(ABC):
+    """The complete rows of a fit, in a fixed order, wherever they are kept. It has `n_rows`."""
+
+    n_rows: int
+
+    @abstractmethod
+    def blocks(self, size: int) -> Iterator[RowBlock]:
+        """Every row once, in blocks of at most `size`."""
+
+    @abstractmethod
+    def sample(self) -> RowBlock:
+        """All rows if they are in memory; otherwise a bounded sample with every level and every extreme."""
+
+    @property
+    def in_memory(self) -> bool:
+        """Whether `sample` is all of the rows."""
+        return False
+
+    def distinct(self, variables: Sequence[str]) -> Frame:
+        """Rows from which to place the knots of a smooth of `variables`."""
+        return self.sample().frame
+
+    def scan(self, variables: Sequence[str], visit: Callable[[Frame, np.ndarray], T]) -> Iterator[T]:
+        """`visit(frame, counts)` over all values of `variables`, where row i stands for `counts[i]` rows.
+
+        `visit` may run on another thread or in another process, so it must be pure and must pickle.
+        """
+        return (visit(block.frame, np.ones(block.n)) for block in self.blocks(SCAN_ROWS))
+
+
+class MemoryRows(Rows):
+    """Rows held as arrays."""
+
+    def __init__(self, frame: Frame, obs: Observations) -> None:
+        self.frame, self.obs, self.n_rows = frame, obs, len(obs.weights)
+
+    @property
+    def in_memory(self) -> bool:
+        return True
+
+    def blocks(self, size: int) -> Iterator[RowBlock]:
+        for first in range(0, self.n_rows, size):
+            rows = slice(first, first + size)
+            yield RowBlock(take(self.frame, rows), self.obs.take(rows))
+
+    def sample(self) -> RowBlock:
+        return RowBlock(self.frame, self.obs)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A model and its rows, before any n-by-p array exists.
+
+    `options` holds what the user gave for particular paths, such as `device`, `mesh` or `chunk_size`.
+    """
+
+    design: Design
+    family: Family
+    rows: Rows
+    method: str = "REML"
+    options: Mapping[str, Any] = field(default_factory=dict)

@@ -1,0 +1,1 @@
+"""The five protocols that plugins implement."""

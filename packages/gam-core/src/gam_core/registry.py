@@ -1,0 +1,162 @@
+"""Plugin discovery: one pluggy project, with a hook for each protocol.
+
+A hook returns `{name: implementation}`. The implementation is a class, or the text
+`"module:attribute"`, which is imported only when the name is used.
+"""
+
+import importlib
+import threading
+import warnings
+from collections.abc import Mapping
+from importlib.metadata import entry_points
+from typing import Any, NamedTuple
+
+import pluggy
+
+from gam_core.errors import GAMWarning, InputError, PluginError, suggest
+
+PROJECT = "jaxgam"
+KINDS = {
+    "smooth": "jaxgam_smooths",
+    "family": "jaxgam_families",
+    "link": "jaxgam_links",
+    "penalty": "jaxgam_penalties",
+    "path": "jaxgam_paths",
+}
+EXTRAS = {
+    ("path", "sparse"): "sparse",
+    ("path", "sharded"): "distributed",
+    ("path", "ray"): "distributed",
+}
+
+hookimpl = pluggy.HookimplMarker(PROJECT)
+_hookspec = pluggy.HookspecMarker(PROJECT)
+
+
+class Hooks:
+    """The hooks that a plugin module may implement."""
+
+    @_hookspec
+    def jaxgam_smooths(self) -> Any:
+        """`Smooth` classes, by the name that `bs=` takes."""
+
+    @_hookspec
+    def jaxgam_families(self) -> Any:
+        """`Family` classes, by name. Each is called with the arguments of the family's R call."""
+
+    @_hookspec
+    def jaxgam_links(self) -> Any:
+        """`Link` classes, by the name that `link=` takes."""
+
+    @_hookspec
+    def jaxgam_penalties(self) -> Any:
+        """`Penalty` classes, by a name under which they are saved."""
+
+    @_hookspec
+    def jaxgam_paths(self) -> Any:
+        """`ExecutionPath` classes, by the name that `execution_path=` takes."""
+
+
+class Entry(NamedTuple):
+    """One registered name."""
+
+    kind: str
+    name: str
+    package: str
+    target: Any
+
+    def load(self) -> Any:
+        """The implementation, imported if need be."""
+        if not isinstance(self.target, str):
+            return self.target
+        module, _, attribute = self.target.partition(":")
+        try:
+            return getattr(importlib.import_module(module), attribute)
+        except Exception as error:
+            raise PluginError(
+                f"The {self.kind} {self.name!r} of the package {self.package} cannot be loaded "
+                f"({type(error).__name__}: {error}). Reinstall or remove that package."
+            ) from error
+
+
+class Registry:
+    """The installed plugins. They are found on first use; names match in any letter case."""
+
+    def __init__(self) -> None:
+        self._manager = pluggy.PluginManager(PROJECT)
+        self._manager.add_hookspecs(Hooks)
+        self._entries: dict[Any, list[Entry]] = {}
+        self._discovered = False
+        self._lock = threading.RLock()
+
+    def register(self, plugin: Any, package: str) -> None:
+        """Add a module or an object that has `hookimpl` functions, without an entry point."""
+        with self._lock:
+            try:
+                self._manager.register(plugin)
+                self._manager.check_pending()
+                self._entries[plugin] = [
+                    Entry(kind, name, package, target)
+                    for kind in KINDS
+                    for name, target in self._offered(plugin, kind).items()
+                ]
+            except Exception:
+                if plugin not in self._entries and self._manager.is_registered(plugin):
+                    self._manager.unregister(plugin)
+                raise
+
+    def unregister(self, plugin: Any) -> None:
+        """Undo `register`."""
+        with self._lock:
+            self._manager.unregister(plugin)
+            del self._entries[plugin]
+
+    def entries(self, kind: str | None = None) -> list[Entry]:
+        """Every registered name, or those of one kind. No implementation is imported."""
+        with self._lock:
+            self._discover()
+            return [e for entries in self._entries.values() for e in entries if kind in (None, e.kind)]
+
+    def find(self, kind: str, name: str) -> Entry:
+        """The one entry of that name, or an `InputError` that says what to do."""
+        entries = self.entries(kind)
+        found = [entry for entry in entries if entry.name.lower() == str(name).lower()]
+        if len(found) > 1:
+            packages = " and ".join(entry.package for entry in found)
+            raise PluginError(f"The {kind} {name!r} is claimed by both {packages}. Uninstall one of them.")
+        if found:
+            return found[0]
+        if (kind, name) in EXTRAS:
+            raise PluginError(f"The {kind} {name!r} is not installed. {install_hint(EXTRAS[kind, name])}")
+        raise InputError(f"There is no {kind} called {name!r}. {suggest(name, (e.name for e in entries))}")
+
+    def get(self, kind: str, name: str) -> Any:
+        """The implementation of that name."""
+        return self.find(kind, name).load()
+
+    def _offered(self, plugin: Any, kind: str) -> Mapping[str, Any]:
+        implementations = getattr(self._manager.hook, KINDS[kind]).get_hookimpls()
+        offered = next((hook.function() for hook in implementations if hook.plugin is plugin), {})
+        if not isinstance(offered, Mapping) or not all(isinstance(name, str) for name in offered):
+            raise TypeError(f"{KINDS[kind]} must return a dict of implementations by name")
+        return offered
+
+    def _discover(self) -> None:
+        if self._discovered:
+            return
+        self._discovered = True
+        for point in sorted(entry_points(group=PROJECT), key=lambda point: point.name):
+            package = point.dist.name if point.dist else point.name
+            try:
+                self.register(point.load(), package)
+            except Exception as error:
+                message = f"The plugin {package} is broken and was skipped ({type(error).__name__}: {error})."
+                warnings.warn(message, GAMWarning, stacklevel=2)
+
+
+def install_hint(extra: str) -> str:
+    """How to get an extra."""
+    return f"It comes with the extra {extra!r}: run `uv sync --extra {extra}` in the jaxgam checkout."
+
+
+registry = Registry()

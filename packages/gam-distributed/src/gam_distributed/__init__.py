@@ -1,0 +1,1 @@
+"""The sharded and Ray execution paths of jaxgam."""

@@ -1,0 +1,1 @@
+"""The smooths of mgcv, as jaxgam plugins."""

@@ -1,0 +1,1 @@
+"""R formulas: parsing, and safe evaluation."""

@@ -1,0 +1,51 @@
+"""A parsed formula. A variable is known by its text as R prints it, such as `x` or `I(x^0.5)`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from gam_core import saveable
+
+
+@saveable
+@dataclass(frozen=True)
+class Parametric:
+    """Ordinary terms in R's order. Each is the tuple of the variables that interact in it."""
+
+    intercept: bool
+    terms: tuple[tuple[str, ...], ...]
+
+
+@dataclass(frozen=True)
+class SmoothCall:
+    """A call of `s`, `te`, `ti` or `t2`.
+
+    `arguments` holds the other named arguments, evaluated: R's vectors as tuples (one value as a scalar,
+    whole numbers as int), named lists as dicts, other lists as lists, and `context` objects as given.
+    """
+
+    function: str
+    variables: tuple[str, ...]
+    by: str | None = None
+    arguments: Mapping[str, Any] = field(default_factory=dict)
+
+
+@saveable
+@dataclass(frozen=True)
+class RandomTerm:
+    """`(effects | group)`, once `/` and `||` are expanded. `group` lists the factors that interact."""
+
+    effects: Parametric
+    group: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Formula:
+    """One linear predictor. `offsets` holds the variable inside each `offset()`."""
+
+    text: str
+    response: str | None
+    parametric: Parametric
+    smooths: tuple[SmoothCall, ...] = ()
+    random: tuple[RandomTerm, ...] = ()
+    offsets: tuple[str, ...] = ()

@@ -1,0 +1,1 @@
+"""Tables of inference and diagnostics, computed from a fitted model."""

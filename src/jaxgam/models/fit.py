@@ -1,0 +1,163 @@
+"""Everything that a finished fit knows. Tables, plots and saved files are all made from this record."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gam_core import Family, InputError, registry, saveable
+from gam_core.covariates import Frame
+from gam_core.engine.estimate import Curvature, Estimate, Settings
+from gam_core.problem import Design, Problem, RowBlock, Rows
+from gam_core.protocols.path import Factorization
+from jaxgam.design.linear import block_rows, linear_predictor
+from jaxgam.design.parametric import ParametricTerm
+from jaxgam.design.smooth_term import SmoothTerm
+from jaxgam.design.variables import Variables
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """The rows behind a fit. `kept` marks them among the rows of `table`; both are None for files."""
+
+    rows: Rows
+    table: Any = None
+    kept: np.ndarray | None = None
+
+
+@saveable
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A finished fit, in the internal coefficients of `design`; `reported` gives the user's.
+
+    `notes` lists each fallback, approximation and warning. `training` is None in a loaded model, so
+    a small result that needs the rows goes through `remember`, and is saved in `memo`.
+    """
+
+    formulas: tuple[str, ...]
+    variables: Variables
+    design: Design
+    family: Family
+    settings: Settings
+    estimate: Estimate
+    path: str
+    path_reason: str
+    n_dropped: int = 0
+    notes: tuple[str, ...] = ()
+    memo: dict[str, Any] = field(default_factory=dict)
+    training: Training | None = None
+
+    @property
+    def smooths(self) -> list[tuple[SmoothTerm, slice]]:
+        """Each smooth, with its coefficients."""
+        pairs = zip(self.design.terms, self.design.term_slices)
+        return [(term, columns) for term, columns in pairs if isinstance(term, SmoothTerm)]
+
+    @property
+    def parametric(self) -> list[tuple[ParametricTerm, slice]]:
+        """The parametric part of each predictor, with its coefficients."""
+        pairs = zip(self.design.terms, self.design.term_slices)
+        return [(term, columns) for term, columns in pairs if isinstance(term, ParametricTerm)]
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The weight of each penalty."""
+        return self.estimate.sp[self.design.penalties.parameters]
+
+    @cached_property
+    def posterior(self) -> Factorization:
+        """`H = X'WX + S`, factorized. The Bayesian covariance is `scale * H^-1`."""
+        path = registry.get("path", "dense" if isinstance(self.estimate.gram, np.ndarray) else self.path)
+        solver = path.solver(self.design.penalties, self.estimate.gram, self.estimate.aliased)
+        return solver.factorize(self.estimate.gram, self.weights)
+
+    def edf(self, columns: slice) -> float:
+        """The effective degrees of freedom of whole terms: the sum of `diag(F)`, with `F = I - H^-1 S`."""
+        return self._free(columns) - float(self._traces[self._acting_on(columns)].sum())
+
+    def reference_df(self, columns: slice) -> float:
+        """The sum of `diag(2F - FF)` over whole terms."""
+        return self._free(columns) - float(self._trace_products[self._acting_on(columns)].sum())
+
+    @property
+    def edf_total(self) -> float:
+        return self.edf(slice(0, self.design.n_coef))
+
+    @property
+    def scale_known(self) -> bool:
+        return self.settings.scale is not None or not self.family.has_scale
+
+    @cached_property
+    def scale(self) -> float:
+        """The reported scale: Fletcher's (2012, Biometrika 99, 230) where the family has one."""
+        totals = self.estimate.totals
+        if self.scale_known or np.isnan(totals.pearson):
+            return self.estimate.scale
+        residual_df = totals.n - self.edf_total
+        if residual_df < 1e-8:
+            return float("nan")
+        return totals.pearson / residual_df / (1 + max(totals.skew / totals.n, -0.9))
+
+    def reported(self, internal: np.ndarray) -> np.ndarray:
+        """Coefficients, or the rows of a matrix, moved to the scale of the user's own columns."""
+        moved = np.array(internal)
+        for term, columns in self.parametric:
+            moved[columns] = term.to_user @ internal[columns]
+        return moved
+
+    @property
+    def rows(self) -> Rows:
+        """The training rows, or an `InputError` if the model was saved without them."""
+        if self.training is None:
+            raise InputError(
+                "This needs the training rows, and the model was saved without them. "
+                "Pass data, or save the model with keep_data=True."
+            )
+        return self.training.rows
+
+    def eta(self, frame: Frame, n: int) -> np.ndarray:
+        """The (K, n) linear predictors at any rows, without offsets."""
+        return linear_predictor(self.design, frame, n, self.estimate.coefficients)
+
+    def fitted_blocks(self) -> Iterator[tuple[RowBlock, np.ndarray]]:
+        """The training rows in blocks, each with its linear predictors, offsets included."""
+        for block in self.rows.blocks(block_rows(self.design)):
+            yield block, self.eta(block.frame, block.n) + block.obs.offset
+
+    def remember(self, name: str, compute: Callable[[], T]) -> T:
+        """`compute()`, evaluated once. The result must be saveable."""
+        if name not in self.memo:
+            self.memo[name] = compute()
+        return self.memo[name]
+
+    def curvature(self) -> Curvature:
+        """The uncertainty of the smoothing parameters, by REML or ML. It costs a few passes, once."""
+        from gam_core.engine.curvature import measure_curvature
+        from gam_core.router import route
+
+        def compute() -> Curvature:
+            problem = Problem(self.design, self.family, self.rows, self.settings.method)
+            path = route(problem, self.path if self.path in ("sparse", "discrete") else "auto").path
+            with path(problem) as held:
+                return measure_curvature(problem, held, self.settings, self.estimate)
+
+        return self.remember("curvature", compute)
+
+    @cached_property
+    def _traces(self) -> np.ndarray:
+        return self.posterior.traces()
+
+    @cached_property
+    def _trace_products(self) -> np.ndarray:
+        return self.posterior.trace_products()
+
+    def _free(self, columns: slice) -> int:
+        return columns.stop - columns.start - sum(columns.start <= j < columns.stop for j in self.estimate.aliased)
+
+    def _acting_on(self, columns: slice) -> np.ndarray:
+        starts = np.array([own.start for _, own in self.design.penalties.members], dtype=int)
+        return (columns.start <= starts) & (starts < columns.stop)
