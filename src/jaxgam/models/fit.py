@@ -1,7 +1,7 @@
 """Everything that a finished fit knows. Tables, plots and saved files are all made from this record."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -89,7 +89,7 @@ class Fit:
 
     @property
     def scale_known(self) -> bool:
-        return self.settings.scale is not None or not self.family.has_scale
+        return self.settings.known_scale(self.family) is not None
 
     @cached_property
     def scale(self) -> float:
@@ -108,6 +108,26 @@ class Fit:
         for term, columns in self.parametric:
             moved[columns] = term.to_user @ internal[columns]
         return moved
+
+    @cached_property
+    def coefficient_names(self) -> list[str]:
+        """R's names. They include aliased parametric columns, which have no internal coefficient."""
+        names: list[str] = []
+        for term in self.design.terms:
+            numbered = (f"{term.label}.{i}" for i in range(1, term.n_coef + 1))
+            names.extend(term.names if isinstance(term, ParametricTerm) else numbered)
+        return names
+
+    @cached_property
+    def reported_positions(self) -> np.ndarray:
+        """Where each internal coefficient stands in `coefficient_names`."""
+        present: list[bool] = []
+        for term in self.design.terms:
+            if isinstance(term, ParametricTerm):
+                present.extend(name not in term.aliased for name in term.names)
+            else:
+                present.extend([True] * term.n_coef)
+        return np.flatnonzero(present)
 
     @property
     def rows(self) -> Rows:
@@ -147,6 +167,10 @@ class Fit:
 
         return self.remember("curvature", compute)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Only the fields pickle; a cached factorization may hold handles that cannot."""
+        return {entry.name: getattr(self, entry.name) for entry in fields(self)}
+
     @cached_property
     def _traces(self) -> np.ndarray:
         return self.posterior.traces()
@@ -156,7 +180,11 @@ class Fit:
         return self.posterior.trace_products()
 
     def _free(self, columns: slice) -> int:
-        return columns.stop - columns.start - sum(columns.start <= j < columns.stop for j in self.estimate.aliased)
+        return (
+            columns.stop
+            - columns.start
+            - sum(columns.start <= j < columns.stop for j in self.estimate.aliased)
+        )
 
     def _acting_on(self, columns: slice) -> np.ndarray:
         starts = np.array([own.start for _, own in self.design.penalties.members], dtype=int)

@@ -2,7 +2,7 @@
 
 from gam_core.arrays import Array, namespace
 from gam_core.covariates import NEW_LEVEL, Covariate, Factor
-from gam_core.errors import GAMWarning, InputError
+from gam_core.errors import GAMWarning, InputError, warn
 from gam_core.penalties import DensePenalty, DiagonalPenalty, KroneckerPenalty, SparsePenalty
 from gam_core.protocols.family import CoupledFamily, Derivatives, Family, Observations, Start
 from gam_core.protocols.link import Link
@@ -16,5 +16,5 @@ __all__ = [
     "NEW_LEVEL", "Array", "Basis", "Compact", "Cost", "CoupledFamily", "Covariate", "DensePenalty",
     "Derivatives", "DiagonalPenalty", "ExecutionPath", "Factor", "Family", "GAMWarning", "InputError",
     "KroneckerPenalty", "Link", "Observations", "Penalty", "Smooth", "SmoothSpec", "SparsePenalty", "Start",
-    "hookimpl", "namespace", "registry", "saveable",
+    "hookimpl", "namespace", "registry", "saveable", "warn",
 ]  # fmt: skip

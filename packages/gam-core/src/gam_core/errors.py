@@ -1,7 +1,13 @@
 """The errors and warnings that users see."""
 
 import difflib
-from collections.abc import Iterable
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
 
 
 class InputError(ValueError):
@@ -22,6 +28,34 @@ class GAMWarning(UserWarning):
 
 class ConvergenceWarning(GAMWarning):
     """An optimizer stopped short of its tolerance, or the optimum lies at infinity."""
+
+
+def note(message: str) -> None:
+    """Record a fallback or an approximation on the model being fitted, without a warning."""
+    notes = _notes.get()
+    if notes is not None and message not in notes:
+        notes.append(message)
+
+
+def warn(message: str, category: type[GAMWarning] = GAMWarning) -> None:
+    """Warn at the user's own line, and record the message on the model being fitted."""
+    note(message)
+    level, frame = 2, sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("jaxgam", "gam_")):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def collect_notes() -> Iterator[list[str]]:
+    """The list that `note` and `warn` fill on this thread. A nested call shares the outer list."""
+    outer = _notes.get()
+    notes = [] if outer is None else outer
+    token = _notes.set(notes)
+    try:
+        yield notes
+    finally:
+        _notes.reset(token)
 
 
 def suggest(name: str, valid: Iterable[str]) -> str:

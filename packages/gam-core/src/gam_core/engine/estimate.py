@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gam_core.arrays import Matrix
+from gam_core.protocols.family import Family
 from gam_core.state import saveable
 
 
@@ -23,6 +24,12 @@ class Settings:
     scale: float | None = None
     tolerance: float = 1e-6
     max_iter: int = 200
+
+    def known_scale(self, family: Family) -> float | None:
+        """The scale, or None if it is to be estimated."""
+        if self.scale is not None:
+            return self.scale
+        return None if family.has_scale or self.method == "GCV" else 1.0
 
 
 class State(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gam_core.arrays import Array, Matrix, namespace
-from gam_core.protocols.family import Family, Start
+from gam_core.protocols.family import Derivatives, Family, Start
 from gam_core.protocols.path import Block
 
 
@@ -50,7 +50,23 @@ def score(family: Family, block: Block, b: Array, theta: Array) -> tuple[Any, ..
 
 def sweep(family: Family, block: Block, b: Array, theta: Array) -> tuple[Any, ...]:
     """The loss with its gradient and Hessian in b; then, if there is a theta, the derivatives that involve it."""
-    rows = family.derivatives(block.obs, _eta(block, b), theta)
+    return _assemble(family, block, family.derivatives(block.obs, _eta(block, b), theta))
+
+
+def scoring_sweep(family: Family, block: Block, b: Array, theta: Array) -> tuple[Any, ...]:
+    """The misfit of the working linear model, then `sweep` with Fisher's weights."""
+    eta = _eta(block, b)
+    rows = family.derivatives(block.obs, eta, theta)
+    if family.fisher_differs:
+        rows = rows._replace(hessian=family.expected_information(block.obs, eta, theta))
+    misfit = rows.loss
+    if family.classical and family.has_scale:
+        w = rows.hessian[0]
+        misfit = (rows.gradient**2 / namespace(w).where(w > 0, w, 1.0)).sum() / 2
+    return misfit, *_assemble(family, block, rows)
+
+
+def _assemble(family: Family, block: Block, rows: Derivatives) -> tuple[Any, ...]:
     in_b = rows.loss, block.transpose_product(rows.gradient), block.gram(rows.hessian)
     if not family.n_theta:
         return in_b
@@ -80,13 +96,13 @@ def normalizer(family: Family, block: Block, theta: Array, log_scale: Array) -> 
     return family.normalizer_derivatives(block.obs, theta, log_scale)
 
 
-def totals(family: Family, block: Block, b: Array, theta: Array) -> tuple[Any, ...]:
+def totals(family: Family, block: Block, b: Array, theta: Array, for_scale: bool) -> tuple[Any, ...]:
     """The fields of `Totals`."""
     eta = np.asarray(_eta(block, b))
     obs = block.obs._make(None if part is None else np.asarray(part) for part in block.obs)
     theta, used = np.asarray(theta), obs.weights > 0
     pearson = skew = np.nan
-    slope = family.variance_slope(eta, theta) if family.has_scale else None
+    slope = family.variance_slope(eta, theta) if for_scale else None
     if slope is not None:
         raw = obs.y - family.mean(eta, theta)
         relative = raw / family.variance(eta, theta)

@@ -3,4 +3,11 @@
 from gam_core.penalties.blocks import PenaltyBlock, PenaltySet
 from gam_core.penalties.storage import DensePenalty, DiagonalPenalty, KroneckerPenalty, SparsePenalty
 
-__all__ = ["DensePenalty", "DiagonalPenalty", "KroneckerPenalty", "PenaltyBlock", "PenaltySet", "SparsePenalty"]
+__all__ = [
+    "DensePenalty",
+    "DiagonalPenalty",
+    "KroneckerPenalty",
+    "PenaltyBlock",
+    "PenaltySet",
+    "SparsePenalty",
+]

@@ -173,7 +173,9 @@ class SparsePenalty(Penalty):
             pivots = qr(null.T, mode="r", pivoting=True)[1][: null.shape[1]]
             keep[pivots] = False
             total = np.linalg.slogdet(null.T @ null)[1] - 2 * np.linalg.slogdet(null[pivots])[1]
-        factor = splu(self.matrix[keep][:, keep].tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        factor = splu(
+            self.matrix[keep][:, keep].tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}
+        )
         return float(total + np.log(np.abs(factor.U.diagonal())).sum())
 
     def scaled(self, factor: float) -> "SparsePenalty":

@@ -122,7 +122,9 @@ class Family(ABC):
         """The extra parameters as users know them, fixed ones included."""
         return np.asarray(theta)
 
-    def observations(self, responses: list[Covariate], weights: np.ndarray, offset: np.ndarray) -> Observations:
+    def observations(
+        self, responses: list[Covariate], weights: np.ndarray, offset: np.ndarray
+    ) -> Observations:
         """Check and encode any rows of the response, or raise `InputError`.
 
         `responses` has the left side of each formula that has one.
@@ -176,7 +178,9 @@ class Family(ABC):
         """Each row's share of the part of the log-likelihood that does not depend on `eta`."""
         return 0.0 * obs.weights
 
-    def normalizer_derivatives(self, obs: Observations, theta: Array, log_scale: Array) -> tuple[Array, Array, Array]:
+    def normalizer_derivatives(
+        self, obs: Observations, theta: Array, log_scale: Array
+    ) -> tuple[Array, Array, Array]:
         """The summed `normalizer`, with its gradient and Hessian in the T + 1 values (theta, log scale)."""
         if type(self).normalizer is Family.normalizer:
             return 0.0, np.zeros(self.n_theta + 1), np.zeros((self.n_theta + 1, self.n_theta + 1))

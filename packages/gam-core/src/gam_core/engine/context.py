@@ -1,0 +1,91 @@
+"""What stays the same through one fit, and the vector x that the optimizers move.
+
+x holds the free log smoothing parameters, then theta, then the log scale if the criterion estimates it.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gam_core.engine.estimate import Settings
+from gam_core.engine.passes import Passes
+from gam_core.penalties import PenaltySet
+from gam_core.protocols.family import Family
+from gam_core.protocols.path import Solver
+
+MARGINAL_METHODS = ("REML", "ML", "fREML")
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    """`n` counts rows of positive weight. `floor` is the rounding error of a loss of zero."""
+
+    passes: Passes
+    penalties: PenaltySet
+    solver: Solver
+    settings: Settings
+    n: int
+    floor: float
+
+    @property
+    def family(self) -> Family:
+        return self.passes.family
+
+    @cached_property
+    def marginal(self) -> bool:
+        return self.settings.method in MARGINAL_METHODS
+
+    @cached_property
+    def known_scale(self) -> float | None:
+        return self.settings.known_scale(self.family)
+
+    @cached_property
+    def estimates_scale(self) -> bool:
+        return self.marginal and self.known_scale is None
+
+    @cached_property
+    def free(self) -> np.ndarray:
+        """Which smoothing parameters are estimated."""
+        return np.flatnonzero(np.isnan(self.penalties.fixed))
+
+    @cached_property
+    def n_free(self) -> int:
+        return len(self.free)
+
+    @cached_property
+    def theta(self) -> slice:
+        """Where theta lies in x."""
+        return slice(self.n_free, self.n_free + self.family.n_theta)
+
+    @cached_property
+    def gather(self) -> np.ndarray:
+        """The derivative of (log penalty weights, theta, log scale) in x."""
+        m, t = len(self.penalties.parameters), self.family.n_theta
+        matrix = np.zeros((m + t + 1, self.n_free + t + 1))
+        matrix[:m, : self.n_free] = self.penalties.parameters[:, None] == self.free
+        matrix[m:, self.n_free :] = np.eye(t + 1)
+        return matrix if self.estimates_scale else matrix[:, :-1]
+
+    @cached_property
+    def null_dimension(self) -> int:
+        return self.penalties.n_coef - self.penalties.rank - len(self.solver.aliased)
+
+    def pack(self, sp: np.ndarray, theta: np.ndarray, scale: float) -> np.ndarray:
+        return np.concatenate([np.log(sp[self.free]), theta, [np.log(scale)] if self.estimates_scale else []])
+
+    def sp(self, x: np.ndarray) -> np.ndarray:
+        sp = self.penalties.fixed.copy()
+        sp[self.free] = np.exp(x[: self.n_free])
+        return sp
+
+    def weights(self, x: np.ndarray) -> np.ndarray:
+        """The weight of each penalty."""
+        return self.sp(x)[self.penalties.parameters]
+
+    def log_scale(self, x: np.ndarray) -> float:
+        return float(x[-1] if self.estimates_scale else np.log(self.known_scale or 1.0))
+
+    def unit(self, loss: float) -> float:
+        """The change of loss that is worth about one unit of log-likelihood."""
+        return self.known_scale or 2 * (abs(loss) + self.floor) / self.n

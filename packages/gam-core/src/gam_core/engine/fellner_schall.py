@@ -1,0 +1,61 @@
+"""Fellner-Schall steps (Wood and Fasiolo 2017, Biometrics 73), which need no second-order traces.
+
+The gradient in `rho_j` is `(roughness_j - complexity_j)/2`, and the update multiplies `lambda_j` by
+`complexity_j / roughness_j`. Here the roughness includes the drift of the weights, so the fixed point
+is Newton's optimum. A secant estimate lengthens the steps of parameters that creep.
+"""
+
+import numpy as np
+
+from gam_core.engine.criterion import Point
+from gam_core.engine.marginal import MarginalPoint
+from gam_core.engine.newton import MAX_STEP, newton_step
+
+MAX_STRETCH = 200.0
+
+
+class FellnerSchall:
+    """The `Stepper`. Theta and the scale take Newton steps."""
+
+    max_steps = 400
+
+    def __init__(self) -> None:
+        self._last: tuple[Point, np.ndarray, np.ndarray] | None = None
+
+    def remaining(self, point: Point, free: np.ndarray) -> float:
+        assert isinstance(point, MarginalPoint)
+        m, sizes = point.context.n_free, np.abs(point.gradient)
+        sizes[:m] /= np.sqrt(np.maximum(point.complexity / 2, 1.0))
+        sizes[m:] /= np.sqrt(np.maximum(point.fit_hessian.diagonal()[m:], 1.0))
+        sizes[:m][self._trapped(point)] = 1e-2
+        return float(sizes[free].max(initial=0))
+
+    def propose(self, point: Point, free: np.ndarray, tolerance: float) -> np.ndarray:
+        assert isinstance(point, MarginalPoint)
+        m, gradient = point.context.n_free, point.gradient
+        complexity = np.maximum(point.complexity, 1e-12)
+        plain = -np.log(np.maximum(1 + 2 * gradient[:m] / complexity, np.exp(-MAX_STEP)))
+        stretch = np.ones(m)
+        if self._last is not None and self._last[0].working is point.working:
+            before, last_plain, last_stretch = self._last
+            secant = (point.x - before.x)[:m] / (last_plain - plain)
+            stretch = np.where(np.isfinite(secant) & (secant > 0), secant, np.inf)
+            stretch = np.clip(stretch, 1.0, np.minimum(2.5 * last_stretch, MAX_STRETCH))
+        self._last = point, plain, stretch
+        settled = (np.abs(gradient[:m]) < tolerance / 10) & (complexity < 1e-2) & ~self._trapped(point)
+        step = np.zeros(len(gradient))
+        step[:m] = np.where(free[:m] & ~settled, np.clip(stretch * plain, -3, 3), 0)
+        rest = np.flatnonzero(free[m:]) + m
+        if len(rest):
+            hessian = point.fit_hessian
+            step[rest] = newton_step(gradient[rest], hessian[np.ix_(rest, rest)])
+        return step
+
+    def _trapped(self, point: MarginalPoint) -> np.ndarray:
+        """Parameters so large that their gradient is tiny, though the update would lower them."""
+        complexity = point.complexity
+        return (
+            (1e-9 < complexity)
+            & (complexity < 1e-3)
+            & (point.gradient[: len(complexity)] > 0.05 * complexity)
+        )

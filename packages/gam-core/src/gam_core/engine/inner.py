@@ -1,0 +1,64 @@
+"""The fit at fixed smoothing parameters: Newton's method on the penalized loss, with step halving."""
+
+import numpy as np
+
+from gam_core.arrays import Matrix
+from gam_core.engine.context import Context
+from gam_core.engine.passes import Sweep
+from gam_core.protocols.path import Factorization, NotPositiveDefinite, Solver
+
+MAX_STEPS = 200
+MAX_HALVINGS = 40
+DAMPINGS = (0.0, 1e-12, 1e-9, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 0.3, 1.0, 3.0, 10.0, 1e2, 1e4, 1e8)
+
+
+def factorize_damped(solver: Solver, gram: Matrix, weights: np.ndarray) -> tuple[Factorization, float]:
+    """The factorization with the least damping that makes H positive definite, and that damping."""
+    for damping in DAMPINGS:
+        try:
+            factor = solver.factorize(gram, weights, damping=damping)
+        except NotPositiveDefinite:
+            continue
+        # Just enough damping leaves an indefinite H nearly singular, and its step enormous.
+        return (solver.factorize(gram, weights, damping=2 * damping) if damping else factor), damping
+    raise NotPositiveDefinite
+
+
+def descend(
+    context: Context, b: np.ndarray, loss: float, target: np.ndarray, weights: np.ndarray, theta: np.ndarray
+) -> tuple[Sweep | None, bool]:
+    """Move from `b`, where the loss is `loss`, towards `target` so that the penalized loss does not rise.
+
+    Returns the sweep there, or None if no step helps; and whether the whole step was taken.
+    """
+    passes, penalties = context.passes, context.penalties
+    before = loss + penalties.quadratics(b, weights).sum() / 2
+    limit = before + 1e-12 * abs(before) + 1e-9 * context.unit(loss) if np.isfinite(before) else np.inf
+    for halvings in range(MAX_HALVINGS):
+        allowed = limit - penalties.quadratics(target, weights).sum() / 2
+        if not halvings or passes.loss(target, theta) <= allowed:
+            sweep = passes.sweep(target, theta)
+            if sweep.loss <= allowed and sweep.valid:
+                return sweep, not halvings
+        target = (b + target) / 2
+    return None, False
+
+
+def fit_coefficients(
+    context: Context, sweep: Sweep, weights: np.ndarray, tolerance: float
+) -> tuple[Sweep, bool]:
+    """Iterate until the squared Newton step, in standard errors, is below `tolerance`. Says if it got there."""
+    previous = np.inf
+    for _ in range(MAX_STEPS):
+        factor, damping = factorize_damped(context.solver, sweep.gram, weights)
+        residual = sweep.gradient + context.penalties.product(sweep.b, weights)
+        step = factor.solve(residual)
+        decrement = step @ residual / context.unit(sweep.misfit)
+        at_rounding_error = previous <= decrement < 1e-8
+        if (decrement < tolerance and not damping) or decrement < 1e-20 or at_rounding_error:
+            return sweep, not damping
+        moved, _ = descend(context, sweep.b, sweep.loss, sweep.b - step, weights, sweep.theta)
+        if moved is None:
+            break
+        sweep, previous = moved, decrement
+    return sweep, False

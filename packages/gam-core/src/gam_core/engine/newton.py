@@ -1,0 +1,133 @@
+"""Descent in x within a box, for any criterion and any rule that proposes steps."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from gam_core.engine.criterion import Point
+
+MAX_STEP = 5.0
+MAX_HALVINGS = 25
+
+
+class Box(NamedTuple):
+    """Bounds on x."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+
+    def open_at(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """The coordinates that can still move downhill."""
+        return ~(((x <= self.lower) & (gradient > 0)) | ((x >= self.upper) & (gradient < 0)))
+
+
+class Stepper(Protocol):
+    """A rule for steps."""
+
+    max_steps: int
+
+    def remaining(self, point: Point, free: np.ndarray) -> float:
+        """How far from stationary the `free` coordinates are, in units of log-likelihood."""
+
+    def propose(self, point: Point, free: np.ndarray, tolerance: float) -> np.ndarray:
+        """A downhill step in the `free` coordinates."""
+
+
+def newton_step(gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
+    """Newton's step, with the scaled Hessian's eigenvalues replaced by their sizes so that it goes downhill."""
+    scale = 1 / np.sqrt(np.maximum(np.abs(hessian.diagonal()), np.abs(gradient) / MAX_STEP) + 1e-300)
+    values, vectors = np.linalg.eigh(hessian * np.outer(scale, scale))
+    step = -scale * (vectors @ ((scale * gradient) @ vectors / np.maximum(np.abs(values), 1e-7)))
+    return step * min(1.0, MAX_STEP / (np.abs(step).max(initial=0) + 1e-300))
+
+
+class Newton:
+    """Newton steps, with a short cut along the flat tails of the criterion.
+
+    Where a term is all but smoothed away, or all but unpenalized, V is `V0 + a exp(-|rho|)`. Newton's
+    step there is always 1, and a small gradient does not mean a minimum: `a` may be negative.
+    """
+
+    max_steps = 100
+
+    def hessian(self, point: Point) -> np.ndarray:
+        return point.hessian
+
+    def remaining(self, point: Point, free: np.ndarray) -> float:
+        curvature = point.hessian.diagonal()
+        sizes = np.abs(point.gradient) / np.sqrt(np.maximum(curvature, 1.0))
+        sizes[self._tails(point) & (curvature < 0)] = 1e-2
+        return float(sizes[free].max(initial=0))
+
+    def propose(self, point: Point, free: np.ndarray, tolerance: float) -> np.ndarray:
+        gradient, hessian = point.gradient, self.hessian(point)
+        size, curvature = np.abs(gradient), point.hessian.diagonal()
+        tails = self._tails(point) & free
+        leaving = tails & (curvature < 0)
+        moving = free & ~tails & ((size > tolerance / 2) | (np.abs(curvature) > 10 * tolerance))
+        step = np.zeros(len(gradient))
+        if moving.any():
+            step[moving] = newton_step(gradient[moving], hessian[moving][:, moving])
+        if tails.any():
+            lengths = np.where(leaving, np.maximum(np.log(0.02 / size), 1), np.log(3 * size / tolerance))
+            step[tails] = -np.sign(gradient[tails]) * np.clip(lengths[tails], 0, 2 * MAX_STEP)
+        return step
+
+    def _tails(self, point: Point) -> np.ndarray:
+        size = np.abs(point.gradient)
+        tails = (
+            (1e-10 < size) & (size < 0.05) & (np.abs(np.abs(point.hessian.diagonal()) - size) < 0.1 * size)
+        )
+        tails[point.context.n_free :] = False
+        return tails
+
+
+def minimize(
+    evaluate: Callable[[np.ndarray], Point | None],
+    point: Point,
+    box: Box,
+    tolerance: float,
+    stepper: Stepper,
+    report: Callable[[float], None] | None = None,
+) -> tuple[Point, float]:
+    """The lowest point reached from `point`, and the gradient that remains there.
+
+    `evaluate` returns None where the criterion does not exist. `report` hears of each step.
+    """
+    stalls, best = 0, np.inf
+    for steps in range(stepper.max_steps + 1):
+        free = box.open_at(point.x, point.gradient)
+        remaining = stepper.remaining(point, free)
+        if remaining < best:
+            stalls, best = 0, remaining
+        if not remaining > tolerance or steps == stepper.max_steps or stalls > 5:
+            break
+        if report:
+            report(remaining)
+        lower = _search(evaluate, point, box, stepper.propose(point, free, tolerance))
+        if lower is None:
+            steepest = -point.gradient * free
+            lower = _search(evaluate, point, box, steepest / np.abs(steepest).max())
+        if lower is None:
+            break
+        stalls += lower.value > point.value - point.noise
+        point = lower
+    return point, remaining
+
+
+def _search(
+    evaluate: Callable[[np.ndarray], Point | None], point: Point, box: Box, step: np.ndarray
+) -> Point | None:
+    for halvings in range(MAX_HALVINGS):
+        if not np.isfinite(step).all() or (halvings > 2 and -step @ point.gradient < point.noise):
+            break
+        trial = evaluate(np.clip(point.x + step, box.lower, box.upper))
+        if (
+            trial is not None
+            and trial.value <= point.value + point.noise
+            and np.isfinite(trial.gradient).all()
+        ):
+            return trial
+        step = step / 2
+    return None

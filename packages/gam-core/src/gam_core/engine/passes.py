@@ -1,0 +1,97 @@
+"""The engine's view of the data: named passes over a path, and the local models that they return."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gam_core.arrays import Matrix
+from gam_core.engine import kernels
+from gam_core.problem import Problem
+from gam_core.protocols.path import ExecutionPath
+
+
+class Sweep(NamedTuple):
+    """The second-order expansion of the loss about (b, theta).
+
+    `misfit` is what the criterion counts as the loss there: the loss itself, or for fREML half the
+    residual sum of squares of the working linear model.
+    """
+
+    b: np.ndarray
+    theta: np.ndarray
+    misfit: float
+    loss: float
+    gradient: np.ndarray
+    gram: Matrix
+    theta_gradient: np.ndarray
+    theta_hessian: np.ndarray
+    cross: np.ndarray  # (p, T)
+
+    @property
+    def valid(self) -> bool:
+        return bool(
+            np.isfinite(self.loss + self.gradient.sum() + self.gram.diagonal().sum() + self.cross.sum())
+        )
+
+
+class Expansion(NamedTuple):
+    """A function's value, gradient and Hessian at `centre`."""
+
+    centre: np.ndarray
+    value: float
+    gradient: np.ndarray
+    hessian: np.ndarray
+
+    def at(self, point: np.ndarray) -> "Expansion":
+        step = point - self.centre
+        gradient = self.gradient + self.hessian @ step
+        return Expansion(point, self.value + step @ (self.gradient + gradient) / 2, gradient, self.hessian)
+
+
+class Drift(NamedTuple):
+    """The gradient of a trace of `X'WX` through the weights, in b and in theta."""
+
+    b: np.ndarray
+    theta: np.ndarray
+
+
+class Passes:
+    """Runs kernels on a path. With `scoring`, sweeps use Fisher's weights, as fREML does."""
+
+    def __init__(self, problem: Problem, path: ExecutionPath, scoring: bool = False) -> None:
+        self.family, self.path = problem.family, path
+        self.scoring = scoring and not self.family.quadratic and self.family.independent_rows
+        self.constant_gram: Matrix = None
+
+    def sweep(self, b: np.ndarray, theta: np.ndarray) -> Sweep:
+        if self.constant_gram is not None:
+            parts = (*self.path.total(kernels.score, b, theta), self.constant_gram)
+        elif self.scoring:
+            parts = self.path.total(kernels.scoring_sweep, b, theta)
+        else:
+            parts = self.path.total(
+                kernels.sweep if self.family.independent_rows else kernels.coupled_sweep, b, theta
+            )
+        misfit, *parts = parts if self.scoring else (parts[0], *parts)  # type: ignore[assignment]
+        loss, gradient, gram, *in_theta = parts
+        in_theta = in_theta or [np.zeros(0), np.zeros((0, 0)), np.zeros((len(b), 0))]
+        return Sweep(b, theta, float(misfit), float(loss), gradient, gram, *in_theta)
+
+    def loss(self, b: np.ndarray, theta: np.ndarray) -> float:
+        return float(self.path.total(kernels.loss, b, theta)[0])
+
+    def expected_gram(self, sweep: Sweep) -> Matrix:
+        """`X'WX` with the weights that define EDF."""
+        if self.scoring or not self.family.fisher_differs:
+            return sweep.gram
+        return self.path.total(kernels.expected_gram, sweep.b, sweep.theta)[0]
+
+    def drift(self, sweep: Sweep, M: Matrix, expected: bool = False) -> Drift:
+        kernel = kernels.expected_drift if expected else kernels.drift
+        if not self.family.independent_rows:
+            kernel = kernels.coupled_drift
+        return Drift(*self.path.total(kernel, sweep.b, sweep.theta, M))
+
+    def normalizer(self, theta: np.ndarray, log_scale: float) -> Expansion:
+        value, gradient, hessian = self.path.total(kernels.normalizer, theta, np.float64(log_scale))
+        return Expansion(np.append(theta, log_scale), float(value), gradient, hessian)

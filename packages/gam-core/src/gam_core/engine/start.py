@@ -1,0 +1,92 @@
+"""The first coefficients and smoothing parameters."""
+
+import numpy as np
+
+from gam_core.engine import kernels
+from gam_core.engine.context import Context
+from gam_core.engine.estimate import Settings, State
+from gam_core.engine.inner import MAX_HALVINGS, factorize_damped
+from gam_core.engine.passes import Passes, Sweep
+from gam_core.errors import FitError, InputError
+from gam_core.penalties import PenaltySet
+from gam_core.problem import Problem
+from gam_core.protocols.path import ExecutionPath
+
+
+def balanced_sp(penalties: PenaltySet, information: np.ndarray) -> np.ndarray:
+    """Smoothing parameters at which data and penalty weigh about equally on the diagonal of H."""
+    information = np.abs(information)
+    logs, counts = np.zeros(len(penalties.fixed)), np.zeros(len(penalties.fixed))
+    diagonals = [(penalty.diagonal(), columns) for penalty, columns in penalties.members]
+    for j, (diagonal, columns) in zip(penalties.parameters, diagonals):
+        acted_on = diagonal > 1e-12 * diagonal.max()
+        size = information[columns][acted_on].sum() or 1e-8 * information.max() or 1.0
+        logs[j] += np.log(size / diagonal[acted_on].sum())
+        counts[j] += 1
+    sp, total = np.exp(logs / np.maximum(counts, 1)), np.zeros(penalties.n_coef)
+    for j, (diagonal, columns) in zip(penalties.parameters, diagonals):
+        total[columns] += sp[j] * diagonal
+    both = (total > 0) & (information > 0)
+    if both.any():
+        factors = 10.0 ** np.arange(-4, 5)
+        data_share = (1 / (1 + np.outer(factors, total[both] / information[both]))).mean(axis=1)
+        sp *= factors[max(int((data_share >= 0.4).sum()) - 1, 0)]
+    return np.where(np.isnan(penalties.fixed), sp, penalties.fixed)
+
+
+def begin(
+    problem: Problem, path: ExecutionPath, settings: Settings, earlier: State | None
+) -> tuple[Context, Sweep, np.ndarray]:
+    """The context of a fit, a valid first sweep, and balanced smoothing parameters."""
+    family, penalties = problem.family, problem.design.penalties
+    start = family.start(problem.rows.sample().obs)
+    theta = np.asarray(start.theta, dtype=float)
+    gram, guess, constant, n = path.total(kernels.begin, np.asarray(start.eta, dtype=float), theta)
+    if not np.isfinite(gram.diagonal().sum() + guess.sum()):
+        raise FitError(
+            "The model matrix or the starting values are not finite. Look for extreme values in the "
+            "covariates, offsets and response, and for rows outside the boundary of a smooth."
+        )
+    solver = path.solver(penalties, gram)
+    sp = balanced_sp(penalties, gram.diagonal())
+    factor = factorize_damped(solver, gram, sp[penalties.parameters])[0]
+    b, safe = factor.solve(np.column_stack([guess, constant])).T.copy()
+    passes = Passes(problem, path, scoring=settings.method == "fREML")
+    passes.constant_gram = gram if family.quadratic else None
+    floor = 1e-29 * float(b @ guess) + 1e-200 if family.classical else 0.0
+    context = Context(passes, penalties, solver, settings, int(n), floor)
+
+    if earlier is not None:
+        _check(earlier, problem)
+        # Solving and multiplying back drops any part along aliased directions.
+        weights = sp[penalties.parameters]
+        b = earlier.coefficients
+        b = factor.solve(gram @ b + penalties.product(b, weights)) if solver.aliased else b
+        theta = earlier.theta
+    sweep = _first_valid(passes, b, safe, theta)
+    return context, sweep, sp if family.classical else balanced_sp(penalties, sweep.gram.diagonal())
+
+
+def _first_valid(passes: Passes, b: np.ndarray, safe: np.ndarray, theta: np.ndarray) -> Sweep:
+    for attempt in range(MAX_HALVINGS // 4):
+        sweep = passes.sweep(b, theta)
+        if sweep.valid:
+            return sweep
+        b = (b + safe) / 2 if attempt < MAX_HALVINGS // 4 - 2 else safe
+    raise FitError(
+        f"No starting values give the {passes.family.name} family a valid mean at every row. "
+        "Try a link that cannot leave the valid range, such as log, or add an intercept."
+    )
+
+
+def _check(state: State, problem: Problem) -> None:
+    needed = problem.design.n_coef, len(problem.design.penalties.fixed), problem.family.n_theta
+    for name, values, size in zip(
+        ("coefficients", "smoothing parameters", "extra parameters"), state, needed
+    ):
+        if np.shape(values) != (size,):
+            raise InputError(
+                f"start has {np.size(values)} {name}, and this model has {size}. Use the same terms."
+            )
+        if not np.isfinite(values).all():
+            raise InputError(f"start has {name} that are not finite.")

@@ -1,0 +1,114 @@
+"""The `dense` path: X in memory, in row blocks that BLAS multiplies on a thread pool."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from gam_core.problem import Design, Problem, RowBlock
+from gam_core.protocols.family import Observations
+from gam_core.protocols.path import Cost, ExecutionPath
+from gam_core.threads import n_threads, ordered_map, sum_results
+
+CACHE_ENTRIES = 1 << 16
+"""The entries of X in one weighted copy, which should stay in a core's own cache."""
+
+FLOPS = 3e10
+PASSES = 12
+FACTORIZATIONS = 40
+
+
+class DenseBlock:
+    """Rows of X in a Fortran-ordered array, so that scaling the rows runs along memory."""
+
+    def __init__(self, X: np.ndarray, obs: Observations, predictor_slices: Sequence[slice]) -> None:
+        self.X, self.obs, self._slices = X, obs, predictor_slices
+
+    @classmethod
+    def evaluate(cls, design: Design, rows: RowBlock) -> "DenseBlock":
+        return cls(design.matrix(rows.frame, rows.n), rows.obs, design.predictor_slices)
+
+    def product(self, b: np.ndarray) -> np.ndarray:
+        if len(self._slices) == 1:
+            return (self.X @ b)[None]
+        return np.stack([self.X[:, own] @ b[own] for own in self._slices])
+
+    def transpose_product(self, v: np.ndarray) -> np.ndarray:
+        return np.concatenate([row @ self.X[:, own] for row, own in zip(v, self._slices)])
+
+    def gram(self, w: np.ndarray) -> np.ndarray:
+        total = np.zeros((self.X.shape[1], self.X.shape[1]))
+        for k, left in enumerate(self._slices):
+            root = np.sqrt(w[k, k]) if w[k, k].min() >= 0 else None
+            for rows in self._pieces():
+                X = self.X[rows].T
+                if root is None:
+                    total[left, left] += (X[left] * w[k, k, rows]) @ X[left].T
+                else:
+                    scaled = X[left] * root[rows]
+                    total[left, left] += scaled @ scaled.T  # NumPy calls syrk for this
+                for j, right in enumerate(self._slices[k + 1 :], k + 1):
+                    part = X[left] @ (X[right] * w[k, j, rows]).T
+                    total[left, right] += part
+                    total[right, left] += part.T
+        return total
+
+    def leverage(self, M: np.ndarray) -> np.ndarray:
+        h = np.empty((len(self._slices), len(self._slices), len(self.X)))
+        for rows in self._pieces():
+            X = self.X[rows].T
+            for k, left in enumerate(self._slices):
+                for j, right in enumerate(self._slices[k:], k):
+                    h[k, j, rows] = h[j, k, rows] = np.einsum("ij,ij->j", M[right, left] @ X[left], X[right])
+        return h
+
+    def _pieces(self) -> Iterator[slice]:
+        size = max(CACHE_ENTRIES // max(self.X.shape[1], 1), 1024)
+        return (slice(first, first + size) for first in range(0, len(self.X), size))
+
+
+def block_size(n_rows: int, n_coef: int) -> int:
+    """Rows a block: enough to make Python's overhead small, and few enough to share among threads.
+
+    It does not depend on the number of threads, so neither do the sums.
+    """
+    size = 8192
+    while size > 1024 and n_rows < 8 * size and size * n_coef**2 > 2e7:
+        size //= 2
+    return size
+
+
+def dense_cost(problem: Problem) -> Cost:
+    """The time of the passes and factorizations, and the memory of the p-by-p arrays alone."""
+    n, p = problem.rows.n_rows, problem.design.n_coef
+    passes = 1.5 if problem.family.quadratic else PASSES
+    seconds = (passes * n * p * (p + 100) + FACTORIZATIONS * float(p) ** 3) / FLOPS
+    return Cost(seconds, 8.0 * p * p * (10 + 3 * n_threads()))
+
+
+class DensePath(ExecutionPath):
+    """Holds the whole model matrix."""
+
+    name = "dense"
+
+    @classmethod
+    def estimate(cls, problem: Problem) -> Cost | str:
+        if not (problem.family.independent_rows or problem.rows.in_memory):
+            return f"the {problem.family.name} family needs all rows in memory; read the files into a table"
+        seconds, memory = dense_cost(problem)
+        copies = 1 if problem.family.independent_rows else 4
+        return Cost(seconds, memory + 8.0 * problem.rows.n_rows * (copies * problem.design.n_coef + 4))
+
+    def __init__(self, problem: Problem) -> None:
+        self._family, design, rows = problem.family, problem.design, problem.rows
+        size = block_size(rows.n_rows, design.n_coef) if self._family.independent_rows else rows.n_rows
+        pieces = rows.blocks(size)
+        self._blocks = list(ordered_map(lambda piece: DenseBlock.evaluate(design, piece), pieces))
+
+    def total(self, kernel: Callable[..., tuple[Any, ...]], *arguments: Any) -> tuple[Any, ...]:
+        if len(self._blocks) == 1:
+            return kernel(self._family, self._blocks[0], *arguments)
+        return sum_results(ordered_map(lambda block: kernel(self._family, block, *arguments), self._blocks))
+
+    def close(self) -> None:
+        self._blocks = []

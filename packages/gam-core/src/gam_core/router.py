@@ -1,0 +1,107 @@
+"""The choice of an execution path, from sizes alone."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+from gam_core.errors import GAMWarning, InputError, PluginError
+from gam_core.problem import Problem
+from gam_core.protocols.path import Cost, ExecutionPath
+from gam_core.registry import install_hint, registry
+
+MEMORY_SHARE = 0.6
+"""The share of available memory that the router lets an automatic choice take."""
+
+NEGLIGIBLE_SECONDS = 0.05
+"""If `dense` needs less than this, no other path could repay the time that importing it takes."""
+
+
+class Route(NamedTuple):
+    """The chosen path, and why it was chosen."""
+
+    path: type[ExecutionPath]
+    reason: str
+
+
+def available_memory() -> float:
+    """The bytes that this process could still take: `JAXGAM_MEMORY_BYTES`, or what the system reports."""
+    stated = os.environ.get("JAXGAM_MEMORY_BYTES")
+    if stated:
+        try:
+            return float(stated)
+        except ValueError:
+            raise InputError(f"JAXGAM_MEMORY_BYTES must be a number, such as 4e9, not {stated!r}.") from None
+    try:
+        free = 1024.0 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
+    except (OSError, IndexError, ValueError):
+        free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2 if hasattr(os, "sysconf") else 8e9
+    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        try:
+            free = min(free, float(Path(limit).read_text()))
+        except (OSError, ValueError):
+            continue
+    return free
+
+
+def route(problem: Problem, requested: str = "auto") -> Route:
+    """The requested path if it can fit the problem, or the fastest that fits in memory."""
+    if requested != "auto":
+        path = registry.get("path", requested)
+        verdict = _assess(path, problem, 1.0)
+        if isinstance(verdict, str):
+            raise InputError(f"The {path.name} path cannot fit this model: {verdict}.{_way_out()}")
+        return Route(path, f"asked for; {_describe(verdict)}")
+
+    dense = registry.get("path", "dense")
+    verdicts = {dense: _assess(dense, problem, MEMORY_SHARE)}
+    quick = verdicts[dense]
+    if isinstance(quick, Cost) and quick.seconds < NEGLIGIBLE_SECONDS:
+        return Route(dense, f"the model is small ({_describe(quick)}); override with execution_path=")
+    for path in _installed():
+        if path is not dense and (path.automatic or path.accepts & problem.options.keys()):
+            verdicts[path] = _assess(path, problem, MEMORY_SHARE)
+    able = {path: cost for path, cost in verdicts.items() if isinstance(cost, Cost)}
+    lines = {path: f"{path.name}: {_describe(verdict)}" for path, verdict in verdicts.items()}
+    if not able:
+        raise InputError(f"No installed path can fit this model ({'; '.join(lines.values())}).{_way_out()}")
+    best = min(able, key=lambda path: able[path].seconds)
+    others = "".join(f"; {line}" for path, line in lines.items() if path is not best)
+    reason = f"the fastest estimate ({_describe(able[best])}){others}; override with execution_path="
+    return Route(best, reason)
+
+
+def _installed() -> list[type[ExecutionPath]]:
+    paths = []
+    for entry in registry.entries("path"):
+        try:
+            paths.append(registry.get("path", entry.name))
+        except PluginError as error:
+            warnings.warn(str(error), GAMWarning, stacklevel=2)
+    return paths
+
+
+def _assess(path: type[ExecutionPath], problem: Problem, share: float) -> Cost | str:
+    unheeded = sorted(problem.options.keys() - path.accepts)
+    if unheeded:
+        return f"it does not take {', '.join(unheeded)}="
+    cost = path.estimate(problem)
+    if isinstance(cost, Cost) and cost.memory > 1e6 and cost.memory > share * (free := available_memory()):
+        return f"it needs {_size(cost.memory)} of memory, and {_size(share * free)} can be spared"
+    return cost
+
+
+def _way_out() -> str:
+    if any(entry.name == "sparse" for entry in registry.entries("path")):
+        return ""
+    return f" Terms with many levels need the sparse path. {install_hint('sparse')}"
+
+
+def _describe(verdict: Cost | str) -> str:
+    return (
+        verdict if isinstance(verdict, str) else f"about {verdict.seconds:.2g} s and {_size(verdict.memory)}"
+    )
+
+
+def _size(size: float) -> str:
+    return f"{size / 1e9:.1f} GB" if size >= 1e9 else f"{max(size / 1e6, 1):.0f} MB"
