@@ -49,7 +49,7 @@ class Fit:
     n_dropped: int = 0
     notes: tuple[str, ...] = ()
     memo: dict[str, Any] = field(default_factory=dict)
-    training: Training | None = None
+    training: Training | None = field(default=None, metadata={"saved": False})
 
     @property
     def smooths(self) -> list[tuple[SmoothTerm, slice]]:

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from gam_core import Family, InputError
+from gam_core import Family, InputError, saveable
 from gam_core.engine.estimate import Estimate, Settings, State
 from gam_core.engine.fit import fit as run_engine
 from gam_core.errors import ConvergenceWarning, collect_notes, note, warn
@@ -23,6 +23,7 @@ from jaxgam.models.options import refuse_unknown, resolve_family, resolve_settin
 from jaxgam.models.progress import progress_bar
 
 
+@saveable
 class GAM(Model):
     """A generalized additive model, as mgcv's `gam` fits it.
 

@@ -187,6 +187,13 @@ class Model(InferenceMethods):
 
         save(self, path, keep_data=keep_data)
 
+    def _remember_all(self) -> None:
+        """Compute what a model without its rows will be asked for."""
+        if self._fit.training is not None:
+            from jaxgam.inference.remembered import remember_all
+
+            remember_all(self)
+
     def __repr__(self) -> str:
         if self._result is None:
             return f"<{type(self).__name__}, not fitted>"
