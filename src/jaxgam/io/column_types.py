@@ -1,0 +1,158 @@
+"""From columns of text to numbers, dates, booleans and text, refusing to guess where a file is ambiguous."""
+
+import unicodedata
+from collections.abc import Callable, Collection
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from gam_core import InputError
+from jaxgam.io.delimited import Cells
+from jaxgam.io.spellings import MISSING_ANYWHERE, MISSING_VALUE, looks_like_dates, read_dates, read_number
+
+
+class TextColumn:
+    """One column. Anything but plain numbers is interpreted on its distinct values."""
+
+    def __init__(self, name: str, cells: Any, source: str, line: Callable[[int], int]) -> None:
+        self.name, self._cells, self._source, self._line = name, cells, source, line
+
+    @cached_property
+    def plain(self) -> np.ndarray | None:
+        """The numbers, if every value is one as a program writes it."""
+        import pyarrow.compute as pc
+
+        cells = pc.if_else(pc.is_in(self._cells, pa.array(["", "NA"])), None, self._cells)
+        try:
+            numbers = cells.cast(pa.float64()).to_numpy()
+        except pa.ArrowInvalid:
+            return None
+        whole = np.isfinite(numbers).all() and (numbers == np.round(numbers)).all()
+        try:
+            return cells.cast(pa.int64()).to_numpy() if whole else numbers
+        except pa.ArrowInvalid:
+            return numbers
+
+    @cached_property
+    def _distinct(self) -> tuple[np.ndarray, list[str]]:
+        encoded = self._cells.combine_chunks().dictionary_encode()
+        texts = [
+            unicodedata.normalize("NFC", text).strip().strip("\u200b")
+            for text in encoded.dictionary.to_pylist()
+        ]
+        return encoded.indices.to_numpy(), texts
+
+    @cached_property
+    def _present(self) -> np.ndarray:
+        return np.array(
+            [t not in MISSING_ANYWHERE and t.lower() not in MISSING_VALUE for t in self._distinct[1]], bool
+        )
+
+    @cached_property
+    def readings(self) -> dict[str, np.ndarray]:
+        """The distinct values as numbers, under each decimal mark."""
+        texts = self._distinct[1]
+        return {
+            mark: np.array([read_number(t, mark) if ok else np.nan for t, ok in zip(texts, self._present)])
+            for mark in ".,"
+        }
+
+    def decimal_evidence(self) -> str | None:
+        """The decimal mark, if only one of them makes every value a number."""
+        whole = [mark for mark, values in self.readings.items() if not np.isnan(values[self._present]).any()]
+        return whole[0] if len(whole) == 1 else None
+
+    def as_text(self) -> pd.Series:
+        codes, texts = self._distinct
+        return pd.Series(np.array([None if t in MISSING_ANYWHERE else t for t in texts], dtype=object)[codes])
+
+    def interpret(self, decimal: str | None, stated: bool, dayfirst: bool | None) -> Any:
+        """The typed column. `decimal` is the file's mark; unless `stated`, a column may overrule it."""
+        if decimal == "." and self.plain is not None:
+            return self.plain
+        (codes, texts), present = self._distinct, self._present
+        if not present.any():
+            return np.full(len(codes), np.nan) if set(texts) <= MISSING_ANYWHERE else self.as_text()
+        words = np.array([text.lower() for text in texts], dtype=object)
+        if set(words[present]) <= {"true", "false"}:
+            flags = (words == "true")[codes]
+            return flags if present.all() else pd.arrays.BooleanArray(flags, ~present[codes])
+        mark = decimal if stated else self.decimal_evidence() or decimal
+        numbers = self.readings[mark or "."]
+        if self._mostly(~np.isnan(numbers), "number"):
+            differ = present & (self.readings["."] != self.readings[","])
+            if mark is None and differ.any():
+                raise self._error(
+                    differ, "has a decimal mark or a thousands separator. Give decimal as '.' or ','"
+                )
+            whole = present.all() and all(text.lstrip("-").isdigit() and len(text) < 16 for text in texts)
+            return numbers[codes].astype(np.int64 if whole else float)
+        return (
+            self._as_dates(dayfirst)
+            if looks_like_dates([t for t, ok in zip(texts, present) if ok])
+            else self.as_text()
+        )
+
+    def _as_dates(self, dayfirst: bool | None) -> Any:
+        codes, texts = self._distinct
+        options = [read_dates(texts, order) for order in ((True, False) if dayfirst is None else (dayfirst,))]
+        dates = max(options, key=lambda found: found.notna().sum())
+        if not self._mostly(dates.notna().to_numpy(), "date"):
+            return self.as_text()
+        differ = self._present & (options[0] != options[-1]).to_numpy()
+        if differ.any() and options[0].notna().sum() == options[-1].notna().sum():
+            raise self._error(
+                differ, "could have the day or the month first. Give dayfirst, or write dates as 2020-12-31"
+            )
+        return dates.iloc[codes].reset_index(drop=True)
+
+    def _mostly(self, understood: np.ndarray, kind: str) -> bool:
+        """Whether the column is of this kind. If only most of it is, the rest is an error."""
+        codes, strays = self._distinct[0], self._present & ~understood
+        if strays.any() and understood[codes].sum() >= strays[codes].sum():
+            raise self._error(
+                strays, f"is not a {kind}, as most of the column is. Correct it, or read the column as text"
+            )
+        return not strays.any()
+
+    def _error(self, flagged: np.ndarray, problem: str) -> InputError:
+        codes, texts = self._distinct
+        row = int(np.argmax(flagged[codes]))
+        where = f"{self._source}, line {self._line(row)}, column {self.name!r}"
+        return InputError(f"{where}: {texts[codes[row]]!r} {problem}.")
+
+
+def type_columns(
+    cells: Cells, source: str, decimal: str | None, dayfirst: bool | None, text: Collection[str]
+) -> tuple[pd.DataFrame, dict[str, str]]:
+    """The table, and for each ambiguous column (left as text) the message that says what is wrong."""
+    columns = [
+        TextColumn(name, values, source, cells.line) for name, values in zip(cells.names, cells.columns)
+    ]
+    mark = decimal or _decimal_mark(
+        [column for column in columns if column.name not in text], cells.delimiter
+    )
+    typed, problems = {}, {}
+    for column in columns:
+        try:
+            as_text = column.name in text
+            typed[column.name] = (
+                column.as_text() if as_text else column.interpret(mark, bool(decimal), dayfirst)
+            )
+        except InputError as error:
+            typed[column.name], problems[column.name] = column.as_text(), str(error)
+    return pd.DataFrame(typed), problems
+
+
+def _decimal_mark(columns: list[TextColumn], delimiter: str) -> str | None:
+    """What the file as a whole shows. Without a sign of decimal commas, only semicolons leave it open."""
+    unusual = [column for column in columns if column.plain is None]
+    if not any(column.decimal_evidence() == "," for column in unusual):
+        doubtful = any((c.readings["."] > c.readings[","]).any() for c in unusual)
+        if delimiter == "," or (delimiter != ";" and not doubtful):
+            return "."
+    marks = {column.decimal_evidence() for column in columns} - {None}
+    return marks.pop() if len(marks) == 1 else None
