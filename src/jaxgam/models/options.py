@@ -9,7 +9,7 @@ from typing import Any
 from gam_core import Family, InputError, registry
 from gam_core.engine.estimate import Settings
 from gam_core.errors import suggest
-from jaxgam.formula.calls import parse_call
+from jaxgam.formula.constants import parse_call
 
 METHODS = ("REML", "ML", "fREML", "GCV.Cp", "GCV", "UBRE")
 OPTIMIZERS = ("auto", "newton", "efs")

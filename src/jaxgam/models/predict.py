@@ -54,7 +54,7 @@ def evaluate_rows(
     table = as_table(newdata)
     names = list(dict.fromkeys(name for term in design.terms for name in term.variables))
     may_be_new = _open_to_new_levels(design) if allow_new_levels else ()
-    offsets = fit.variables.offsets(table, offset) if with_offset else None
+    offsets = fit.variables.offset_values(table, offset) if with_offset else None
 
     def blocks() -> Iterator[NewRows]:
         size = block_rows(design)

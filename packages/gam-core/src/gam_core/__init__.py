@@ -1,7 +1,7 @@
 """Protocols, registry and fitting engine of jaxgam. A plugin imports what it needs from here."""
 
 from gam_core.arrays import Array, namespace
-from gam_core.covariates import NEW_LEVEL, Covariate, Factor
+from gam_core.covariates import Covariate, Factor
 from gam_core.errors import GAMWarning, InputError, warn
 from gam_core.penalties import DensePenalty, DiagonalPenalty, KroneckerPenalty, SparsePenalty
 from gam_core.protocols.family import CoupledFamily, Derivatives, Family, Observations, Start
@@ -13,7 +13,7 @@ from gam_core.registry import hookimpl, registry
 from gam_core.state import saveable
 
 __all__ = [
-    "NEW_LEVEL", "Array", "Basis", "Compact", "Cost", "CoupledFamily", "Covariate", "DensePenalty",
+    "Array", "Basis", "Compact", "Cost", "CoupledFamily", "Covariate", "DensePenalty",
     "Derivatives", "DiagonalPenalty", "ExecutionPath", "Factor", "Family", "GAMWarning", "InputError",
     "KroneckerPenalty", "Link", "Observations", "Penalty", "Smooth", "SmoothSpec", "SparsePenalty", "Start",
     "hookimpl", "namespace", "registry", "saveable", "warn",

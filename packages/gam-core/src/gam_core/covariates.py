@@ -6,8 +6,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-NEW_LEVEL = -1
-"""The code of a level that the fit never saw. Only smooths with `accepts_new_levels` receive it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +21,13 @@ class Factor:
 
     def __getitem__(self, rows: Any) -> "Factor":
         return Factor(self.codes[rows], self.levels, self.ordered)
+
+    def codes_in(self, levels: tuple[str, ...]) -> np.ndarray:
+        """The position of each row's label in `levels`, or -1 if it is not there."""
+        if self.levels is levels or self.levels == levels:
+            return self.codes
+        place = {level: i for i, level in enumerate(levels)}
+        return np.array([*(place.get(level, -1) for level in self.levels), -1])[self.codes]
 
 
 Covariate: TypeAlias = Any

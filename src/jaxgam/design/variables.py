@@ -1,0 +1,225 @@
+"""The frozen recipe that turns any table into a model's covariates, offsets and response."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gam_core import Factor, Family, InputError, saveable
+from gam_core.covariates import Frame, take
+from gam_core.errors import suggest
+from gam_core.problem import RowBlock
+from jaxgam.formula.evaluate import Evaluator
+from jaxgam.formula.syntax import Name, deparse, names_in, parse
+from jaxgam.formula.values import LOGICAL, align, as_factor, as_number, is_missing
+from jaxgam.io.table import Column, Table, read_column
+
+AS_ARRAY = ""
+"""In place of a column's name: the fit was given an array."""
+
+
+@saveable
+@dataclass(frozen=True)
+class ColumnType:
+    """How a column was read for the fit. `unit` is the seconds in one unit of a date or a duration."""
+
+    kind: str
+    unit: float = 1.0
+    levels: tuple[str, ...] = ()
+    ordered: bool = False
+
+    @classmethod
+    def of(cls, column: Column) -> "ColumnType":
+        if column.kind == "factor":
+            return cls("factor", 1.0, column.values.levels, column.values.ordered)
+        in_days = column.kind != "number" and not (column.values % 86400 > 0).any()
+        return cls(column.kind, 86400.0 if in_days else 1.0)
+
+    def conform(self, column: Column, name: str) -> Any:
+        """The values as the fit would have seen them."""
+        kind, values = column
+        if kind == self.kind != "factor":
+            return values if self.unit == 1 else values / self.unit
+        if self.kind == "factor" and np.ndim(getattr(values, "codes", values)) == 1 and kind in ("factor", "number"):
+            return align(as_factor(values), self.levels, self.ordered)
+        if is_missing(values).all():
+            return np.full(len(values), np.nan)
+        try:
+            if kind == "factor" and self.kind == "number":
+                numbers = [0.0, 1.0] if values.levels == LOGICAL else [float(level) for level in values.levels]
+                return np.array([*numbers, np.nan])[values.codes]
+            if kind == "factor" and self.kind == "date":
+                dates = pd.to_datetime(pd.Series([*values.levels, None]), format="ISO8601", utc=True)
+                return read_column(dates, name).values[values.codes] / self.unit
+        except ValueError:
+            pass
+        found = f"text such as {values.levels[0]!r}" if kind == "factor" else f"a {kind}"
+        raise InputError(f"The column {name!r} was a {self.kind} in the fit, and here it is {found}. Convert it.")
+
+
+@saveable
+@dataclass(frozen=True, eq=False)
+class Variables:
+    """`columns` and `memory` fix how variables are computed; `levels` and `widths` what may come out.
+
+    `offsets` has the `offset()` variables of each predictor. `offset` and `weights` are the column that
+    the fit was given as that argument, `AS_ARRAY`, or None.
+    """
+
+    names: tuple[str, ...]
+    responses: tuple[str, ...]
+    offsets: tuple[tuple[str, ...], ...]
+    offset: str | None
+    weights: str | None
+    columns: Mapping[str, ColumnType]
+    memory: dict[str, Any]
+    levels: Mapping[str, tuple[str, ...]]
+    widths: Mapping[str, int]
+    context: Mapping[str, Any] = field(default_factory=dict, metadata={"saved": False})
+
+    def with_context(self, context: Mapping[str, Any]) -> "Variables":
+        return replace(self, context=context)
+
+    def columns_of(self, name: str) -> list[str]:
+        """The columns that a variable reads."""
+        return list(dict.fromkeys(column for column in names_in(parse(name)) if column in self.columns))
+
+    def evaluate(
+        self, table: Table, names: Collection[str], *, new_levels: Collection[str] = ()
+    ) -> tuple[dict[str, Any], np.ndarray]:
+        """The variables on the complete rows, and which those are. Only `new_levels` may have unseen levels."""
+        evaluator = self._evaluator(table)
+        values = {name: evaluator.variable(name) for name in names}
+        complete = complete_rows(values, table.n_rows)
+        return self._conform(values if complete.all() else take(values, complete), new_levels), complete
+
+    def offset_values(self, table: Table, offset: Any = None) -> np.ndarray:
+        """The (K, n) offsets, NaN where missing."""
+        if offset is None and self.offset == AS_ARRAY:
+            raise InputError("The fit was given its offset as an array. Give offset= for these rows too.")
+        return total_offsets(self._evaluator(table), table, self.offsets, self.offset if offset is None else offset)
+
+    def weight_values(self, table: Table, weights: Any = None) -> np.ndarray:
+        """The prior weights, NaN where missing."""
+        if weights is None and self.weights == AS_ARRAY:
+            raise InputError("The fit was given its weights as an array. Give weights= for these rows too.")
+        return prior_weights(table, self.weights if weights is None else weights)
+
+    def row_block(
+        self, table: Table, family: Family, weights: Any = None, offset: Any = None
+    ) -> tuple[RowBlock, np.ndarray]:
+        """Further rows to fit, and which rows of `table` they are."""
+        evaluator = self._evaluator(table)
+        values = {name: evaluator.variable(name) for name in dict.fromkeys(self.names + self.responses)}
+        weights, offsets = self.weight_values(table, weights), self.offset_values(table, offset)
+        complete = complete_rows(values | {"weights": weights, "offset": offsets.T}, table.n_rows)
+        if not complete.all():
+            values, weights, offsets = take(values, complete), weights[complete], offsets[:, complete]
+        return self.assemble(self._conform(values, ()), family, weights, offsets), complete
+
+    def assemble(self, values: Frame, family: Family, weights: np.ndarray, offsets: np.ndarray) -> RowBlock:
+        """Complete rows, with the response checked and encoded by the family."""
+        try:
+            obs = family.observations([values[name] for name in self.responses], weights, offsets)
+        except InputError as error:
+            raise InputError(f"{', '.join(self.responses)}: {error}") from None
+        return RowBlock({name: values[name] for name in self.names}, obs)
+
+    def _evaluator(self, table: Table) -> Evaluator:
+        @cache
+        def read(name: str) -> Any:
+            if name not in table.names:
+                raise InputError(f"The data has no column {name!r}, which the model needs. {suggest(name, table.names)}")
+            return self.columns[name].conform(table.column(name), name)
+
+        return Evaluator(self.columns, read, table.n_rows, self.context, self.memory)
+
+    def _conform(self, values: dict[str, Any], new_levels: Collection[str]) -> dict[str, Any]:
+        for name, value in values.items():
+            if name in self.levels:
+                known = self.levels[name]
+                factor = values[name] = align(as_factor(value), known, getattr(value, "ordered", False))
+                if len(factor.levels) > len(known) and name not in new_levels:
+                    unseen = factor.levels[len(known) :]
+                    raise InputError(
+                        f"{name} has the level {', '.join(map(repr, unseen[:5]))}, which the fit did not see. "
+                        f"{suggest(unseen[0], known[:1000])} For a random effect, allow_new_levels=True gives the population level."
+                    )
+            elif len(value) and (isinstance(value, Factor) or value.shape[1:] != ((self.widths[name],) if name in self.widths else ())):
+                raise InputError(f"{name} must be numeric with {self.widths.get(name, 1)} column(s), as in the fit.")
+        return values
+
+
+def complete_rows(values: Frame, n_rows: int) -> np.ndarray:
+    """The rows with no missing value. An infinite value among them is an error."""
+    complete, doubtful = np.ones(n_rows, dtype=bool), []
+    for name, value in values.items():
+        if isinstance(value, Factor) or not np.isfinite(value).all():
+            complete &= ~is_missing(value)
+            doubtful += [] if isinstance(value, Factor) else [name]
+    for name in doubtful:
+        infinite = np.flatnonzero(complete & np.isinf(values[name]).reshape(n_rows, -1).any(axis=1))
+        if len(infinite):
+            raise InputError(
+                f"{name} is infinite in {len(infinite):,} row(s), first at position {infinite[0]}. "
+                "Remove those rows or set them to NaN; the log of zero is a common cause."
+            )
+    return complete
+
+
+def _argument(table: Table, given: Any, name: str) -> np.ndarray:
+    """`weights` or `offset`, as a column's name or an array."""
+    if isinstance(given, str) and given not in table.names:
+        raise InputError(f"{name}={given!r} is not a column of the data. {suggest(given, table.names)}")
+    if not isinstance(given, str) and (np.ndim(given) == 0 or len(given) != table.n_rows):
+        found = "one value" if np.ndim(given) == 0 else f"{len(given):,} values"
+        raise InputError(f"{name} has {found}, and the data has {table.n_rows:,} rows. Give one for each row.")
+    column = table.column(given) if isinstance(given, str) else read_column(given, name)
+    try:
+        if column.kind in ("date", "duration"):
+            raise TypeError(f"it needs numbers, and got a {column.kind}")
+        return as_number(column.values)
+    except TypeError as error:
+        raise InputError(f"Cannot use {name}: {error}.") from None
+
+
+def prior_weights(table: Table, given: Any) -> np.ndarray:
+    if given is None:
+        return np.ones(table.n_rows)
+    weights = _argument(table, given, "weights")
+    if weights.ndim != 1:
+        raise InputError("weights must be a vector.")
+    if (weights < 0).any():
+        first = int(np.argmax(weights < 0))
+        raise InputError(f"weights must not be negative, and the one at position {first} is {weights[first]:g}.")
+    return weights
+
+
+def total_offsets(evaluator: Evaluator, table: Table, terms: tuple[tuple[str, ...], ...], given: Any) -> np.ndarray:
+    """The sum of each predictor's `offset()` terms and of the argument, which goes to the first predictor."""
+    offsets = np.zeros((len(terms), table.n_rows))
+    for k, names in enumerate(terms):
+        for name in names:
+            value = evaluator.variable(name)
+            if isinstance(value, Factor) or value.ndim != 1:
+                raise InputError(f"offset({name}) must be one number a row.")
+            offsets[k] += value
+    if given is not None:
+        values = np.atleast_2d(_argument(table, given, "offset").T)
+        if len(values) > len(terms):
+            raise InputError(f"offset has {len(values)} columns, and the model has {len(terms)} linear predictor(s).")
+        offsets[: len(values)] += values
+    return offsets
+
+
+def group_key(name: str) -> str:
+    """The variable that holds `name` as a grouping factor, whether or not it is numeric."""
+    return f"as.factor({name})"
+
+
+def column_key(column: str) -> str:
+    """The variable that is just this column."""
+    return deparse(Name(column))

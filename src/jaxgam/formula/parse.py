@@ -1,0 +1,165 @@
+"""From the tree of a formula to its terms, by the algebra of Wilkinson and Rogers (1973) as R applies it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from gam_core import InputError
+from jaxgam.formula.constants import constant
+from jaxgam.formula.syntax import Call, Literal, Name, Node, deparse, names_in, parse, shallow
+from jaxgam.formula.terms import Formula, Parametric, RandomTerm, SmoothCall
+
+SMOOTH_FUNCTIONS = ("s", "te", "ti", "t2")
+MAX_TERMS = 5000
+
+Terms = list[frozenset[str]]
+
+
+def parse_formula(text: str, columns: Sequence[str] = (), context: Mapping[str, Any] | None = None) -> Formula:
+    """One formula. `.` stands for every one of `columns` that the response does not use."""
+    if not isinstance(text, str):
+        raise InputError(f"A formula is text, such as 'y ~ s(x)'; not {text!r}.")
+    tree = parse(text)
+    if not isinstance(tree, Call) or tree.function != "~":
+        raise InputError(f"The formula {text[:80]!r} has no `~`. Write it as 'response ~ terms'.")
+    left = tree.arguments[0] if len(tree.arguments) == 2 else None
+    used = set() if left is None else set(names_in(left))
+    if left is not None and (not used or (isinstance(left, Call) and left.function == "~")):
+        raise InputError(f"The left side of {text[:80]!r} must be one response. Predictors cannot share terms.")
+    response = None if left is None else deparse(left)
+    algebra = _Algebra([name for name in columns if name not in used])
+    terms = algebra.ordered(algebra.expand(tree.arguments[-1]))
+
+    ordinary, smooths, random, offsets = [], [], [], []
+    for term in terms:
+        special = [node for name in term if _is_special(node := algebra.nodes[name])]
+        if not special:
+            ordinary += [term] if term != (response,) else []
+            continue
+        node = special[0]
+        assert isinstance(node, Call)
+        if len(term) > 1:
+            raise InputError(f"{deparse(node)} cannot be part of an interaction. For a smooth, use by= or te().")
+        if node.function == "offset":
+            if len(node.arguments) != 1:
+                raise InputError(f"{deparse(node)}: offset() takes one argument.")
+            offsets.append(deparse(node.arguments[0]))
+        elif node.function in SMOOTH_FUNCTIONS:
+            smooths.append(_smooth_call(node, context or {}))
+        else:
+            random.extend(_random_terms(node))
+    parametric = Parametric(algebra.intercept, tuple(ordinary))
+    return Formula(text.strip(), response, parametric, tuple(smooths), tuple(random), tuple(offsets))
+
+
+def _is_special(node: Node) -> bool:
+    return isinstance(node, Call) and node.function in (*SMOOTH_FUNCTIONS, "offset", "|", "||")
+
+
+class _Algebra:
+    """Expands operators into terms, each a set of variables. `nodes` has the variables in order of appearance."""
+
+    def __init__(self, dot: Sequence[str] = ()) -> None:
+        self.nodes: dict[str, Node] = {}
+        self.intercept = True
+        self._dot = dot
+
+    def ordered(self, terms: Terms) -> list[tuple[str, ...]]:
+        place = {name: i for i, name in enumerate(self.nodes)}
+        return [tuple(sorted(term, key=place.__getitem__)) for term in sorted(terms, key=len)]
+
+    def expand(self, node: Node, adding: bool = True) -> Terms:
+        summands = []
+        while isinstance(node, Call) and node.function in ("+", "-") and len(node.arguments) == 2:
+            summands.append((node.function == "+", node.arguments[1]))
+            node = node.arguments[0]
+        terms: dict[frozenset[str], None] = {}
+        for plus, summand in [(True, node), *reversed(summands)]:
+            while isinstance(summand, Call) and summand.function in ("+", "-") and len(summand.arguments) == 1:
+                plus, summand = plus == (summand.function == "+"), summand.arguments[0]
+            for term in self._factor(summand, adding == plus):
+                if plus:
+                    terms[term] = None
+                else:
+                    terms.pop(term, None)
+            _bounded(len(terms))
+        return list(terms)
+
+    def _factor(self, node: Node, adding: bool) -> Terms:
+        if isinstance(node, Literal):
+            if isinstance(node.value, str) or node.value not in (0, 1):
+                raise InputError(f"{deparse(node)} is not a term. Only 0 and 1 may stand alone; put arithmetic in I().")
+            self.intercept = bool(node.value) == adding
+            return []
+        if node == Name("."):
+            return [self._variable(Name(name)) for name in self._dot]
+        if isinstance(node, Call) and node.function == "(":
+            return self.expand(node.arguments[0], adding)
+        if isinstance(node, Call) and node.function == "~":
+            raise InputError("A formula has one `~`. For several predictors, give a list of formulas.")
+        if not isinstance(node, Call) or node.function not in (":", "*", "/", "%in%", "^"):
+            return [self._variable(node)]
+        shallow(node)
+        left = self.expand(node.arguments[0], adding)
+        if node.function == "^":
+            return self._power(left, node)
+        right = self.expand(node.arguments[1], adding)
+        match node.function:
+            case ":":
+                return _cross(left, right)
+            case "*":
+                return left + right + _cross(left, right)
+            case "/":
+                return left + _cross([frozenset().union(*left)], right)
+        return _cross(left, [frozenset().union(*right)])
+
+    def _power(self, base: Terms, node: Call) -> Terms:
+        power = node.arguments[1]
+        if not (isinstance(power, Literal) and isinstance(power.value, float) and power.value.is_integer() and power.value):
+            raise InputError(f"In {deparse(node)}, ^ crosses terms and needs a whole number. For a power, use I().")
+        terms = base
+        for _ in range(min(int(power.value), len(base)) - 1):
+            terms = _cross(base, terms)
+        return terms
+
+    def _variable(self, node: Node) -> frozenset[str]:
+        text = deparse(node)
+        self.nodes.setdefault(text, node)
+        return frozenset([text])
+
+
+def _cross(left: Terms, right: Terms) -> Terms:
+    _bounded(len(left) * len(right) // 20)
+    terms = list(dict.fromkeys(a | b for a in left for b in right))
+    _bounded(len(terms))
+    return terms
+
+
+def _bounded(count: int) -> None:
+    if count > MAX_TERMS:
+        raise InputError(f"The formula expands to more than {MAX_TERMS:,} terms. Cross fewer variables.")
+
+
+def _smooth_call(node: Call, context: Mapping[str, Any]) -> SmoothCall:
+    variables, named = tuple(deparse(argument) for argument in node.positional), node.named
+    if not variables or any(isinstance(argument, Literal) or argument == Name(".") for argument in node.positional):
+        raise InputError(f"{deparse(node)}: list the covariates by name, and name every other argument, as in k=10.")
+    if len(set(variables)) < len(variables):
+        raise InputError(f"{deparse(node)} names a covariate twice.")
+    by = named.pop("by", None)
+    absent = by is None or deparse(by) in ("NA", "NULL")
+    arguments = {name: constant(value, context) for name, value in named.items()}
+    return SmoothCall(node.function, variables, None if absent or by is None else deparse(by), arguments)
+
+
+def _random_terms(node: Call) -> list[RandomTerm]:
+    inner, outer = _Algebra(), _Algebra()
+    terms = inner.ordered(inner.expand(node.arguments[0]))
+    groups = outer.ordered(outer.expand(node.arguments[1]))
+    if not groups or not (terms or inner.intercept) or any(map(_is_special, [*inner.nodes.values(), *outer.nodes.values()])):
+        raise InputError(f"({deparse(node)}) must have ordinary terms before the bar, and a grouping factor after it.")
+    if node.function == "|":
+        effects = [Parametric(inner.intercept, tuple(terms))]
+    else:
+        effects = [Parametric(True, ())] * inner.intercept + [Parametric(False, (term,)) for term in terms]
+    nested = isinstance(node.arguments[1], Call) and node.arguments[1].function == "/"
+    return [RandomTerm(part, group[::-1] if nested else group) for group in groups for part in effects]

@@ -1,0 +1,226 @@
+"""R expressions as trees: a tokenizer, a precedence parser, and R's way of printing them."""
+
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple, NoReturn, TypeAlias
+
+import numpy as np
+
+from gam_core import InputError
+
+MAX_LENGTH = 200_000
+MAX_DEPTH = 60
+
+
+@dataclass(frozen=True)
+class Name:
+    text: str
+
+
+@dataclass(frozen=True)
+class Literal:
+    """A float (NaN for NA), text, a boolean, or None for NULL."""
+
+    value: Any
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Call:
+    """A function call or an operator; brackets are a call of `(`. An argument's name may be None."""
+
+    function: str
+    arguments: tuple["Node", ...]
+    names: tuple[str | None, ...]
+    depth: int
+
+    @property
+    def positional(self) -> list["Node"]:
+        return [node for node, name in zip(self.arguments, self.names) if name is None]
+
+    @property
+    def named(self) -> dict[str, "Node"]:
+        return {name: node for node, name in zip(self.arguments, self.names) if name is not None}
+
+
+Node: TypeAlias = Name | Literal | Call
+
+CONSTANTS = {"TRUE": True, "True": True, "FALSE": False, "False": False, "NULL": None, "None": None}
+CONSTANTS_OF_NUMBER = {"NA": math.nan, "NaN": math.nan, "Inf": math.inf}
+# How tightly each operator binds, as in R's ?Syntax.
+BINARY = {"~": 1, "|": 2, "||": 2, "&": 3, "&&": 3, "+": 6, "-": 6, "*": 7, "/": 7, ":": 9, "^": 11, "$": 12}
+BINARY |= dict.fromkeys(("==", "!=", "<", ">", "<=", ">="), 5) | dict.fromkeys(("%in%", "%%", "%/%"), 8)
+UNARY = {"~": 1, "!": 4, "-": 10, "+": 10}
+UNSPACED = ("/", "^", ":", "$", "%%", "%/%")
+
+_NAME = r"(?:[^\W\d]|\.(?!\d))[\w.\u0300-\u036f]*"
+_TOKEN = re.compile(
+    r"(?P<space>\s+|#[^\n]*)|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?L?)"
+    rf"|(?P<name>{_NAME})|(?P<quoted>`(?:[^`\\]|\\.)+`)"
+    r"""|(?P<text>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
+    r"|(?P<symbol>%in%|%%|%/%|\*\*|\|\||&&|[=!<>]=|[-+*/^:~|&!<>=$(),\[\]])"
+)
+
+
+class _Token(NamedTuple):
+    kind: str
+    text: str
+    position: int
+
+
+def call(function: str, arguments: list[Node], names: list[str | None] | None = None) -> Call:
+    depth = 1 + max((node.depth for node in arguments if isinstance(node, Call)), default=0)
+    return Call(function, tuple(arguments), tuple(names or [None] * len(arguments)), depth)
+
+
+@lru_cache(maxsize=512)
+def parse(text: str) -> Node:
+    """The tree of one expression, or an `InputError` that points at the fault."""
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"The formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}. Use `.` for many columns.")
+    parser = _Parser(text)
+    node = parser.expression(0, 0)
+    if parser.token.kind != "end":
+        parser.fail(f"unexpected {parser.token.text!r}")
+    return node
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        self._text, self._index = text, 0
+        self._tokens = [*self._scan(), _Token("end", "the end", len(text))]
+
+    @property
+    def token(self) -> _Token:
+        return self._tokens[self._index]
+
+    def fail(self, problem: str, position: int | None = None) -> NoReturn:
+        at = self.token.position if position is None else position
+        raise InputError(f"Cannot read the formula: {problem} at character {at + 1}, in {self._text[max(at - 30, 0) : at + 30]!r}.")
+
+    def expression(self, power: int, depth: int) -> Node:
+        if depth > MAX_DEPTH:
+            self.fail(f"it is nested more than {MAX_DEPTH} deep")
+        left = self._operand(depth)
+        while self.token.kind == "symbol" and BINARY.get(self.token.text, 0) > power:
+            operator = self._next().text
+            right = self.expression(BINARY[operator] - (operator == "^"), depth + 1)
+            left = call(operator, [left, right])
+        return left
+
+    def _scan(self) -> Iterator[_Token]:
+        position = 0
+        while position < len(self._text):
+            found = _TOKEN.match(self._text, position)
+            if found is None:
+                character = self._text[position]
+                self.fail("an unclosed quotation" if character in "`'\"" else f"unexpected {character!r}", position)
+            if found.lastgroup != "space":
+                yield _Token(str(found.lastgroup), "^" if found[0] == "**" else found[0], position)
+            position = found.end()
+
+    def _next(self) -> _Token:
+        self._index += 1
+        return self._tokens[self._index - 1]
+
+    def _accept(self, symbol: str) -> bool:
+        found = self.token[:2] == ("symbol", symbol)
+        self._index += found
+        return found
+
+    def _operand(self, depth: int) -> Node:
+        if self._accept("("):
+            inner = self._call("(", ")", depth)
+            if not inner.arguments or any(inner.names):
+                self.fail("brackets with no expression")
+            return inner if len(inner.arguments) == 1 else call("c", list(inner.arguments))
+        if self._accept("["):
+            return self._call("c", "]", depth)
+        kind, text, _ = self.token
+        if kind == "end" or (kind == "symbol" and text not in UNARY):
+            self.fail(f"expected a name or a number before {text if kind == 'end' else repr(text)}")
+        self._next()
+        if kind == "symbol":
+            return call(text, [self.expression(UNARY[text], depth + 1)])
+        if kind == "number":
+            return Literal(float(text.rstrip("L")))
+        if kind == "text":
+            return Literal(_unquote(text))
+        if kind == "name" and self._accept("("):
+            return self._call(text, ")", depth)
+        if text in CONSTANTS or text in CONSTANTS_OF_NUMBER:
+            return Literal(CONSTANTS.get(text, CONSTANTS_OF_NUMBER.get(text)))
+        return Name(_unquote(text) if kind == "quoted" else text)
+
+    def _call(self, function: str, closer: str, depth: int) -> Call:
+        arguments: list[Node] = []
+        names: list[str | None] = []
+        while not self._accept(closer):
+            if self.token.kind == "end":
+                self.fail(f"a missing {closer!r}")
+            name = None
+            if self.token.kind in ("name", "quoted", "text") and self._tokens[self._index + 1][:2] == ("symbol", "="):
+                name = self.token.text if self.token.kind == "name" else _unquote(self.token.text)
+                if name in names:
+                    self.fail(f"{name} is given twice")
+                self._index += 2
+            names.append(name)
+            arguments.append(self.expression(0, depth + 1))
+            if not self._accept(",") and self.token[:2] != ("symbol", closer):
+                self.fail(f"expected ',' or {closer!r}")
+        return call(function, arguments, names)
+
+
+def _unquote(text: str) -> str:
+    return re.sub(r"\\(.)", r"\1", text[1:-1])
+
+
+def _quote(text: str, mark: str) -> str:
+    return mark + text.replace("\\", "\\\\").replace(mark, "\\" + mark) + mark
+
+
+def format_number(value: float) -> str:
+    """A number as R prints it: the shorter of the fixed and the scientific form."""
+    if not math.isfinite(value):
+        return "NA" if math.isnan(value) else "Inf" if value > 0 else "-Inf"
+    fixed = np.format_float_positional(value + 0.0, trim="-")
+    scientific = np.format_float_scientific(value, trim="-", exp_digits=2)
+    return fixed if len(fixed) <= len(scientific) else scientific
+
+
+def shallow(node: Node) -> Node:
+    """`node`, if it is shallow enough to walk by recursion. Only a formula's own sum of terms may be deeper."""
+    if isinstance(node, Call) and node.depth > 2 * MAX_DEPTH:
+        raise InputError(f"An expression chains more than {2 * MAX_DEPTH} operations. Compute it as a column instead.")
+    return node
+
+
+def deparse(node: Node) -> str:
+    """The text that R prints for `node`. Parsing it gives the same tree."""
+    if isinstance(node, Name):
+        plain = re.fullmatch(_NAME, node.text) and node.text not in CONSTANTS | CONSTANTS_OF_NUMBER
+        return node.text if plain else _quote(node.text, "`")
+    if isinstance(node, Literal):
+        if isinstance(node.value, str):
+            return _quote(node.value, '"')
+        return format_number(node.value) if isinstance(node.value, float) else {True: "TRUE", False: "FALSE", None: "NULL"}[node.value]
+    shallow(node)
+    parts = [deparse(argument) for argument in node.arguments]
+    if node.function in BINARY and len(parts) == 2:
+        return (node.function if node.function in UNSPACED else f" {node.function} ").join(parts)
+    if node.function in UNARY:
+        return node.function + parts[0]
+    listed = ", ".join(part if name is None else f"{deparse(Name(name))} = {part}" for name, part in zip(node.names, parts))
+    return f"{node.function.rstrip('(')}({listed})"
+
+
+def names_in(node: Node) -> Iterator[str]:
+    """Every name that `node` reads."""
+    if isinstance(node, Name):
+        yield node.text
+    elif isinstance(shallow(node), Call):
+        assert isinstance(node, Call)
+        for argument in node.arguments[:1] if node.function == "$" else node.arguments:
+            yield from names_in(argument)
