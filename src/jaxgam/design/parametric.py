@@ -99,6 +99,13 @@ class ParametricTerm(Term):
         X = _model_matrix(self.codings, frame, n)
         return X if len(self.kept) == len(self.names) else X[:, self.kept]
 
+    def term_matrix(self, label: str, frame: Frame, n: int) -> np.ndarray:
+        """One of the terms in `assign`, as it acts on the internal coefficients. It reads its own variables."""
+        j = [":".join(coding.variable for coding in term) + self.suffix for term in self.codings].index(label)
+        first = sum(map(_width, self.codings[:j]))
+        positions = next(positions for name, _, positions in self.assign if name == label)
+        return _model_matrix(self.codings[j : j + 1], frame, n)[:, self.kept[positions] - first] @ self.to_user[positions]
+
     def matrix(self, frame: Frame, n: int) -> np.ndarray:
         if self.codings == ((),):
             return np.ones((n, 1))

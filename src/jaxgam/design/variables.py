@@ -96,6 +96,10 @@ class Variables:
         complete = complete_rows(values, table.n_rows)
         return self._conform(values if complete.all() else take(values, complete), new_levels), complete
 
+    def raw(self, table: Table, name: str) -> np.ndarray:
+        """A numeric variable on every row, with NaN where it is missing."""
+        return self._evaluator(table).variable(name)
+
     def offset_values(self, table: Table, offset: Any = None) -> np.ndarray:
         """The (K, n) offsets, NaN where missing."""
         if offset is None and self.offset == AS_ARRAY:

@@ -182,8 +182,9 @@ def _bind(*columns: Any) -> np.ndarray:
     return np.column_stack([np.full(n, value) if not value.ndim else value for value in values])
 
 
-def _survival(time: Any, event: Any) -> np.ndarray:
-    return np.column_stack([as_number(time), as_number(event)])
+def _survival(time: Any, event: Any, strata: Any = 1.0) -> np.ndarray:
+    """Three columns, so that it cannot be taken for mgcv's `cbind(time, strata)`."""
+    return np.column_stack(np.broadcast_arrays(as_number(time), as_number(strata), as_number(event)))
 
 
 def _special(name: str) -> Callable[[Any], Any]:

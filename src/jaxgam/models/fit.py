@@ -83,6 +83,11 @@ class Fit:
         """The sum of `diag(2F - FF)` over whole terms."""
         return self._free(columns) - float(self._trace_products[self._acting_on(columns)].sum())
 
+    def edf_squared(self, columns: slice) -> float:
+        """The trace of the square of a whole term's diagonal block of F."""
+        own = self._acting_on(columns)
+        return self._free(columns) - float(2 * self._traces[own].sum() - self._trace_products[own][:, own].sum())
+
     @property
     def edf_total(self) -> float:
         return self.edf(slice(0, self.design.n_coef))
@@ -97,10 +102,9 @@ class Fit:
         totals = self.estimate.totals
         if self.scale_known or np.isnan(totals.pearson):
             return self.estimate.scale
-        residual_df = totals.n - self.edf_total
-        if residual_df < 1e-8:
+        if self.residual_df < 1e-8:
             return float("nan")
-        return totals.pearson / residual_df / (1 + max(totals.skew / totals.n, -0.9))
+        return totals.pearson / self.residual_df / (1 + max(totals.skew / totals.n, -0.9))
 
     def reported(self, internal: np.ndarray) -> np.ndarray:
         """Coefficients, or the rows of a matrix, moved to the scale of the user's own columns."""
@@ -143,9 +147,22 @@ class Fit:
         """The (K, n) linear predictors at any rows, without offsets."""
         return linear_predictor(self.design, frame, n, self.estimate.coefficients)
 
+    @property
+    def block_size(self) -> int:
+        """The rows to take at once. A likelihood that couples its rows needs them all."""
+        return block_rows(self.design) if self.family.independent_rows else self.rows.n_rows
+
+    @property
+    def residual_df(self) -> float:
+        return self.estimate.totals.n - self.edf_total
+
+    def covariance(self, columns: slice) -> np.ndarray:
+        """A diagonal block of the Bayesian covariance."""
+        return self.scale * self.posterior.inverse_block(columns, self.design.n_coef)
+
     def fitted_blocks(self) -> Iterator[tuple[RowBlock, np.ndarray]]:
         """The training rows in blocks, each with its linear predictors, offsets included."""
-        for block in self.rows.blocks(block_rows(self.design)):
+        for block in self.rows.blocks(self.block_size):
             yield block, self.eta(block.frame, block.n) + block.obs.offset
 
     def remember(self, name: str, compute: Callable[[], T]) -> T:
@@ -170,6 +187,11 @@ class Fit:
     def __getstate__(self) -> dict[str, Any]:
         """Only the fields pickle; a cached factorization may hold handles that cannot."""
         return {entry.name: getattr(self, entry.name) for entry in fields(self)}
+
+    @cached_property
+    def cache(self) -> dict[str, Any]:
+        """Large results that can be had again from the fields, and so are never saved."""
+        return {}
 
     @cached_property
     def _traces(self) -> np.ndarray:

@@ -1,21 +1,24 @@
 """What every fitted model offers. The numbers live in its `Fit`; this class gives them their public names."""
 
+from collections.abc import Sequence
 from os import PathLike
 from typing import Any
 
 import numpy as np
 
 from gam_core import Family, InputError
+from gam_core.protocols.family import HazardFamily
 from jaxgam.models import predict as prediction
 from jaxgam.models.fit import Fit
-from jaxgam.models.methods import InferenceMethods
+from jaxgam.models.curve_methods import CurveMethods
+from jaxgam.models.inference_methods import InferenceMethods
 
 
 class NotFitted(InputError, AttributeError):
     """A result was read before `fit`."""
 
 
-class Model(InferenceMethods):
+class Model(InferenceMethods, CurveMethods):
     """The attributes and methods that all kinds of model share."""
 
     _result: Fit | None = None
@@ -162,6 +165,12 @@ class Model(InferenceMethods):
             unconditional: Whether standard errors allow for the estimation of smoothing parameters.
             allow_new_levels: Whether an unseen level of a random effect gets the population level.
         """
+        if isinstance(self._fit.family, HazardFamily) and str(pred_type).lower() == "response":
+            from jaxgam.inference.survival import predict_survival
+
+            if terms is not None or exclude is not None or unconditional:
+                raise InputError("Survival probabilities take no terms=, exclude= or unconditional=. Use pred_type='link'.")
+            return predict_survival(self._fit, newdata, se_fit, offset, allow_new_levels)
         return prediction.predict(
             self._fit,
             newdata,
@@ -181,6 +190,24 @@ class Model(InferenceMethods):
         """
         return prediction.predict_matrix(self._fit, newdata, allow_new_levels)
 
+    def predict_file(
+        self,
+        source: Any,
+        target: str | PathLike[str],
+        pred_type: str = "response",
+        se_fit: bool = False,
+        *,
+        keep: Sequence[str] = (),
+        allow_new_levels: bool = False,
+    ) -> int:
+        """Predict from files to a Parquet, CSV or TSV file, a block at a time. Returns the number of rows.
+
+        `keep` names input columns to copy to the output, such as an identifier.
+        """
+        from jaxgam.io.predictions import stream_predictions
+
+        return stream_predictions(self, source, target, pred_type, se_fit, keep, allow_new_levels)
+
     def save(self, path: str | PathLike[str], *, keep_data: bool = False) -> None:
         """Write the model to a file that `jaxgam.load` opens. It holds the training rows only if asked."""
         from jaxgam.io.model_file import save
@@ -192,7 +219,7 @@ class Model(InferenceMethods):
         if self._fit.training is not None:
             from jaxgam.inference.remembered import remember_all
 
-            remember_all(self)
+            remember_all(self._fit)
 
     def __repr__(self) -> str:
         if self._result is None:

@@ -48,6 +48,19 @@ def positive(name: str, value: Any) -> float:
     return float(value)
 
 
+def count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number from {least}, not {value!r}.")
+    return int(value)
+
+
+def tail_area(level: Any) -> float:
+    """The probability in each tail beyond an interval."""
+    if isinstance(level, bool) or not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95; not {level!r}.")
+    return (1 - float(level)) / 2
+
+
 def resolve_family(family: Any, context: Mapping[str, Any] | None = None) -> Family:
     """A family from its name, R's call as text, its class, or itself."""
     if isinstance(family, type) and issubclass(family, Family):

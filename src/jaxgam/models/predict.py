@@ -14,7 +14,6 @@ from gam_core.router import available_memory
 from gam_core.threads import ordered_map
 from jaxgam.design.linear import block_rows, linear_predictor, predictor_matrix
 from jaxgam.design.parametric import ParametricTerm
-from jaxgam.design.smooth_term import SmoothTerm
 from jaxgam.io.table import as_table
 from jaxgam.models.fit import Fit
 from jaxgam.models.options import choose
@@ -53,7 +52,7 @@ def evaluate_rows(
         return fit.rows.n_rows, _training_rows(fit, block_rows(design))
     table = as_table(newdata)
     names = list(dict.fromkeys(name for term in design.terms for name in term.variables))
-    may_be_new = _open_to_new_levels(design) if allow_new_levels else ()
+    may_be_new = _open_to_new_levels(design, allow_new_levels)
     offsets = fit.variables.offset_values(table, offset) if with_offset else None
 
     def blocks() -> Iterator[NewRows]:
@@ -79,15 +78,13 @@ def _training_rows(fit: Fit, size: int) -> Iterator[NewRows]:
         first += block.n
 
 
-def _open_to_new_levels(design: Design) -> set[str]:
-    """Variables that only random effects read."""
+def _open_to_new_levels(design: Design, allowed: bool) -> set[str]:
+    """Variables that are read only by terms that can deal with an unseen level."""
     random, fixed = set[str](), set[str]()
     for term in design.terms:
-        if isinstance(term, SmoothTerm) and term.smooth.accepts_new_levels:
-            random.update(term.covariates)
-            fixed.update([term.by] if term.by else [])
-        else:
-            fixed.update(term.variables)
+        tolerant = term.open_to_new_levels(allowed)
+        random.update(tolerant)
+        fixed.update(set(term.variables) - set(tolerant))
     return random - fixed
 
 

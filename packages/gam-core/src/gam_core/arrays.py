@@ -42,6 +42,13 @@ def to_dense(matrix: Matrix) -> np.ndarray:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
+def null_space_of(constraints: np.ndarray) -> np.ndarray:
+    """Orthonormal columns Z with `constraints @ Z = 0`, from Householder reflections."""
+    constraints = np.atleast_2d(constraints)
+    return np.linalg.qr(constraints.T, mode="complete")[0][:, len(constraints) :]
+
+
 def row_kronecker(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Row i is the Kronecker product of row i of `left` with row i of `right`."""
-    return (left[:, :, None] * right[:, None, :]).reshape(len(left), left.shape[1] * right.shape[1])
+    product = np.ascontiguousarray(left.T)[:, None, :] * np.ascontiguousarray(right.T)
+    return product.reshape(left.shape[1] * right.shape[1], len(left)).T

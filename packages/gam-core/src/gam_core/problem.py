@@ -13,6 +13,7 @@ from gam_core.covariates import Frame, take
 from gam_core.penalties import PenaltySet
 from gam_core.protocols.family import Family, Observations
 from gam_core.state import saveable
+from gam_core.threads import ordered_map
 
 T = TypeVar("T")
 
@@ -48,9 +49,13 @@ class Term(ABC):
         """The average number of entries that `matrix` stores for a row."""
         return self.n_coef
 
-    def product_form(self) -> ProductForm:
-        """The term split into margins that can be discretized one by one."""
-        return ProductForm((Margin(self.variables, self.matrix),))
+    def product_form(self) -> ProductForm | None:
+        """The term split into margins that can be discretized one by one; None if it must stay exact."""
+        return None
+
+    def open_to_new_levels(self, allowed: bool) -> tuple[str, ...]:
+        """The factors for which `matrix` may be given unseen levels, if the user has `allowed` them or not."""
+        return ()
 
 
 @saveable
@@ -125,12 +130,13 @@ class Rows(ABC):
         """Rows from which to place the knots of a smooth of `variables`."""
         return self.sample().frame
 
-    def scan(self, variables: Sequence[str], visit: Callable[[Frame, np.ndarray], T]) -> Iterator[T]:
-        """`visit(frame, counts)` over all values of `variables`, where row i stands for `counts[i]` rows.
+    def each(self, size: int, visit: Callable[[RowBlock], T]) -> Iterator[T]:
+        """`visit(block)` for every block. It may run on another thread or process, so it must be pure."""
+        return ordered_map(visit, self.blocks(size))
 
-        `visit` may run on another thread or in another process, so it must be pure and must pickle.
-        """
-        return (visit(block.frame, np.ones(block.n)) for block in self.blocks(SCAN_ROWS))
+    def scan(self, variables: Sequence[str], visit: Callable[[Frame, np.ndarray], T]) -> Iterator[T]:
+        """A pure `visit(frame, counts)` over all values of `variables`; row i stands for `counts[i]` rows."""
+        return self.each(SCAN_ROWS, lambda block: visit(block.frame, np.ones(block.n)))
 
 
 class MemoryRows(Rows):

@@ -196,6 +196,10 @@ class Family(ABC):
         """Each row's weighted deviance at scale 1. The default has no saturated term."""
         return -2 * self.log_density(obs, eta, theta, 1.0)
 
+    def null_eta(self, obs: Observations, eta: np.ndarray, start: Start) -> np.ndarray | None:
+        """With several predictors: `eta` under the null model, or None if there is no null deviance."""
+        return None
+
     def predict(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """Predictions on the response scale: (n,), or (n, J) for several parameters or classes."""
         columns = [np.asarray(link.inverse(row)) for link, row in zip(self.links, eta)]
@@ -264,6 +268,24 @@ class CoupledFamily(Family):
         self, obs: Observations, eta: np.ndarray, X: np.ndarray, M: np.ndarray
     ) -> np.ndarray:
         """The (p,) gradient of `trace(M G)` in the coefficients, at fixed symmetric `M`."""
+
+
+class Baseline(NamedTuple):
+    """A cumulative baseline hazard, at each time of an event, sorted by stratum and then by time."""
+
+    stratum: np.ndarray
+    time: np.ndarray
+    hazard: np.ndarray
+    variance: np.ndarray  # at known coefficients
+    slope: np.ndarray  # (times, p): minus the derivative in the coefficients
+
+
+class HazardFamily(CoupledFamily):
+    """Proportional hazards. `y` is the time, and the columns of `extra` are the event and the stratum."""
+
+    @abstractmethod
+    def baseline(self, obs: Observations, eta: np.ndarray, X: np.ndarray) -> Baseline:
+        """The hazard at `eta = 0`."""
 
 
 def _autodiff() -> Any:

@@ -23,6 +23,10 @@ class Link(ABC):
     def inverse(self, eta: Array) -> Array:
         """`mu` for each `eta`."""
 
+    def complement(self, eta: Array) -> Array:
+        """`1 - mu`. Override it if that can be had without cancellation near `mu = 1`."""
+        return 1 - self.inverse(eta)
+
     def inverse_derivatives(self, eta: Array, order: int) -> tuple[Array, ...]:
         """`mu` and its first `order` derivatives in `eta`, up to the third. JAX supplies the default."""
         from gam_core import autodiff

@@ -1,15 +1,15 @@
 """The Smooth protocol: a basis and its penalties."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NoReturn, Self, TypeAlias
 
 import numpy as np
 
-from gam_core.arrays import Matrix
+from gam_core.arrays import Matrix, row_kronecker
 from gam_core.covariates import Covariate
-from gam_core.errors import InputError
+from gam_core.errors import InputError, warn
 from gam_core.protocols.penalty import Penalty
 
 
@@ -36,6 +36,23 @@ class Compact:
 
 
 Basis: TypeAlias = np.ndarray | Compact
+Visit: TypeAlias = Callable[[Sequence[Covariate], np.ndarray], Any]
+
+MAX_K = 10_000
+
+
+def row_product(left: Basis, right: Basis) -> Basis:
+    """The row-wise Kronecker product, compact if either factor is."""
+    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
+        return row_kronecker(left, right)
+    a, b = (
+        part if isinstance(part, Compact) else Compact(np.arange(part.shape[1])[None], part, part.shape[1])
+        for part in (left, right)
+    )
+    values = a.values[:, :, None] * b.values[:, None, :]
+    index = np.broadcast_to(a.index[:, :, None] * b.n_columns + b.index[:, None, :], values.shape)
+    shape = len(values), values.shape[1] * values.shape[2]
+    return Compact(index.reshape(shape), values.reshape(shape), a.n_columns * b.n_columns)
 
 
 @dataclass(frozen=True)
@@ -54,6 +71,42 @@ class SmoothSpec:
     xt: Any = None
     knots: Mapping[str, np.ndarray] = field(default_factory=dict)
     options: Mapping[str, Any] = field(default_factory=dict)
+    default_k: int | None = None
+    scan: Callable[[Sequence[str], Visit], Any] | None = None
+
+    def total(self, visit: Visit, covariates: Sequence[Covariate]) -> Any:
+        """The sum of `visit(covariates, counts)` over all rows of the data, in blocks.
+
+        Use it for means and moments: the `covariates` of `setup` may be only a sample.
+        """
+        if self.scan is None:
+            return visit(covariates, np.ones(len(covariates[0])))
+        return self.scan(self.variables, visit)
+
+    def size(self, default: int, distinct: int, least: int) -> int:
+        """The basis dimension: `k` if given, otherwise the default, lowered if `distinct` points are too few."""
+        if self.k is not None and (isinstance(self.k, bool) or not isinstance(self.k, int)):
+            self.refuse(f"k must be one whole number, not {self.k!r}.")
+        k = max(self.default_k or default, least) if self.k is None else self.k
+        if not least <= k <= MAX_K:
+            self.refuse(f"k must be from {least} to {MAX_K:,} for this basis, not {k}.")
+        if k <= distinct:
+            return k
+        if distinct < least:
+            self.refuse(f"it has {distinct} distinct value(s), and needs {least}. Use a linear term or a factor.")
+        if self.k is not None:
+            self.refuse(f"k={k} exceeds the {distinct} distinct values. Lower k to {distinct} or less.")
+        warn(f"{self.label}: k was lowered from {k} to {distinct}, the number of distinct values.")
+        return distinct
+
+    def expect(self, dimensions: int | None = None, *, m: bool = False, xt: Collection[str] = ()) -> None:
+        """Refuse another number of covariates, an `m` if there is none to give, and other entries of `xt`."""
+        if dimensions not in (None, len(self.variables)):
+            self.refuse(f"bs={self.bs!r} takes {dimensions} covariate(s). For more, use te() or bs='tp'.")
+        if self.m is not None and not m:
+            self.refuse(f"bs={self.bs!r} takes no m. Remove it, or use bs='tp', 'ps' or 'bs'.")
+        if self.xt is not None and not (isinstance(self.xt, Mapping) and set(self.xt) <= set(xt)):
+            self.refuse(f"xt must be a list with entries from: {', '.join(xt)}." if xt else f"bs={self.bs!r} takes no xt.")
 
     def refuse(self, problem: str) -> NoReturn:
         """Raise an `InputError` that names this term. `problem` should give the cause and the remedy."""
@@ -75,7 +128,13 @@ class Smooth(ABC):
     """Whether a covariate may be a `Factor`. If not, the framework refuses one."""
 
     accepts_new_levels: ClassVar[bool] = False
-    """Whether `basis` gives a row of zeros for `NEW_LEVEL`, as a random effect does."""
+    """Whether `basis` gives a row of zeros for a level that it has not seen, as a random effect does."""
+
+    checks_levels: ClassVar[bool] = False
+    """Whether it may know levels that the data lacked, and so refuses unknown ones itself."""
+
+    nests: ClassVar[bool] = True
+    """Whether it loses the columns that smooths of fewer of its covariates already span."""
 
     interpolates: ClassVar[bool] = False
     """Whether the coefficients are values of the function, so that a tensor margin needs no change."""
@@ -101,6 +160,10 @@ class Smooth(ABC):
 
     def margins(self) -> "Sequence[tuple[Smooth, tuple[int, ...]]] | None":
         """If the basis is a row-wise Kronecker product: each factor, and which covariates it reads."""
+        return None
+
+    def constraint(self) -> np.ndarray | None:
+        """For a smooth that is not `centred`: a matrix Z, if its coefficients must have the form `Z c`."""
         return None
 
     def outlines(self) -> Mapping[str, np.ndarray]:

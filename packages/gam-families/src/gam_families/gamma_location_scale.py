@@ -1,0 +1,76 @@
+"""`gammals`: a gamma whose log mean and log scale each have a formula. The variance is `scale * mean^2`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gam_core import Array, Link, Observations, Start, namespace
+from gam_core.arrays import special
+from gam_core.links import Log
+from gam_families.classical import power_half_deviance
+from gam_families.several import SeveralFamily, Softplus
+from gam_families.stirling import gamma_saturated
+from gam_families.support import number, require
+
+
+def gamma_log_density(y: Array, mu: Array, shape: Array) -> Array:
+    return gamma_saturated(y, shape) - shape * power_half_deviance(y, mu, 2)
+
+
+def gamma_moments(y: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """The mean, and a rough scale."""
+    mean = float(np.average(y, weights=weights))
+    return mean, float(2 * np.average(power_half_deviance(y, mean, 2), weights=weights))
+
+
+@dataclass(frozen=True)
+class GammaLocationScale(SeveralFamily):
+    """A prediction has the mean and the log scale, which the `log` link keeps above `b`."""
+
+    link: Any = None
+    b: float = -7.0
+
+    name = "gammals"
+    choices = (("identity",), ("log", "identity"))
+
+    def own_link(self, k: int, name: str) -> Link | None:
+        """mgcv calls the first link `identity`, because its parameter is the log mean."""
+        return Log() if not k else Softplus(number(self.b, "b", self.name)) if name == "log" else None
+
+    def check_response(self, y: np.ndarray) -> None:
+        require(y > 0, y, self.name, "positive values", "For exact zeros, use zaga.")
+
+    def log_likelihood(self, y: Array, eta: Array, theta: Array) -> Array:
+        return gamma_log_density(y, *self._mean_and_shape(eta))
+
+    def start(self, obs: Observations) -> Start:
+        mean, scale = gamma_moments(obs.y, obs.weights)
+        return self.start_at(mean, max(np.log(scale), self.b + 1) if scale > 0 else np.nan)
+
+    def initial_eta(self, obs: Observations, start: Start) -> Array:
+        xp = namespace(obs.y)
+        return self.initial_from(xp.log(0.8 * obs.y + 0.2 * xp.exp(start.eta[0])), start)
+
+    def null_eta(self, obs: Observations, eta: np.ndarray, start: Start) -> np.ndarray:
+        return np.vstack([np.full(eta.shape[1], start.eta[0]), eta[1:]])
+
+    def deviance(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        mu, shape = self._mean_and_shape(eta)
+        return 2 * obs.weights * shape * power_half_deviance(obs.y, mu, 2)
+
+    def variance(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        mu, shape = self._mean_and_shape(eta)
+        return mu * mu / shape
+
+    def cdf(self, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> tuple[Array, Array]:
+        mu, shape = self._mean_and_shape(eta)
+        return (special(eta).gammainc(shape, shape * obs.y / mu),) * 2
+
+    def draw(self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> np.ndarray:
+        mu, shape = self._mean_and_shape(eta)
+        return rng.gamma(shape, mu / shape)
+
+    def _mean_and_shape(self, eta: Array) -> tuple[Array, Array]:
+        mu, log_scale = self.parameters(eta)
+        return mu, namespace(eta).exp(-log_scale)

@@ -1,0 +1,54 @@
+"""`gaulss`: a Gaussian whose mean and standard deviation each have a formula."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gam_core import Array, Link, Observations, Start, namespace
+from gam_core.arrays import special
+from gam_families.several import FlooredPrecision, SeveralFamily, above_floor, moments
+from gam_families.stirling import HALF_LOG_2PI
+from gam_families.support import number
+
+
+@dataclass(frozen=True)
+class GaussianLocationScale(SeveralFamily):
+    """As in mgcv, the second column of a prediction is one over the standard deviation."""
+
+    link: Any = None
+    b: float = 0.01
+
+    name = "gaulss"
+    choices = (("identity", "log", "inverse", "sqrt"), ("logb",))
+
+    def own_link(self, k: int, name: str) -> Link | None:
+        return FlooredPrecision(number(self.b, "b", self.name, -1e-300)) if k else None
+
+    def log_likelihood(self, y: Array, eta: Array, theta: Array) -> Array:
+        mu, precision = self.parameters(eta)
+        return namespace(eta).log(precision) - ((y - mu) * precision) ** 2 / 2 - HALF_LOG_2PI
+
+    def start(self, obs: Observations) -> Start:
+        mean, spread = moments(obs.y, obs.weights)
+        return self.start_at(mean, 1 / (above_floor(spread, self.b, self.name) or np.nan))
+
+    def initial_eta(self, obs: Observations, start: Start) -> Array:
+        return self.initial_from(obs.y, start) if self.link[0] == "identity" else None
+
+    def null_eta(self, obs: Observations, eta: np.ndarray, start: Start) -> np.ndarray:
+        return np.vstack([np.full(eta.shape[1], start.eta[0]), eta[1:]])
+
+    def deviance(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        return obs.weights * (obs.y - self.mean(eta, theta)) ** 2 / self.variance(eta, theta)
+
+    def variance(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        return self.parameters(eta)[1] ** -2
+
+    def cdf(self, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> tuple[Array, Array]:
+        mu, precision = self.parameters(eta)
+        return (special(eta).ndtr((obs.y - mu) * precision),) * 2
+
+    def draw(self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> np.ndarray:
+        mu, precision = self.parameters(eta)
+        return rng.normal(mu, 1 / precision)

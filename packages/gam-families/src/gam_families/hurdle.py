@@ -1,0 +1,70 @@
+"""A count that is zero, or else Poisson truncated at zero.
+
+`log_rate` is that of the Poisson, and `presence` is the complementary log-log of P(y > 0).
+"""
+
+import numpy as np
+
+from gam_core import Array, namespace
+from gam_core.arrays import special
+from gam_families.stirling import log_gamma
+
+
+def log_positive(x: Array) -> Array:
+    """`log(1 - exp(-exp(x)))`, with derivatives that stay finite in both tails."""
+    xp = namespace(x)
+    rate = xp.exp(xp.minimum(x, 6.5))
+    series = x - rate / 2 + rate**2 / 24 - rate**4 / 2880
+    return xp.where(x < -5, series, xp.log(-xp.expm1(-xp.where(x < -5, 1.0, rate))))
+
+
+def truncated_log_density(y: Array, log_rate: Array) -> Array:
+    return y * log_rate - namespace(log_rate).exp(log_rate) - log_gamma(y + 1) - log_positive(log_rate)
+
+
+def log_density(y: Array, log_rate: Array, presence: Array) -> Array:
+    xp = namespace(log_rate, presence)
+    counted = log_positive(presence) + truncated_log_density(y, xp.where(y > 0, log_rate, 0.0))
+    return xp.where(y > 0, counted, -xp.exp(xp.where(y > 0, 0.0, presence)))
+
+
+def truncated_moments(log_rate: Array) -> tuple[Array, Array]:
+    """The mean and variance of a positive count."""
+    xp = namespace(log_rate)
+    mean, rate = xp.exp(log_rate - log_positive(log_rate)), xp.exp(log_rate)
+    return mean, mean * xp.where(rate < 1e-5, rate / 2, 1 - mean * xp.exp(-rate))
+
+
+def mean(log_rate: np.ndarray, presence: np.ndarray) -> np.ndarray:
+    return np.exp(log_positive(presence)) * truncated_moments(log_rate)[0]
+
+
+def mean_slopes(log_rate: np.ndarray, presence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    centre, spread = truncated_moments(log_rate)
+    return np.exp(log_positive(presence)) * spread, np.exp(presence - np.exp(presence)) * centre
+
+
+def variance(log_rate: np.ndarray, presence: np.ndarray) -> np.ndarray:
+    p, (centre, spread) = np.exp(log_positive(presence)), truncated_moments(log_rate)
+    return p * (spread + (1 - p) * centre**2)
+
+
+def cdf(y: np.ndarray, log_rate: np.ndarray, presence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    ratio, at_least = np.exp(log_positive(presence) - log_positive(log_rate)), special(y).gammainc
+    return np.where(y > 0, 1 - ratio * at_least(y, np.exp(log_rate)), 0.0), 1 - ratio * at_least(y + 1, np.exp(log_rate))
+
+
+def draw(rng: np.random.Generator, log_rate: np.ndarray, presence: np.ndarray) -> np.ndarray:
+    """A positive count is a first arrival, and a Poisson count in the time that remains."""
+    rate = np.exp(log_rate)
+    first = -np.log1p(rng.random(len(rate)) * np.expm1(-rate))
+    return (1.0 + rng.poisson(np.maximum(rate - first, 0))) * (rng.random(len(rate)) < np.exp(log_positive(presence)))
+
+
+def starting_values(y: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """The constant `log_rate` and `presence` of highest likelihood."""
+    share = np.clip(np.average(y > 0, weights=weights), 1e-6, 1 - 1e-6)
+    rate = centre = max(np.average(y, weights=weights) / share, 1.001)
+    for _ in range(100):
+        rate = -centre * np.expm1(-rate)
+    return float(np.log(rate)), float(np.log(-np.log1p(-share)))

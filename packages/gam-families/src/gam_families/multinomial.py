@@ -1,0 +1,76 @@
+"""`multinom`: classes 0 to K. Formula k gives the log odds of class k against class 0."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gam_core import Array, Covariate, Family, InputError, Link, Observations, Start, namespace
+from gam_core.arrays import special
+from gam_core.links import Identity
+from gam_families.poisson import VANISHING
+from gam_families.support import class_codes, require_every_class, whole
+
+
+@dataclass(frozen=True)
+class Multinomial(Family):
+    """A prediction on the response scale has the probability of each class."""
+
+    K: int = 1
+
+    name = "multinom"
+    discrete = True
+
+    def __post_init__(self) -> None:
+        whole(self.K, "K, one less than the number of classes", self.name, 1)
+
+    @property
+    def links(self) -> tuple[Link, ...]:
+        return (Identity(),) * self.K
+
+    def observations(self, responses: list[Covariate], weights: np.ndarray, offset: np.ndarray) -> Observations:
+        if len(responses) != 1:
+            raise InputError("The multinom family takes its response from the first formula alone.")
+        return Observations(class_codes(responses[0], 0, self.K + 1, self.name), weights, offset)
+
+    def log_likelihood(self, y: Array, eta: Array, theta: Array) -> Array:
+        return (self._log_probabilities(eta) * (y == np.arange(self.K + 1)[:, None])).sum(axis=0)
+
+    def start(self, obs: Observations) -> Start:
+        shares = require_every_class(obs.y, obs.weights, self.K + 1, self.name)
+        return Start(np.log(shares[1:] / shares[0]), np.zeros(0))
+
+    def null_eta(self, obs: Observations, eta: np.ndarray, start: Start) -> np.ndarray:
+        return start.eta[:, None] + 0 * eta
+
+    def predict(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        return np.exp(self._log_probabilities(eta)).T
+
+    def predict_jacobian(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        p = self.predict(eta, theta).T
+        return p[:, None] * (np.eye(self.K + 1)[:, 1:, None] - p[1:])
+
+    def mean(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        raise InputError("The classes of multinom have no order, and so no mean. Use their probabilities.")
+
+    def residuals(self, obs: Observations, eta: np.ndarray, theta: np.ndarray, kind: str) -> np.ndarray:
+        """As in mgcv, positive where the observed class is the likeliest."""
+        if kind != "deviance":
+            raise InputError(f"The classes of multinom have no order, so there are no {kind} residuals. Use kind='deviance'.")
+        sign = np.where(self.predict(eta, theta).argmax(axis=1) == obs.y, 1, -1)
+        return sign * np.sqrt(-2 * obs.weights * self.log_likelihood(obs.y, eta, theta))
+
+    def at_boundary(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        return self.predict(eta, theta).min(axis=1) < VANISHING
+
+    def cdf(self, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> tuple[Array, Array]:
+        p, classes = self.predict(eta, theta), np.arange(self.K + 1)
+        return (p * (classes < obs.y[:, None])).sum(axis=1), (p * (classes <= obs.y[:, None])).sum(axis=1)
+
+    def draw(self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> np.ndarray:
+        logs = self._log_probabilities(eta)
+        return (logs + rng.gumbel(size=logs.shape)).argmax(axis=0).astype(float)
+
+    @staticmethod
+    def _log_probabilities(eta: Array) -> Array:
+        logits = namespace(eta).concatenate([0 * eta[:1], eta])
+        return logits - special(eta).logsumexp(logits, axis=0)

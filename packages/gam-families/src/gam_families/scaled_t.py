@@ -1,0 +1,80 @@
+"""The scaled t family, for heavy tails: `(y - mu) / sigma` has nu degrees of freedom."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gam_core import Array, InputError, Observations, namespace
+from gam_core.arrays import special
+from gam_families.single import ExtendedFamily
+from gam_families.stirling import HALF_LOG_2PI, remainder
+from gam_families.support import number
+
+
+@dataclass(frozen=True)
+class ScaledT(ExtendedFamily):
+    """`scat()`. `theta` is (nu, sigma), and nu stays above `min_df`."""
+
+    link: Any = "identity"
+    min_df: float = 3.0
+
+    name = "scat"
+    valid_links = ("identity", "log", "inverse")
+
+    def __post_init__(self) -> None:
+        number(self.min_df, "min.df", self.name, 0)
+        if self.theta is not None and 0 < abs(np.ravel(self.theta)[0]) <= self.min_df:
+            object.__setattr__(self, "min_df", 0.9 * abs(float(np.ravel(self.theta)[0])))
+        super().__post_init__()
+
+    @property
+    def size(self) -> int:
+        return 2
+
+    @property
+    def fisher_differs(self) -> bool:
+        return True
+
+    def to_working(self, natural: np.ndarray) -> np.ndarray:
+        return np.log(natural - [self.min_df, 0])
+
+    def natural_theta(self, theta: Array) -> Array:
+        return namespace(working := self.working(theta)).exp(working) + np.array([self.min_df, 0])
+
+    def guess_theta(self, obs: Observations) -> np.ndarray:
+        gaps = np.abs(obs.y - np.median(obs.y))[obs.weights > 0]
+        if not gaps.any():
+            raise InputError("The response is constant, so the scat family cannot estimate its spread.")
+        return np.log([3.0, 1.2 * (np.median(gaps) or gaps.mean())])
+
+    def rough_mean(self, obs: Observations, mean: Array) -> Array:
+        return obs.y if self.link.name == "identity" else (obs.y + mean) / 2
+
+    def loss(self, obs: Observations, eta: Array, theta: Array) -> Array:
+        nu, sigma = self.natural_theta(theta)
+        z = (obs.y - self.link.inverse(eta[0])) / sigma
+        return obs.weights * (nu + 1) / 2 * namespace(z).log1p(z * z / nu)
+
+    def normalizer(self, obs: Observations, theta: Array, log_scale: Array) -> Array:
+        nu, sigma = self.natural_theta(theta)
+        xp = namespace(nu)
+        gammas = nu / 2 * xp.log1p(1 / nu) - 0.5 + remainder((nu + 1) / 2) - remainder(nu / 2)
+        return obs.weights * (gammas - HALF_LOG_2PI - xp.log(sigma))
+
+    def expected_information(self, obs: Observations, eta: Array, theta: Array) -> Array:
+        nu, sigma = self.natural_theta(theta)
+        slope = self.link.inverse_derivatives(eta[0], 1)[1]
+        return (obs.weights * (slope / sigma) ** 2 * (nu + 1) / (nu + 3))[None, None]
+
+    def variance(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        nu, sigma = self.natural_theta(theta)
+        return np.full(eta.shape[1], sigma**2 * nu / (nu - 2) if nu > 2 else np.inf)
+
+    def cdf(self, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> tuple[Array, Array]:
+        nu, sigma = self.natural_theta(theta)
+        return (special(eta).stdtr(nu, (obs.y - self.mean(eta, theta)) / sigma),) * 2
+
+    def draw(self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> np.ndarray:
+        nu, sigma = self.natural_theta(theta)
+        return self.mean(eta, theta) + sigma * rng.standard_t(nu, eta.shape[1])

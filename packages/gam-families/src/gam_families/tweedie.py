@@ -1,0 +1,127 @@
+"""Tweedie families, with variance `scale * mu^p` for 1 < p < 2: a Poisson sum of gamma amounts."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gam_core import Array, Family, Observations, namespace
+from gam_core.arrays import special
+from gam_families import tweedie_series
+from gam_families.classical import ClassicalFamily, if_positive, power_variance, scale_per_row
+from gam_families.single import ExtendedFamily, SingleFamily
+from gam_families.support import number, require
+
+
+def _half_deviance(y: Array, mu: Array, p: Array) -> Array:
+    xp = namespace(y, mu, p)
+    log_ratio = xp.log(xp.where(y > 0, y, mu) / mu)
+    above = y / mu * xp.expm1((1 - p) * log_ratio) / (1 - p) - xp.expm1((2 - p) * log_ratio) / (2 - p)
+    return if_positive(mu, xp.exp((2 - p) * xp.log(mu)) * xp.where(y > 0, above, 1 / (2 - p)))
+
+
+class _Distribution(SingleFamily):
+    valid_links = ("log", "identity", "sqrt", "inverse")
+
+    def power(self, theta: Array) -> Array:
+        raise NotImplementedError
+
+    @property
+    def has_scale(self) -> bool:
+        return True
+
+    def describe(self, theta: np.ndarray) -> str:
+        return f"Tweedie(p={self.power(theta):.4g})"
+
+    def natural_theta(self, theta: np.ndarray) -> np.ndarray:
+        return np.array([self.power(theta)])
+
+    def check_response(self, y: np.ndarray) -> None:
+        require(y >= 0, y, self.name, "values from 0")
+
+    def rough_mean(self, obs: Observations, mean: Array) -> Array:
+        return 0.8 * obs.y + 0.2 * mean
+
+    def normalizer(self, obs: Observations, theta: Array, log_scale: Array) -> Array:
+        return obs.weights * tweedie_series.saturated(obs.y, self.power(theta), log_scale)
+
+    normalizer_derivatives = Family.normalizer_derivatives
+    log_density = Family.log_density
+
+    def cdf(self, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> tuple[Array, Array]:
+        rate, shape, size = self._compound(obs, eta, theta, scale)
+        functions, sd = special(eta), np.sqrt(rate)
+        stride = np.maximum(np.floor(sd * np.sqrt(self.power(theta) - 1) / 2), 1)
+        first, total = np.maximum(np.floor(rate - 9 * sd), 1), np.exp(-rate)
+        for step in range(int(((18 * sd + 20) / stride).max())):
+            j = first + step * stride
+            chance = np.exp(j * np.log(rate) - rate - functions.gammaln(j + 1))
+            total = total + stride * chance * functions.gammainc(j * shape, obs.y / size)
+        return np.where(obs.y > 0, total, 0.0), total
+
+    def draw(self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> np.ndarray:
+        rate, shape, size = self._compound(obs, eta, theta, scale)
+        return rng.gamma(rng.poisson(rate) * shape, size)
+
+    def _compound(self, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> tuple[Array, ...]:
+        """The Poisson rate, and the shape and scale of each gamma amount."""
+        mu, p, spread = self.mean(eta, theta), self.power(theta), scale_per_row(obs, scale)
+        return mu ** (2 - p) / (spread * (2 - p)), (2 - p) / (p - 1), spread * (p - 1) * mu ** (p - 1)
+
+
+@dataclass(frozen=True)
+class Tweedie(_Distribution, ExtendedFamily):
+    """`tw()`: p is estimated between `a` and `b`."""
+
+    link: Any = "log"
+    a: float = 1.01
+    b: float = 1.99
+
+    name = "tw"
+
+    def __post_init__(self) -> None:
+        number(self.b, "b", self.name, number(self.a, "a", self.name, 1, 2), 2)
+        super().__post_init__()
+
+    @property
+    def fisher_differs(self) -> bool:
+        return True
+
+    def to_working(self, natural: np.ndarray) -> np.ndarray:
+        return np.log((natural - self.a) / (self.b - natural))
+
+    def power(self, theta: Array) -> Array:
+        return self.a + (self.b - self.a) * special(working := self.working(theta)).expit(working[0])
+
+    def loss(self, obs: Observations, eta: Array, theta: Array) -> Array:
+        return obs.weights * _half_deviance(obs.y, self.link.inverse(eta[0]), self.power(theta))
+
+    def variance(self, eta: Array, theta: Array) -> Array:
+        return self.link.inverse(eta[0]) ** self.power(theta)
+
+    def expected_information(self, obs: Observations, eta: Array, theta: Array) -> Array:
+        slope = self.link.inverse_derivatives(eta[0], 1)[1]
+        return (obs.weights * slope**2 / (self.variance(eta, theta) + 1e-300))[None, None]
+
+
+@dataclass(frozen=True)
+class FixedTweedie(_Distribution, ClassicalFamily):
+    """`Tweedie(p)`: p is known."""
+
+    p: Any = None
+    link: Any = "log"
+
+    name = "Tweedie"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "p", number(self.p, "p (or use tw() to estimate it)", self.name, 1, 2))
+
+    def power(self, theta: Array) -> Array:
+        return self.p
+
+    def variance_function(self, mu: Array, eta: Array) -> tuple[Array, Array, Array]:
+        return power_variance(mu, self.p)
+
+    def half_deviance(self, y: Array, mu: Array, eta: Array) -> Array:
+        return _half_deviance(y, mu, self.p)

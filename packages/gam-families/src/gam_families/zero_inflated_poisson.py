@@ -1,0 +1,91 @@
+"""`ziP`: a hurdle Poisson whose presence is a rising straight line in the log rate."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gam_core import Array, Observations, Start, namespace
+from gam_families import hurdle
+from gam_families.maximize import row_maxima
+from gam_families.single import ExtendedFamily
+from gam_families.support import number, require_counts
+
+
+@dataclass(frozen=True)
+class ZeroInflatedPoisson(ExtendedFamily):
+    """The presence is `theta[0] + (b + exp(theta[1])) eta`. A given `theta` is fixed."""
+
+    link: Any = "identity"
+    b: float = 0.0
+
+    name = "ziP"
+    discrete = True
+    signed = True
+    valid_links = ("identity",)
+
+    def __post_init__(self) -> None:
+        number(self.b, "b", self.name, -1e-300)
+        super().__post_init__()
+
+    @property
+    def size(self) -> int:
+        return 2
+
+    @property
+    def fisher_differs(self) -> bool:
+        return True
+
+    def to_working(self, natural: np.ndarray) -> np.ndarray:
+        return natural
+
+    def natural_theta(self, theta: Array) -> Array:
+        xp = namespace(working := self.working(theta))
+        return xp.stack([working[0], self.b + xp.exp(working[1])])
+
+    def check_response(self, y: np.ndarray) -> None:
+        require_counts(y, self.name)
+
+    def start(self, obs: Observations) -> Start:
+        log_rate, presence = hurdle.starting_values(obs.y, obs.weights)
+        return Start(np.array([log_rate]), np.array([presence - (self.b + 0.5) * log_rate, np.log(0.5)])[: self.n_theta])
+
+    def initial_eta(self, obs: Observations, start: Start) -> Array:
+        xp = namespace(obs.y)
+        return xp.log((obs.y + xp.exp(start.eta[0])) / 2)[None]
+
+    def loss(self, obs: Observations, eta: Array, theta: Array) -> Array:
+        return -obs.weights * hurdle.log_density(obs.y, *self._parts(eta, theta))
+
+    def expected_information(self, obs: Observations, eta: Array, theta: Array) -> Array:
+        xp, (log_rate, presence) = namespace(eta), self._parts(eta, theta)
+        log_p = hurdle.log_positive(presence)
+        binary = self.natural_theta(theta)[1] ** 2 * xp.exp(2 * presence - xp.exp(presence) - log_p)
+        return (obs.weights * (binary + xp.exp(log_p) * hurdle.truncated_moments(log_rate)[1]))[None, None]
+
+    def deviance(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        y, rows = np.unique(obs.y, return_inverse=True)
+        best = row_maxima(lambda x: hurdle.log_density(y, *self._parts(x[None], theta)), np.full(len(y), -30.0), np.log(y + 1) + 5)
+        return 2 * (obs.weights * np.where(y > 0, best, 0.0)[rows] + self.loss(obs, eta, theta))
+
+    def mean(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        return hurdle.mean(*self._parts(eta, theta))
+
+    predict = mean
+
+    def predict_jacobian(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        in_rate, in_presence = hurdle.mean_slopes(*self._parts(eta, theta))
+        return (in_rate + self.natural_theta(theta)[1] * in_presence)[None, None]
+
+    def variance(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        return hurdle.variance(*self._parts(eta, theta))
+
+    def cdf(self, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> tuple[Array, Array]:
+        return hurdle.cdf(obs.y, *self._parts(eta, theta))
+
+    def draw(self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> np.ndarray:
+        return hurdle.draw(rng, *self._parts(eta, theta))
+
+    def _parts(self, eta: Array, theta: Array) -> tuple[Array, Array]:
+        intercept, slope = self.natural_theta(theta)
+        return eta[0], intercept + slope * eta[0]

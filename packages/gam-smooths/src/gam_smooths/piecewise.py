@@ -1,0 +1,66 @@
+"""Cubic splines as tables of polynomial pieces, the quickest form to evaluate."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gam_core import SmoothSpec, saveable
+
+
+@saveable
+@dataclass(frozen=True, eq=False)
+class NaturalSplines:
+    """Several cubic splines on shared `knots`, given by their values and second derivatives there.
+
+    They continue as straight lines beyond the knots. Second derivatives are on the knots' range as unit.
+    """
+
+    knots: np.ndarray
+    values: np.ndarray
+    curvatures: np.ndarray
+
+    @cached_property
+    def _pieces(self) -> tuple[np.ndarray, np.ndarray]:
+        """The origin of each piece, the two lines included, and (power, function, piece) coefficients."""
+        span = self.knots[-1] - self.knots[0]
+        h, f, c = np.diff(self.knots) / span, self.values.T, self.curvatures.T
+        table = np.zeros((4, len(f), len(self.knots) + 1))
+        table[0, :, 1:], table[0, :, 0] = f, f[:, 0]
+        slopes = np.diff(f) / h
+        table[1, :, 1:-1] = slopes - h * (2 * c[:, :-1] + c[:, 1:]) / 6
+        table[1, :, 0], table[1, :, -1] = table[1, :, 1], slopes[:, -1] + h[-1] * (c[:, -2] + 2 * c[:, -1]) / 6
+        table[2, :, 1:-1], table[3, :, 1:-1] = c[:, :-1] / 2, np.diff(c) / (6 * h)
+        return np.append(self.knots[0], self.knots), table
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        origins, table = self._pieces
+        piece = np.searchsorted(self.knots, x, "right")
+        t = (x - origins[piece]) / (self.knots[-1] - self.knots[0])
+        result = table[3].take(piece, axis=1, mode="clip")
+        term = np.empty_like(result)
+        for power in (2, 1, 0):
+            result *= t
+            result += table[power].take(piece, axis=1, out=term, mode="clip")
+        return result.T
+
+
+def distinct_values(x: np.ndarray) -> np.ndarray:
+    """The sorted distinct values."""
+    ordered = np.sort(x)
+    repeats = ordered[1:] == ordered[:-1]
+    return ordered[np.append(True, ~repeats)] if repeats.any() else ordered
+
+
+def quantile_knots(distinct: np.ndarray, count: int) -> np.ndarray:
+    """Knots spread evenly through sorted distinct values."""
+    position = np.linspace(0, len(distinct) - 1, count)
+    below = np.minimum(position.astype(int), len(distinct) - 2)
+    share = position - below
+    return np.where(share == 1, distinct[below + 1], distinct[below] + share * (distinct[below + 1] - distinct[below]))
+
+
+def given_knots(spec: SmoothSpec) -> np.ndarray | None:
+    """The user's knots for a smooth of one covariate, sorted."""
+    knots = spec.knots.get(spec.variables[0])
+    return None if knots is None else np.sort(knots)

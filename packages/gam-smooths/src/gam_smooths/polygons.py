@@ -1,0 +1,24 @@
+"""Polygons as (x, y) rows, with a row of NaN between loops."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+
+def joined(loops: Sequence[np.ndarray]) -> np.ndarray:
+    gap = np.full((1, 2), np.nan)
+    return np.vstack([part for loop in loops for part in (gap, loop)][1:])
+
+
+def inside(boundary: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Which points lie within an odd number of the closed loops, so that a loop inside another is a hole."""
+    order = np.argsort(points[:, 1])
+    x, y = points[order].T
+    odd = np.zeros(len(points), dtype=bool)
+    for (x0, y0), (x1, y1) in zip(boundary[:-1].tolist(), boundary[1:].tolist()):
+        if y0 < y1 or y1 < y0:
+            level = slice(*np.searchsorted(y, sorted((y0, y1))))
+            odd[level] ^= x[level] < x0 + (y[level] - y0) * ((x1 - x0) / (y1 - y0))
+    result = np.empty_like(odd)
+    result[order] = odd
+    return result

@@ -1,0 +1,54 @@
+"""Independent Gaussian random effects: intercepts, slopes and their interactions."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Self
+
+import numpy as np
+
+from gam_core import Basis, Compact, Covariate, DiagonalPenalty, Factor, Penalty, Smooth, SmoothSpec, warn
+from gam_core.protocols.smooth import row_product
+
+MAX_EFFECTS = 20_000_000
+
+
+def indicators(factor: Factor, levels: tuple[str, ...]) -> Compact:
+    """A column for each of `levels`. A row of any other level is zero."""
+    codes = factor.codes_in(levels)[:, None]
+    return Compact(np.maximum(codes, 0), (codes >= 0).astype(float), len(levels))
+
+
+@dataclass(frozen=True, eq=False)
+class RandomEffect(Smooth):
+    """`bs="re"`. `levels` has None for a numeric covariate. The first factor's level changes fastest."""
+
+    levels: tuple[tuple[str, ...] | None, ...]
+
+    centred = False
+    takes_factors = True
+    accepts_new_levels = True
+    nests = False
+    display = "random"
+
+    @classmethod
+    def setup(cls, spec: SmoothSpec, covariates: Sequence[Covariate]) -> Self:
+        spec.expect()
+        levels = tuple(x.levels if isinstance(x, Factor) else None for x in covariates)
+        if math.prod(len(own) for own in levels if own) > MAX_EFFECTS:
+            spec.refuse(f"it has more than {MAX_EFFECTS:,} combinations of levels. Use interaction(a, b), which keeps those that occur.")
+        if not any(levels) and all((x == np.round(x)).all() for x in covariates):
+            name = spec.variables[-1]
+            warn(f"{spec.label}: {name} holds whole numbers, and is fitted as one random slope. If they are group codes, use factor({name}).")
+        return cls(levels)
+
+    def basis(self, covariates: Sequence[Covariate]) -> Basis:
+        parts = [x[:, None] if levels is None else indicators(x, levels) for x, levels in zip(covariates, self.levels)]
+        return reduce(row_product, reversed(parts))
+
+    def penalties(self) -> Sequence[Penalty]:
+        return [DiagonalPenalty(np.ones(math.prod(len(levels) for levels in self.levels if levels)))]
+
+    def margins(self) -> Sequence[tuple[Smooth, tuple[int, ...]]]:
+        return [(RandomEffect((levels,)), (j,)) for j, levels in enumerate(self.levels)][::-1]

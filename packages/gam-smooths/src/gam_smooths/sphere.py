@@ -1,0 +1,78 @@
+"""Splines on the sphere (Wahba 1981, SIAM J. Sci. Stat. Comput. 2; Wendelberger 1981)."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from gam_core import Covariate, DensePenalty, Penalty, Smooth, SmoothSpec
+from gam_smooths import radial
+
+
+def _unit_vectors(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
+    north, east = np.radians(latitude), np.radians(longitude)
+    return np.column_stack([np.cos(north) * np.sin(east), np.cos(north) * np.cos(east), np.sin(north)])
+
+
+def _kernel(points: np.ndarray, knots: np.ndarray, order: int) -> np.ndarray:
+    """The reproducing kernel, from the squared chord between two points, which is 2 - 2 cos(angle)."""
+    chord2 = np.clip(radial.squared_distances(points, knots), 1e-200, 4.0)
+    if order == -2:
+        return -np.sqrt(chord2)
+    if order == -1:
+        return chord2 * np.log(chord2) / (16 * np.pi)
+    if order == 0:
+        from scipy.special import spence
+
+        return (1 - np.pi**2 / 6 + spence(chord2 / 4)) / (4 * np.pi)
+    return (_wahba_integral(chord2, order) / math.factorial(order) - 1 / math.factorial(order + 1)) / (2 * np.pi)
+
+
+def _wahba_integral(chord2: np.ndarray, order: int) -> np.ndarray:
+    """q_m = int_0^1 u^m / sqrt(u^2 - c u + c) du, for the squared chord c, by parts from q_0."""
+    chord = np.sqrt(chord2)
+    before, q = 0.0 * chord, np.log1p(2 / chord)
+    for m in range(1, order + 1):
+        before, q = q, (1 - chord * (m == 1) + chord2 * ((m - 0.5) * q - (m - 1) * before)) / m
+    return q
+
+
+def _polynomials(points: np.ndarray, order: int) -> np.ndarray:
+    return np.column_stack([np.ones(len(points)), *([points] if order == -1 else [])])
+
+
+@dataclass(frozen=True, eq=False)
+class Sphere(Smooth):
+    """`s(latitude, longitude, bs="sos")`, in degrees."""
+
+    order: int
+    knots: np.ndarray
+    weights: np.ndarray
+    penalty: np.ndarray
+
+    display = "sphere"
+
+    @classmethod
+    def setup(cls, spec: SmoothSpec, covariates: Sequence[Covariate]) -> Self:
+        spec.expect(2, m=True, xt=radial.KNOT_OPTIONS)
+        order = 0 if spec.m is None else spec.m
+        if order not in range(-2, 5):
+            spec.refuse("m must be a whole number from -2 to 4.")
+        if np.abs(covariates[0]).max() > 90:
+            spec.refuse(f"{spec.variables[0]} goes beyond 90 degrees. Give latitude first, then longitude.")
+        knots = _unit_vectors(*radial.choose_knots(spec, covariates).T)
+        polynomials = _polynomials(knots, order)
+        k = spec.size(50, len(knots), polynomials.shape[1] + 2)
+        matrix = radial.kernel_product(partial(_kernel, order=order), knots, knots, None)
+        return cls(order, knots, *radial.constrain(spec, *radial.leading_eigenpairs(matrix, len(knots), k), polynomials))
+
+    def basis(self, covariates: Sequence[Covariate]) -> np.ndarray:
+        points = _unit_vectors(*covariates)
+        wiggly = radial.kernel_product(partial(_kernel, order=self.order), points, self.knots, self.weights)
+        return np.hstack([wiggly, _polynomials(points, self.order)])
+
+    def penalties(self) -> Sequence[Penalty]:
+        return [DensePenalty(self.penalty, self.weights.shape[1])]

@@ -1,0 +1,115 @@
+"""Thin plate regression splines (Wood 2003, JRSS B 65)."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from gam_core import Covariate, DensePenalty, Penalty, Smooth, SmoothSpec
+from gam_smooths import radial
+from gam_smooths.piecewise import NaturalSplines
+
+
+@dataclass(frozen=True, eq=False)
+class ThinPlate(Smooth):
+    """`bs="tp"`: kernel columns, then polynomials, each with root mean square 1 over the data.
+
+    `knots` are centred, in multiples of `unit`. With one covariate and m = 2 the basis is a natural
+    cubic spline on the knots, and `splines` evaluates it without any kernel.
+    """
+
+    centre: np.ndarray
+    unit: float
+    knots: np.ndarray
+    order: int
+    weights: np.ndarray
+    powers: np.ndarray
+    scales: np.ndarray
+    penalty: np.ndarray
+    splines: NaturalSplines | None
+
+    @classmethod
+    def setup(cls, spec: SmoothSpec, covariates: Sequence[Covariate]) -> Self:
+        spec.expect(m=True, xt=radial.KNOT_OPTIONS)
+        dimensions = len(covariates)
+        order, keep_polynomials = _read_order(spec, dimensions)
+        n_null = math.comb(order + dimensions - 1, dimensions)
+        points, centre = radial.choose_knots(spec, covariates), radial.centre_of(spec, covariates)
+        k = spec.size(n_null + (8, 27, 100)[min(dimensions, 3) - 1], len(points), n_null + 1)
+        unit = float(np.abs(points - centre).max())
+        knots, powers = (points - centre) / unit, radial.exponents(dimensions, order)
+        polynomials, cubic = radial.monomials(knots, powers), dimensions == 1 and order == 2
+        kernel = partial(radial.power_kernel, power=2 * order - dimensions, log_unit=math.log(unit))
+        matrix = _CubicKernel(knots[:, 0]) if cubic else radial.kernel_product(kernel, knots, knots, None)
+        values, vectors = radial.leading_eigenpairs(matrix, len(knots), k)
+        weights, penalty = radial.constrain(spec, values, vectors, polynomials, from_end=True)
+        if not keep_polynomials:
+            powers, polynomials, penalty = powers[:0], polynomials[:, :0], penalty[:-n_null, :-n_null]
+        splines = None
+        if isinstance(matrix, _CubicKernel):
+            curvatures = matrix.second_derivatives(weights.T).T * np.ptp(knots) ** 2
+            at_knots = np.hstack([(vectors * values) @ (vectors.T @ weights), polynomials])
+            splines = NaturalSplines(points[:, 0], at_knots, np.hstack([curvatures, 0 * polynomials]))
+            knots, weights = knots[:0], weights[:0]
+        raw = cls(centre, unit, knots, order, weights, powers, np.ones(len(penalty)), penalty, splines)
+        sums = spec.total(lambda columns, counts: np.append(counts @ raw.basis(columns) ** 2, counts.sum()), covariates)
+        return raw._scaled(np.sqrt(sums[-1] / sums[:-1]))
+
+    def _scaled(self, scales: np.ndarray) -> Self:
+        splines = self.splines and NaturalSplines(self.splines.knots, self.splines.values * scales, self.splines.curvatures * scales)
+        return replace(self, scales=scales, penalty=self.penalty * np.outer(scales, scales), splines=splines)
+
+    def basis(self, covariates: Sequence[Covariate]) -> np.ndarray:
+        if self.splines is not None:
+            return self.splines(covariates[0])
+        points = (np.column_stack(list(covariates)) - self.centre) / self.unit
+        kernel = partial(radial.power_kernel, power=2 * self.order - len(self.centre), log_unit=math.log(self.unit))
+        wiggly = radial.kernel_product(kernel, points, self.knots, self.weights)
+        return np.hstack([wiggly, radial.monomials(points, self.powers)]) * self.scales
+
+    def penalties(self) -> Sequence[Penalty]:
+        return [DensePenalty(self.penalty, self.weights.shape[1])]
+
+
+@dataclass(frozen=True, eq=False)
+class ShrinkageThinPlate(ThinPlate):
+    """`bs="ts"`: the polynomials are penalized too, a tenth as much as the smoothest other direction."""
+
+    def penalties(self) -> Sequence[Penalty]:
+        rank, penalty = self.weights.shape[1], self.penalty.copy()
+        null = np.arange(rank, len(penalty))
+        penalty[null, null] = 0.1 * np.linalg.eigvalsh(penalty[:rank, :rank])[0]
+        return [DensePenalty(penalty, len(penalty))]
+
+
+def _read_order(spec: SmoothSpec, dimensions: int) -> tuple[int, bool]:
+    """The order of the penalty, and whether to keep the polynomials, which `m=c(2, 0)` drops."""
+    order, *rest = spec.m if isinstance(spec.m, tuple) else (spec.m,)
+    if order is None or order == 0 or order != order:
+        order = (dimensions + 1) // 2 + 1
+    if not isinstance(order, int) or not dimensions < 2 * order <= 20 + dimensions or rest not in ([], [0]):
+        spec.refuse(f"m must be a whole number above {dimensions / 2:g}, or c(m, 0). For lower orders use bs='ds'.")
+    return order, not rest
+
+
+class _CubicKernel:
+    """Multiplies by `|x_i - x_j|^3` for sorted x in linear time, by expanding the cube into running sums."""
+
+    def __init__(self, x: np.ndarray) -> None:
+        self._powers = np.array([np.ones(len(x)), x, x * x, x * x * x])
+        self._binomial = self._powers[::-1] * np.array([[1.0], [-3.0], [3.0], [-1.0]])
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        return self._signed_sums(rows, self._powers, self._binomial)
+
+    def second_derivatives(self, rows: np.ndarray) -> np.ndarray:
+        return self._signed_sums(rows, self._powers[:2], self._powers[1::-1] * np.array([[6.0], [-6.0]]))
+
+    @staticmethod
+    def _signed_sums(rows: np.ndarray, powers: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        running = np.cumsum(rows[:, None, :] * powers, axis=2)
+        running -= running[:, :, -1:] / 2
+        return 2 * np.einsum("rpn,pn->rn", running, factors)

@@ -1,0 +1,3 @@
+from jaxgam.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,183 @@
+"""From a call of `s` or `te` to constrained terms and scaled penalties, by mgcv's conventions."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gam_core import Covariate, Factor, InputError, Penalty, Smooth, SmoothSpec, registry, warn
+from gam_core.arrays import to_dense
+from gam_core.covariates import Frame
+from gam_core.errors import suggest
+from gam_core.problem import Rows
+from gam_core.protocols.smooth import Visit
+from jaxgam.design.constraints import absorb, centring
+from jaxgam.design.smooth_term import SmoothTerm, as_matrix, unroll
+from jaxgam.formula.syntax import Name, parse
+from jaxgam.formula.terms import SmoothCall
+
+COMMON = ("k", "bs", "m", "xt", "id", "sp", "fx", "pc", "by")
+OF_TENSORS = ("d", "np", "mc", "full", "ord")
+
+
+@dataclass(eq=False)
+class Draft:
+    """A term whose penalties may still change, with what the formula said of its smoothing parameters."""
+
+    term: SmoothTerm
+    penalties: list[Penalty]
+    call: SmoothCall
+
+
+class Frozen(NamedTuple):
+    """A basis, with what one pass over the data tells of it. Terms with the same `id` share one."""
+
+    smooth: Smooth
+    means: np.ndarray
+    norm: float
+    nonzeros: float
+
+
+def label_of(call: SmoothCall, suffix: str = "") -> str:
+    return f"{call.function}{suffix}({','.join(call.variables)})"
+
+
+def freeze(calls: Sequence[SmoothCall], label: str, rows: Rows, knots: Mapping[str, np.ndarray]) -> Frozen:
+    """The basis of the first call, on the covariates of all of them pooled."""
+    call, groups = calls[0], list(dict.fromkeys(each.variables for each in calls))
+    spec = _specify(call, label, knots)
+    if any(len(group) != len(call.variables) for group in groups):
+        spec.refuse("smooths with the same id must have the same number of covariates.")
+    kind = registry.get("smooth", spec.bs if call.function == "s" else call.function)
+    samples = [unroll([rows.distinct(group)[name] for name in group]) for group in groups]
+    covariates = [_pool(spec, columns) for columns in zip(*samples)]
+    for name, x in zip(call.variables, covariates):
+        if isinstance(x, Factor) and not kind.takes_factors:
+            spec.refuse(f"{name} is text or a factor, and bs={spec.bs!r} needs numbers. Convert it, or use it in by= or with bs='re'.")
+        if not isinstance(x, Factor) and spec.bs != "re" and x[0] == x[-1] and (x == x[0]).all():
+            spec.refuse(f"{name} is constant in the rows used, so there is nothing to smooth. Remove the term.")
+
+    def scan(names: Sequence[str], visit: Visit) -> Any:
+        own = [[group[call.variables.index(name)] for name in names] for group in groups]
+        return sum(part for each in own for part in rows.scan(each, partial(_visit_unrolled, each, visit)))
+
+    smooth = kind.setup(replace(spec, scan=scan), covariates)
+    parts = [part for g in groups for part in rows.scan(g, partial(_visit_unrolled, g, partial(_survey, smooth)))]
+    sums, count, stored = (sum(part[j] for part in parts) for j in range(3))
+    return Frozen(smooth, sums / count, max(part[3] for part in parts), float(stored / count))
+
+
+def _visit_unrolled(names: Sequence[str], visit: Visit, frame: Frame, counts: np.ndarray) -> Any:
+    *columns, counts = unroll([*(frame[name] for name in names), counts])
+    return visit(columns, counts)
+
+
+def _survey(smooth: Smooth, columns: Sequence[Covariate], counts: np.ndarray) -> tuple[Any, ...]:
+    """Column sums, rows, stored entries, and the largest absolute row sum."""
+    X = as_matrix(smooth.basis(columns))
+    sums = counts @ X
+    if not isinstance(X, np.ndarray):
+        from scipy.sparse import csr_array
+
+        sums = csr_array(sums[None])  # the parts of a very wide term must not add up to a dense array
+    return sums, counts.sum(), counts.sum() * X.size / len(counts), float(abs(X).sum(axis=1).max())
+
+
+def _pool(spec: SmoothSpec, columns: Sequence[Covariate]) -> Covariate:
+    if len(columns) == 1:
+        return columns[0]
+    if not any(isinstance(x, Factor) for x in columns):
+        return np.concatenate(columns)
+    if any(getattr(x, "levels", None) != getattr(columns[0], "levels", None) for x in columns):
+        spec.refuse("smooths with the same id need factors with the same levels.")
+    return Factor(np.concatenate([x.codes for x in columns]), columns[0].levels)
+
+
+def _specify(call: SmoothCall, label: str, knots: Mapping[str, np.ndarray]) -> SmoothSpec:
+    given, tensor = {name: _plain(value) for name, value in call.arguments.items()}, call.function != "s"
+    valid = COMMON + OF_TENSORS * tensor
+    for name in given.keys() - valid:
+        raise InputError(f"{label}: there is no argument {name!r}. {suggest(name, valid)}")
+    bs, k, m = given.get("bs", "cr" if tensor else "tp"), given.get("k"), given.get("m")
+    if not tensor and (not isinstance(bs, str) or bs in ("te", "ti", "t2")):
+        raise InputError(f"{label}: bs must be the name of one basis, such as 'cr'. For a tensor product use te().")
+    options = {name: given[name] for name in ((*OF_TENSORS, "fx") if tensor else ("id",)) if given.get(name) is not None}
+    own = {name: knots[key] for name in call.variables for key in knots if key in (name, _bare(name))}
+    k, m = (None if isinstance(v, float) and v != v else v for v in (k, m))
+    return SmoothSpec(label, call.variables, bs, None if k == -1 else k, m, given.get("xt"), own, options)
+
+
+def _plain(value: Any) -> Any:
+    """Numbers from `context` in the form that the formula's own have."""
+    if isinstance(value, np.ndarray | np.generic) and value.ndim < 2:
+        value = value.tolist()
+        return tuple(value) if isinstance(value, list) else value
+    return value
+
+
+def _bare(variable: str) -> str:
+    node = parse(variable)
+    return node.text if isinstance(node, Name) else variable
+
+
+def knot_names(calls: Sequence[SmoothCall]) -> set[str]:
+    """The keys that `knots` may have."""
+    return {key for call in calls for name in call.variables for key in (name, _bare(name))}
+
+
+def draft_terms(call: SmoothCall, label: str, frozen: Frozen, rows: Rows, may_pin: bool) -> list[Draft]:
+    """One term, or one for each level of a factor `by`. `may_pin` says that the model has an intercept."""
+    smooth, frame = frozen.smooth, rows.sample().frame
+    by = frame[call.by] if call.by else None
+    widths = {x.shape[1] for x in [by, *(frame[name] for name in call.variables)] if np.ndim(getattr(x, "codes", x)) == 2}
+    if len(widths) > 1:
+        raise InputError(f"{label}: its matrix covariates must have the same number of columns.")
+    fixed = call.arguments.get("fx", False)
+    if call.function == "s" and not isinstance(fixed, bool):
+        raise InputError(f"{label}: fx must be TRUE or FALSE.")
+    raw = [] if fixed is True else list(smooth.penalties())
+    scales = tuple(penalty.one_norm() / frozen.norm**2 for penalty in raw)
+    penalties = [penalty.scaled(1 / scale) for penalty, scale in zip(raw, scales)]
+    means = np.ravel(to_dense(frozen.means))
+    term = SmoothTerm(label, smooth, call.variables, call.by, None, None, len(means), frozen.nonzeros, scales)
+
+    constraint = smooth.constraint()
+    if call.arguments.get("pc") is not None:
+        constraint = centring(label, _at_point(term, call.arguments["pc"], frame), False)
+    elif smooth.centred and not _by_varies(term, by, rows):
+        if widths and by is not None and not isinstance(by, Factor):
+            means = sum(rows.scan(term.variables, lambda part, counts: counts @ term.matrix(part, len(counts))))
+        constraint = centring(label, means, may_pin and by is None and frozen.nonzeros < 2)
+    if constraint is not None:
+        penalties = [absorb(penalty, constraint) for penalty in penalties]
+        n_coef = constraint.shape[1]
+        term = replace(term, constraint=constraint, n_coef=n_coef, nonzeros=n_coef if isinstance(constraint, np.ndarray) else term.nonzeros)
+    if widths:
+        term = replace(term, nonzeros=term.n_coef)
+    if not isinstance(by, Factor):
+        return [Draft(replace(term, label=f"{label}:{call.by}") if call.by else term, penalties, call)]
+    term = replace(term, nonzeros=term.nonzeros / len(by.levels))
+    levels = by.levels[1:] if by.ordered else by.levels
+    return [Draft(replace(term, label=f"{label}:{call.by}{level}", by_level=level), list(penalties), call) for level in levels]
+
+
+def _by_varies(term: SmoothTerm, by: Covariate, rows: Rows) -> bool:
+    """Whether a numeric `by` keeps the term's constant apart from the intercept."""
+    if by is None or isinstance(by, Factor):
+        return False
+    if by.ndim == 1 and (by == np.round(by)).all() and 2 < len(distinct := np.unique(by)) <= 20 and np.ptp(distinct) == len(distinct) - 1 and distinct[0] in (0, 1):
+        warn(f"{term.label}: by={term.by} holds whole numbers, and multiplies the smooth. If they are group codes, use by=factor({term.by}).")
+    totals = by.reshape(len(by), -1).sum(axis=1)
+    if not by.any():
+        raise InputError(f"{term.label}: by={term.by} is zero in every row. Remove the term.")
+    return bool(totals.std() > 1e3 * np.finfo(float).eps * abs(totals.mean()))
+
+
+def _at_point(term: SmoothTerm, point: Any, frame: Frame) -> np.ndarray:
+    values = [point.get(name) for name in term.covariates] if isinstance(point, Mapping) else np.atleast_1d(point).tolist()
+    numeric = all(isinstance(v, int | float) and np.isfinite(v) for v in values)
+    if len(values) != len(term.covariates) or not numeric or any(isinstance(frame[name], Factor) for name in term.covariates):
+        raise InputError(f"{term.label}: pc must give one number for each covariate, all of them numeric.")
+    return to_dense(term.shape_matrix([np.array([float(value)]) for value in values]))[0]

@@ -1,0 +1,94 @@
+"""`anova`: tests of one model's terms, or a comparison of several models."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from gam_core import InputError, warn
+from jaxgam.inference.chi_square_sum import chi_square_tail
+from jaxgam.inference.covariance import corrected_edf
+from jaxgam.inference.goodness import row_statistics
+from jaxgam.inference.smooth_tests import denominator_df
+from jaxgam.inference.summary import smooth_table
+from jaxgam.models.fit import Fit
+from jaxgam.models.model import Model
+from jaxgam.models.options import choose
+
+
+def anova(*models: Model, test: str | None = None) -> pd.DataFrame:
+    """Wald tests of each term of one model, given all the others; or a row for each of several nested models.
+
+    `test` is `F` or `Chisq`. It defaults to F where the scale is estimated. Mixed models, and families
+    with extra parameters or several predictors, are compared by their likelihood ratio.
+    """
+    if not models or not all(isinstance(model, Model) for model in models):
+        raise InputError("anova takes one or more fitted models.")
+    test = test if test is None else choose("test", "Chisq" if test == "LRT" else test, ("F", "Chisq"))
+    if len(models) == 1:
+        if test not in (None, "Chisq" if models[0]._fit.scale_known else "F"):
+            raise InputError("The terms of one model are tested by F if its scale is estimated, and otherwise by Chisq.")
+        return term_tests(models[0]._fit)
+    _check_comparable(models)
+    return _compare(models, test)
+
+
+def term_tests(fit: Fit) -> pd.DataFrame:
+    rows = {}
+    for term, columns in fit.parametric:
+        b, V = fit.estimate.coefficients[columns], fit.covariance(columns)
+        for label, _, positions in term.assign:
+            if len(positions):
+                contrast = np.linalg.qr(term.to_user[positions].T)[0].T
+                values, vectors = np.linalg.eigh(contrast @ V @ contrast.T)
+                kept = values > 1e-13 * values[-1]
+                wald, df = float(np.square(contrast @ b @ vectors[:, kept]) @ (1 / values[kept])), int(kept.sum())
+                rows[label] = df, df, wald if fit.scale_known else wald / df, chi_square_tail(wald, df, denominator_df(fit))
+    smooth = smooth_table(fit)[0]
+    table = pd.concat([pd.DataFrame(list(rows.values()), list(rows), smooth.columns, float), smooth])
+    return table.rename(columns={"edf": "df"})
+
+
+def _check_comparable(models: Sequence[Model]) -> None:
+    fits = [model._fit for model in models]
+    masks = [fit.training.kept for fit in fits if fit.training is not None and fit.training.kept is not None]
+    same_masks = all(np.array_equal(mask, masks[0]) for mask in masks if len(mask) == len(masks[0]))
+    if len({(fit.estimate.totals.n, row_statistics(fit).fingerprint) for fit in fits}) > 1 or not same_masks:
+        counts = ", ".join(f"{fit.estimate.totals.n:,}" for fit in fits)
+        raise InputError(
+            f"The models were fitted to different rows, responses or weights (n = {counts}). "
+            "Drop the rows with a missing value in any model, and fit them all again."
+        )
+    if len({fit.family.name for fit in fits}) > 1:
+        raise InputError("The models have different families, so they are not nested. Compare their aic_.")
+    if any("whitened" in fit.memo for fit in fits):
+        raise InputError("Models with correlated errors or fitted by PQL have no deviance to compare. Test terms with anova(model).")
+
+
+def _compare(models: Sequence[Model], test: str | None) -> pd.DataFrame:
+    fits = [model._fit for model in models]
+    n, mixed = fits[0].estimate.totals.n, any("mixed" in fit.memo for fit in fits)
+    by_likelihood = mixed or not fits[0].family.classical
+    if by_likelihood and test == "F":
+        raise InputError("These models are compared by their likelihood ratio. Use test='Chisq'.")
+    if mixed:
+        if any(fit.smooths for fit in fits):
+            raise InputError("The likelihood of a GAM is conditional on its smooths, so it cannot be compared with a mixed model's.")
+        models = [model._by_maximum_likelihood() for model in models]
+        used = [model._likelihood_df() for model in models]
+    else:
+        used = [fit.reference_df(slice(0, fit.design.n_coef)) + corrected_edf(fit) - fit.edf_total for fit in fits]
+    resid_df = n - np.array(used)
+    deviance = np.array([-2 * model.log_likelihood_ if by_likelihood else model.deviance_ for model in models])
+    table = pd.DataFrame({"resid_df": resid_df, "resid_deviance": deviance}, ["; ".join(fit.formulas) for fit in fits])
+    table["df"], table["deviance"] = -table["resid_df"].diff(), -table["resid_deviance"].diff()
+    largest = fits[int(np.argmin(resid_df))]
+    by_f = not by_likelihood and (test == "F" or (test is None and not largest.scale_known))
+    if by_f and largest.scale_known:
+        warn("The scale is known, so the F test is the chi-square test divided by its degrees of freedom.")
+    denominator = resid_df.min() if by_f and not largest.scale_known else np.inf
+    scaled = table["deviance"] * np.sign(table["df"]) / (1.0 if by_likelihood else largest.scale)
+    scaled = scaled.where((table["df"].abs() > 1e-8) & (scaled > -1e-8)).clip(lower=0)
+    table["statistic"] = scaled / table["df"].abs() if by_f else scaled
+    table["p_value"] = [chi_square_tail(x, df, denominator) if x == x else np.nan for x, df in zip(scaled, table["df"].abs())]
+    return table

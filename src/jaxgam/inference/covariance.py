@@ -1,0 +1,93 @@
+"""The covariance matrices of the coefficients."""
+
+import numpy as np
+from scipy.linalg import rq
+
+from gam_core import InputError, warn
+from gam_core.arrays import to_dense
+from gam_core.router import available_memory
+from jaxgam.models.fit import Fit
+
+MAX_CORRECTED = 4000
+FLAT = 1e-9
+PRIOR_PRECISION = 0.1
+"""A log smoothing parameter may be all but undetermined. In the second-order term it gets this prior."""
+
+
+def reported_covariance(fit: Fit, kind: str) -> np.ndarray:
+    """On the user's coefficients, with NaN for aliased columns."""
+    p = fit.design.n_coef
+    if 48.0 * p * p > available_memory():
+        raise InputError(f"A dense covariance of {p:,} coefficients does not fit in memory. Use predict(se_fit=True) or random_effects().")
+    V = corrected_covariance(fit) if kind == "corrected" else fit.covariance(slice(0, p))
+    if kind == "frequentist":
+        V = V @ (fit.estimate.gram @ V) / fit.scale
+    V = fit.reported(fit.reported(V).T)
+    whole = np.full((len(fit.coefficient_names),) * 2, np.nan)
+    whole[np.ix_(fit.reported_positions, fit.reported_positions)] = (V + V.T) / 2
+    return whole
+
+
+def n_estimated(fit: Fit) -> int:
+    """The number of smoothing parameters that were estimated."""
+    return int(np.isnan(fit.design.penalties.fixed).sum())
+
+
+def obstacle(fit: Fit) -> str | None:
+    """Why there is no correction for the uncertainty of the smoothing parameters, if there is none."""
+    if fit.settings.method in ("GCV", "UBRE"):
+        return f"{fit.settings.method} gives no uncertainty for smoothing parameters; fit with REML or ML"
+    if fit.design.n_coef > MAX_CORRECTED or n_estimated(fit) * fit.design.n_coef**2 > 3e8:
+        return f"it needs dense matrices of the {fit.design.n_coef:,} coefficients"
+    return None
+
+
+def parameter_covariance(fit: Fit, prior: float = 0.0) -> np.ndarray:
+    """The inverse Hessian of the criterion, in the order of `Curvature`. A flat direction gets no variance."""
+    curvature = fit.curvature()
+    if not curvature.exact:
+        warn("With so many smoothing parameters, their uncertainty is measured at fixed weights.")
+    values, vectors = np.linalg.eigh(curvature.hessian)
+    variances = 1 / (np.maximum(values, 0) + prior) if prior else (values > FLAT) / np.maximum(values, FLAT)
+    return (vectors * variances) @ vectors.T
+
+
+def corrected_covariance(fit: Fit) -> np.ndarray:
+    """Wood, Pya and Saefken (2016, JASA 111, equation 7), in the internal coefficients."""
+    if n_estimated(fit) and (reason := obstacle(fit)):
+        raise InputError(f"The correction for smoothing parameter uncertainty is not available: {reason}.")
+    V = fit.covariance(slice(0, fit.design.n_coef))
+    if not n_estimated(fit):
+        return V
+    if "correction" not in fit.cache:
+        slopes = fit.curvature().slopes
+        fit.cache["correction"] = slopes @ parameter_covariance(fit) @ slopes.T + fit.scale * _second_order(fit)
+    return V + fit.cache["correction"]
+
+
+def _second_order(fit: Fit) -> np.ndarray:
+    """With `H^-1 = A A'` and A upper triangular, `dA = -A U`, where U is the upper half of `A' dS A`."""
+    penalties, m = fit.design.penalties, n_estimated(fit)
+    A = rq(fit.posterior.draw(np.eye(penalties.n_coef)), mode="r")
+    place = np.cumsum(np.isnan(penalties.fixed)) - 1
+    halves = np.zeros((m, *A.shape))
+    for j, weight, (penalty, own) in zip(penalties.parameters, fit.weights, penalties.members):
+        if np.isnan(penalties.fixed[j]):
+            change = weight * A[own].T @ penalty.product(A[own])
+            halves[place[j]] += np.triu(change) - np.diag(change.diagonal()) / 2
+    total = np.zeros(A.shape)
+    for column in np.linalg.cholesky(parameter_covariance(fit, PRIOR_PRECISION)[:m, :m]).T:
+        mixed = np.tensordot(column, halves, 1)
+        total += mixed @ mixed.T
+    return A @ total @ A.T
+
+
+def corrected_edf(fit: Fit) -> float:
+    """The degrees of freedom of AIC: `trace(Vc X'WX) / scale`, but no more than the reference df."""
+    if not n_estimated(fit) or fit.settings.method in ("GCV", "UBRE") or "given_edf" in fit.memo:
+        return fit.edf_total
+    if reason := obstacle(fit):
+        warn(f"These degrees of freedom are not corrected for smoothing parameter uncertainty: {reason}.")
+        return fit.edf_total
+    corrected = float((corrected_covariance(fit) * to_dense(fit.estimate.gram)).sum() / fit.scale)
+    return min(corrected, fit.reference_df(slice(0, fit.design.n_coef)))

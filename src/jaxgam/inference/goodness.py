@@ -1,0 +1,116 @@
+"""Fit statistics that need a pass over the rows: the log-likelihood, R-squared and the null deviance."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gam_core import Family, Observations, saveable
+from gam_core.problem import RowBlock
+from gam_core.threads import sum_results
+from jaxgam.design.linear import linear_predictor
+from jaxgam.models.fit import Fit
+
+BLOCK = 1 << 16
+
+
+@saveable
+@dataclass(frozen=True)
+class RowStatistics:
+    """`r_squared` is mgcv's adjusted one. `fingerprint` identifies the responses and weights, in any order."""
+
+    log_likelihood: float
+    r_squared: float
+    fingerprint: int
+
+
+def likelihood_scale(fit: Fit) -> float:
+    """The scale at which R evaluates the log-likelihood."""
+    estimate = fit.estimate
+    if not fit.scale_known and fit.family.name == "gaussian":
+        return estimate.totals.deviance / estimate.totals.n
+    return fit.scale if fit.settings.method == "GCV" else estimate.scale
+
+
+def row_statistics(fit: Fit) -> RowStatistics:
+    return fit.remember("row_statistics", partial(_row_statistics, fit))
+
+
+def _row_statistics(fit: Fit) -> RowStatistics:
+    family, design, b, theta = fit.family, fit.design, fit.estimate.coefficients, fit.estimate.theta
+    scale, sample = likelihood_scale(fit), fit.rows.sample().obs
+    has_r_squared = family.n_predictors == 1 and family.independent_rows and family.name not in ("ocat", "ziP", "multinom")
+    centre = float(np.average(sample.y, weights=sample.weights + 1e-300)) if has_r_squared else 0.0
+
+    def visit(block: RowBlock) -> tuple[Any, ...]:
+        obs, sums = block.obs, np.zeros(7)
+        eta = linear_predictor(design, block.frame, block.n, b) + obs.offset
+        if has_r_squared:
+            root, y = np.sqrt(obs.weights), obs.y - centre
+            misfit, spread = root * (obs.y - family.mean(eta, theta)), root * y
+            sums[:] = misfit.sum(), misfit @ misfit, spread.sum(), spread @ spread, root.sum(), root @ spread, root @ root
+        return family.log_density(obs, eta, theta, scale).sum(), sums, fingerprint(obs)
+
+    with np.errstate(all="ignore"):
+        log_likelihood, sums, mark = sum_results(fit.rows.each(fit.block_size, visit))
+        n, shift = fit.estimate.totals.n, sums[5] / sums[6]
+        total = sums[3] - shift * sums[5] - (sums[2] - shift * sums[4]) ** 2 / n
+        r_squared = 1 - (sums[1] - sums[0] ** 2 / n) * (n - 1) / (total * fit.residual_df)
+    return RowStatistics(float(log_likelihood), float(r_squared), mark % 2**64)
+
+
+def fingerprint(obs: Observations) -> int:
+    """A hash that adds over blocks."""
+    mixed = np.zeros(len(obs.weights), dtype=np.uint64)
+    for column in np.column_stack([obs.y, obs.weights]).T + 0.0:
+        mixed = (mixed ^ np.ascontiguousarray(column).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+        mixed ^= mixed >> np.uint64(29)
+    return int(mixed[obs.weights > 0].sum())
+
+
+def null_deviance(fit: Fit) -> float:
+    with np.errstate(all="ignore"):
+        return fit.remember("null_deviance", partial(_null_deviance, fit))
+
+
+def _null_deviance(fit: Fit) -> float:
+    family, design, b, theta = fit.family, fit.design, fit.estimate.coefficients, fit.estimate.theta
+    start = family.start(fit.rows.sample().obs)
+
+    def total(visit: Callable[[Observations], Any]) -> Any:
+        return sum(fit.rows.each(BLOCK, lambda block: visit(block.obs)))
+
+    if family.n_predictors == 1 and family.independent_rows:
+        constant = best_constant(family, theta, float(start.eta[0]), total) if fit.parametric[0][0].has_intercept else 0.0
+        return float(total(lambda obs: family.deviance(obs, obs.offset + constant, theta).sum()))
+
+    def visit(block: RowBlock) -> float:
+        eta = linear_predictor(design, block.frame, block.n, b) + block.obs.offset
+        null = family.null_eta(block.obs, eta, start)
+        return np.nan if null is None else family.deviance(block.obs, null, theta).sum()
+
+    return float(sum(fit.rows.each(fit.block_size, visit)))
+
+
+def best_constant(family: Family, theta: np.ndarray, constant: float, total: Callable[..., Any]) -> float:
+    """The intercept of highest likelihood beside the offset, by scoring with step halving."""
+
+    def expand(at: float) -> np.ndarray:
+        def visit(obs: Observations) -> np.ndarray:
+            rows = family.derivatives(obs, obs.offset + at, theta)
+            return np.array([rows.loss, rows.gradient.sum(), np.abs(rows.hessian).sum()])
+
+        return total(visit)
+
+    offset, weight = total(lambda obs: np.array([obs.offset[0] @ obs.weights, obs.weights.sum()]))
+    constant -= offset / weight
+    here, reach = expand(constant), 1.0
+    for _ in range(200):
+        step = -reach * here[1] / here[2]
+        if not abs(step * here[1]) > 1e-13 * abs(here[0]):
+            break
+        there = expand(constant + step)
+        constant, here, reach = (constant + step, there, 1.0) if there[0] <= here[0] else (constant, here, reach / 2)
+    return constant

@@ -1,0 +1,18 @@
+"""The small results that need the rows, computed before a model is parted from them."""
+
+from gam_core.protocols.family import HazardFamily
+from jaxgam.inference import covariance, goodness, survival, typical
+from jaxgam.models.fit import Fit
+
+
+def remember_all(fit: Fit) -> None:
+    goodness.row_statistics(fit)
+    goodness.null_deviance(fit)
+    typical.ranges(fit)
+    typical.column_means(fit)
+    typical.columns(fit)
+    if isinstance(fit.family, HazardFamily):
+        survival.baseline(fit)
+    uncertain = covariance.n_estimated(fit) or fit.family.n_theta or not fit.scale_known
+    if uncertain and fit.settings.method not in ("GCV", "UBRE") and "mixed" not in fit.memo:
+        fit.curvature()

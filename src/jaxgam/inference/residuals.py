@@ -1,0 +1,99 @@
+"""Residuals, leverage and influence, computed from the rows when they are asked for."""
+
+import numpy as np
+import pandas as pd
+
+from gam_core import InputError, Observations
+from gam_core.problem import RowBlock
+from jaxgam.models.fit import Fit
+from jaxgam.models.options import choose, count, tail_area
+from jaxgam.models.predict import NewRows, predictor_rows
+
+KINDS = ("deviance", "pearson", "working", "response", "quantile")
+ENVELOPE_ROWS = 10_000
+
+
+def residuals_at(fit: Fit, obs: Observations, eta: np.ndarray, kind: str, rng: np.random.Generator) -> np.ndarray:
+    """The quantile residual is that of Dunn and Smyth (1996, JCGS 5)."""
+    from scipy.special import ndtri
+
+    with np.errstate(all="ignore"):
+        if kind != "quantile":
+            return fit.family.residuals(obs, eta, fit.estimate.theta, kind)
+        lower, upper = fit.family.cdf(obs, eta, fit.estimate.theta, fit.scale)
+    return ndtri(np.clip(lower + rng.random(len(lower)) * (upper - lower), 1e-300, 1 - 1e-16))
+
+
+def residuals(fit: Fit, kind: str, seed: int = 0) -> np.ndarray:
+    kind, rng = choose("kind", kind, KINDS), np.random.default_rng(seed)
+    return np.concatenate([residuals_at(fit, block.obs, eta, kind, rng) for block, eta in fit.fitted_blocks()])
+
+
+def some_rows(fit: Fit, most: int, rng: np.random.Generator) -> tuple[RowBlock, np.ndarray]:
+    """Rows of positive weight, in order, thinned at random to `most`; and their linear predictors."""
+    frame, obs = fit.rows.sample()
+    rows = np.flatnonzero(obs.weights > 0)
+    if len(rows) > most and fit.family.independent_rows:
+        rows = np.sort(rng.choice(rows, most, replace=False))
+    block = RowBlock({name: column[rows] for name, column in frame.items()}, obs.take(rows))
+    return block, fit.eta(block.frame, block.n) + block.obs.offset
+
+
+def leverage(fit: Fit, block: RowBlock, eta: np.ndarray) -> np.ndarray:
+    """Each row's share of the EDF. It is NaN where rows are not independent."""
+    if not fit.family.independent_rows or "whitened" in fit.memo:
+        return np.full(block.n, np.nan)
+    W = fit.family.expected_information(block.obs, eta, fit.estimate.theta)
+    X = predictor_rows(fit.design, NewRows(np.arange(block.n), block.frame, block.obs.offset))
+    return sum(W[k, j] * fit.posterior.row_variances(X[k], X[j]) for k in range(len(X)) for j in range(len(X)))
+
+
+def _influence(fit: Fit, block: RowBlock, eta: np.ndarray) -> pd.DataFrame:
+    family, theta = fit.family, fit.estimate.theta
+
+    def defined(kind: str) -> np.ndarray:
+        try:
+            return family.residuals(block.obs, eta, theta, kind).T
+        except InputError:
+            return np.full(block.n, np.nan)
+
+    hat, deviance = leverage(fit, block, eta), defined("deviance")
+    spare = np.where(hat < 1 - 1e-10, 1 - hat, np.nan)
+    single = family.n_predictors == 1
+    parts = {
+        ".fitted": (family.predict(eta, theta) if family.independent_rows else eta[0]).T,
+        ".resid": deviance,
+        ".hat": hat,
+        ".std_resid": deviance / np.sqrt(fit.scale * spare) if single else deviance,
+        ".cooksd": (defined("pearson") / spare) ** 2 * hat / (fit.scale * fit.edf_total) if single else np.nan * hat,
+    }
+    columns = {name + (f".{j}" if j else ""): row for name, part in parts.items() for j, row in enumerate(np.atleast_2d(part))}
+    return pd.DataFrame(columns)
+
+
+def augment(fit: Fit) -> pd.DataFrame:
+    with np.errstate(all="ignore"):
+        added = pd.concat([_influence(fit, *pair) for pair in fit.fitted_blocks()], ignore_index=True)
+    assert fit.training is not None
+    table, kept = fit.training.table, fit.training.kept
+    if kept is not None:
+        added = added.set_axis(np.flatnonzero(kept)).reindex(range(len(kept)))
+    if table is None:
+        return added
+    return table.to_pandas().assign(**{name: values.to_numpy() for name, values in added.items()})
+
+
+def envelope(fit: Fit, kind: str, n_simulations: int, level: float, seed: int) -> pd.DataFrame:
+    """Augustin, Sauleau and Wood (2012, CSDA 56). A family with nothing to draw from is held against a normal."""
+    kind, tail, rng = choose("kind", kind, KINDS), tail_area(level), np.random.default_rng(seed)
+    block, eta = some_rows(fit, ENVELOPE_ROWS, rng)
+    observed = np.sort(residuals_at(fit, block.obs, eta, kind, rng), axis=None)
+    repeats, reference = range(count("n_simulations", n_simulations, 2)), "simulated"
+    try:
+        draws = [fit.family.draw(rng, block.obs, eta, fit.estimate.theta, fit.scale) for _ in repeats]
+    except InputError:
+        simulated, reference = [rng.normal(0, observed.std(), len(observed)) for _ in repeats], "normal"
+    else:
+        simulated = [residuals_at(fit, block.obs._replace(y=y), eta, kind, rng).ravel() for y in draws]
+    lower, middle, upper = np.quantile(np.sort(simulated, axis=1), [tail, 0.5, 1 - tail], axis=0)
+    return pd.DataFrame({".theoretical": middle, ".observed": observed, ".lower": lower, ".upper": upper, ".reference": reference})

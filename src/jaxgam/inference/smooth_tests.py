@@ -1,0 +1,116 @@
+"""Tests that a whole smooth is zero."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gam_core.arrays import to_dense
+from jaxgam.inference.chi_square_sum import chi_square_tail, upper_tail
+from jaxgam.models.fit import Fit
+
+EPSILON = np.finfo(float).eps
+MAX_EXACT = 1500
+"""A term with more coefficients than this gets the two-moment test."""
+
+
+class Test(NamedTuple):
+    """`statistic` is on the chi-square scale."""
+
+    statistic: float
+    df: float
+    p_value: float
+    approximate: bool = False
+
+
+def denominator_df(fit: Fit) -> float:
+    """That of an F test; infinite if the scale is known."""
+    return np.inf if fit.scale_known else fit.residual_df
+
+
+def test_smooth(fit: Fit, columns: slice) -> Test:
+    size = columns.stop - columns.start
+    if not 0 < fit.scale < np.inf:
+        return Test(np.nan, fit.reference_df(columns), np.nan)
+    blocks = [block for block in fit.design.penalties.blocks if block.start == columns.start]
+    if size > MAX_EXACT or size * fit.design.n_coef > 3e7:
+        return _two_moment_test(fit, columns)
+    if blocks and blocks[0].rank == size:
+        return _random_effect_test(fit, columns)
+    return _fractional_rank_test(fit, columns)
+
+
+def _whole_df(fit: Fit) -> float:
+    return max(float(np.round(denominator_df(fit))), 1.0)
+
+
+def _root(matrix: np.ndarray) -> np.ndarray:
+    """R with `R'R = matrix`, after scaling to a unit diagonal."""
+    sizes = np.sqrt(np.abs(matrix.diagonal())) + 1e-150
+    values, vectors = np.linalg.eigh(matrix / np.outer(sizes, sizes))
+    return (vectors * np.sqrt(np.maximum(values, 0))).T * sizes
+
+
+def _fractional_rank_test(fit: Fit, columns: slice) -> Test:
+    """Wood (2013, Biometrika 100, 221): a Wald statistic of the fitted values, at the reference rank."""
+    R = _root(to_dense(fit.estimate.gram[columns, columns]))
+    values, vectors = np.linalg.eigh(R @ fit.covariance(columns) @ R.T)
+    usable = np.flatnonzero(values > values[-1] * EPSILON**0.9)[::-1]
+    if not len(usable):
+        return Test(0.0, 0.0, np.nan)
+    vectors = vectors[:, usable] * np.where(R[:, 0] @ vectors[:, usable] < 0, -1, 1)
+    z = (R @ fit.estimate.coefficients[columns]) @ vectors / np.sqrt(values[usable])
+    rank = float(np.clip(fit.reference_df(columns), 1, len(z)))
+    k, part = int(rank + 1e-9), rank % 1
+    if min(part, 1 - part) < 1e-9:
+        statistic = float(z[:k] @ z[:k])
+        return Test(statistic, k, chi_square_tail(statistic, k, denominator_df(fit)))
+    plain, cross = z[:k] @ z[:k] + part * z[k] ** 2, np.sqrt(2 * part * (1 - part)) * z[k - 1] * z[k]
+    larger = (1 + part + np.sqrt(1 - part**2)) / 2
+    weights = np.append(np.ones(k - 1), [larger, 1 + part - larger])
+    p_value = np.mean([upper_tail(plain + sign * cross, weights, _whole_df(fit)) for sign in (1, -1)])
+    return Test(float(plain + cross), rank, float(p_value))
+
+
+def _random_effect_test(fit: Fit, columns: slice) -> Test:
+    """Wood (2013, Biometrika 100, 1005): `b'V^-1 b`, whose null distribution counts other random effects."""
+    size, gram = columns.stop - columns.start, fit.estimate.gram
+    response = fit.posterior.solve(np.eye(fit.design.n_coef, size, -columns.start))
+    pushed = gram @ response
+    under_null = response.T @ pushed
+    random = [own for term, own in fit.smooths if term.smooth.display == "random" and own != columns]
+    for weight, (penalty, own) in zip(fit.weights, fit.design.penalties.members):
+        if own in random:
+            under_null += (pushed[own].T / (weight * penalty.diagonal())) @ pushed[own]
+    values, vectors = np.linalg.eigh(response[columns])
+    kept = values > values[-1] * EPSILON**0.9
+    whiten = vectors[:, kept] / np.sqrt(values[kept])
+    statistic = float(np.square(fit.estimate.coefficients[columns] @ whiten).sum() / fit.scale)
+    weights = np.linalg.eigvalsh(whiten.T @ under_null @ whiten)
+    weights = weights[weights > weights[-1] * EPSILON**0.8]
+    return Test(statistic, len(weights), upper_tail(statistic, weights, _whole_df(fit)))
+
+
+def _two_moment_test(fit: Fit, columns: slice) -> Test:
+    """The same statistic, with every other penalized term random and nothing dense.
+
+    Its weights are then the eigenvalues of the term's block of F. A scaled chi-square matches their sum
+    and their sum of squares (Satterthwaite 1946).
+    """
+    from scipy.sparse import block_diag, csc_array, csr_array
+    from scipy.sparse.linalg import splu
+
+    design, b = fit.design, fit.estimate.coefficients[columns]
+    H, members = csr_array(fit.estimate.gram), design.penalties.members
+    for weight, (penalty, own) in zip(fit.weights, members):
+        parts = csr_array((own.start,) * 2), weight * penalty.tosparse(), csr_array((design.n_coef - own.stop,) * 2)
+        H = H + block_diag(parts, "csr")
+    rest = np.setdiff1d(np.r_[: columns.start, columns.stop : design.n_coef], fit.estimate.aliased)
+    pushed = H[:, columns] @ b
+    statistic = b @ pushed[columns]
+    if len(rest):
+        factor = splu(csc_array(H[rest][:, rest]), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        statistic -= pushed[rest] @ factor.solve(pushed[rest])
+    mean, square = max(fit.edf(columns), 1e-12), max(fit.edf_squared(columns), 1e-24)
+    df = float(np.clip(mean**2 / square, 1, len(b)))
+    p_value = chi_square_tail(statistic / fit.scale * df / mean, df, denominator_df(fit))
+    return Test(float(statistic / fit.scale), len(b), p_value, True)

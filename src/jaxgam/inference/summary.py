@@ -1,0 +1,116 @@
+"""The summary of a GAM, and the pieces that other models' summaries share."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gam_core.threads import single_threaded_blas
+from jaxgam.inference.goodness import row_statistics
+from jaxgam.inference.report import Section, Summary
+from jaxgam.inference.smooth_tests import MAX_EXACT, denominator_df, test_smooth
+from jaxgam.models.fit import Fit
+
+
+def parametric_table(fit: Fit, df: float) -> pd.DataFrame:
+    """Wald tests, with t on `df` degrees of freedom. An aliased column has NaN."""
+    from scipy.special import ndtr, stdtr
+
+    names, estimates, variances = [], [], []
+    for term, columns in fit.parametric:
+        estimate, variance = np.full((2, len(term.names)), np.nan)
+        estimate[term.kept] = term.to_user @ fit.estimate.coefficients[columns]
+        variance[term.kept] = np.einsum("ij,ij->i", term.to_user @ fit.covariance(columns), term.to_user)
+        names, estimates, variances = [*names, *term.names], [*estimates, *estimate], [*variances, *variance]
+    with np.errstate(all="ignore"):
+        errors = np.sqrt(variances)
+        statistic = np.array(estimates) / errors
+    p_value = 2 * (ndtr(-np.abs(statistic)) if np.isinf(df) else stdtr(df, -np.abs(statistic)))
+    return pd.DataFrame({"estimate": estimates, "std_error": errors, "statistic": statistic, "p_value": p_value}, names)
+
+
+def parametric_section(title: str, table: pd.DataFrame, df: float) -> Section:
+    letter = "z" if np.isinf(df) else "t"
+    headings = {"estimate": "Estimate", "std_error": "Std. Error", "statistic": f"{letter} value", "p_value": f"Pr(>|{letter}|)"}
+    return Section(title, table, headings)
+
+
+def smooth_table(fit: Fit) -> tuple[pd.DataFrame, list[str]]:
+    """The tests of the smooths, and a note on any that is approximate."""
+    rows, notes = {}, []
+    with single_threaded_blas():
+        for term, columns in fit.smooths:
+            test = test_smooth(fit, columns)
+            statistic = test.statistic if fit.scale_known or not test.df else test.statistic / test.df
+            rows[term.label] = fit.edf(columns), test.df, statistic, test.p_value
+            if test.approximate:
+                notes.append(f"The p-value of {term.label} is a two-moment approximation; the exact test is for up to {MAX_EXACT:,} coefficients.")
+    return pd.DataFrame(list(rows.values()), list(rows), ["edf", "ref_df", "statistic", "p_value"], float), notes
+
+
+def statistics(model: Any) -> dict[str, Any]:
+    """The single numbers of any model."""
+    fit, null = model._fit, model.null_deviance_
+    return {
+        "formula": "; ".join(fit.formulas),
+        "family": fit.family.describe(fit.estimate.theta),
+        "link": ", ".join(link.name for link in fit.family.links),
+        "method": fit.memo.get("method", fit.settings.method),
+        "n_obs": model.n_obs_,
+        "n_dropped": fit.n_dropped,
+        "edf": float(fit.edf_total),
+        "resid_df": float(fit.residual_df),
+        "deviance": float(model.deviance_),
+        "null_deviance": null,
+        "deviance_explained": float(1 - model.deviance_ / null) if null else np.nan,
+        "adj_r_squared": row_statistics(fit).r_squared,
+        "scale": float(model.scale_),
+        "score": float(model.score_),
+        "converged": model.converged_,
+        "n_iter": model.n_iter_,
+        "gradient": fit.estimate.gradient,
+        "execution_path": fit.path,
+    }
+
+
+def heading(fit: Fit, numbers: dict[str, Any]) -> str:
+    lines = [f"Family: {numbers['family']}", f"Link function: {numbers['link']}", "", "Formula:", *fit.formulas]
+    levels = fit.variables.levels.get(fit.variables.responses[0], ())
+    if len(levels) == 2 and fit.family.name not in ("ocat", "multinom"):
+        lines.append(f"Success is {fit.variables.responses[0]} = {levels[1]}")
+    elif levels:
+        lines.append(f"Classes: {', '.join(levels)}")
+    return "\n".join(lines)
+
+
+def provenance(fit: Fit) -> str:
+    """How the fit was reached."""
+    estimate = fit.estimate
+    lines = [f"({fit.n_dropped:,} observations deleted due to missingness)"] if fit.n_dropped else []
+    lines.append(f"{'Converged' if estimate.converged else 'DID NOT CONVERGE'} after {estimate.n_iter} iteration(s).")
+    if len(estimate.sp) and fit.smooths:
+        lines.append(f"Smoothing parameters: {estimate.strategy} ({estimate.strategy_reason})")
+    lines.append(f"Execution path: {fit.path} ({fit.path_reason})")
+    return "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines)
+
+
+def summarize(model: Any) -> Summary:
+    fit, numbers = model._fit, statistics(model)
+    df = denominator_df(fit)
+    parametric, (smooth, notes) = parametric_table(fit, df), smooth_table(fit)
+    tests = {"edf": "edf", "ref_df": "Ref.df", "statistic": "Chi.sq" if fit.scale_known else "F", "p_value": "p-value"}
+    quality = [f"R-sq.(adj) = {numbers['adj_r_squared']:.3f}", f"Deviance explained = {numbers['deviance_explained']:.1%}"]
+    criterion = ("-" if numbers["method"] in ("REML", "ML") else "") + numbers["method"]
+    footer = [
+        "   ".join(text for text in quality if "nan" not in text),
+        f"{criterion} = {numbers['score']:.5g}  Scale est. = {numbers['scale']:.5g}  n = {numbers['n_obs']}",
+    ]
+    parts: list[str | Section] = [
+        heading(fit, numbers),
+        parametric_section("Parametric coefficients", parametric, df),
+        Section("Approximate significance of smooth terms", smooth, tests),
+        "\n".join(footer).strip(),
+        provenance(fit),
+    ]
+    return Summary(parametric, smooth, numbers, [*fit.notes, *notes], parts)

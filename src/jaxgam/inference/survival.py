@@ -1,0 +1,98 @@
+"""Survival curves of a proportional hazards model (Klein and Moeschberger 2003, section 8.8)."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gam_core import InputError
+from gam_core.arrays import to_dense
+from gam_core.protocols.family import Baseline, HazardFamily
+from jaxgam.design.variables import column_key
+from jaxgam.formula.syntax import Call, deparse, parse
+from jaxgam.io.table import as_table
+from jaxgam.models.fit import Fit
+from jaxgam.models.options import tail_area
+from jaxgam.models.predict import evaluate_rows, predictor_rows
+
+
+def baseline(fit: Fit) -> Baseline:
+    family = fit.family
+    if not isinstance(family, HazardFamily):
+        raise InputError(f"The {family.name} family has no hazard. Fit with family='cox.ph'.")
+
+    def compute() -> tuple[np.ndarray, ...]:
+        block, eta = next(fit.fitted_blocks())
+        return tuple(family.baseline(block.obs, eta, fit.design.matrix(block.frame, block.n)))
+
+    return Baseline(*fit.remember("baseline", compute))
+
+
+def baseline_table(fit: Fit) -> pd.DataFrame:
+    base = baseline(fit)
+    variance = base.variance + fit.posterior.row_variances(base.slope, base.slope)
+    return pd.DataFrame({"stratum": base.stratum, "time": base.time, "hazard": base.hazard, "std_error": np.sqrt(variance)})
+
+
+def _response_part(fit: Fit, newdata: Any, part: str) -> np.ndarray:
+    """The `time` or the `stratum` of each row, NaN where it is missing."""
+    if newdata is None:
+        obs = fit.rows.sample().obs
+        return obs.y if part == "time" else obs.extra[:, 1]
+    node, table = parse(fit.variables.responses[0]), as_table(newdata)
+    pieces = [node]
+    if isinstance(node, Call) and node.function in ("Surv", "cbind"):
+        pieces = [a for j, a in enumerate(node.arguments) if node.function == "cbind" or j != 1]
+    whole = column_key(deparse(node)) in fit.variables.widths and len(pieces) == 1
+    if part == "stratum" and len(pieces) == 1 and not whole:
+        return np.ones(table.n_rows)
+    name = deparse(pieces[0 if part == "time" or whole else 1])
+    return fit.variables.raw(table, name).reshape(table.n_rows, -1)[:, int(whole and part == "stratum")]
+
+
+def _hazards(fit: Fit, newdata: Any, times: np.ndarray, offset: Any, new_levels: bool) -> Iterator[tuple[np.ndarray, ...]]:
+    """For blocks of rows and each column of `times`: positions, column, cumulative hazard and its variance."""
+    base, strata = baseline(fit), _response_part(fit, newdata, "stratum")
+    known = np.isin(strata, base.stratum) | np.isnan(strata)
+    if newdata is not None and not known.all():
+        raise InputError(f"The fit saw no event in stratum {strata[~known][0]:g}, so it has no hazard there.")
+    keys = base.stratum + 1j * base.time  # complex numbers sort by their real part first
+    for rows in evaluate_rows(fit, newdata, offset=offset, allow_new_levels=new_levels)[1]:
+        X, stratum = to_dense(predictor_rows(fit.design, rows)[0]), strata[rows.positions]
+        risk = np.exp(X @ fit.estimate.coefficients + rows.offset[0])
+        for j, time in enumerate(times[rows.positions].T):
+            last = np.searchsorted(keys, stratum + 1j * time, "right") - 1
+            begun = np.where(np.isnan(time + stratum), np.nan, (last >= 0) & (base.stratum[last] == stratum))
+            slope = base.hazard[last, None] * X - base.slope[last]
+            variance = base.variance[last] + fit.posterior.row_variances(slope, slope)
+            yield rows.positions, np.array(j), begun * risk * base.hazard[last], begun * risk**2 * variance
+
+
+def _survival(fit: Fit, newdata: Any, times: np.ndarray, offset: Any, new_levels: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The cumulative hazard and its standard error, shaped like `times`."""
+    hazard, variance = np.full((2, *times.shape), np.nan)
+    for positions, j, *values in _hazards(fit, newdata, times, offset, new_levels):
+        hazard[positions, j], variance[positions, j] = values
+    return hazard, np.sqrt(variance)
+
+
+def predict_survival(fit: Fit, newdata: Any, se_fit: bool, offset: Any, new_levels: bool) -> Any:
+    """As in mgcv: the probability of surviving to each row's own time."""
+    newdata = None if newdata is None else as_table(newdata)
+    hazard, error = _survival(fit, newdata, _response_part(fit, newdata, "time")[:, None], offset, new_levels)
+    survival = np.exp(-hazard[:, 0])
+    return (survival, survival * error[:, 0]) if se_fit else survival
+
+
+def survival_curves(fit: Fit, newdata: Any, times: Any, level: float, offset: Any) -> pd.DataFrame:
+    """The band is symmetric in the log of the cumulative hazard, so it stays between 0 and 1."""
+    from scipy.special import ndtri
+
+    table = as_table(newdata)
+    times = np.unique(baseline(fit).time) if times is None else np.atleast_1d(np.asarray(times, dtype=float))
+    grid = np.tile(times, (table.n_rows, 1))
+    hazard, error = (part.ravel() for part in _survival(fit, table, grid, offset, False))
+    factor = np.exp(-ndtri(tail_area(level)) * error / np.where(hazard > 0, hazard, 1.0))
+    curves = {"survival": np.exp(-hazard), "std_error": np.exp(-hazard) * error, "lower": np.exp(-hazard * factor), "upper": np.exp(-hazard / factor)}
+    return pd.DataFrame({"row": np.repeat(np.arange(table.n_rows), len(times)), "time": grid.ravel(), **curves})

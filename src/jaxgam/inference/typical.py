@@ -1,0 +1,99 @@
+"""The ranges and typical values of a model's inputs, and grids of new data made from them."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gam_core import Factor, InputError
+from gam_core.arrays import to_dense
+from gam_core.covariates import Frame
+from gam_core.errors import suggest
+from jaxgam.design.variables import ColumnType, Variables, column_key
+from jaxgam.io.table import Table
+from jaxgam.models.fit import Fit
+from jaxgam.models.options import count
+
+MAX_GRID = 10_000_000
+
+
+def ranges(fit: Fit) -> dict[str, tuple[float, float]]:
+    """The extremes of each numeric variable."""
+
+    def compute() -> dict[str, tuple[float, float]]:
+        frame = fit.rows.sample().frame
+        return {name: (float(x.min()), float(x.max())) for name, x in frame.items() if not isinstance(x, Factor)}
+
+    return fit.remember("ranges", compute)
+
+
+def column_means(fit: Fit) -> np.ndarray:
+    """The mean row of the model matrix."""
+    terms = fit.design.terms
+
+    def sums(frame: Frame, counts: np.ndarray) -> np.ndarray:
+        return np.concatenate([np.ravel(to_dense(counts @ term.matrix(frame, len(counts)))) for term in terms])
+
+    return fit.remember("column_means", lambda: sum(fit.rows.scan(fit.variables.names, sums)) / fit.rows.n_rows)
+
+
+def describe_columns(variables: Variables, table: Table, kept: Any) -> dict[str, dict[str, Any]]:
+    """For each input column but the response: a `typical` value, and its `levels` or its `range`."""
+    names = [*variables.names, *(name for terms in variables.offsets for name in terms)]
+    coded = {column for name in names if name in variables.levels for column in variables.columns_of(name)}
+    types = {column: variables.columns[column] for name in names for column in variables.columns_of(name)}
+    types |= {variables.offset: ColumnType("number")} if variables.offset else {}
+    found: dict[str, dict[str, Any]] = {}
+    for column, kind in types.items():
+        values = kind.conform(table.column(column), column)[kept]
+        if isinstance(values, Factor):
+            counts = np.bincount(values.codes[values.codes >= 0])
+            levels = variables.levels.get(column_key(column)) or tuple(values.levels[j] for j in np.flatnonzero(counts))
+            found[column] = {"typical": values.levels[counts.argmax()], "levels": levels}
+        elif values.ndim == 1:
+            values = np.sort(values[~np.isnan(values)])
+            found[column] = {"typical": float(values[(len(values) - 1) // 2]), "range": (values[0], values[-1])}
+            if column in coded and len(distinct := np.unique(values)) <= max(map(len, variables.levels.values())):
+                found[column]["levels"] = distinct
+    return found
+
+
+def columns(fit: Fit) -> dict[str, dict[str, Any]]:
+    def compute(training: Any) -> dict[str, dict[str, Any]]:
+        return describe_columns(fit.variables, training.table, training.kept)
+
+    return fit.remember("columns", partial(compute, fit.training))
+
+
+def grid(fit: Fit, vary: Sequence[Any], n: int, values: Mapping[str, Any]) -> pd.DataFrame:
+    if fit.variables.widths.keys() & set(fit.variables.columns) & set(fit.variables.names):
+        raise InputError("The model has matrix covariates, which a table cannot hold. Build a dict of arrays.")
+    known, given = columns(fit), dict(values)
+    names: list[str] = []
+    for item in vary:
+        given |= item if isinstance(item, Mapping) else {}
+        names += [] if isinstance(item, Mapping) else [item] if isinstance(item, str) else list(item)
+    for name in [*names, *given]:
+        if name not in known:
+            raise InputError(f"The model reads no column {name!r}. {suggest(name, known)}")
+
+    def restored(name: str, stored: Any) -> Any:
+        kind = fit.variables.columns.get(name, ColumnType("number"))
+        if kind.kind in ("date", "duration"):
+            return (pd.to_datetime if kind.kind == "date" else pd.to_timedelta)(np.array(stored) * kind.unit, unit="s")
+        return pd.Categorical(stored, known[name]["levels"], kind.ordered) if kind.kind == "factor" else stored
+
+    def spread(name: str) -> Any:
+        return known[name]["levels"] if "levels" in known[name] else np.linspace(*known[name]["range"], count("n", n, 2))
+
+    axes = {name: restored(name, spread(name)) for name in names}
+    axes |= {name: value if np.ndim(value) else [value] for name, value in given.items()}
+    axes |= {name: restored(name, [entry["typical"]]) for name, entry in known.items() if name not in axes}
+    if math.prod(map(len, axes.values())) > MAX_GRID:
+        raise InputError(f"The grid would have more than {MAX_GRID:,} rows. Lower n, or vary fewer columns.")
+    if not axes:
+        return pd.DataFrame(index=range(1))
+    return pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False)

@@ -1,0 +1,190 @@
+"""scikit-learn estimators. They need the extra `sklearn`."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from gam_core import InputError
+from gam_core.registry import install_hint
+from jaxgam.models.gam import GAM
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.utils import check_consistent_length, column_or_1d
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import _check_sample_weight, check_array, check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(f"jaxgam.sklearn needs scikit-learn. {install_hint('sklearn')}") from error
+
+__all__ = ["GAMClassifier", "GAMRegressor"]
+
+_RESPONSE = ".response"
+_ROWS_PER_COEFFICIENT = 4
+
+
+class _Estimator(BaseEstimator):
+    formula: str | None
+    method: str
+    k: int
+    select: bool
+    gamma: float
+
+    def _table(self, X: Any, reset: bool) -> pd.DataFrame:
+        """X with named columns. A data frame keeps its types; the columns of an array are x0, x1, ..."""
+        if hasattr(X, "columns"):
+            validate_data(self, X, reset=reset, skip_check_array=True)
+            table = (
+                X
+                if isinstance(X, pd.DataFrame)
+                else pd.DataFrame({name: np.asarray(X[name]) for name in X.columns})
+            )
+        else:
+            table = pd.DataFrame(validate_data(self, X, reset=reset, ensure_min_samples=2 if reset else 1))
+        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])
+        return table.set_axis(list(names), axis=1)
+
+    def _target(self, y: Any, table: pd.DataFrame, dtype: Any) -> np.ndarray:
+        if y is None:
+            raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
+        y = column_or_1d(check_array(y, ensure_2d=False, dtype=dtype, input_name="y"), warn=True)
+        check_consistent_length(table, y)
+        return y
+
+    def _fit_model(
+        self, table: pd.DataFrame, y: np.ndarray, weights: Any, family: Any, n_predictors: int = 1
+    ) -> None:
+        if weights is not None:
+            used = weights > 0
+            table, y, weights = table[used], y[used], weights[used]
+        terms = (
+            self._default_terms(table, n_predictors)
+            if self.formula is None
+            else self.formula.rpartition("~")[2].strip()
+        )
+        formulas = [f"{_RESPONSE} ~ {terms}"] + [f"~ {terms}"] * (n_predictors - 1)
+        model = GAM(
+            formulas if n_predictors > 1 else formulas[0],
+            family,
+            self.method,
+            select=self.select,
+            gamma=self.gamma,
+            missing="raise",
+            progress=False,
+        )
+        self.model_ = model.fit(table.assign(**{_RESPONSE: y}), weights)
+        self.formula_, self.n_iter_ = terms, model.n_iter_
+
+    def _default_terms(self, table: pd.DataFrame, n_predictors: int) -> str:
+        """A cubic spline for each numeric column with enough distinct values, as large as the rows allow."""
+        if not isinstance(self.k, int | np.integer) or self.k < 3:
+            raise InputError(f"k must be a whole number of at least 3, not {self.k!r}.")
+        affordable = 1 + len(table) // (_ROWS_PER_COEFFICIENT * n_predictors * max(table.shape[1], 1))
+        terms = []
+        for name, column in table.items():
+            quoted = "`" + str(name).replace("\\", "\\\\").replace("`", "\\`") + "`"
+            distinct = column.nunique()
+            k = min(self.k, distinct, max(affordable, 3))
+            if column.dtype.kind in "iufMm" and k >= 3:
+                terms.append(f"s({quoted}, bs='{'cs' if affordable < 3 else 'cr'}', k={k})")
+            elif distinct > 1:
+                terms.append(quoted)
+        return " + ".join(terms) or "1"
+
+    def _predict(self, X: Any, pred_type: str = "response") -> np.ndarray:
+        check_is_fitted(self, "model_")
+        values = self.model_.predict(self._table(X, reset=False), pred_type)
+        if np.isnan(values).any():
+            raise InputError("X has missing values (NaN) in columns that the model uses. Impute them first.")
+        return values
+
+
+def _weights(sample_weight: Any, y: np.ndarray) -> np.ndarray | None:
+    if sample_weight is None:
+        return None
+    weights = _check_sample_weight(sample_weight, y, dtype=np.float64, ensure_non_negative=True)
+    if not weights.any():
+        raise InputError("Every sample weight is zero, so there is nothing to fit.")
+    return weights
+
+
+class GAMRegressor(RegressorMixin, _Estimator):
+    """A GAM for a numeric target. The fitted `jaxgam.GAM` is `model_`.
+
+    Args:
+        formula: The terms, such as `"s(x0) + te(x1, x2)"`; any left side is ignored. By default each
+            numeric column gets a spline and each other column is a factor.
+        family: Any family with one linear predictor.
+        method: As for `GAM`.
+        k: The largest basis of a default spline.
+        select: As for `GAM`.
+        gamma: As for `GAM`.
+    """
+
+    def __init__(
+        self,
+        formula: str | None = None,
+        *,
+        family: Any = "gaussian",
+        method: str = "REML",
+        k: int = 10,
+        select: bool = False,
+        gamma: float = 1.0,
+    ) -> None:
+        self.formula, self.family, self.method = formula, family, method
+        self.k, self.select, self.gamma = k, select, gamma
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to the columns of X. `sample_weight` gives prior weights."""
+        table = self._table(X, reset=True)
+        y = self._target(y, table, np.float64)
+        self._fit_model(table, y, _weights(sample_weight, y), self.family)
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The expected response."""
+        return self._predict(X)
+
+
+class GAMClassifier(ClassifierMixin, _Estimator):
+    """A logistic GAM, multinomial for more than two classes. The arguments are `GAMRegressor`'s."""
+
+    def __init__(
+        self,
+        formula: str | None = None,
+        *,
+        method: str = "REML",
+        k: int = 10,
+        select: bool = False,
+        gamma: float = 1.0,
+    ) -> None:
+        self.formula, self.method, self.k, self.select, self.gamma = formula, method, k, select, gamma
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to the columns of X. `sample_weight` counts repeats of a row."""
+        table = self._table(X, reset=True)
+        y = self._target(y, table, None)
+        check_classification_targets(y)
+        weights = _weights(sample_weight, y)
+        classes = np.unique(y if weights is None else y[weights > 0])
+        if len(classes) < 2:
+            raise InputError("The target has only one class. A classifier needs at least two.")
+        family = "binomial" if len(classes) == 2 else f"multinom(K={len(classes) - 1})"
+        self._fit_model(table, np.searchsorted(classes, y).astype(float), weights, family, len(classes) - 1)
+        self.classes_ = classes
+        return self
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """Log odds against the first class: one column a class, or a vector for two classes."""
+        eta = self._predict(X, "link")
+        return eta if eta.ndim == 1 else np.column_stack([np.zeros(len(eta)), eta])
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The probability of each of `classes_`."""
+        p = self._predict(X)
+        return np.column_stack([1 - p, p]) if p.ndim == 1 else p
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The most probable class."""
+        most_probable = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[most_probable]
