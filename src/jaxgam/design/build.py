@@ -20,7 +20,13 @@ MAX_SMOOTHS = 5000
 
 
 def build_design(
-    formulas: Sequence[Formula], rows: Rows, family: Family, *, knots: Any = None, select: bool = False, sp: Any = None
+    formulas: Sequence[Formula],
+    rows: Rows,
+    family: Family,
+    *,
+    knots: Any = None,
+    select: bool = False,
+    sp: Any = None,
 ) -> Design:
     """Each predictor has its parametric columns, then its smooths."""
     calls = [call for formula in formulas for call in formula.smooths]
@@ -30,7 +36,9 @@ def build_design(
     drafts: list[Draft] = []
     for k, formula in enumerate(formulas):
         suffix = f".{k}" if k else ""
-        parametric = freeze_parametric(formula.parametric, rows, suffix=suffix, drop_intercept=not family.has_intercept)
+        parametric = freeze_parametric(
+            formula.parametric, rows, suffix=suffix, drop_intercept=not family.has_intercept
+        )
         own: list[Draft] = []
         for call in formula.smooths:
             label, key = label_of(call, suffix), _identity(call)
@@ -40,7 +48,9 @@ def build_design(
             own += draft_terms(call, label, frozen, rows, parametric.has_intercept)
             _check_main_effect(call, own[-1], formula)
         if len(own) > MAX_SMOOTHS:
-            raise InputError(f"The model has {len(own):,} smooths; the limit is {MAX_SMOOTHS:,}. For many levels use bs='fs'.")
+            raise InputError(
+                f"The model has {len(own):,} smooths; the limit is {MAX_SMOOTHS:,}. For many levels use bs='fs'."
+            )
         own = _remove_nested(_distinguish(own), rows)
         for draft in own:
             _complete_penalties(draft, select)
@@ -49,7 +59,9 @@ def build_design(
     predictors += [(constant_term(name),) for name in family.auxiliary]
     layout = Design(tuple(predictors), PenaltySet(0, (), (), np.zeros(0)))
     starts = {id(term): columns.start for term, columns in zip(layout.terms, layout.term_slices)}
-    return replace(layout, penalties=_penalty_set(drafts, [starts[id(d.term)] for d in drafts], layout.n_coef, sp))
+    return replace(
+        layout, penalties=_penalty_set(drafts, [starts[id(d.term)] for d in drafts], layout.n_coef, sp)
+    )
 
 
 def _identity(call: SmoothCall) -> str:
@@ -78,8 +90,12 @@ def _check_main_effect(call: SmoothCall, draft: Draft, formula: Formula) -> None
     by = call.by
     if draft.term.by_level is None or draft.term.constraint is None or by is None:
         return
-    if not any(by in term for term in formula.parametric.terms) and not any(by in c.variables for c in formula.smooths):
-        warn(f"{label_of(call)}: the smooths by {by} are centred, so its levels cannot differ in mean. Add + {by} to the formula.")
+    if not any(by in term for term in formula.parametric.terms) and not any(
+        by in c.variables for c in formula.smooths
+    ):
+        warn(
+            f"{label_of(call)}: the smooths by {by} are centred, so its levels cannot differ in mean. Add + {by} to the formula."
+        )
 
 
 def _distinguish(drafts: list[Draft]) -> list[Draft]:
@@ -103,7 +119,9 @@ def _remove_nested(drafts: list[Draft], rows: Rows) -> list[Draft]:
         if earlier and term.smooth.nests and term.nonzeros > 1:
             kept = independent_columns(term, earlier, rows)
             if not len(kept):
-                raise InputError(f"{term.label} adds nothing to {', '.join(t.label for t in earlier)}. Remove it.")
+                raise InputError(
+                    f"{term.label} adds nothing to {', '.join(t.label for t in earlier)}. Remove it."
+                )
             if len(kept) < term.n_coef:
                 keep = np.eye(term.n_coef)[:, kept]
                 constraint = keep if term.constraint is None else to_dense(term.constraint) @ keep
@@ -155,5 +173,7 @@ def _read_sp(given: Any, count: int, what: str) -> np.ndarray:
     except (TypeError, ValueError):
         raise InputError(f"{what} must be numbers.") from None
     if len(values) != count or np.isposinf(values).any():
-        raise InputError(f"{what} needs {count} finite value(s), one for each penalty. A negative one is estimated.")
+        raise InputError(
+            f"{what} needs {count} finite value(s), one for each penalty. A negative one is estimated."
+        )
     return np.where(values < 0, np.nan, values)

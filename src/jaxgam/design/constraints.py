@@ -25,7 +25,9 @@ def centring(label: str, means: np.ndarray, may_pin: bool) -> Matrix:
     pinned at zero instead. Beside an intercept, the fit is the same.
     """
     if not np.isfinite(means).all() or not means.any():
-        raise InputError(f"{label} cannot be constrained: its basis is zero or undefined there. Check pc and the covariates.")
+        raise InputError(
+            f"{label} cannot be constrained: its basis is zero or undefined there. Check pc and the covariates."
+        )
     if may_pin and len(means) > PIN_ABOVE:
         from scipy.sparse import eye_array
 
@@ -35,7 +37,9 @@ def centring(label: str, means: np.ndarray, may_pin: bool) -> Matrix:
         )
         return eye_array(len(means), format="csr")[:, np.arange(len(means)) != np.argmax(means)]
     if len(means) > MAX_DENSE:
-        raise InputError(f"{label} has {len(means):,} coefficients; a centred term may have {MAX_DENSE:,}. Lower k.")
+        raise InputError(
+            f"{label} has {len(means):,} coefficients; a centred term may have {MAX_DENSE:,}. Lower k."
+        )
     return null_space_of(means)
 
 

@@ -40,7 +40,9 @@ def parse_formulas(
     formula: Any, columns: Sequence[str], family: Family, context: Mapping[str, Any] | None
 ) -> tuple[Formula, ...]:
     """One parsed formula for each of the family's links."""
-    if context is not None and not (isinstance(context, Mapping) and all(isinstance(k, str) and k for k in context)):
+    if context is not None and not (
+        isinstance(context, Mapping) and all(isinstance(k, str) and k for k in context)
+    ):
         raise InputError("context must be a dict from names to objects.")
     texts = list(formula) if isinstance(formula, list | tuple) else [formula]
     if len(texts) != len(family.links):
@@ -81,7 +83,9 @@ def prepare(
         raise InputError(f"missing must be 'drop' or 'raise', not {missing!r}.")
     table = as_table(data)
     arguments = [given for given in (weights, offset) if isinstance(given, str)]
-    formulas = parse_formulas(formula, [name for name in table.names if name not in arguments], family, context)
+    formulas = parse_formulas(
+        formula, [name for name in table.names if name not in arguments], family, context
+    )
     if not table.n_rows:
         raise InputError("The data has no rows.")
     names = tuple(dict.fromkeys([*variables_of(formulas), *extra]))
@@ -97,14 +101,19 @@ def prepare(
 
     evaluator = Evaluator(set(table.names), read, table.n_rows, context or {}, {})
     values = {name: evaluator.variable(name) for name in dict.fromkeys(responses + names)}
-    row_weights, offsets = prior_weights(table, weights), total_offsets(evaluator, table, offset_terms, offset)
+    row_weights, offsets = (
+        prior_weights(table, weights),
+        total_offsets(evaluator, table, offset_terms, offset),
+    )
     everything = values | {"weights=": row_weights, "offset": offsets.T}
     kept = complete_rows(everything, table.n_rows)
     if not kept.all():
         _account_for_missing(everything, kept, missing, evaluator)
         values, row_weights, offsets = take(values, kept), row_weights[kept], offsets[:, kept]
     values = {
-        name: drop_unused(value) if isinstance(value, Factor) and not (name in responses and len(value.levels) == 2) else value
+        name: drop_unused(value)
+        if isinstance(value, Factor) and not (name in responses and len(value.levels) == 2)
+        else value
         for name, value in values.items()
     }
     texts = [*values, *(name for terms in offset_terms for name in terms)]
@@ -133,7 +142,9 @@ def _words(node: Node) -> Iterator[str]:
         yield from _words(argument)
 
 
-def _account_for_missing(values: Mapping[str, Any], kept: np.ndarray, missing: str, evaluator: Evaluator) -> None:
+def _account_for_missing(
+    values: Mapping[str, Any], kept: np.ndarray, missing: str, evaluator: Evaluator
+) -> None:
     gaps = {name: gap for name, value in values.items() if (gap := is_missing(value)).any()}
     counts = ", ".join(f"{name.rstrip('=')} ({gap.sum():,})" for name, gap in gaps.items())
     if missing == "raise":
@@ -145,4 +156,6 @@ def _account_for_missing(values: Mapping[str, Any], kept: np.ndarray, missing: s
         for column in set(names_in(parse(name))) & set(evaluator.columns):
             made &= ~is_missing(evaluator.read(column))
         if made.any():
-            warn(f"{name} is undefined for {made.sum():,} row(s) whose values are present. They were dropped.")
+            warn(
+                f"{name} is undefined for {made.sum():,} row(s) whose values are present. They were dropped."
+            )

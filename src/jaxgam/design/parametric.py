@@ -92,7 +92,9 @@ class ParametricTerm(Term):
         """The label, the variables and the positions among the kept columns of each term but the intercept."""
         owner = np.repeat(np.arange(len(self.codings)), [_width(term) for term in self.codings])[self.kept]
         names = [tuple(coding.variable for coding in term) for term in self.codings]
-        return tuple((":".join(v) + self.suffix, v, np.flatnonzero(owner == j)) for j, v in enumerate(names) if v)
+        return tuple(
+            (":".join(v) + self.suffix, v, np.flatnonzero(owner == j)) for j, v in enumerate(names) if v
+        )
 
     def user_matrix(self, frame: Frame, n: int) -> np.ndarray:
         """The kept columns, as R has them."""
@@ -104,7 +106,10 @@ class ParametricTerm(Term):
         j = [":".join(coding.variable for coding in term) + self.suffix for term in self.codings].index(label)
         first = sum(map(_width, self.codings[:j]))
         positions = next(positions for name, _, positions in self.assign if name == label)
-        return _model_matrix(self.codings[j : j + 1], frame, n)[:, self.kept[positions] - first] @ self.to_user[positions]
+        return (
+            _model_matrix(self.codings[j : j + 1], frame, n)[:, self.kept[positions] - first]
+            @ self.to_user[positions]
+        )
 
     def matrix(self, frame: Frame, n: int) -> np.ndarray:
         if self.codings == ((),):
@@ -118,7 +123,11 @@ def _width(term: Sequence[Coding]) -> int:
 
 def _model_matrix(codings: Sequence[Sequence[Coding]], frame: Frame, n: int) -> np.ndarray:
     def block(term: Sequence[Coding]) -> np.ndarray:
-        return reduce(row_kronecker, (coding.columns(frame) for coding in reversed(term))) if term else np.ones((n, 1))
+        return (
+            reduce(row_kronecker, (coding.columns(frame) for coding in reversed(term)))
+            if term
+            else np.ones((n, 1))
+        )
 
     return np.hstack([np.empty((n, 0)), *map(block, codings)])
 
@@ -132,7 +141,9 @@ def _code_terms(parametric: Parametric, frame: Frame, intercept: bool) -> list[t
             contrasts = False
             if isinstance(frame[name], Factor):
                 rest = set(term) - {name}
-                contrasts = spans_constant and (not rest or any(rest <= set(t) for t in parametric.terms[:position]))
+                contrasts = spans_constant and (
+                    not rest or any(rest <= set(t) for t in parametric.terms[:position])
+                )
                 spans_constant = True
             codings.append(_code(name, frame[name], contrasts))
         coded.append(tuple(codings))
@@ -141,15 +152,21 @@ def _code_terms(parametric: Parametric, frame: Frame, intercept: bool) -> list[t
 
 def _code(name: str, value: Factor | np.ndarray, contrasts: bool) -> Coding:
     if not isinstance(value, Factor):
-        return Coding(name, "number", ("",) if value.ndim == 1 else tuple(str(j + 1) for j in range(value.shape[1])))
+        return Coding(
+            name, "number", ("",) if value.ndim == 1 else tuple(str(j + 1) for j in range(value.shape[1]))
+        )
     if not contrasts:
         return Coding(name, "indicator", value.levels)
     if len(value.levels) < 2:
-        raise InputError(f"{name} has only the level {value.levels[0]!r} in the rows used. Remove it from the formula.")
+        raise InputError(
+            f"{name} has only the level {value.levels[0]!r} in the rows used. Remove it from the formula."
+        )
     if not value.ordered:
         return Coding(name, "treatment", value.levels[1:])
     if len(value.levels) > 20:
-        raise InputError(f"{name} is ordered with {len(value.levels)} levels, too many for polynomial contrasts. Make it unordered.")
+        raise InputError(
+            f"{name} is ordered with {len(value.levels)} levels, too many for polynomial contrasts. Make it unordered."
+        )
     degrees = range(1, len(value.levels))
     return Coding(name, "polynomial", tuple((".L", ".Q", ".C")[d - 1] if d < 4 else f"^{d}" for d in degrees))
 
@@ -157,13 +174,17 @@ def _code(name: str, value: Factor | np.ndarray, contrasts: bool) -> Coding:
 def _column_names(term: Sequence[Coding]) -> list[str]:
     names = [""] if term else ["(Intercept)"]
     for coding in term:
-        names = [f"{name}{':' if name else ''}{coding.variable}{s}" for s in coding.suffixes for name in names]
+        names = [
+            f"{name}{':' if name else ''}{coding.variable}{s}" for s in coding.suffixes for name in names
+        ]
     return names
 
 
 def constant_term(name: str) -> ParametricTerm:
     """One column of ones, called `name`."""
-    return ParametricTerm(name, (), 1, ((),), "", (name,), np.zeros(1, dtype=int), np.zeros(1), np.ones((1, 1)))
+    return ParametricTerm(
+        name, (), 1, ((),), "", (name,), np.zeros(1, dtype=int), np.zeros(1), np.ones((1, 1))
+    )
 
 
 def freeze_parametric(
@@ -181,24 +202,44 @@ def freeze_parametric(
     shift, shrink = _centres(codings, sample.frame, intercept)
 
     def triangle(frame: Frame, counts: np.ndarray) -> np.ndarray:
-        return np.linalg.qr((_model_matrix(codings, frame, len(counts)) - shift) * np.sqrt(counts)[:, None], mode="r")
+        return np.linalg.qr(
+            (_model_matrix(codings, frame, len(counts)) - shift) * np.sqrt(counts)[:, None], mode="r"
+        )
 
-    R = reduce(lambda a, b: np.linalg.qr(np.vstack([a, b]), mode="r"), rows.scan(variables, triangle)) if names else np.eye(0)
+    R = (
+        reduce(lambda a, b: np.linalg.qr(np.vstack([a, b]), mode="r"), rows.scan(variables, triangle))
+        if names
+        else np.eye(0)
+    )
     sizes = np.linalg.norm(R, axis=0)
-    limits = np.maximum(ALIAS_TOLERANCE * shrink * sizes, ROUNDING * (sizes + np.abs(shift) * rows.n_rows**0.5))
+    limits = np.maximum(
+        ALIAS_TOLERANCE * shrink * sizes, ROUNDING * (sizes + np.abs(shift) * rows.n_rows**0.5)
+    )
     kept = _independent(R, limits)
     if len(kept) < len(names):
         R = np.linalg.qr(R[:, kept], mode="r") if len(kept) else np.eye(0)
-    whiten = solve_triangular(R * np.sign(np.diag(R))[:, None], np.eye(len(R)) * rows.n_rows**0.5) if len(R) else R
+    whiten = (
+        solve_triangular(R * np.sign(np.diag(R))[:, None], np.eye(len(R)) * rows.n_rows**0.5) if len(R) else R
+    )
     if drop_intercept:
         codings, names, kept, shift, whiten = codings[1:], names[1:], kept[1:] - 1, shift[1:], whiten[1:, 1:]
         shift = shift * 0
     term = ParametricTerm(
-        "parametric" + suffix, variables, len(kept), tuple(codings), suffix, tuple(names), kept, shift[kept], whiten
+        "parametric" + suffix,
+        variables,
+        len(kept),
+        tuple(codings),
+        suffix,
+        tuple(names),
+        kept,
+        shift[kept],
+        whiten,
     )
     if term.aliased:
         listed = ", ".join(term.aliased[:20]) + (", ..." if len(term.aliased) > 20 else "")
-        warn(f"{len(term.aliased)} column(s) are aliased with earlier ones, and their coefficients are NaN: {listed}.")
+        warn(
+            f"{len(term.aliased)} column(s) are aliased with earlier ones, and their coefficients are NaN: {listed}."
+        )
     return term
 
 
@@ -211,7 +252,9 @@ def _refuse_if_huge(codings: Sequence[Sequence[Coding]]) -> None:
         )
 
 
-def _centres(codings: Sequence[Sequence[Coding]], frame: Frame, intercept: bool) -> tuple[np.ndarray, np.ndarray]:
+def _centres(
+    codings: Sequence[Sequence[Coding]], frame: Frame, intercept: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """What to subtract from each column, and by how much to tighten its test for aliasing.
 
     A covariate far from zero makes any product with it nearly parallel to the product without it,

@@ -55,16 +55,22 @@ def freeze(calls: Sequence[SmoothCall], label: str, rows: Rows, knots: Mapping[s
     covariates = [_pool(spec, columns) for columns in zip(*samples)]
     for name, x in zip(call.variables, covariates):
         if isinstance(x, Factor) and not kind.takes_factors:
-            spec.refuse(f"{name} is text or a factor, and bs={spec.bs!r} needs numbers. Convert it, or use it in by= or with bs='re'.")
+            spec.refuse(
+                f"{name} is text or a factor, and bs={spec.bs!r} needs numbers. Convert it, or use it in by= or with bs='re'."
+            )
         if not isinstance(x, Factor) and spec.bs != "re" and x[0] == x[-1] and (x == x[0]).all():
-            spec.refuse(f"{name} is constant in the rows used, so there is nothing to smooth. Remove the term.")
+            spec.refuse(
+                f"{name} is constant in the rows used, so there is nothing to smooth. Remove the term."
+            )
 
     def scan(names: Sequence[str], visit: Visit) -> Any:
         own = [[group[call.variables.index(name)] for name in names] for group in groups]
         return sum(part for each in own for part in rows.scan(each, partial(_visit_unrolled, each, visit)))
 
     smooth = kind.setup(replace(spec, scan=scan), covariates)
-    parts = [part for g in groups for part in rows.scan(g, partial(_visit_unrolled, g, partial(_survey, smooth)))]
+    parts = [
+        part for g in groups for part in rows.scan(g, partial(_visit_unrolled, g, partial(_survey, smooth)))
+    ]
     sums, count, stored = (sum(part[j] for part in parts) for j in range(3))
     return Frozen(smooth, sums / count, max(part[3] for part in parts), float(stored / count))
 
@@ -102,8 +108,14 @@ def _specify(call: SmoothCall, label: str, knots: Mapping[str, np.ndarray]) -> S
         raise InputError(f"{label}: there is no argument {name!r}. {suggest(name, valid)}")
     bs, k, m = given.get("bs", "cr" if tensor else "tp"), given.get("k"), given.get("m")
     if not tensor and (not isinstance(bs, str) or bs in ("te", "ti", "t2")):
-        raise InputError(f"{label}: bs must be the name of one basis, such as 'cr'. For a tensor product use te().")
-    options = {name: given[name] for name in ((*OF_TENSORS, "fx") if tensor else ("id",)) if given.get(name) is not None}
+        raise InputError(
+            f"{label}: bs must be the name of one basis, such as 'cr'. For a tensor product use te()."
+        )
+    options = {
+        name: given[name]
+        for name in ((*OF_TENSORS, "fx") if tensor else ("id",))
+        if given.get(name) is not None
+    }
     own = {name: knots[key] for name in call.variables for key in knots if key in (name, _bare(name))}
     k, m = (None if isinstance(v, float) and v != v else v for v in (k, m))
     return SmoothSpec(label, call.variables, bs, None if k == -1 else k, m, given.get("xt"), own, options)
@@ -131,7 +143,11 @@ def draft_terms(call: SmoothCall, label: str, frozen: Frozen, rows: Rows, may_pi
     """One term, or one for each level of a factor `by`. `may_pin` says that the model has an intercept."""
     smooth, frame = frozen.smooth, rows.sample().frame
     by = frame[call.by] if call.by else None
-    widths = {x.shape[1] for x in [by, *(frame[name] for name in call.variables)] if np.ndim(getattr(x, "codes", x)) == 2}
+    widths = {
+        x.shape[1]
+        for x in [by, *(frame[name] for name in call.variables)]
+        if np.ndim(getattr(x, "codes", x)) == 2
+    }
     if len(widths) > 1:
         raise InputError(f"{label}: its matrix covariates must have the same number of columns.")
     fixed = call.arguments.get("fx", False)
@@ -148,27 +164,45 @@ def draft_terms(call: SmoothCall, label: str, frozen: Frozen, rows: Rows, may_pi
         constraint = centring(label, _at_point(term, call.arguments["pc"], frame), False)
     elif smooth.centred and not _by_varies(term, by, rows):
         if widths and by is not None and not isinstance(by, Factor):
-            means = sum(rows.scan(term.variables, lambda part, counts: counts @ term.matrix(part, len(counts))))
+            means = sum(
+                rows.scan(term.variables, lambda part, counts: counts @ term.matrix(part, len(counts)))
+            )
         constraint = centring(label, means, may_pin and by is None and frozen.nonzeros < 2)
     if constraint is not None:
         penalties = [absorb(penalty, constraint) for penalty in penalties]
         n_coef = constraint.shape[1]
-        term = replace(term, constraint=constraint, n_coef=n_coef, nonzeros=n_coef if isinstance(constraint, np.ndarray) else term.nonzeros)
+        term = replace(
+            term,
+            constraint=constraint,
+            n_coef=n_coef,
+            nonzeros=n_coef if isinstance(constraint, np.ndarray) else term.nonzeros,
+        )
     if widths:
         term = replace(term, nonzeros=term.n_coef)
     if not isinstance(by, Factor):
         return [Draft(replace(term, label=f"{label}:{call.by}") if call.by else term, penalties, call)]
     term = replace(term, nonzeros=term.nonzeros / len(by.levels))
     levels = by.levels[1:] if by.ordered else by.levels
-    return [Draft(replace(term, label=f"{label}:{call.by}{level}", by_level=level), list(penalties), call) for level in levels]
+    return [
+        Draft(replace(term, label=f"{label}:{call.by}{level}", by_level=level), list(penalties), call)
+        for level in levels
+    ]
 
 
 def _by_varies(term: SmoothTerm, by: Covariate, rows: Rows) -> bool:
     """Whether a numeric `by` keeps the term's constant apart from the intercept."""
     if by is None or isinstance(by, Factor):
         return False
-    if by.ndim == 1 and (by == np.round(by)).all() and 2 < len(distinct := np.unique(by)) <= 20 and np.ptp(distinct) == len(distinct) - 1 and distinct[0] in (0, 1):
-        warn(f"{term.label}: by={term.by} holds whole numbers, and multiplies the smooth. If they are group codes, use by=factor({term.by}).")
+    if (
+        by.ndim == 1
+        and (by == np.round(by)).all()
+        and 2 < len(distinct := np.unique(by)) <= 20
+        and np.ptp(distinct) == len(distinct) - 1
+        and distinct[0] in (0, 1)
+    ):
+        warn(
+            f"{term.label}: by={term.by} holds whole numbers, and multiplies the smooth. If they are group codes, use by=factor({term.by})."
+        )
     totals = by.reshape(len(by), -1).sum(axis=1)
     if not by.any():
         raise InputError(f"{term.label}: by={term.by} is zero in every row. Remove the term.")
@@ -176,8 +210,16 @@ def _by_varies(term: SmoothTerm, by: Covariate, rows: Rows) -> bool:
 
 
 def _at_point(term: SmoothTerm, point: Any, frame: Frame) -> np.ndarray:
-    values = [point.get(name) for name in term.covariates] if isinstance(point, Mapping) else np.atleast_1d(point).tolist()
+    values = (
+        [point.get(name) for name in term.covariates]
+        if isinstance(point, Mapping)
+        else np.atleast_1d(point).tolist()
+    )
     numeric = all(isinstance(v, int | float) and np.isfinite(v) for v in values)
-    if len(values) != len(term.covariates) or not numeric or any(isinstance(frame[name], Factor) for name in term.covariates):
+    if (
+        len(values) != len(term.covariates)
+        or not numeric
+        or any(isinstance(frame[name], Factor) for name in term.covariates)
+    ):
         raise InputError(f"{term.label}: pc must give one number for each covariate, all of them numeric.")
     return to_dense(term.shape_matrix([np.array([float(value)]) for value in values]))[0]

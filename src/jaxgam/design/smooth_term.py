@@ -105,7 +105,11 @@ def _at_level(factor: Factor, level: str) -> np.ndarray:
 def _scale_rows(matrix: Matrix, by: np.ndarray | None) -> Matrix:
     if by is None:
         return matrix
-    return matrix * by.reshape(-1, 1) if isinstance(matrix, np.ndarray) else matrix.multiply(by.reshape(-1, 1)).tocsr()
+    return (
+        matrix * by.reshape(-1, 1)
+        if isinstance(matrix, np.ndarray)
+        else matrix.multiply(by.reshape(-1, 1)).tocsr()
+    )
 
 
 def _spread(part: Matrix, rows: np.ndarray, n: int) -> Matrix:

@@ -43,13 +43,19 @@ class ColumnType:
         kind, values = column
         if kind == self.kind != "factor":
             return values if self.unit == 1 else values / self.unit
-        if self.kind == "factor" and np.ndim(getattr(values, "codes", values)) == 1 and kind in ("factor", "number"):
+        if (
+            self.kind == "factor"
+            and np.ndim(getattr(values, "codes", values)) == 1
+            and kind in ("factor", "number")
+        ):
             return align(as_factor(values), self.levels, self.ordered)
         if is_missing(values).all():
             return np.full(len(values), np.nan)
         try:
             if kind == "factor" and self.kind == "number":
-                numbers = [0.0, 1.0] if values.levels == LOGICAL else [float(level) for level in values.levels]
+                numbers = (
+                    [0.0, 1.0] if values.levels == LOGICAL else [float(level) for level in values.levels]
+                )
                 return np.array([*numbers, np.nan])[values.codes]
             if kind == "factor" and self.kind == "date":
                 dates = pd.to_datetime(pd.Series([*values.levels, None]), format="ISO8601", utc=True)
@@ -57,7 +63,9 @@ class ColumnType:
         except ValueError:
             pass
         found = f"text such as {values.levels[0]!r}" if kind == "factor" else f"a {kind}"
-        raise InputError(f"The column {name!r} was a {self.kind} in the fit, and here it is {found}. Convert it.")
+        raise InputError(
+            f"The column {name!r} was a {self.kind} in the fit, and here it is {found}. Convert it."
+        )
 
 
 @saveable
@@ -104,7 +112,9 @@ class Variables:
         """The (K, n) offsets, NaN where missing."""
         if offset is None and self.offset == AS_ARRAY:
             raise InputError("The fit was given its offset as an array. Give offset= for these rows too.")
-        return total_offsets(self._evaluator(table), table, self.offsets, self.offset if offset is None else offset)
+        return total_offsets(
+            self._evaluator(table), table, self.offsets, self.offset if offset is None else offset
+        )
 
     def weight_values(self, table: Table, weights: Any = None) -> np.ndarray:
         """The prior weights, NaN where missing."""
@@ -136,7 +146,9 @@ class Variables:
         @cache
         def read(name: str) -> Any:
             if name not in table.names:
-                raise InputError(f"The data has no column {name!r}, which the model needs. {suggest(name, table.names)}")
+                raise InputError(
+                    f"The data has no column {name!r}, which the model needs. {suggest(name, table.names)}"
+                )
             return self.columns[name].conform(table.column(name), name)
 
         return Evaluator(self.columns, read, table.n_rows, self.context, self.memory)
@@ -152,8 +164,13 @@ class Variables:
                         f"{name} has the level {', '.join(map(repr, unseen[:5]))}, which the fit did not see. "
                         f"{suggest(unseen[0], known[:1000])} For a random effect, allow_new_levels=True gives the population level."
                     )
-            elif len(value) and (isinstance(value, Factor) or value.shape[1:] != ((self.widths[name],) if name in self.widths else ())):
-                raise InputError(f"{name} must be numeric with {self.widths.get(name, 1)} column(s), as in the fit.")
+            elif len(value) and (
+                isinstance(value, Factor)
+                or value.shape[1:] != ((self.widths[name],) if name in self.widths else ())
+            ):
+                raise InputError(
+                    f"{name} must be numeric with {self.widths.get(name, 1)} column(s), as in the fit."
+                )
         return values
 
 
@@ -180,7 +197,9 @@ def _argument(table: Table, given: Any, name: str) -> np.ndarray:
         raise InputError(f"{name}={given!r} is not a column of the data. {suggest(given, table.names)}")
     if not isinstance(given, str) and (np.ndim(given) == 0 or len(given) != table.n_rows):
         found = "one value" if np.ndim(given) == 0 else f"{len(given):,} values"
-        raise InputError(f"{name} has {found}, and the data has {table.n_rows:,} rows. Give one for each row.")
+        raise InputError(
+            f"{name} has {found}, and the data has {table.n_rows:,} rows. Give one for each row."
+        )
     column = table.column(given) if isinstance(given, str) else read_column(given, name)
     try:
         if column.kind in ("date", "duration"):
@@ -198,11 +217,15 @@ def prior_weights(table: Table, given: Any) -> np.ndarray:
         raise InputError("weights must be a vector.")
     if (weights < 0).any():
         first = int(np.argmax(weights < 0))
-        raise InputError(f"weights must not be negative, and the one at position {first} is {weights[first]:g}.")
+        raise InputError(
+            f"weights must not be negative, and the one at position {first} is {weights[first]:g}."
+        )
     return weights
 
 
-def total_offsets(evaluator: Evaluator, table: Table, terms: tuple[tuple[str, ...], ...], given: Any) -> np.ndarray:
+def total_offsets(
+    evaluator: Evaluator, table: Table, terms: tuple[tuple[str, ...], ...], given: Any
+) -> np.ndarray:
     """The sum of each predictor's `offset()` terms and of the argument, which goes to the first predictor."""
     offsets = np.zeros((len(terms), table.n_rows))
     for k, names in enumerate(terms):
@@ -214,7 +237,9 @@ def total_offsets(evaluator: Evaluator, table: Table, terms: tuple[tuple[str, ..
     if given is not None:
         values = np.atleast_2d(_argument(table, given, "offset").T)
         if len(values) > len(terms):
-            raise InputError(f"offset has {len(values)} columns, and the model has {len(terms)} linear predictor(s).")
+            raise InputError(
+                f"offset has {len(values)} columns, and the model has {len(terms)} linear predictor(s)."
+            )
         offsets[: len(values)] += values
     return offsets
 

@@ -32,13 +32,17 @@ def constant(node: Node, context: Mapping[str, Any]) -> Any:
     if isinstance(node, Name):
         if node.text not in context and node.text not in BUILT_IN:
             hint = suggest(node.text, context) if context else "If it is text, put it in quotes."
-            raise InputError(f"{node.text!r} is not defined. Pass it as context={{{node.text!r}: ...}}. {hint}")
+            raise InputError(
+                f"{node.text!r} is not defined. Pass it as context={{{node.text!r}: ...}}. {hint}"
+            )
         return context.get(node.text, BUILT_IN.get(node.text))
     shallow(node)
     if node.function == "$":
         owner, key = constant(node.arguments[0], context), deparse(node.arguments[1]).strip('`"')
         if not isinstance(owner, Mapping) or key not in owner:
-            raise InputError(f"{deparse(node)}: `$` takes an entry of a dict in context, and there is no such entry.")
+            raise InputError(
+                f"{deparse(node)}: `$` takes an entry of a dict in context, and there is no such entry."
+            )
         return owner[key]
     values = [constant(argument, context) for argument in node.arguments]
     if node.function == "list":
@@ -68,13 +72,19 @@ def _vector(node: Call, values: list[Any]) -> list[Any]:
             raise TypeError("it has the wrong number of arguments")
         return list(_ARITHMETIC[function](*numbers))
     if function in (":", "seq"):
-        return _sequence(*positional, **{key.replace("from", "start").removesuffix("_out"): v for key, v in named.items()})
+        return _sequence(
+            *positional, **{key.replace("from", "start").removesuffix("_out"): v for key, v in named.items()}
+        )
     if function == "rep":
         return _repeat(*positional, **named)
-    raise InputError(f"{function}() cannot be used in an argument. Compute the value, and pass it through context.")
+    raise InputError(
+        f"{function}() cannot be used in an argument. Compute the value, and pass it through context."
+    )
 
 
-def _sequence(start: float = 1, to: float = 1, by: float | None = None, length: int | None = None) -> list[Any]:
+def _sequence(
+    start: float = 1, to: float = 1, by: float | None = None, length: int | None = None
+) -> list[Any]:
     if length is not None and by is None:
         return list(np.linspace(start, to, _bounded(length)))
     by = (1 if to >= start else -1) if by is None else by
@@ -118,4 +128,8 @@ def parse_call(text: str, context: Mapping[str, Any] | None = None) -> tuple[str
         return constant(argument, known) if is_constant else deparse(argument)
 
     shallow(node)
-    return node.function, [value(a) for a in node.positional], {name: value(a) for name, a in node.named.items()}
+    return (
+        node.function,
+        [value(a) for a in node.positional],
+        {name: value(a) for name, a in node.named.items()},
+    )

@@ -30,7 +30,10 @@ class Evaluator:
             value = self._value(parse(text))
         if not isinstance(value, Factor):
             value = _from_user(value, text)
-        if np.ndim(value.codes if isinstance(value, Factor) else value) not in (1, 2) or len(value) != self.n_rows:
+        if (
+            np.ndim(value.codes if isinstance(value, Factor) else value) not in (1, 2)
+            or len(value) != self.n_rows
+        ):
             raise InputError(f"{text} must give one value for each of the {self.n_rows:,} rows of the data.")
         return value
 
@@ -52,7 +55,9 @@ class Evaluator:
     def _call(self, node: Call) -> Any:
         name, own = node.function, callable(self.context.get(node.function))
         if not own and name not in PURE and name not in STATEFUL:
-            listed = [function for function in (*PURE, *STATEFUL, *self.context, "s", "te") if function[0].isalpha()]
+            listed = [
+                function for function in (*PURE, *STATEFUL, *self.context, "s", "te") if function[0].isalpha()
+            ]
             raise InputError(
                 f"A formula cannot call {name}() here. Pass your own function as context={{{name!r}: ...}}, "
                 f"also when loading a model. {suggest(name, listed)}"
@@ -63,7 +68,9 @@ class Evaluator:
             positional, named = [self._value(argument) for argument in node.arguments], {}
         try:
             if own:
-                result = self.context[name](*map(_to_user, positional), **{k: _to_user(v) for k, v in named.items()})
+                result = self.context[name](
+                    *map(_to_user, positional), **{k: _to_user(v) for k, v in named.items()}
+                )
                 return _from_user(result, deparse(node))
             if name in PURE:
                 return PURE[name](*positional, **named)
@@ -71,7 +78,9 @@ class Evaluator:
         except InputError:
             raise
         except (TypeError, ValueError, ArithmeticError, IndexError, AttributeError, RuntimeWarning) as error:
-            raise InputError(f"Cannot evaluate {deparse(node)}: {str(error).rpartition('() ')[2]}.") from error
+            raise InputError(
+                f"Cannot evaluate {deparse(node)}: {str(error).rpartition('() ')[2]}."
+            ) from error
 
 
 def _to_user(value: Any) -> Any:
@@ -86,6 +95,10 @@ def _from_user(value: Any, text: str) -> Any:
         array = np.asarray(value)
         if array.dtype.kind == "b":
             return logical(array)
-        return factorize(array) if array.dtype.kind in "OU" and array.ndim == 1 else array.astype(float, copy=False)
+        return (
+            factorize(array)
+            if array.dtype.kind in "OU" and array.ndim == 1
+            else array.astype(float, copy=False)
+        )
     except (TypeError, ValueError) as error:
         raise InputError(f"{text} must give numbers or text, one value a row.") from error

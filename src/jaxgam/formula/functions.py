@@ -63,17 +63,23 @@ def _connective(decisive: bool) -> Callable[[Any, Any], Any]:
 
 def _member(x: Any, table: Any) -> Factor:
     if isinstance(x, Factor):
-        return logical(np.append(np.isin(x.levels, [label(v) for v in np.ravel(table).tolist()]), False)[x.codes])
+        return logical(
+            np.append(np.isin(x.levels, [label(v) for v in np.ravel(table).tolist()]), False)[x.codes]
+        )
     return logical(np.isin(x, as_number(table)))
 
 
 def _ifelse(test: Any, yes: Any, no: Any) -> Any:
     test = as_number(test)
-    if not any(isinstance(v, str) or (isinstance(v, Factor) and v.levels != ("FALSE", "TRUE")) for v in (yes, no)):
+    if not any(
+        isinstance(v, str) or (isinstance(v, Factor) and v.levels != ("FALSE", "TRUE")) for v in (yes, no)
+    ):
         return np.where(np.isnan(test), np.nan, np.where(test != 0, as_number(yes), as_number(no)))
 
     def texts(value: Any) -> Any:
-        return np.array([*value.levels, None], dtype=object)[value.codes] if isinstance(value, Factor) else value
+        return (
+            np.array([*value.levels, None], dtype=object)[value.codes] if isinstance(value, Factor) else value
+        )
 
     return as_factor(np.where(np.isnan(test), np.array(None), np.where(test != 0, texts(yes), texts(no))))
 
@@ -100,9 +106,13 @@ def interaction(*parts: Any, sep: str = ".", drop: bool = True) -> Factor:
 
     def combine(fast: Factor, slow: Factor) -> Factor:
         size = len(fast.levels)
-        keys = np.where(is_missing(fast) | is_missing(slow), -1, fast.codes + size * slow.codes.astype(np.int64))
+        keys = np.where(
+            is_missing(fast) | is_missing(slow), -1, fast.codes + size * slow.codes.astype(np.int64)
+        )
         distinct, codes = np.unique(np.append(keys, -1), return_inverse=True)
-        levels = tuple(f"{fast.levels[key % size]}{sep}{slow.levels[key // size]}" for key in distinct[1:].tolist())
+        levels = tuple(
+            f"{fast.levels[key % size]}{sep}{slow.levels[key // size]}" for key in distinct[1:].tolist()
+        )
         if len(set(levels)) < len(levels):
             raise ValueError(f"two combinations have the same label, because levels contain {sep!r}")
         return Factor(codes[:-1] - 1, levels)
@@ -128,7 +138,9 @@ def _factor(memory: Memory, x: Any, levels: Any = None, labels: Any = None, orde
     return Factor(factor.codes, names + factor.levels[len(known) :], is_ordered)
 
 
-def _cut(memory: Memory, x: Any, breaks: Any, labels: Any = None, include_lowest: bool = False, right: bool = True) -> Factor:
+def _cut(
+    memory: Memory, x: Any, breaks: Any, labels: Any = None, include_lowest: bool = False, right: bool = True
+) -> Factor:
     x = as_number(x)
     if "edges" not in memory:
         edges = np.sort(np.ravel(as_number(breaks)))
@@ -143,7 +155,14 @@ def _cut(memory: Memory, x: Any, breaks: Any, labels: Any = None, include_lowest
     codes = np.searchsorted(edges, x, "left" if right else "right") - 1
     if include_lowest:
         codes = np.where(x == edges[0], 0, np.where(x == edges[-1], len(edges) - 2, codes))
-    ends = next((e for d in range(3, 16) if len(set(e := [f"{v:.{d}g}".replace("inf", "Inf") for v in edges])) == len(edges)), None)
+    ends = next(
+        (
+            e
+            for d in range(3, 16)
+            if len(set(e := [f"{v:.{d}g}".replace("inf", "Inf") for v in edges])) == len(edges)
+        ),
+        None,
+    )
     if ends is None:
         raise ValueError("its breaks are not distinct")
     names = [f"({a},{b}]" if right else f"[{a},{b})" for a, b in zip(ends, ends[1:])]
@@ -172,7 +191,9 @@ def _scale(memory: Memory, x: Any, center: Any = True, scale: Any = True) -> Any
         centre = np.nanmean(x, axis=0) if center is True else as_number(center)
         spread = np.sqrt(np.nansum((x - centre) ** 2, axis=0) / ((~np.isnan(x)).sum(axis=0) - 1))
         memory["centre"] = np.asarray(centre)
-        memory["spread"] = np.asarray(spread if scale is True else 1.0 if scale is False else as_number(scale))
+        memory["spread"] = np.asarray(
+            spread if scale is True else 1.0 if scale is False else as_number(scale)
+        )
     return (x - memory["centre"]) / memory["spread"]
 
 
@@ -197,9 +218,23 @@ def _special(name: str) -> Callable[[Any], Any]:
 
 
 _ELEMENTWISE = "exp expm1 log1p log2 log10 sqrt abs sign floor trunc sin cos tan sinh cosh tanh".split()
-_RENAMED = {"ceiling": np.ceil, "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan, "asinh": np.arcsinh, "atanh": np.arctanh}
+_RENAMED = {
+    "ceiling": np.ceil,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+    "asinh": np.arcsinh,
+    "atanh": np.arctanh,
+}
 _SPECIAL = {"plogis": "expit", "qlogis": "logit", "pnorm": "ndtr", "qnorm": "ndtri", "lgamma": "gammaln"}
-_COMPARISONS = {"==": operator.eq, "!=": operator.ne, "<": operator.lt, ">": operator.gt, "<=": operator.le, ">=": operator.ge}
+_COMPARISONS = {
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    ">": operator.gt,
+    "<=": operator.le,
+    ">=": operator.ge,
+}
 
 PURE: dict[str, Callable[..., Any]] = {
     **{name: _unary(getattr(np, name)) for name in _ELEMENTWISE},

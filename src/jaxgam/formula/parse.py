@@ -14,7 +14,9 @@ MAX_TERMS = 5000
 Terms = list[frozenset[str]]
 
 
-def parse_formula(text: str, columns: Sequence[str] = (), context: Mapping[str, Any] | None = None) -> Formula:
+def parse_formula(
+    text: str, columns: Sequence[str] = (), context: Mapping[str, Any] | None = None
+) -> Formula:
     """One formula. `.` stands for every one of `columns` that the response does not use."""
     if not isinstance(text, str):
         raise InputError(f"A formula is text, such as 'y ~ s(x)'; not {text!r}.")
@@ -24,7 +26,9 @@ def parse_formula(text: str, columns: Sequence[str] = (), context: Mapping[str, 
     left = tree.arguments[0] if len(tree.arguments) == 2 else None
     used = set() if left is None else set(names_in(left))
     if left is not None and (not used or (isinstance(left, Call) and left.function == "~")):
-        raise InputError(f"The left side of {text[:80]!r} must be one response. Predictors cannot share terms.")
+        raise InputError(
+            f"The left side of {text[:80]!r} must be one response. Predictors cannot share terms."
+        )
     response = None if left is None else deparse(left)
     algebra = _Algebra([name for name in columns if name not in used])
     terms = algebra.ordered(algebra.expand(tree.arguments[-1]))
@@ -38,7 +42,9 @@ def parse_formula(text: str, columns: Sequence[str] = (), context: Mapping[str, 
         node = special[0]
         assert isinstance(node, Call)
         if len(term) > 1:
-            raise InputError(f"{deparse(node)} cannot be part of an interaction. For a smooth, use by= or te().")
+            raise InputError(
+                f"{deparse(node)} cannot be part of an interaction. For a smooth, use by= or te()."
+            )
         if node.function == "offset":
             if len(node.arguments) != 1:
                 raise InputError(f"{deparse(node)}: offset() takes one argument.")
@@ -74,7 +80,9 @@ class _Algebra:
             node = node.arguments[0]
         terms: dict[frozenset[str], None] = {}
         for plus, summand in [(True, node), *reversed(summands)]:
-            while isinstance(summand, Call) and summand.function in ("+", "-") and len(summand.arguments) == 1:
+            while (
+                isinstance(summand, Call) and summand.function in ("+", "-") and len(summand.arguments) == 1
+            ):
                 plus, summand = plus == (summand.function == "+"), summand.arguments[0]
             for term in self._factor(summand, adding == plus):
                 if plus:
@@ -87,7 +95,9 @@ class _Algebra:
     def _factor(self, node: Node, adding: bool) -> Terms:
         if isinstance(node, Literal):
             if isinstance(node.value, str) or node.value not in (0, 1):
-                raise InputError(f"{deparse(node)} is not a term. Only 0 and 1 may stand alone; put arithmetic in I().")
+                raise InputError(
+                    f"{deparse(node)} is not a term. Only 0 and 1 may stand alone; put arithmetic in I()."
+                )
             self.intercept = bool(node.value) == adding
             return []
         if node == Name("."):
@@ -114,8 +124,15 @@ class _Algebra:
 
     def _power(self, base: Terms, node: Call) -> Terms:
         power = node.arguments[1]
-        if not (isinstance(power, Literal) and isinstance(power.value, float) and power.value.is_integer() and power.value):
-            raise InputError(f"In {deparse(node)}, ^ crosses terms and needs a whole number. For a power, use I().")
+        if not (
+            isinstance(power, Literal)
+            and isinstance(power.value, float)
+            and power.value.is_integer()
+            and power.value
+        ):
+            raise InputError(
+                f"In {deparse(node)}, ^ crosses terms and needs a whole number. For a power, use I()."
+            )
         terms = base
         for _ in range(min(int(power.value), len(base)) - 1):
             terms = _cross(base, terms)
@@ -141,8 +158,12 @@ def _bounded(count: int) -> None:
 
 def _smooth_call(node: Call, context: Mapping[str, Any]) -> SmoothCall:
     variables, named = tuple(deparse(argument) for argument in node.positional), node.named
-    if not variables or any(isinstance(argument, Literal) or argument == Name(".") for argument in node.positional):
-        raise InputError(f"{deparse(node)}: list the covariates by name, and name every other argument, as in k=10.")
+    if not variables or any(
+        isinstance(argument, Literal) or argument == Name(".") for argument in node.positional
+    ):
+        raise InputError(
+            f"{deparse(node)}: list the covariates by name, and name every other argument, as in k=10."
+        )
     if len(set(variables)) < len(variables):
         raise InputError(f"{deparse(node)} names a covariate twice.")
     by = named.pop("by", None)
@@ -155,8 +176,14 @@ def _random_terms(node: Call) -> list[RandomTerm]:
     inner, outer = _Algebra(), _Algebra()
     terms = inner.ordered(inner.expand(node.arguments[0]))
     groups = outer.ordered(outer.expand(node.arguments[1]))
-    if not groups or not (terms or inner.intercept) or any(map(_is_special, [*inner.nodes.values(), *outer.nodes.values()])):
-        raise InputError(f"({deparse(node)}) must have ordinary terms before the bar, and a grouping factor after it.")
+    if (
+        not groups
+        or not (terms or inner.intercept)
+        or any(map(_is_special, [*inner.nodes.values(), *outer.nodes.values()]))
+    ):
+        raise InputError(
+            f"({deparse(node)}) must have ordinary terms before the bar, and a grouping factor after it."
+        )
     if node.function == "|":
         effects = [Parametric(inner.intercept, tuple(terms))]
     else:

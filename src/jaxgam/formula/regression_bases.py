@@ -18,7 +18,11 @@ def polynomial(memory: dict[str, Any], x: Any, degree: int = 1, raw: bool = Fals
     if learning:
         if len(np.unique(x[known])) <= degree:
             raise ValueError("its degree must be below the number of distinct values")
-        memory.update(centre=float(x[known].mean()), shifts=np.zeros(degree), norms=np.full(degree + 1, known.sum() ** 0.5))
+        memory.update(
+            centre=float(x[known].mean()),
+            shifts=np.zeros(degree),
+            norms=np.full(degree + 1, known.sum() ** 0.5),
+        )
     x, shifts, norms = x - memory["centre"], memory["shifts"], memory["norms"]
     columns = [np.zeros(len(x)), np.full(len(x), 1 / norms[0])]
     for j in range(degree):
@@ -31,19 +35,41 @@ def polynomial(memory: dict[str, Any], x: Any, degree: int = 1, raw: bool = Fals
     return np.column_stack(columns[2:])
 
 
-def b_spline(memory: dict[str, Any], x: Any, df: int | None = None, knots: Any = None, degree: int = 3,
-             intercept: bool = False, Boundary_knots: Any = None) -> np.ndarray:
+def b_spline(
+    memory: dict[str, Any],
+    x: Any,
+    df: int | None = None,
+    knots: Any = None,
+    degree: int = 3,
+    intercept: bool = False,
+    Boundary_knots: Any = None,
+) -> np.ndarray:
     """B-splines. Beyond the boundary knots they continue as polynomials."""
     x, degree = _vector(x), _count(degree, "degree")
-    spline = _spline(memory, x, degree, None if df is None else _count(df, "df") - degree - intercept, knots, Boundary_knots)
+    spline = _spline(
+        memory,
+        x,
+        degree,
+        None if df is None else _count(df, "df") - degree - intercept,
+        knots,
+        Boundary_knots,
+    )
     return spline(x)[:, 1 - intercept :]
 
 
-def natural_spline(memory: dict[str, Any], x: Any, df: int | None = None, knots: Any = None, intercept: bool = False,
-                   Boundary_knots: Any = None) -> np.ndarray:
+def natural_spline(
+    memory: dict[str, Any],
+    x: Any,
+    df: int | None = None,
+    knots: Any = None,
+    intercept: bool = False,
+    Boundary_knots: Any = None,
+) -> np.ndarray:
     """Cubic B-splines, restricted to have no curvature at the boundary knots and to be linear beyond."""
     x = _vector(x)
-    spline = _spline(memory, x, 3, None if df is None else _count(df, "df") - 1 - intercept, knots, Boundary_knots)
+    spline = _spline(
+        memory, x, 3, None if df is None else _count(df, "df") - 1 - intercept, knots, Boundary_knots
+    )
     ends = spline.t[[0, -1]]
     inside = np.clip(x, *ends)
     basis = spline(inside) + (x - inside)[:, None] * spline(inside, 1)
@@ -51,7 +77,9 @@ def natural_spline(memory: dict[str, Any], x: Any, df: int | None = None, knots:
     return basis[:, 1 - intercept :] @ free
 
 
-def _spline(memory: dict[str, Any], x: np.ndarray, degree: int, n_inner: int | None, knots: Any, boundary: Any) -> Any:
+def _spline(
+    memory: dict[str, Any], x: np.ndarray, degree: int, n_inner: int | None, knots: Any, boundary: Any
+) -> Any:
     from scipy.interpolate import BSpline
 
     if "knots" not in memory:
@@ -73,6 +101,11 @@ def _vector(x: Any) -> np.ndarray:
 
 
 def _count(value: Any, name: str) -> int:
-    if np.ndim(value) or not isinstance(value, int | float | np.ndarray) or value != int(value) or not 1 <= value <= MAX_COLUMNS:
+    if (
+        np.ndim(value)
+        or not isinstance(value, int | float | np.ndarray)
+        or value != int(value)
+        or not 1 <= value <= MAX_COLUMNS
+    ):
         raise ValueError(f"its {name} must be a whole number from 1 to {MAX_COLUMNS}")
     return int(value)

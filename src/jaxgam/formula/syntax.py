@@ -79,7 +79,9 @@ def call(function: str, arguments: list[Node], names: list[str | None] | None = 
 def parse(text: str) -> Node:
     """The tree of one expression, or an `InputError` that points at the fault."""
     if len(text) > MAX_LENGTH:
-        raise InputError(f"The formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}. Use `.` for many columns.")
+        raise InputError(
+            f"The formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}. Use `.` for many columns."
+        )
     parser = _Parser(text)
     node = parser.expression(0, 0)
     if parser.token.kind != "end":
@@ -98,7 +100,9 @@ class _Parser:
 
     def fail(self, problem: str, position: int | None = None) -> NoReturn:
         at = self.token.position if position is None else position
-        raise InputError(f"Cannot read the formula: {problem} at character {at + 1}, in {self._text[max(at - 30, 0) : at + 30]!r}.")
+        raise InputError(
+            f"Cannot read the formula: {problem} at character {at + 1}, in {self._text[max(at - 30, 0) : at + 30]!r}."
+        )
 
     def expression(self, power: int, depth: int) -> Node:
         if depth > MAX_DEPTH:
@@ -116,7 +120,9 @@ class _Parser:
             found = _TOKEN.match(self._text, position)
             if found is None:
                 character = self._text[position]
-                self.fail("an unclosed quotation" if character in "`'\"" else f"unexpected {character!r}", position)
+                self.fail(
+                    "an unclosed quotation" if character in "`'\"" else f"unexpected {character!r}", position
+                )
             if found.lastgroup != "space":
                 yield _Token(str(found.lastgroup), "^" if found[0] == "**" else found[0], position)
             position = found.end()
@@ -161,7 +167,10 @@ class _Parser:
             if self.token.kind == "end":
                 self.fail(f"a missing {closer!r}")
             name = None
-            if self.token.kind in ("name", "quoted", "text") and self._tokens[self._index + 1][:2] == ("symbol", "="):
+            if self.token.kind in ("name", "quoted", "text") and self._tokens[self._index + 1][:2] == (
+                "symbol",
+                "=",
+            ):
                 name = self.token.text if self.token.kind == "name" else _unquote(self.token.text)
                 if name in names:
                     self.fail(f"{name} is given twice")
@@ -193,7 +202,9 @@ def format_number(value: float) -> str:
 def shallow(node: Node) -> Node:
     """`node`, if it is shallow enough to walk by recursion. Only a formula's own sum of terms may be deeper."""
     if isinstance(node, Call) and node.depth > 2 * MAX_DEPTH:
-        raise InputError(f"An expression chains more than {2 * MAX_DEPTH} operations. Compute it as a column instead.")
+        raise InputError(
+            f"An expression chains more than {2 * MAX_DEPTH} operations. Compute it as a column instead."
+        )
     return node
 
 
@@ -205,14 +216,20 @@ def deparse(node: Node) -> str:
     if isinstance(node, Literal):
         if isinstance(node.value, str):
             return _quote(node.value, '"')
-        return format_number(node.value) if isinstance(node.value, float) else {True: "TRUE", False: "FALSE", None: "NULL"}[node.value]
+        return (
+            format_number(node.value)
+            if isinstance(node.value, float)
+            else {True: "TRUE", False: "FALSE", None: "NULL"}[node.value]
+        )
     shallow(node)
     parts = [deparse(argument) for argument in node.arguments]
     if node.function in BINARY and len(parts) == 2:
         return (node.function if node.function in UNSPACED else f" {node.function} ").join(parts)
     if node.function in UNARY:
         return node.function + parts[0]
-    listed = ", ".join(part if name is None else f"{deparse(Name(name))} = {part}" for name, part in zip(node.names, parts))
+    listed = ", ".join(
+        part if name is None else f"{deparse(Name(name))} = {part}" for name, part in zip(node.names, parts)
+    )
     return f"{node.function.rstrip('(')}({listed})"
 
 

@@ -27,7 +27,9 @@ def anova(*models: Model, test: str | None = None) -> pd.DataFrame:
     test = test if test is None else choose("test", "Chisq" if test == "LRT" else test, ("F", "Chisq"))
     if len(models) == 1:
         if test not in (None, "Chisq" if models[0]._fit.scale_known else "F"):
-            raise InputError("The terms of one model are tested by F if its scale is estimated, and otherwise by Chisq.")
+            raise InputError(
+                "The terms of one model are tested by F if its scale is estimated, and otherwise by Chisq."
+            )
         return term_tests(models[0]._fit)
     _check_comparable(models)
     return _compare(models, test)
@@ -42,8 +44,16 @@ def term_tests(fit: Fit) -> pd.DataFrame:
                 contrast = np.linalg.qr(term.to_user[positions].T)[0].T
                 values, vectors = np.linalg.eigh(contrast @ V @ contrast.T)
                 kept = values > 1e-13 * values[-1]
-                wald, df = float(np.square(contrast @ b @ vectors[:, kept]) @ (1 / values[kept])), int(kept.sum())
-                rows[label] = df, df, wald if fit.scale_known else wald / df, chi_square_tail(wald, df, denominator_df(fit))
+                wald, df = (
+                    float(np.square(contrast @ b @ vectors[:, kept]) @ (1 / values[kept])),
+                    int(kept.sum()),
+                )
+                rows[label] = (
+                    df,
+                    df,
+                    wald if fit.scale_known else wald / df,
+                    chi_square_tail(wald, df, denominator_df(fit)),
+                )
     smooth = smooth_table(fit)[0]
     table = pd.concat([pd.DataFrame(list(rows.values()), list(rows), smooth.columns, float), smooth])
     return table.rename(columns={"edf": "df"})
@@ -62,7 +72,9 @@ def _check_comparable(models: Sequence[Model]) -> None:
     if len({fit.family.name for fit in fits}) > 1:
         raise InputError("The models have different families, so they are not nested. Compare their aic_.")
     if any("whitened" in fit.memo for fit in fits):
-        raise InputError("Models with correlated errors or fitted by PQL have no deviance to compare. Test terms with anova(model).")
+        raise InputError(
+            "Models with correlated errors or fitted by PQL have no deviance to compare. Test terms with anova(model)."
+        )
 
 
 def _compare(models: Sequence[Model], test: str | None) -> pd.DataFrame:
@@ -73,14 +85,22 @@ def _compare(models: Sequence[Model], test: str | None) -> pd.DataFrame:
         raise InputError("These models are compared by their likelihood ratio. Use test='Chisq'.")
     if mixed:
         if any(fit.smooths for fit in fits):
-            raise InputError("The likelihood of a GAM is conditional on its smooths, so it cannot be compared with a mixed model's.")
+            raise InputError(
+                "The likelihood of a GAM is conditional on its smooths, so it cannot be compared with a mixed model's."
+            )
         models = [model._by_maximum_likelihood() for model in models]
         used = [model._likelihood_df() for model in models]
     else:
-        used = [fit.reference_df(slice(0, fit.design.n_coef)) + corrected_edf(fit) - fit.edf_total for fit in fits]
+        used = [
+            fit.reference_df(slice(0, fit.design.n_coef)) + corrected_edf(fit) - fit.edf_total for fit in fits
+        ]
     resid_df = n - np.array(used)
-    deviance = np.array([-2 * model.log_likelihood_ if by_likelihood else model.deviance_ for model in models])
-    table = pd.DataFrame({"resid_df": resid_df, "resid_deviance": deviance}, ["; ".join(fit.formulas) for fit in fits])
+    deviance = np.array(
+        [-2 * model.log_likelihood_ if by_likelihood else model.deviance_ for model in models]
+    )
+    table = pd.DataFrame(
+        {"resid_df": resid_df, "resid_deviance": deviance}, ["; ".join(fit.formulas) for fit in fits]
+    )
     table["df"], table["deviance"] = -table["resid_df"].diff(), -table["resid_deviance"].diff()
     largest = fits[int(np.argmin(resid_df))]
     by_f = not by_likelihood and (test == "F" or (test is None and not largest.scale_known))
@@ -90,5 +110,7 @@ def _compare(models: Sequence[Model], test: str | None) -> pd.DataFrame:
     scaled = table["deviance"] * np.sign(table["df"]) / (1.0 if by_likelihood else largest.scale)
     scaled = scaled.where((table["df"].abs() > 1e-8) & (scaled > -1e-8)).clip(lower=0)
     table["statistic"] = scaled / table["df"].abs() if by_f else scaled
-    table["p_value"] = [chi_square_tail(x, df, denominator) if x == x else np.nan for x, df in zip(scaled, table["df"].abs())]
+    table["p_value"] = [
+        chi_square_tail(x, df, denominator) if x == x else np.nan for x, df in zip(scaled, table["df"].abs())
+    ]
     return table

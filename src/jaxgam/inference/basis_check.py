@@ -21,12 +21,22 @@ def k_check(fit: Fit, subsample: int, n_permutations: int, seed: int) -> pd.Data
     pairs = {term.covariates: _neighbours(term, block.frame) for term, _ in fit.smooths}
 
     def indexes(values: np.ndarray) -> list[float]:
-        return [np.nan if p is None else np.mean((values[p[0]] - values[p[1]]) ** 2) / 2 for p in pairs.values()]
+        return [
+            np.nan if p is None else np.mean((values[p[0]] - values[p[1]]) ** 2) / 2 for p in pairs.values()
+        ]
 
     observed = np.array(indexes(residuals))
-    lower = np.mean([indexes(rng.permutation(residuals)) < observed for _ in range(count("n_permutations", n_permutations))], axis=0)
+    lower = np.mean(
+        [
+            indexes(rng.permutation(residuals)) < observed
+            for _ in range(count("n_permutations", n_permutations))
+        ],
+        axis=0,
+    )
     found = dict(zip(pairs, zip(observed, np.where(np.isnan(observed), np.nan, lower))))
-    rows = {term.label: (term.n_coef, fit.edf(columns), *found[term.covariates]) for term, columns in fit.smooths}
+    rows = {
+        term.label: (term.n_coef, fit.edf(columns), *found[term.covariates]) for term, columns in fit.smooths
+    }
     return pd.DataFrame(list(rows.values()), list(rows), ["k", "edf", "k_index", "p_value"])
 
 

@@ -19,7 +19,9 @@ def _names(fit: Fit, term: SmoothTerm) -> tuple[str, str]:
     factors = [name for name in term.covariates if name in fit.variables.levels]
     if term.smooth.display != "random" or term.by or not factors:
         return term.label, term.label
-    return ":".join(factors), ":".join(name for name in term.covariates if name not in factors) or "(Intercept)"
+    return ":".join(factors), ":".join(
+        name for name in term.covariates if name not in factors
+    ) or "(Intercept)"
 
 
 def smooth_components(fit: Fit) -> dict[int, tuple[str, str, float]]:
@@ -34,7 +36,9 @@ def smooth_components(fit: Fit) -> dict[int, tuple[str, str, float]]:
             for j in block.parameters:
                 scale = term.penalty_scales[skipped + j - block.parameters[0]]
                 name = penalties.names[j] if effect == term.label else effect
-                found.setdefault(j, (group, name, float(np.sqrt(fit.estimate.scale * scale / fit.estimate.sp[j]))))
+                found.setdefault(
+                    j, (group, name, float(np.sqrt(fit.estimate.scale * scale / fit.estimate.sp[j])))
+                )
     return found
 
 
@@ -70,7 +74,10 @@ def random_effects(fit: Fit) -> pd.DataFrame:
             factors = [fit.variables.levels[name] for name in term.covariates if name in fit.variables.levels]
             labels = [":".join(reversed(levels)) for levels in product(*reversed(factors))]
             group, effect = _names(fit, term)
-            estimates = {"estimate": fit.estimate.coefficients[columns], "std_error": np.sqrt(variances[columns])}
+            estimates = {
+                "estimate": fit.estimate.coefficients[columns],
+                "std_error": np.sqrt(variances[columns]),
+            }
             tables.append(pd.DataFrame({"group": group, "term": effect, "level": labels, **estimates}))
     if not tables:
         raise InputError("The model has no random effects. They are terms such as s(g, bs='re').")

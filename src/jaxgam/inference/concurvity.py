@@ -16,17 +16,33 @@ MEASURES = ["worst", "observed", "estimate"]
 def concurvity(fit: Fit, full: bool) -> pd.DataFrame:
     design = fit.design
     if not fit.smooths or design.n_coef > MAX_COLUMNS:
-        raise InputError(f"Concurvity needs a model with a smooth, and no more than {MAX_COLUMNS:,} coefficients.")
+        raise InputError(
+            f"Concurvity needs a model with a smooth, and no more than {MAX_COLUMNS:,} coefficients."
+        )
 
     def triangle(frame: Frame, counts: np.ndarray) -> np.ndarray:
         return np.linalg.qr(design.matrix(frame, len(counts)) * np.sqrt(counts)[:, None], mode="r")
 
-    R = reduce(lambda a, b: np.linalg.qr(np.vstack([a, b]), mode="r"), fit.rows.scan(fit.variables.names, triangle))
+    R = reduce(
+        lambda a, b: np.linalg.qr(np.vstack([a, b]), mode="r"), fit.rows.scan(fit.variables.names, triangle)
+    )
     b, groups = fit.estimate.coefficients, {}
     for k, own in enumerate(design.predictor_slices[: len(fit.family.links)]):
-        inside = [(term, c) for term, c in zip(design.terms, design.term_slices) if own.start <= c.start < own.stop and term.n_coef]
+        inside = [
+            (term, c)
+            for term, c in zip(design.terms, design.term_slices)
+            if own.start <= c.start < own.stop and term.n_coef
+        ]
         smooths = {term.label for term, _ in fit.smooths}
-        groups |= {(k, term.label if term.label in smooths else term.label.replace("parametric", "para").replace("(Intercept)", "para")): c for term, c in inside}
+        groups |= {
+            (
+                k,
+                term.label
+                if term.label in smooths
+                else term.label.replace("parametric", "para").replace("(Intercept)", "para"),
+            ): c
+            for term, c in inside
+        }
     rows = {}
     for (k, label), own in groups.items():
         others = {other: R[:, columns] for (j, other), columns in groups.items() if j == k and other != label}
@@ -49,4 +65,8 @@ def _measures(own: np.ndarray, b: np.ndarray, others: np.ndarray) -> tuple[float
     span = _span(others)
     shared = span.T @ own
     observed = np.square(shared @ b).sum() / (np.square(own @ b).sum() or np.nan)
-    return min(np.linalg.norm(span.T @ _span(own), 2) ** 2, 1.0), observed, np.square(shared).sum() / np.square(own).sum()
+    return (
+        min(np.linalg.norm(span.T @ _span(own), 2) ** 2, 1.0),
+        observed,
+        np.square(shared).sum() / np.square(own).sum(),
+    )

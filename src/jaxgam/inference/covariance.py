@@ -18,7 +18,9 @@ def reported_covariance(fit: Fit, kind: str) -> np.ndarray:
     """On the user's coefficients, with NaN for aliased columns."""
     p = fit.design.n_coef
     if 48.0 * p * p > available_memory():
-        raise InputError(f"A dense covariance of {p:,} coefficients does not fit in memory. Use predict(se_fit=True) or random_effects().")
+        raise InputError(
+            f"A dense covariance of {p:,} coefficients does not fit in memory. Use predict(se_fit=True) or random_effects()."
+        )
     V = corrected_covariance(fit) if kind == "corrected" else fit.covariance(slice(0, p))
     if kind == "frequentist":
         V = V @ (fit.estimate.gram @ V) / fit.scale
@@ -61,7 +63,9 @@ def corrected_covariance(fit: Fit) -> np.ndarray:
         return V
     if "correction" not in fit.cache:
         slopes = fit.curvature().slopes
-        fit.cache["correction"] = slopes @ parameter_covariance(fit) @ slopes.T + fit.scale * _second_order(fit)
+        fit.cache["correction"] = slopes @ parameter_covariance(fit) @ slopes.T + fit.scale * _second_order(
+            fit
+        )
     return V + fit.cache["correction"]
 
 

@@ -46,7 +46,11 @@ def evaluate(fit: Fit, points: Points, contrast: Contrast, band: Band) -> pd.Dat
     if len(used) <= MAX_SIMULTANEOUS and len(used) * p < 3e7:
         X, unit = np.hstack([to_dense(part) for _, part in contrast]), np.zeros((p, len(used)))
         unit[used, np.arange(len(used))] = 1
-        V = corrected_covariance(fit)[used][:, used] if band.unconditional else fit.scale * fit.posterior.solve(unit)[used]
+        V = (
+            corrected_covariance(fit)[used][:, used]
+            if band.unconditional
+            else fit.scale * fit.posterior.solve(unit)[used]
+        )
         errors = np.sqrt(np.maximum(np.einsum("ij,ij->i", X @ V, X), 0))
     elif band.simultaneous:
         raise InputError(f"A simultaneous band is for terms of up to {MAX_SIMULTANEOUS:,} coefficients.")
@@ -56,12 +60,29 @@ def evaluate(fit: Fit, points: Points, contrast: Contrast, band: Band) -> pd.Dat
         errors = np.sqrt(row_covariance(fit, band.unconditional)(placed, placed))
     critical = -ndtri(tail)
     if band.simultaneous and (varies := errors > 1e-9 * np.nanmax(errors)).any():
-        draws, scaled = normal_draws(V, DRAWS, np.random.default_rng(band.seed)), X[varies] / errors[varies, None]
-        largest = [np.abs(scaled @ part).max(axis=0) for part in np.array_split(draws, 1 + len(scaled) // 200, axis=1)]
+        draws, scaled = (
+            normal_draws(V, DRAWS, np.random.default_rng(band.seed)),
+            X[varies] / errors[varies, None],
+        )
+        largest = [
+            np.abs(scaled @ part).max(axis=0)
+            for part in np.array_split(draws, 1 + len(scaled) // 200, axis=1)
+        ]
         critical = np.quantile(np.concatenate(largest), band.level)
     estimate = X @ fit.estimate.coefficients[used]
-    shown = {name: pd.Categorical.from_codes(x.codes, x.levels) if isinstance(x, Factor) else x for name, x in points.items()}
-    return pd.DataFrame(shown | {".estimate": estimate, ".se": errors, ".lower": estimate - critical * errors, ".upper": estimate + critical * errors})
+    shown = {
+        name: pd.Categorical.from_codes(x.codes, x.levels) if isinstance(x, Factor) else x
+        for name, x in points.items()
+    }
+    return pd.DataFrame(
+        shown
+        | {
+            ".estimate": estimate,
+            ".se": errors,
+            ".lower": estimate - critical * errors,
+            ".upper": estimate + critical * errors,
+        }
+    )
 
 
 def cross(axes: Mapping[str, Covariate]) -> Points:
@@ -79,7 +100,9 @@ def term_axes(fit: Fit, term: SmoothTerm, n: int) -> Points:
         limits |= dict(zip(numbers, zip(np.nanmin(edges, axis=0), np.nanmax(edges, axis=0))))
     for name in term.covariates:
         if name not in numbers:
-            levels = tuple(outlines) if outlines and term.smooth.display == "map" else fit.variables.levels[name]
+            levels = (
+                tuple(outlines) if outlines and term.smooth.display == "map" else fit.variables.levels[name]
+            )
             axes[name] = Factor(np.arange(len(levels)), levels)
         elif term.smooth.display == "random":
             axes[name] = np.ones(1)
@@ -94,7 +117,9 @@ def _points(fit: Fit, term: SmoothTerm, newdata: Any, n: int) -> Points:
     if newdata is None:
         return cross(term_axes(fit, term, n))
     table = as_table(newdata)
-    frame, complete = fit.variables.evaluate(table, term.covariates, new_levels=term.open_to_new_levels(False))
+    frame, complete = fit.variables.evaluate(
+        table, term.covariates, new_levels=term.open_to_new_levels(False)
+    )
     if not complete.all() or any(np.ndim(getattr(x, "codes", x)) > 1 for x in frame.values()):
         raise InputError(f"{term.label}: newdata must have a complete vector for each covariate.")
     return frame
@@ -118,11 +143,17 @@ def mean_of_the_rest(fit: Fit, columns: slice, n: int) -> list[tuple[slice, Matr
     means = typical.column_means(fit)
     sides = slice(own.start, columns.start), slice(columns.stop, own.stop)
     if own.stop - own.start > MAX_SIMULTANEOUS:  # the many random effects average to nothing
-        sides = tuple(c for t, c in zip(fit.design.terms, fit.design.term_slices) if c != columns and own.start <= c.start < own.stop and t.n_coef <= t.nonzeros_per_row())  # type: ignore[assignment]
+        sides = tuple(
+            c
+            for t, c in zip(fit.design.terms, fit.design.term_slices)
+            if c != columns and own.start <= c.start < own.stop and t.n_coef <= t.nonzeros_per_row()
+        )  # type: ignore[assignment]
     return [(side, np.broadcast_to(means[side], (n, side.stop - side.start))) for side in sides]
 
 
-def term_table(fit: Fit, term: SmoothTerm, columns: slice, points: Points, band: Band, with_mean: bool) -> pd.DataFrame:
+def term_table(
+    fit: Fit, term: SmoothTerm, columns: slice, points: Points, band: Band, with_mean: bool
+) -> pd.DataFrame:
     """With `with_mean`, the band is that of Marra and Wood (2012, Scand J Stat 39)."""
     X = _basis(term, points)
     if not with_mean or term.constraint is None:
@@ -141,40 +172,64 @@ def _stack(tables: Sequence[tuple[Mapping[str, str], pd.DataFrame]]) -> pd.DataF
 
 def smooth_estimates(fit: Fit, terms: Any, newdata: Any, n: int, band: Band, with_mean: bool) -> pd.DataFrame:
     chosen = chosen_smooths(fit, terms)
-    return _stack([({".smooth": t.label}, term_table(fit, t, c, _points(fit, t, newdata, n), band, with_mean)) for t, c in chosen])
+    return _stack(
+        [
+            ({".smooth": t.label}, term_table(fit, t, c, _points(fit, t, newdata, n), band, with_mean))
+            for t, c in chosen
+        ]
+    )
 
 
-def derivatives(fit: Fit, terms: Any, newdata: Any, n: int, band: Band, order: int, wrt: str | None) -> pd.DataFrame:
+def derivatives(
+    fit: Fit, terms: Any, newdata: Any, n: int, band: Band, order: int, wrt: str | None
+) -> pd.DataFrame:
     """By central differences of the basis."""
     if order not in (1, 2):
         raise InputError(f"order must be 1 or 2, not {order!r}.")
     tables = []
     for term, columns in chosen_smooths(fit, terms):
-        numbers = [name for name in term.covariates if name not in fit.variables.levels and term.smooth.display != "random"]
+        numbers = [
+            name
+            for name in term.covariates
+            if name not in fit.variables.levels and term.smooth.display != "random"
+        ]
         name = numbers[0] if wrt is None and len(numbers) == 1 else wrt
         if name is None or name not in numbers:
             if terms is not None:
-                raise InputError(f"{term.label}: wrt must name one of its numeric covariates ({', '.join(numbers) or 'none'}).")
+                raise InputError(
+                    f"{term.label}: wrt must name one of its numeric covariates ({', '.join(numbers) or 'none'})."
+                )
             continue
         points = _points(fit, term, newdata, n)
         step = float(np.ptp(typical.ranges(fit)[name])) * (1e-5 if order == 1 else 2e-4)
         high, low = points[name] + step, points[name] - step
         above, below = _basis(term, points | {name: high}), _basis(term, points | {name: low})
         half = ((high - low) / 2)[:, None]
-        X = (above - below) * (0.5 / half) if order == 1 else (above + below - 2 * _basis(term, points)) * half**-2
+        X = (
+            (above - below) * (0.5 / half)
+            if order == 1
+            else (above + below - 2 * _basis(term, points)) * half**-2
+        )
         tables.append(({".smooth": term.label, ".wrt": name}, evaluate(fit, points, [(columns, X)], band)))
     if not tables:
         raise InputError("No smooth has just one numeric covariate. Name one with wrt=.")
     return _stack(tables)
 
 
-def differences(fit: Fit, label: str | None, newdata: Any, n: int, band: Band, group_means: bool) -> pd.DataFrame:
+def differences(
+    fit: Fit, label: str | None, newdata: Any, n: int, band: Band, group_means: bool
+) -> pd.DataFrame:
     groups: dict[tuple[str, str], dict[str, tuple[SmoothTerm, slice]]] = {}
     for term, columns in fit.smooths:
         if term.by is not None and term.by_level is not None:
             stem = term.label.removesuffix(f":{term.by}{term.by_level}")
             groups.setdefault((stem, term.by), {})[term.by_level] = term, columns
-    chosen = {key: group for key, group in groups.items() if label is None or str(label).replace(" ", "") in (key[0].replace(" ", ""), ":".join(key).replace(" ", ""))}
+    chosen = {
+        key: group
+        for key, group in groups.items()
+        if label is None
+        or str(label).replace(" ", "") in (key[0].replace(" ", ""), ":".join(key).replace(" ", ""))
+    }
     if not chosen:
         hint = suggest(str(label), [stem for stem, _ in groups]) if groups else "Add one, such as s(x, by=g)."
         raise InputError(f"The model has no smooth {label or ''} with a factor by=. {hint}")
@@ -187,7 +242,12 @@ def differences(fit: Fit, label: str | None, newdata: Any, n: int, band: Band, g
             signed = [(sign, *group[level]) for sign, level in zip((1, -1), pair) if level in group]
             contrast = [(columns, sign * _basis(own, points)) for sign, own, columns in signed]
             contrast += [_main_effect(fit, by, pair, first_columns, size)] if group_means else []
-            tables.append(({".smooth": stem, ".by": by, ".level_1": pair[0], ".level_2": pair[1]}, evaluate(fit, points, contrast, band)))
+            tables.append(
+                (
+                    {".smooth": stem, ".by": by, ".level_1": pair[0], ".level_2": pair[1]},
+                    evaluate(fit, points, contrast, band),
+                )
+            )
     return _stack(tables)
 
 
@@ -197,5 +257,7 @@ def _main_effect(fit: Fit, by: str, pair: Sequence[str], near: slice, size: int)
     if uses != [(by,)]:
         raise InputError(f"group_means needs {by} as a main effect that is in no parametric interaction.")
     levels = fit.variables.levels[by]
-    X = term.term_matrix(by + term.suffix, {by: Factor(np.array([levels.index(level) for level in pair]), levels)}, 2)
+    X = term.term_matrix(
+        by + term.suffix, {by: Factor(np.array([levels.index(level) for level in pair]), levels)}, 2
+    )
     return columns, np.tile(X[0] - X[1], (size, 1))

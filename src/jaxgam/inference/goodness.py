@@ -41,7 +41,11 @@ def row_statistics(fit: Fit) -> RowStatistics:
 def _row_statistics(fit: Fit) -> RowStatistics:
     family, design, b, theta = fit.family, fit.design, fit.estimate.coefficients, fit.estimate.theta
     scale, sample = likelihood_scale(fit), fit.rows.sample().obs
-    has_r_squared = family.n_predictors == 1 and family.independent_rows and family.name not in ("ocat", "ziP", "multinom")
+    has_r_squared = (
+        family.n_predictors == 1
+        and family.independent_rows
+        and family.name not in ("ocat", "ziP", "multinom")
+    )
     centre = float(np.average(sample.y, weights=sample.weights + 1e-300)) if has_r_squared else 0.0
 
     def visit(block: RowBlock) -> tuple[Any, ...]:
@@ -50,7 +54,15 @@ def _row_statistics(fit: Fit) -> RowStatistics:
         if has_r_squared:
             root, y = np.sqrt(obs.weights), obs.y - centre
             misfit, spread = root * (obs.y - family.mean(eta, theta)), root * y
-            sums[:] = misfit.sum(), misfit @ misfit, spread.sum(), spread @ spread, root.sum(), root @ spread, root @ root
+            sums[:] = (
+                misfit.sum(),
+                misfit @ misfit,
+                spread.sum(),
+                spread @ spread,
+                root.sum(),
+                root @ spread,
+                root @ root,
+            )
         return family.log_density(obs, eta, theta, scale).sum(), sums, fingerprint(obs)
 
     with np.errstate(all="ignore"):
@@ -83,7 +95,11 @@ def _null_deviance(fit: Fit) -> float:
         return sum(fit.rows.each(BLOCK, lambda block: visit(block.obs)))
 
     if family.n_predictors == 1 and family.independent_rows:
-        constant = best_constant(family, theta, float(start.eta[0]), total) if fit.parametric[0][0].has_intercept else 0.0
+        constant = (
+            best_constant(family, theta, float(start.eta[0]), total)
+            if fit.parametric[0][0].has_intercept
+            else 0.0
+        )
         return float(total(lambda obs: family.deviance(obs, obs.offset + constant, theta).sum()))
 
     def visit(block: RowBlock) -> float:
@@ -112,5 +128,7 @@ def best_constant(family: Family, theta: np.ndarray, constant: float, total: Cal
         if not abs(step * here[1]) > 1e-13 * abs(here[0]):
             break
         there = expand(constant + step)
-        constant, here, reach = (constant + step, there, 1.0) if there[0] <= here[0] else (constant, here, reach / 2)
+        constant, here, reach = (
+            (constant + step, there, 1.0) if there[0] <= here[0] else (constant, here, reach / 2)
+        )
     return constant

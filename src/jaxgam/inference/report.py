@@ -26,7 +26,9 @@ class Section(NamedTuple):
         for name, heading in self.headings.items():
             columns.append([heading, *(_format(value, name) for value in self.table[name])])
         if "p_value" in self.headings:
-            columns.append(["", *(next((s for limit, s in STARS if p < limit), "") for p in self.table["p_value"])])
+            columns.append(
+                ["", *(next((s for limit, s in STARS if p < limit), "") for p in self.table["p_value"])]
+            )
         return [list(row) for row in zip(*columns)]
 
 
@@ -49,13 +51,19 @@ class Summary:
 
     def _repr_html_(self) -> str:
         parts = [*self._shown(), *(f"Note: {note}" for note in self.notes)]
-        shown = (f"<p>{'<br>'.join(map(html.escape, p.splitlines()))}</p>" if isinstance(p, str) else _as_html(p) for p in parts)
+        shown = (
+            f"<p>{'<br>'.join(map(html.escape, p.splitlines()))}</p>" if isinstance(p, str) else _as_html(p)
+            for p in parts
+        )
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(shown)}</div>'
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data for JSON. A number that is not finite becomes None."""
         tables = {"parametric": self.parametric, "smooth": self.smooth}
-        rows = {key: {name: _plain(row) for name, row in table.to_dict("index").items()} for key, table in tables.items()}
+        rows = {
+            key: {name: _plain(row) for name, row in table.to_dict("index").items()}
+            for key, table in tables.items()
+        }
         return _plain(self.statistics) | rows | {"notes": list(self.notes)}
 
     def _shown(self) -> list[str | Section]:
@@ -80,7 +88,12 @@ def _as_text(section: Section) -> str:
     rows, starred = section.cells(), "p_value" in section.headings
     widths = [max(map(len, column)) for column in zip(*rows)]
     left = {0, len(widths) - 1} if starred else {0}
-    lines = [" ".join(c.ljust(w) if j in left else c.rjust(w) for j, (c, w) in enumerate(zip(row, widths))).rstrip() for row in rows]
+    lines = [
+        " ".join(
+            c.ljust(w) if j in left else c.rjust(w) for j, (c, w) in enumerate(zip(row, widths))
+        ).rstrip()
+        for row in rows
+    ]
     legend = ["---", LEGEND] if starred and any(row[-1] for row in rows) else []
     return "\n".join([f"{section.title}:", *lines, *legend])
 

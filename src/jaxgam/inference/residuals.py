@@ -13,7 +13,9 @@ KINDS = ("deviance", "pearson", "working", "response", "quantile")
 ENVELOPE_ROWS = 10_000
 
 
-def residuals_at(fit: Fit, obs: Observations, eta: np.ndarray, kind: str, rng: np.random.Generator) -> np.ndarray:
+def residuals_at(
+    fit: Fit, obs: Observations, eta: np.ndarray, kind: str, rng: np.random.Generator
+) -> np.ndarray:
     """The quantile residual is that of Dunn and Smyth (1996, JCGS 5)."""
     from scipy.special import ndtri
 
@@ -26,7 +28,9 @@ def residuals_at(fit: Fit, obs: Observations, eta: np.ndarray, kind: str, rng: n
 
 def residuals(fit: Fit, kind: str, seed: int = 0) -> np.ndarray:
     kind, rng = choose("kind", kind, KINDS), np.random.default_rng(seed)
-    return np.concatenate([residuals_at(fit, block.obs, eta, kind, rng) for block, eta in fit.fitted_blocks()])
+    return np.concatenate(
+        [residuals_at(fit, block.obs, eta, kind, rng) for block, eta in fit.fitted_blocks()]
+    )
 
 
 def some_rows(fit: Fit, most: int, rng: np.random.Generator) -> tuple[RowBlock, np.ndarray]:
@@ -45,7 +49,9 @@ def leverage(fit: Fit, block: RowBlock, eta: np.ndarray) -> np.ndarray:
         return np.full(block.n, np.nan)
     W = fit.family.expected_information(block.obs, eta, fit.estimate.theta)
     X = predictor_rows(fit.design, NewRows(np.arange(block.n), block.frame, block.obs.offset))
-    return sum(W[k, j] * fit.posterior.row_variances(X[k], X[j]) for k in range(len(X)) for j in range(len(X)))
+    return sum(
+        W[k, j] * fit.posterior.row_variances(X[k], X[j]) for k in range(len(X)) for j in range(len(X))
+    )
 
 
 def _influence(fit: Fit, block: RowBlock, eta: np.ndarray) -> pd.DataFrame:
@@ -65,9 +71,15 @@ def _influence(fit: Fit, block: RowBlock, eta: np.ndarray) -> pd.DataFrame:
         ".resid": deviance,
         ".hat": hat,
         ".std_resid": deviance / np.sqrt(fit.scale * spare) if single else deviance,
-        ".cooksd": (defined("pearson") / spare) ** 2 * hat / (fit.scale * fit.edf_total) if single else np.nan * hat,
+        ".cooksd": (defined("pearson") / spare) ** 2 * hat / (fit.scale * fit.edf_total)
+        if single
+        else np.nan * hat,
     }
-    columns = {name + (f".{j}" if j else ""): row for name, part in parts.items() for j, row in enumerate(np.atleast_2d(part))}
+    columns = {
+        name + (f".{j}" if j else ""): row
+        for name, part in parts.items()
+        for j, row in enumerate(np.atleast_2d(part))
+    }
     return pd.DataFrame(columns)
 
 
@@ -96,4 +108,12 @@ def envelope(fit: Fit, kind: str, n_simulations: int, level: float, seed: int) -
     else:
         simulated = [residuals_at(fit, block.obs._replace(y=y), eta, kind, rng).ravel() for y in draws]
     lower, middle, upper = np.quantile(np.sort(simulated, axis=1), [tail, 0.5, 1 - tail], axis=0)
-    return pd.DataFrame({".theoretical": middle, ".observed": observed, ".lower": lower, ".upper": upper, ".reference": reference})
+    return pd.DataFrame(
+        {
+            ".theoretical": middle,
+            ".observed": observed,
+            ".lower": lower,
+            ".upper": upper,
+            ".reference": reference,
+        }
+    )

@@ -43,26 +43,35 @@ class Scenario:
         if self.table is None:
             if self.weights is not None:
                 raise InputError("weights= goes with newdata. The training rows keep the weights of the fit.")
-            parts = [(b.obs.weights, b.obs.weights if np.ndim(b.obs.extra) != 1 else b.obs.extra) for b in fit.rows.blocks(1 << 16)]
+            parts = [
+                (b.obs.weights, b.obs.weights if np.ndim(b.obs.extra) != 1 else b.obs.extra)
+                for b in fit.rows.blocks(1 << 16)
+            ]
             return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
         if self.weights is None and variables.widths.get(variables.responses[0]) == 2:
             try:
                 trials = variables.raw(self.table, variables.responses[0]).sum(axis=1)
             except InputError:
-                raise InputError("New binomial responses need their number of trials. Give it as weights=.") from None
+                raise InputError(
+                    "New binomial responses need their number of trials. Give it as weights=."
+                ) from None
             return trials, trials
         return (variables.weight_values(self.table, self.weights),) * 2
 
     def collect(self, per_row: int, compute: Callable[[NewRows], np.ndarray]) -> np.ndarray:
         """`compute` on pieces that are small enough to hold `per_row` draws each. Incomplete rows get NaN."""
-        n, blocks = evaluate_rows(self.fit, self.table, offset=self.offset, allow_new_levels=self.allow_new_levels)
+        n, blocks = evaluate_rows(
+            self.fit, self.table, offset=self.offset, allow_new_levels=self.allow_new_levels
+        )
         result = None
         for rows in _pieces(blocks, max(DRAWS_AT_ONCE // per_row, 1)):
             with np.errstate(all="ignore"):
                 values = compute(rows)
             if result is None:
                 if 8.0 * n * values[0].size > available_memory():
-                    raise InputError(f"{values[0].size:,} values for each of {n:,} rows do not fit in memory. Ask for fewer.")
+                    raise InputError(
+                        f"{values[0].size:,} values for each of {n:,} rows do not fit in memory. Ask for fewer."
+                    )
                 result = np.full((n, *values.shape[1:]), np.nan)
             result[rows.positions] = values
         if result is None:
@@ -80,7 +89,9 @@ class Scenario:
         except InputError:
             raise
         except ValueError as error:
-            raise InputError(f"A predicted mean is outside the range of the {self.fit.family.name} family ({error}). Use a link that keeps it inside.") from None
+            raise InputError(
+                f"A predicted mean is outside the range of the {self.fit.family.name} family ({error}). Use a link that keeps it inside."
+            ) from None
         y = np.full((len(valid), *drawn.shape[1:]), np.nan)
         y[valid] = drawn
         return _draws_last(y, eta.shape[2])
@@ -157,27 +168,46 @@ def interval(scenario: Scenario, kind: str, level: float, n_draws: int, seed: in
     family, theta, n_draws = fit.family, fit.estimate.theta, count("n_draws", n_draws, 100)
     predicting = choose("kind", kind, ("confidence", "prediction")) == "prediction"
     if predicting and family.name == "multinom":
-        raise InputError("The classes of multinom have no order, and so no prediction interval. Use kind='confidence'.")
+        raise InputError(
+            "The classes of multinom have no order, and so no prediction interval. Use kind='confidence'."
+        )
     centre = type(family).mean if predicting else _expected
-    exact = family.quadratic if predicting else family.n_predictors == 1 and family.name not in ("ocat", "multinom")
-    z, covariance = -ndtri(tail) if np.isinf(df) else -stdtrit(df, tail), row_covariance(fit, scenario.unconditional)
+    exact = (
+        family.quadratic
+        if predicting
+        else family.n_predictors == 1 and family.name not in ("ocat", "multinom")
+    )
+    z, covariance = (
+        -ndtri(tail) if np.isinf(df) else -stdtrit(df, tail),
+        row_covariance(fit, scenario.unconditional),
+    )
 
     def compute(rows: NewRows) -> np.ndarray:
         X = predictor_rows(fit.design, rows)
         eta = np.array([part @ fit.estimate.coefficients for part in X]) + rows.offset
         V = np.array([[covariance(left, right) for right in X] for left in X])
         if exact:
-            half = z * np.sqrt(V[0] + (fit.scale / scenario.row_weights[0][rows.positions] if predicting else 0))
+            half = z * np.sqrt(
+                V[0] + (fit.scale / scenario.row_weights[0][rows.positions] if predicting else 0)
+            )
             ends = np.sort([family.mean(eta + sign * half, theta) for sign in (-1, 1)], axis=0)
         else:
-            noise = _square_root(np.nan_to_num(V.transpose(2, 0, 1))) @ rng.standard_normal((rows.n, len(eta), n_draws))
+            noise = _square_root(np.nan_to_num(V.transpose(2, 0, 1))) @ rng.standard_normal(
+                (rows.n, len(eta), n_draws)
+            )
             etas = eta[:, :, None] + noise.swapaxes(0, 1)
-            draws = scenario.draw(rng, rows, etas) if predicting else _draws_last(centre(family, etas.reshape(len(eta), -1), theta), n_draws)
+            draws = (
+                scenario.draw(rng, rows, etas)
+                if predicting
+                else _draws_last(centre(family, etas.reshape(len(eta), -1), theta), n_draws)
+            )
             ends = np.quantile(draws, [tail, 1 - tail], axis=-1, method="inverted_cdf")
         return np.stack([centre(family, eta, theta), *ends], axis=-1)
 
     values = scenario.collect(1 if exact else n_draws, compute)
-    index = scenario.newdata.index if isinstance(scenario.newdata, pd.DataFrame) else pd.RangeIndex(len(values))
+    index = (
+        scenario.newdata.index if isinstance(scenario.newdata, pd.DataFrame) else pd.RangeIndex(len(values))
+    )
     if values.ndim == 3:
         index = pd.MultiIndex.from_product([index, range(values.shape[1])], names=["row", "output"])
     return pd.DataFrame(values.reshape(-1, 3), index, ["fit", "lower", "upper"])

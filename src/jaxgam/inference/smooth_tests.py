@@ -102,7 +102,11 @@ def _two_moment_test(fit: Fit, columns: slice) -> Test:
     design, b = fit.design, fit.estimate.coefficients[columns]
     H, members = csr_array(fit.estimate.gram), design.penalties.members
     for weight, (penalty, own) in zip(fit.weights, members):
-        parts = csr_array((own.start,) * 2), weight * penalty.tosparse(), csr_array((design.n_coef - own.stop,) * 2)
+        parts = (
+            csr_array((own.start,) * 2),
+            weight * penalty.tosparse(),
+            csr_array((design.n_coef - own.stop,) * 2),
+        )
         H = H + block_diag(parts, "csr")
     rest = np.setdiff1d(np.r_[: columns.start, columns.stop : design.n_coef], fit.estimate.aliased)
     pushed = H[:, columns] @ b

@@ -27,12 +27,19 @@ def parametric_table(fit: Fit, df: float) -> pd.DataFrame:
         errors = np.sqrt(variances)
         statistic = np.array(estimates) / errors
     p_value = 2 * (ndtr(-np.abs(statistic)) if np.isinf(df) else stdtr(df, -np.abs(statistic)))
-    return pd.DataFrame({"estimate": estimates, "std_error": errors, "statistic": statistic, "p_value": p_value}, names)
+    return pd.DataFrame(
+        {"estimate": estimates, "std_error": errors, "statistic": statistic, "p_value": p_value}, names
+    )
 
 
 def parametric_section(title: str, table: pd.DataFrame, df: float) -> Section:
     letter = "z" if np.isinf(df) else "t"
-    headings = {"estimate": "Estimate", "std_error": "Std. Error", "statistic": f"{letter} value", "p_value": f"Pr(>|{letter}|)"}
+    headings = {
+        "estimate": "Estimate",
+        "std_error": "Std. Error",
+        "statistic": f"{letter} value",
+        "p_value": f"Pr(>|{letter}|)",
+    }
     return Section(title, table, headings)
 
 
@@ -45,8 +52,12 @@ def smooth_table(fit: Fit) -> tuple[pd.DataFrame, list[str]]:
             statistic = test.statistic if fit.scale_known or not test.df else test.statistic / test.df
             rows[term.label] = fit.edf(columns), test.df, statistic, test.p_value
             if test.approximate:
-                notes.append(f"The p-value of {term.label} is a two-moment approximation; the exact test is for up to {MAX_EXACT:,} coefficients.")
-    return pd.DataFrame(list(rows.values()), list(rows), ["edf", "ref_df", "statistic", "p_value"], float), notes
+                notes.append(
+                    f"The p-value of {term.label} is a two-moment approximation; the exact test is for up to {MAX_EXACT:,} coefficients."
+                )
+    return pd.DataFrame(
+        list(rows.values()), list(rows), ["edf", "ref_df", "statistic", "p_value"], float
+    ), notes
 
 
 def statistics(model: Any) -> dict[str, Any]:
@@ -75,7 +86,13 @@ def statistics(model: Any) -> dict[str, Any]:
 
 
 def heading(fit: Fit, numbers: dict[str, Any]) -> str:
-    lines = [f"Family: {numbers['family']}", f"Link function: {numbers['link']}", "", "Formula:", *fit.formulas]
+    lines = [
+        f"Family: {numbers['family']}",
+        f"Link function: {numbers['link']}",
+        "",
+        "Formula:",
+        *fit.formulas,
+    ]
     levels = fit.variables.levels.get(fit.variables.responses[0], ())
     if len(levels) == 2 and fit.family.name not in ("ocat", "multinom"):
         lines.append(f"Success is {fit.variables.responses[0]} = {levels[1]}")
@@ -88,7 +105,9 @@ def provenance(fit: Fit) -> str:
     """How the fit was reached."""
     estimate = fit.estimate
     lines = [f"({fit.n_dropped:,} observations deleted due to missingness)"] if fit.n_dropped else []
-    lines.append(f"{'Converged' if estimate.converged else 'DID NOT CONVERGE'} after {estimate.n_iter} iteration(s).")
+    lines.append(
+        f"{'Converged' if estimate.converged else 'DID NOT CONVERGE'} after {estimate.n_iter} iteration(s)."
+    )
     if len(estimate.sp) and fit.smooths:
         lines.append(f"Smoothing parameters: {estimate.strategy} ({estimate.strategy_reason})")
     lines.append(f"Execution path: {fit.path} ({fit.path_reason})")
@@ -99,8 +118,16 @@ def summarize(model: Any) -> Summary:
     fit, numbers = model._fit, statistics(model)
     df = denominator_df(fit)
     parametric, (smooth, notes) = parametric_table(fit, df), smooth_table(fit)
-    tests = {"edf": "edf", "ref_df": "Ref.df", "statistic": "Chi.sq" if fit.scale_known else "F", "p_value": "p-value"}
-    quality = [f"R-sq.(adj) = {numbers['adj_r_squared']:.3f}", f"Deviance explained = {numbers['deviance_explained']:.1%}"]
+    tests = {
+        "edf": "edf",
+        "ref_df": "Ref.df",
+        "statistic": "Chi.sq" if fit.scale_known else "F",
+        "p_value": "p-value",
+    }
+    quality = [
+        f"R-sq.(adj) = {numbers['adj_r_squared']:.3f}",
+        f"Deviance explained = {numbers['deviance_explained']:.1%}",
+    ]
     criterion = ("-" if numbers["method"] in ("REML", "ML") else "") + numbers["method"]
     footer = [
         "   ".join(text for text in quality if "nan" not in text),

@@ -32,7 +32,9 @@ def baseline(fit: Fit) -> Baseline:
 def baseline_table(fit: Fit) -> pd.DataFrame:
     base = baseline(fit)
     variance = base.variance + fit.posterior.row_variances(base.slope, base.slope)
-    return pd.DataFrame({"stratum": base.stratum, "time": base.time, "hazard": base.hazard, "std_error": np.sqrt(variance)})
+    return pd.DataFrame(
+        {"stratum": base.stratum, "time": base.time, "hazard": base.hazard, "std_error": np.sqrt(variance)}
+    )
 
 
 def _response_part(fit: Fit, newdata: Any, part: str) -> np.ndarray:
@@ -51,7 +53,9 @@ def _response_part(fit: Fit, newdata: Any, part: str) -> np.ndarray:
     return fit.variables.raw(table, name).reshape(table.n_rows, -1)[:, int(whole and part == "stratum")]
 
 
-def _hazards(fit: Fit, newdata: Any, times: np.ndarray, offset: Any, new_levels: bool) -> Iterator[tuple[np.ndarray, ...]]:
+def _hazards(
+    fit: Fit, newdata: Any, times: np.ndarray, offset: Any, new_levels: bool
+) -> Iterator[tuple[np.ndarray, ...]]:
     """For blocks of rows and each column of `times`: positions, column, cumulative hazard and its variance."""
     base, strata = baseline(fit), _response_part(fit, newdata, "stratum")
     known = np.isin(strata, base.stratum) | np.isnan(strata)
@@ -69,7 +73,9 @@ def _hazards(fit: Fit, newdata: Any, times: np.ndarray, offset: Any, new_levels:
             yield rows.positions, np.array(j), begun * risk * base.hazard[last], begun * risk**2 * variance
 
 
-def _survival(fit: Fit, newdata: Any, times: np.ndarray, offset: Any, new_levels: bool) -> tuple[np.ndarray, np.ndarray]:
+def _survival(
+    fit: Fit, newdata: Any, times: np.ndarray, offset: Any, new_levels: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """The cumulative hazard and its standard error, shaped like `times`."""
     hazard, variance = np.full((2, *times.shape), np.nan)
     for positions, j, *values in _hazards(fit, newdata, times, offset, new_levels):
@@ -94,5 +100,12 @@ def survival_curves(fit: Fit, newdata: Any, times: Any, level: float, offset: An
     grid = np.tile(times, (table.n_rows, 1))
     hazard, error = (part.ravel() for part in _survival(fit, table, grid, offset, False))
     factor = np.exp(-ndtri(tail_area(level)) * error / np.where(hazard > 0, hazard, 1.0))
-    curves = {"survival": np.exp(-hazard), "std_error": np.exp(-hazard) * error, "lower": np.exp(-hazard * factor), "upper": np.exp(-hazard / factor)}
-    return pd.DataFrame({"row": np.repeat(np.arange(table.n_rows), len(times)), "time": grid.ravel(), **curves})
+    curves = {
+        "survival": np.exp(-hazard),
+        "std_error": np.exp(-hazard) * error,
+        "lower": np.exp(-hazard * factor),
+        "upper": np.exp(-hazard / factor),
+    }
+    return pd.DataFrame(
+        {"row": np.repeat(np.arange(table.n_rows), len(times)), "time": grid.ravel(), **curves}
+    )

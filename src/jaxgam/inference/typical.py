@@ -25,7 +25,9 @@ def ranges(fit: Fit) -> dict[str, tuple[float, float]]:
 
     def compute() -> dict[str, tuple[float, float]]:
         frame = fit.rows.sample().frame
-        return {name: (float(x.min()), float(x.max())) for name, x in frame.items() if not isinstance(x, Factor)}
+        return {
+            name: (float(x.min()), float(x.max())) for name, x in frame.items() if not isinstance(x, Factor)
+        }
 
     return fit.remember("ranges", compute)
 
@@ -35,9 +37,13 @@ def column_means(fit: Fit) -> np.ndarray:
     terms = fit.design.terms
 
     def sums(frame: Frame, counts: np.ndarray) -> np.ndarray:
-        return np.concatenate([np.ravel(to_dense(counts @ term.matrix(frame, len(counts)))) for term in terms])
+        return np.concatenate(
+            [np.ravel(to_dense(counts @ term.matrix(frame, len(counts)))) for term in terms]
+        )
 
-    return fit.remember("column_means", lambda: sum(fit.rows.scan(fit.variables.names, sums)) / fit.rows.n_rows)
+    return fit.remember(
+        "column_means", lambda: sum(fit.rows.scan(fit.variables.names, sums)) / fit.rows.n_rows
+    )
 
 
 def describe_columns(variables: Variables, table: Table, kept: Any) -> dict[str, dict[str, Any]]:
@@ -51,12 +57,19 @@ def describe_columns(variables: Variables, table: Table, kept: Any) -> dict[str,
         values = kind.conform(table.column(column), column)[kept]
         if isinstance(values, Factor):
             counts = np.bincount(values.codes[values.codes >= 0])
-            levels = variables.levels.get(column_key(column)) or tuple(values.levels[j] for j in np.flatnonzero(counts))
+            levels = variables.levels.get(column_key(column)) or tuple(
+                values.levels[j] for j in np.flatnonzero(counts)
+            )
             found[column] = {"typical": values.levels[counts.argmax()], "levels": levels}
         elif values.ndim == 1:
             values = np.sort(values[~np.isnan(values)])
-            found[column] = {"typical": float(values[(len(values) - 1) // 2]), "range": (values[0], values[-1])}
-            if column in coded and len(distinct := np.unique(values)) <= max(map(len, variables.levels.values())):
+            found[column] = {
+                "typical": float(values[(len(values) - 1) // 2]),
+                "range": (values[0], values[-1]),
+            }
+            if column in coded and len(distinct := np.unique(values)) <= max(
+                map(len, variables.levels.values())
+            ):
                 found[column]["levels"] = distinct
     return found
 
@@ -70,7 +83,9 @@ def columns(fit: Fit) -> dict[str, dict[str, Any]]:
 
 def grid(fit: Fit, vary: Sequence[Any], n: int, values: Mapping[str, Any]) -> pd.DataFrame:
     if fit.variables.widths.keys() & set(fit.variables.columns) & set(fit.variables.names):
-        raise InputError("The model has matrix covariates, which a table cannot hold. Build a dict of arrays.")
+        raise InputError(
+            "The model has matrix covariates, which a table cannot hold. Build a dict of arrays."
+        )
     known, given = columns(fit), dict(values)
     names: list[str] = []
     for item in vary:
@@ -83,11 +98,19 @@ def grid(fit: Fit, vary: Sequence[Any], n: int, values: Mapping[str, Any]) -> pd
     def restored(name: str, stored: Any) -> Any:
         kind = fit.variables.columns.get(name, ColumnType("number"))
         if kind.kind in ("date", "duration"):
-            return (pd.to_datetime if kind.kind == "date" else pd.to_timedelta)(np.array(stored) * kind.unit, unit="s")
-        return pd.Categorical(stored, known[name]["levels"], kind.ordered) if kind.kind == "factor" else stored
+            return (pd.to_datetime if kind.kind == "date" else pd.to_timedelta)(
+                np.array(stored) * kind.unit, unit="s"
+            )
+        return (
+            pd.Categorical(stored, known[name]["levels"], kind.ordered) if kind.kind == "factor" else stored
+        )
 
     def spread(name: str) -> Any:
-        return known[name]["levels"] if "levels" in known[name] else np.linspace(*known[name]["range"], count("n", n, 2))
+        return (
+            known[name]["levels"]
+            if "levels" in known[name]
+            else np.linspace(*known[name]["range"], count("n", n, 2))
+        )
 
     axes = {name: restored(name, spread(name)) for name in names}
     axes |= {name: value if np.ndim(value) else [value] for name, value in given.items()}

@@ -39,7 +39,9 @@ class Table:
         if isinstance(values, pd.DataFrame) and isinstance(self._source, pd.DataFrame):
             raise InputError(f"The data has more than one column called {name!r}. Rename one of them.")
         if len(values) != self.n_rows:
-            raise InputError(f"The column {name!r} has {len(values):,} rows, and the others have {self.n_rows:,}.")
+            raise InputError(
+                f"The column {name!r} has {len(values):,} rows, and the others have {self.n_rows:,}."
+            )
         return read_column(values, name)
 
     def take(self, rows: slice) -> "Table":
@@ -54,7 +56,9 @@ class Table:
         """A copy. Matrix columns are left out."""
         if isinstance(self._source, Mapping):
             usable = {k: v for k, v in self._source.items() if np.ndim(v) == 1 and len(v) == self.n_rows}
-            return pd.DataFrame({k: getattr(v, "array", v) for k, v in usable.items()}, index=range(self.n_rows))
+            return pd.DataFrame(
+                {k: getattr(v, "array", v) for k, v in usable.items()}, index=range(self.n_rows)
+            )
         return self._source.copy() if isinstance(self._source, pd.DataFrame) else self._source.to_pandas()
 
 
@@ -74,7 +78,11 @@ def as_table(data: Any) -> Table:
         frame, problems = read_leniently(data)
         return Table(frame, len(frame), problems)
     if isinstance(data, Mapping):
-        sized = {key: v for key, v in data.items() if hasattr(v, "__len__") and getattr(v, "ndim", 1) and not isinstance(v, str)}
+        sized = {
+            key: v
+            for key, v in data.items()
+            if hasattr(v, "__len__") and getattr(v, "ndim", 1) and not isinstance(v, str)
+        }
         n = Counter(map(len, sized.values())).most_common(1)[0][0] if sized else int(bool(data))
         return Table({key: sized.get(key) if key in sized else [value] * n for key, value in data.items()}, n)
     import narwhals
@@ -102,14 +110,28 @@ def read_column(values: Any, name: str) -> Column:
         return Column("factor", Factor(series.array.codes.astype(np.intp), levels, bool(dtype.ordered)))
     if dtype.kind in "iuf":
         plain = isinstance(dtype, np.dtype)
-        return Column("number", np.array(series.to_numpy(), float) if plain else np.array(series.to_numpy(float, na_value=np.nan)))
+        return Column(
+            "number",
+            np.array(series.to_numpy(), float)
+            if plain
+            else np.array(series.to_numpy(float, na_value=np.nan)),
+        )
     if dtype.kind == "b":
         return Column("factor", logical(series.fillna(False).to_numpy(bool), series.isna().to_numpy()))
     if dtype.kind == "M":
-        dates = pd.to_datetime(series.astype(object) if isinstance(dtype, pd.ArrowDtype) else series, utc=True)
+        dates = pd.to_datetime(
+            series.astype(object) if isinstance(dtype, pd.ArrowDtype) else series, utc=True
+        )
         return Column("date", _seconds(dates.dt.tz_localize(None).to_numpy()))
     if dtype.kind == "m":
-        return Column("duration", _seconds(pd.to_timedelta(series.astype(object) if isinstance(dtype, pd.ArrowDtype) else series).to_numpy()))
+        return Column(
+            "duration",
+            _seconds(
+                pd.to_timedelta(
+                    series.astype(object) if isinstance(dtype, pd.ArrowDtype) else series
+                ).to_numpy()
+            ),
+        )
     if isinstance(dtype, pd.PeriodDtype):
         return read_column(series.dt.to_timestamp(), name)
     if isinstance(dtype, pd.StringDtype):
@@ -123,7 +145,10 @@ def _as_series(values: Any, name: str) -> Any:
         return values
     if hasattr(values, "to_pandas"):
         series = values.to_pandas()
-        if "polars" in str(getattr(values, "implementation", type(values).__module__)).lower() and series.dtype == "category":
+        if (
+            "polars" in str(getattr(values, "implementation", type(values).__module__)).lower()
+            and series.dtype == "category"
+        ):
             # Only an Enum has an order of its own, and it is not that of an ordered factor.
             return series.cat.as_unordered() if "Enum" in str(values.dtype) else series.astype(object)
         return series
@@ -133,13 +158,17 @@ def _as_series(values: Any, name: str) -> Any:
             return matrix if matrix.shape[1] != 1 else pd.Series(matrix[:, 0])
         return pd.Series(values.astype(float) if getattr(values, "dtype", None) == np.float16 else values)
     except (TypeError, ValueError) as error:
-        raise InputError(f"{name!r} must be a vector, or a matrix of numbers with a row per observation.") from error
+        raise InputError(
+            f"{name!r} must be a vector, or a matrix of numbers with a row per observation."
+        ) from error
 
 
 def _seconds(times: np.ndarray) -> np.ndarray:
     """Whole seconds and the rest are converted apart, so that every resolution gives the same float."""
     unit = np.datetime_data(times.dtype)[0]
-    whole, rest = np.divmod(times.view(np.int64), per := {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}[unit])
+    whole, rest = np.divmod(
+        times.view(np.int64), per := {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}[unit]
+    )
     return np.where(np.isnat(times), np.nan, whole + rest / per)
 
 
@@ -154,7 +183,9 @@ def _read_objects(values: np.ndarray, name: str) -> Column:
         return Column("factor", logical(np.where(missing, np.array(False), values).astype(bool), missing))
     if types and every(datetime.timedelta, np.timedelta64):
         return read_column(pd.to_timedelta(pd.Series(values)), name)
-    if every(numbers.Number, np.bool_) and not any(issubclass(found, complex | np.complexfloating) for found in types):
+    if every(numbers.Number, np.bool_) and not any(
+        issubclass(found, complex | np.complexfloating) for found in types
+    ):
         return Column("number", np.where(missing, np.nan, values).astype(float))
     if every(datetime.date, np.datetime64):
         return read_column(pd.to_datetime(pd.Series(values), utc=True), name)
@@ -164,4 +195,6 @@ def _read_objects(values: np.ndarray, name: str) -> Column:
         return read_column(values.tolist(), name)
     word = next((value for value in values[~missing] if not isinstance(value, numbers.Real)), None)
     kinds = ", ".join(sorted(found.__name__ for found in types))
-    raise InputError(f"The column {name!r} holds {kinds}, such as {word!r}. Make it all numbers, all dates or all text.")
+    raise InputError(
+        f"The column {name!r} holds {kinds}, such as {word!r}. Make it all numbers, all dates or all text."
+    )

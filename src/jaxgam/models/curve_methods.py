@@ -109,4 +109,11 @@ class CurveMethods:
         from jaxgam.plot.terms import Style, plot_terms
 
         band = curves.Band(level, simultaneous, unconditional, 0)
-        return plot_terms(self._fit, terms, parametric, Style(scale, residuals, rug, band, with_mean, n, too_far), ncols, axes)
+        return plot_terms(
+            self._fit,
+            terms,
+            parametric,
+            Style(scale, residuals, rug, band, with_mean, n, too_far),
+            ncols,
+            axes,
+        )

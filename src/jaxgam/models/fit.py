@@ -86,7 +86,9 @@ class Fit:
     def edf_squared(self, columns: slice) -> float:
         """The trace of the square of a whole term's diagonal block of F."""
         own = self._acting_on(columns)
-        return self._free(columns) - float(2 * self._traces[own].sum() - self._trace_products[own][:, own].sum())
+        return self._free(columns) - float(
+            2 * self._traces[own].sum() - self._trace_products[own][:, own].sum()
+        )
 
     @property
     def edf_total(self) -> float:

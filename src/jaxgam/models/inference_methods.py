@@ -107,13 +107,17 @@ class InferenceMethods:
 
         return k_check(self._fit, subsample, n_permutations, seed)
 
-    def qq(self, kind: str = "deviance", *, n_simulations: int = 100, level: float = 0.95, seed: int = 0) -> pd.DataFrame:
+    def qq(
+        self, kind: str = "deviance", *, n_simulations: int = 100, level: float = 0.95, seed: int = 0
+    ) -> pd.DataFrame:
         """Sorted residuals beside simulated ones: `.theoretical .observed .lower .upper`."""
         from jaxgam.inference.residuals import envelope
 
         return envelope(self._fit, kind, n_simulations, level, seed)
 
-    def check(self, kind: str = "deviance", *, n_simulations: int = 100, seed: int = 0, axes: Any = None) -> tuple[Any, Any]:
+    def check(
+        self, kind: str = "deviance", *, n_simulations: int = 100, seed: int = 0, axes: Any = None
+    ) -> tuple[Any, Any]:
         """Draw `qq` and three more residual plots. Returns `(figure, axes)`."""
         from jaxgam.plot.check import plot_check
 
@@ -180,7 +184,9 @@ class InferenceMethods:
         """Posterior draws of `predict`, or of the `coefficients`. The last axis has the `n` draws."""
         from jaxgam.inference.simulation import Scenario, sample
 
-        return sample(Scenario(self._fit, newdata, offset, None, unconditional, allow_new_levels), n, pred_type, seed)
+        return sample(
+            Scenario(self._fit, newdata, offset, None, unconditional, allow_new_levels), n, pred_type, seed
+        )
 
     def simulate(
         self,
@@ -203,7 +209,9 @@ class InferenceMethods:
 
         return baseline_table(self._fit)
 
-    def survival(self, newdata: Any, times: Any = None, *, level: float = 0.95, offset: Any = None) -> pd.DataFrame:
+    def survival(
+        self, newdata: Any, times: Any = None, *, level: float = 0.95, offset: Any = None
+    ) -> pd.DataFrame:
         """Of a Cox model: a curve for each row, as `row time survival std_error lower upper`."""
         from jaxgam.inference.survival import survival_curves
 

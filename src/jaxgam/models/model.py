@@ -9,8 +9,8 @@ import numpy as np
 from gam_core import Family, InputError
 from gam_core.protocols.family import HazardFamily
 from jaxgam.models import predict as prediction
-from jaxgam.models.fit import Fit
 from jaxgam.models.curve_methods import CurveMethods
+from jaxgam.models.fit import Fit
 from jaxgam.models.inference_methods import InferenceMethods
 
 
@@ -169,7 +169,9 @@ class Model(InferenceMethods, CurveMethods):
             from jaxgam.inference.survival import predict_survival
 
             if terms is not None or exclude is not None or unconditional:
-                raise InputError("Survival probabilities take no terms=, exclude= or unconditional=. Use pred_type='link'.")
+                raise InputError(
+                    "Survival probabilities take no terms=, exclude= or unconditional=. Use pred_type='link'."
+                )
             return predict_survival(self._fit, newdata, se_fit, offset, allow_new_levels)
         return prediction.predict(
             self._fit,

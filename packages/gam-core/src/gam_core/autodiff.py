@@ -20,7 +20,9 @@ from gam_core.protocols.link import Link
 SIZES = (1024, 8192)
 
 
-def over_rows(by_row: tuple[int, ...], n_static: int = 0) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def over_rows(
+    by_row: tuple[int, ...], n_static: int = 0
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Let `function(family, *constants, obs, *arrays)`, which returns a tuple, take NumPy arrays.
 
     An argument with two or more axes has the rows on its last. So have the results at the positions
@@ -75,7 +77,9 @@ def _derivatives(family: Family, obs: Observations, eta: Array, theta: Array) ->
     K = len(eta)
     first = jax.value_and_grad(lambda e, t: total_loss(family, obs, e, t), (0, 1))
     (loss, (gradient, theta_gradient)), along = jax.linearize(first, eta, theta)
-    in_eta, in_theta = jax.vmap(lambda d: along(d[:K, None] + jnp.zeros_like(eta), d[K:])[1])(jnp.eye(K + len(theta)))
+    in_eta, in_theta = jax.vmap(lambda d: along(d[:K, None] + jnp.zeros_like(eta), d[K:])[1])(
+        jnp.eye(K + len(theta))
+    )
     in_eta = _counted(obs, in_eta)
     return loss, _counted(obs, gradient), in_eta[:K], theta_gradient, in_theta[K:], in_eta[K:]
 
@@ -120,7 +124,9 @@ def normalizer_derivatives(
 
 @over_rows(by_row=(0,))
 def _log_density(family: Family, obs: Observations, eta: Array, theta: Array, scale: Array) -> tuple[Array]:
-    return (_counted(obs, family.normalizer(obs, theta, jnp.log(scale)) - family.loss(obs, eta, theta) / scale),)
+    return (
+        _counted(obs, family.normalizer(obs, theta, jnp.log(scale)) - family.loss(obs, eta, theta) / scale),
+    )
 
 
 def log_density(family: Family, obs: Observations, eta: Array, theta: Array, scale: float) -> Array:

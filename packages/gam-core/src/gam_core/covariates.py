@@ -7,7 +7,6 @@ from typing import Any, TypeAlias
 import numpy as np
 
 
-
 @dataclass(frozen=True, eq=False)
 class Factor:
     """A categorical covariate: row i has the level `levels[codes[i]]`."""

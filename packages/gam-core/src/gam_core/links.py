@@ -171,5 +171,7 @@ def resolve_link(link: Any, family: str, valid: Collection[str] = BUILT_IN) -> L
     if not isinstance(link, Link):
         link = registry.get("link", str(link).replace(" ", ""))()
     if link.name in BUILT_IN and link.name not in valid:
-        raise InputError(f"The {family} family cannot take the {link.name} link. Choose from: {', '.join(valid)}.")
+        raise InputError(
+            f"The {family} family cannot take the {link.name} link. Choose from: {', '.join(valid)}."
+        )
     return link

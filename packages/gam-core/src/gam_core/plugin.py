@@ -27,4 +27,6 @@ def jaxgam_penalties() -> dict[str, str]:
 
 @hookimpl
 def jaxgam_paths() -> dict[str, str]:
-    return {name: f"gam_core.paths.{name}:{name.title()}Path" for name in ("dense", "jax", "discrete", "chunked")}
+    return {
+        name: f"gam_core.paths.{name}:{name.title()}Path" for name in ("dense", "jax", "discrete", "chunked")
+    }

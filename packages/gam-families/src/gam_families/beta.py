@@ -18,7 +18,13 @@ def _log_density(y: Array, mu: Array, rest: Array, precision: Array) -> Array:
     xp = namespace(y, mu, precision)
     misfit = mu * xp.log(mu / y) + rest * xp.log(rest / (1 - y))
     remainders = remainder(precision) - remainder(mu * precision) - remainder(rest * precision)
-    return xp.log(precision * mu * rest) / 2 - precision * misfit - xp.log(y * (1 - y)) - HALF_LOG_2PI + remainders
+    return (
+        xp.log(precision * mu * rest) / 2
+        - precision * misfit
+        - xp.log(y * (1 - y))
+        - HALF_LOG_2PI
+        + remainders
+    )
 
 
 @dataclass(frozen=True)
@@ -35,12 +41,16 @@ class Beta(ExtendedFamily):
         number(self.eps, "eps", self.name, 1e-16, 0.5)
         super().__post_init__()
 
-    def observations(self, responses: list[Covariate], weights: np.ndarray, offset: np.ndarray) -> Observations:
+    def observations(
+        self, responses: list[Covariate], weights: np.ndarray, offset: np.ndarray
+    ) -> Observations:
         obs = super().observations(responses, weights, offset)
         require((obs.y >= 0) & (obs.y <= 1), obs.y, self.name, "values from 0 to 1")
         y = np.clip(obs.y, self.eps, 1 - self.eps)
         if (y != obs.y).any():
-            warn(f"betar has no density at 0 or 1, so such responses were moved by eps={self.eps:.2g}. The fit depends on eps.")
+            warn(
+                f"betar has no density at 0 or 1, so such responses were moved by eps={self.eps:.2g}. The fit depends on eps."
+            )
         return obs._replace(y=y)
 
     def guess_theta(self, obs: Observations) -> np.ndarray:
@@ -53,12 +63,18 @@ class Beta(ExtendedFamily):
 
     def loss(self, obs: Observations, eta: Array, theta: Array) -> Array:
         precision = namespace(eta).exp(self.working(theta)[0])
-        return -obs.weights * _log_density(obs.y, self.link.inverse(eta[0]), self.link.complement(eta[0]), precision)
+        return -obs.weights * _log_density(
+            obs.y, self.link.inverse(eta[0]), self.link.complement(eta[0]), precision
+        )
 
     def deviance(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         precision, functions = self.natural_theta(theta)[0], special(eta)
         logit = functions.logit(obs.y)
-        best = row_maxima(lambda x: _log_density(obs.y, functions.expit(x), functions.expit(-x), precision), 0 * logit, logit)
+        best = row_maxima(
+            lambda x: _log_density(obs.y, functions.expit(x), functions.expit(-x), precision),
+            0 * logit,
+            logit,
+        )
         return 2 * (obs.weights * best + self.loss(obs, eta, theta))
 
     def variance(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
@@ -67,7 +83,9 @@ class Beta(ExtendedFamily):
     def cdf(self, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> tuple[Array, Array]:
         return (special(eta).betainc(*self._shapes(eta, theta), obs.y),) * 2
 
-    def draw(self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> np.ndarray:
+    def draw(
+        self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float
+    ) -> np.ndarray:
         return np.clip(rng.beta(*self._shapes(eta, theta)), self.eps, 1 - self.eps)
 
     def _shapes(self, eta: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -22,7 +22,9 @@ class Binomial(ClassicalFamily):
     canonical = ("logit", 1.0)
     valid_links = ("logit", "probit", "cloglog", "cauchit", "log", "identity", "sqrt")
 
-    def observations(self, responses: list[Covariate], weights: np.ndarray, offset: np.ndarray) -> Observations:
+    def observations(
+        self, responses: list[Covariate], weights: np.ndarray, offset: np.ndarray
+    ) -> Observations:
         y, trials = responses[0], weights
         if len(responses) != 1 or (not isinstance(y, Factor) and y.shape[1:] not in ((), (2,))):
             raise InputError(f"The {self.name} family needs one response, or cbind(successes, failures).")
@@ -37,10 +39,18 @@ class Binomial(ClassicalFamily):
             require(y >= 0, y, self.name, "successes and failures from 0")
             trials = y.sum(axis=1)
             y, weights = y[:, 0] / np.where(trials > 0, trials, 1.0), weights * trials
-        require((y >= 0) & (y <= 1), y, self.name, "values from 0 to 1", "For counts, write cbind(successes, failures).")
+        require(
+            (y >= 0) & (y <= 1),
+            y,
+            self.name,
+            "values from 0 to 1",
+            "For counts, write cbind(successes, failures).",
+        )
         partial = (y > 0) & (y < 1)
         if not self.has_scale and (np.abs(y * trials - np.round(y * trials))[partial] > 1e-3).any():
-            warn("The binomial family got successes that are not whole. Give the trials as weights, or use quasibinomial.")
+            warn(
+                "The binomial family got successes that are not whole. Give the trials as weights, or use quasibinomial."
+            )
         return Observations(y, weights, offset, trials)
 
     def variance_function(self, mu: Array, eta: Array) -> tuple[Array, Array, Array]:
@@ -75,7 +85,9 @@ class Binomial(ClassicalFamily):
         successes = np.round(obs.y * trials)
         return np.where(successes > 0, below(successes - 1, trials, mu), 0.0), below(successes, trials, mu)
 
-    def draw(self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> np.ndarray:
+    def draw(
+        self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float
+    ) -> np.ndarray:
         trials = self._trials(obs)
         return rng.binomial(trials, self.mean(eta, theta)) / trials
 
@@ -83,5 +95,7 @@ class Binomial(ClassicalFamily):
     def _trials(obs: Observations) -> np.ndarray:
         trials = obs.weights if obs.extra is None else obs.extra
         if (np.abs(trials - np.round(trials)) > 1e-6).any():
-            raise InputError("The binomial trials or weights are not whole numbers, so they define no distribution.")
+            raise InputError(
+                "The binomial trials or weights are not whole numbers, so they define no distribution."
+            )
         return np.maximum(np.round(trials), 1).astype(int)

@@ -70,7 +70,9 @@ class ClassicalFamily(SingleFamily):
                 third = third + slope * g[1] - self.raw_residual(obs.y, mu, eta[0]) * g[2]
         return leverage[0] * (obs.weights * third), np.zeros(0)
 
-    def normalizer_derivatives(self, obs: Observations, theta: Array, log_scale: Array) -> tuple[Array, Array, Array]:
+    def normalizer_derivatives(
+        self, obs: Observations, theta: Array, log_scale: Array
+    ) -> tuple[Array, Array, Array]:
         xp, used = namespace(obs.weights, log_scale), obs.weights > 0
         obs = obs._replace(weights=xp.where(used, obs.weights, 1.0))
         value, slope, bend = (
@@ -107,7 +109,11 @@ class ClassicalFamily(SingleFamily):
         g, bend = mu[1] / V, mu[2] / V
         if order == 1:
             return mu, (g, bend - g * V1 * g)
-        return mu, (g, bend - g * V1 * g, mu[3] / V - g * (3 * bend * V1 + g * mu[1] * V2 - 2 * (g * V1) ** 2))
+        return mu, (
+            g,
+            bend - g * V1 * g,
+            mu[3] / V - g * (3 * bend * V1 + g * mu[1] * V2 - 2 * (g * V1) ** 2),
+        )
 
 
 def if_positive(mu: Array, value: Array) -> Array:
@@ -132,7 +138,9 @@ def power_half_deviance(y: Array, mu: Array, power: float) -> Array:
         return if_positive(mu, log_ratio_term(y, mu) - (y - mu))
     relative = (y - mu) / mu
     xp = namespace(y, mu)
-    return if_positive(mu, relative - xp.log(xp.where(y > 0, y / mu, 1 / mu)) if power == 2 else relative**2 / (2 * y))
+    return if_positive(
+        mu, relative - xp.log(xp.where(y > 0, y / mu, 1 / mu)) if power == 2 else relative**2 / (2 * y)
+    )
 
 
 def scale_per_row(obs: Observations, scale: float) -> np.ndarray:

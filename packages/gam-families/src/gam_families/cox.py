@@ -70,14 +70,24 @@ class Cox(HazardFamily):
     def has_intercept(self) -> bool:
         return False
 
-    def observations(self, responses: list[Covariate], weights: np.ndarray, offset: np.ndarray) -> Observations:
+    def observations(
+        self, responses: list[Covariate], weights: np.ndarray, offset: np.ndarray
+    ) -> Observations:
         y = responses[0]
         if isinstance(y, Factor) or y.shape[1:] not in ((), (2,), (3,)):
             raise InputError("The cox.ph family needs Surv(time, event), time, or cbind(time, stratum).")
         y, ones = y.reshape(len(y), -1), np.ones(len(y))
         event, weights = (y[:, 2], weights) if y.shape[1] == 3 else (weights, ones)
-        require((event == 0) | (event == 1), event, self.name, "events that are 0 or 1", "Write a comparison, such as Surv(time, status == 2).")
-        return Observations(y[:, 0], weights, offset, np.column_stack([event, y[:, 1] if y.shape[1] > 1 else ones]))
+        require(
+            (event == 0) | (event == 1),
+            event,
+            self.name,
+            "events that are 0 or 1",
+            "Write a comparison, such as Surv(time, status == 2).",
+        )
+        return Observations(
+            y[:, 0], weights, offset, np.column_stack([event, y[:, 1] if y.shape[1] > 1 else ones])
+        )
 
     def start(self, obs: Observations) -> Start:
         if not obs.weights @ obs.extra[:, 0]:
@@ -87,12 +97,16 @@ class Cox(HazardFamily):
     def total_loss(self, obs: Observations, eta: Array, theta: Array) -> Array:
         return RiskSets(obs, eta).loss()
 
-    def coupled_derivatives(self, obs: Observations, eta: np.ndarray, X: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    def coupled_derivatives(
+        self, obs: Observations, eta: np.ndarray, X: np.ndarray
+    ) -> tuple[float, np.ndarray, np.ndarray]:
         sets = RiskSets(obs, eta)
         whole, means = X * np.sqrt(sets.expected)[:, None], sets.mean(X) * np.sqrt(sets.events)[:, None]
         return sets.loss(), (sets.expected - sets.row_events) @ X, whole.T @ whole - means.T @ means
 
-    def coupled_curvature_gradient(self, obs: Observations, eta: np.ndarray, X: np.ndarray, M: np.ndarray) -> np.ndarray:
+    def coupled_curvature_gradient(
+        self, obs: Observations, eta: np.ndarray, X: np.ndarray, M: np.ndarray
+    ) -> np.ndarray:
         sets, XM = RiskSets(obs, eta), X @ M
         q, means = np.einsum("ij,ij->i", XM, X), sets.mean(X)
         constant = sets.jumps * (2 * np.einsum("ij,ij->i", means @ M, means) - sets.mean(q[:, None])[:, 0])
@@ -123,14 +137,22 @@ class Cox(HazardFamily):
         sets = RiskSets(obs, eta)
         martingale = sets.row_events - sets.expected
         if kind not in ("response", "deviance"):
-            raise InputError(f"The cox.ph family has no {kind} residuals. Use 'deviance', or 'response' for martingales.")
-        return martingale if kind == "response" else np.sign(martingale) * np.sqrt(np.maximum(self.deviance(obs, eta, theta), 0))
+            raise InputError(
+                f"The cox.ph family has no {kind} residuals. Use 'deviance', or 'response' for martingales."
+            )
+        return (
+            martingale
+            if kind == "response"
+            else np.sign(martingale) * np.sqrt(np.maximum(self.deviance(obs, eta, theta), 0))
+        )
 
     def at_boundary(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """A hazard ratio beyond `exp(20)` is the mark of a monotone likelihood."""
         return eta[0] < eta[0].max() - 20
 
     def log_likelihood(self, *arguments: Any, **named: Any) -> NoReturn:
-        raise InputError("The cox.ph family has no distribution for one row alone. Use survival() for curves.")
+        raise InputError(
+            "The cox.ph family has no distribution for one row alone. Use survival() for curves."
+        )
 
     draw = mean = cdf = log_likelihood

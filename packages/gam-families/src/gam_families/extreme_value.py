@@ -65,7 +65,9 @@ class ExtremeValue(SeveralFamily):
             gumbel = self._gumbel(obs.y, eta)
         return (np.where(np.isnan(gumbel), self.parameters(eta)[2] < 0, np.exp(-np.exp(-gumbel))),) * 2
 
-    def draw(self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> np.ndarray:
+    def draw(
+        self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float
+    ) -> np.ndarray:
         (mu, log_scale, shape), gumbel = self.parameters(eta), rng.gumbel(size=eta.shape[1])
         return mu + np.exp(log_scale) * gumbel * special(eta).exprel(shape * gumbel)
 

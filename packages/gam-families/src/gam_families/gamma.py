@@ -25,7 +25,9 @@ class PositiveFamily(ClassicalFamily):
         require(y > 0, y, self.name, "positive values", "For exact zeros, use tw or zaga.")
 
     def log_density(self, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> np.ndarray:
-        return obs.weights * super().log_density(obs._replace(weights=np.sign(obs.weights)), eta, theta, scale)
+        return obs.weights * super().log_density(
+            obs._replace(weights=np.sign(obs.weights)), eta, theta, scale
+        )
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,9 @@ class Gamma(PositiveFamily):
         shape = 1 / scale_per_row(obs, scale)
         return (special(eta).gammainc(shape, shape * obs.y / self.mean(eta, theta)),) * 2
 
-    def draw(self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> np.ndarray:
+    def draw(
+        self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float
+    ) -> np.ndarray:
         spread = scale_per_row(obs, scale)
         return rng.gamma(1 / spread, spread * self.mean(eta, theta))
 

@@ -67,7 +67,9 @@ class GammaLocationScale(SeveralFamily):
         mu, shape = self._mean_and_shape(eta)
         return (special(eta).gammainc(shape, shape * obs.y / mu),) * 2
 
-    def draw(self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> np.ndarray:
+    def draw(
+        self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float
+    ) -> np.ndarray:
         mu, shape = self._mean_and_shape(eta)
         return rng.gamma(shape, mu / shape)
 

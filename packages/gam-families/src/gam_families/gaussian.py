@@ -43,5 +43,7 @@ class Gaussian(ClassicalFamily):
     def cdf(self, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> tuple[Array, Array]:
         return (special(eta).ndtr((obs.y - self.mean(eta, theta)) / np.sqrt(scale_per_row(obs, scale))),) * 2
 
-    def draw(self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> np.ndarray:
+    def draw(
+        self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float
+    ) -> np.ndarray:
         return rng.normal(self.mean(eta, theta), np.sqrt(scale_per_row(obs, scale)))

@@ -49,6 +49,8 @@ class GaussianLocationScale(SeveralFamily):
         mu, precision = self.parameters(eta)
         return (special(eta).ndtr((obs.y - mu) * precision),) * 2
 
-    def draw(self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> np.ndarray:
+    def draw(
+        self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float
+    ) -> np.ndarray:
         mu, precision = self.parameters(eta)
         return rng.normal(mu, 1 / precision)

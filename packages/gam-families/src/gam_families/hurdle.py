@@ -51,14 +51,18 @@ def variance(log_rate: np.ndarray, presence: np.ndarray) -> np.ndarray:
 
 def cdf(y: np.ndarray, log_rate: np.ndarray, presence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     ratio, at_least = np.exp(log_positive(presence) - log_positive(log_rate)), special(y).gammainc
-    return np.where(y > 0, 1 - ratio * at_least(y, np.exp(log_rate)), 0.0), 1 - ratio * at_least(y + 1, np.exp(log_rate))
+    return np.where(y > 0, 1 - ratio * at_least(y, np.exp(log_rate)), 0.0), 1 - ratio * at_least(
+        y + 1, np.exp(log_rate)
+    )
 
 
 def draw(rng: np.random.Generator, log_rate: np.ndarray, presence: np.ndarray) -> np.ndarray:
     """A positive count is a first arrival, and a Poisson count in the time that remains."""
     rate = np.exp(log_rate)
     first = -np.log1p(rng.random(len(rate)) * np.expm1(-rate))
-    return (1.0 + rng.poisson(np.maximum(rate - first, 0))) * (rng.random(len(rate)) < np.exp(log_positive(presence)))
+    return (1.0 + rng.poisson(np.maximum(rate - first, 0))) * (
+        rng.random(len(rate)) < np.exp(log_positive(presence))
+    )
 
 
 def starting_values(y: np.ndarray, weights: np.ndarray) -> tuple[float, float]:

@@ -34,5 +34,7 @@ class InverseGaussian(PositiveFamily):
         far = np.exp(2 * shape / mu + functions.log_ndtr(-root * (obs.y / mu + 1)))
         return (functions.ndtr(root * (obs.y / mu - 1)) + far,) * 2
 
-    def draw(self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> np.ndarray:
+    def draw(
+        self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float
+    ) -> np.ndarray:
         return rng.wald(self.mean(eta, theta), 1 / scale_per_row(obs, scale))

@@ -7,7 +7,9 @@ import numpy as np
 GOLDEN = (np.sqrt(5) - 1) / 2
 
 
-def row_maxima(function: Callable[[np.ndarray], np.ndarray], lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+def row_maxima(
+    function: Callable[[np.ndarray], np.ndarray], lower: np.ndarray, upper: np.ndarray
+) -> np.ndarray:
     """The maximum of each entry of `function` between its bounds, by golden section."""
     inner = lower + GOLDEN * (upper - lower)
     best = function(inner)

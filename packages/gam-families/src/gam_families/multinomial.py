@@ -27,7 +27,9 @@ class Multinomial(Family):
     def links(self) -> tuple[Link, ...]:
         return (Identity(),) * self.K
 
-    def observations(self, responses: list[Covariate], weights: np.ndarray, offset: np.ndarray) -> Observations:
+    def observations(
+        self, responses: list[Covariate], weights: np.ndarray, offset: np.ndarray
+    ) -> Observations:
         if len(responses) != 1:
             raise InputError("The multinom family takes its response from the first formula alone.")
         return Observations(class_codes(responses[0], 0, self.K + 1, self.name), weights, offset)
@@ -55,7 +57,9 @@ class Multinomial(Family):
     def residuals(self, obs: Observations, eta: np.ndarray, theta: np.ndarray, kind: str) -> np.ndarray:
         """As in mgcv, positive where the observed class is the likeliest."""
         if kind != "deviance":
-            raise InputError(f"The classes of multinom have no order, so there are no {kind} residuals. Use kind='deviance'.")
+            raise InputError(
+                f"The classes of multinom have no order, so there are no {kind} residuals. Use kind='deviance'."
+            )
         sign = np.where(self.predict(eta, theta).argmax(axis=1) == obs.y, 1, -1)
         return sign * np.sqrt(-2 * obs.weights * self.log_likelihood(obs.y, eta, theta))
 
@@ -66,7 +70,9 @@ class Multinomial(Family):
         p, classes = self.predict(eta, theta), np.arange(self.K + 1)
         return (p * (classes < obs.y[:, None])).sum(axis=1), (p * (classes <= obs.y[:, None])).sum(axis=1)
 
-    def draw(self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> np.ndarray:
+    def draw(
+        self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float
+    ) -> np.ndarray:
         logs = self._log_probabilities(eta)
         return (logs + rng.gumbel(size=logs.shape)).argmax(axis=0).astype(float)
 

@@ -31,7 +31,9 @@ class MultivariateNormal(Family):
     def auxiliary(self) -> tuple[str, ...]:
         return tuple(f"R.{j + 1}" for j in range(self.d * (self.d + 1) // 2))
 
-    def observations(self, responses: list[Covariate], weights: np.ndarray, offset: np.ndarray) -> Observations:
+    def observations(
+        self, responses: list[Covariate], weights: np.ndarray, offset: np.ndarray
+    ) -> Observations:
         if len(responses) != self.d or any(isinstance(y, Factor) or y.ndim != 1 for y in responses):
             raise InputError(f"The mvn family needs a numeric response in each of its {self.d} formulas.")
         return Observations(np.column_stack(responses), weights, offset)
@@ -45,7 +47,9 @@ class MultivariateNormal(Family):
         try:
             R = np.linalg.cholesky(np.linalg.inv(np.cov(obs.y.T, aweights=obs.weights))).T
         except np.linalg.LinAlgError:
-            raise InputError("A response of the mvn family is constant, or a combination of the others.") from None
+            raise InputError(
+                "A response of the mvn family is constant, or a combination of the others."
+            ) from None
         np.fill_diagonal(R, np.log(R.diagonal()))
         return Start(np.append(np.average(obs.y, 0, obs.weights), R[np.triu_indices(self.d)]), np.zeros(0))
 
@@ -63,9 +67,13 @@ class MultivariateNormal(Family):
 
     def residuals(self, obs: Observations, eta: np.ndarray, theta: np.ndarray, kind: str) -> np.ndarray:
         raw = kind in ("response", "working")
-        return obs.y - self.mean(eta, theta) if raw else np.sqrt(obs.weights)[:, None] * self._whiten(obs.y, eta)
+        return (
+            obs.y - self.mean(eta, theta) if raw else np.sqrt(obs.weights)[:, None] * self._whiten(obs.y, eta)
+        )
 
-    def draw(self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> np.ndarray:
+    def draw(
+        self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float
+    ) -> np.ndarray:
         R, noise = np.zeros((eta.shape[1], self.d, self.d)), rng.standard_normal((eta.shape[1], self.d, 1))
         for i, j, entry in self._entries(eta):
             R[:, i, j] = entry

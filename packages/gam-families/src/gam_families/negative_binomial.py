@@ -37,9 +37,13 @@ class _Distribution(CountFamily):
 
     def cdf(self, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> tuple[Array, Array]:
         mu, size, upper = self.mean(eta, theta), self.dispersion(theta), special(eta).betaincc
-        return np.where(obs.y > 0, upper(obs.y, size, mu / (mu + size)), 0.0), upper(obs.y + 1, size, mu / (mu + size))
+        return np.where(obs.y > 0, upper(obs.y, size, mu / (mu + size)), 0.0), upper(
+            obs.y + 1, size, mu / (mu + size)
+        )
 
-    def draw(self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> np.ndarray:
+    def draw(
+        self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float
+    ) -> np.ndarray:
         size = self.dispersion(theta)
         return rng.poisson(rng.gamma(size, self.mean(eta, theta) / size)).astype(float)
 
@@ -87,7 +91,9 @@ class FixedNegativeBinomial(_Distribution, ClassicalFamily):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "theta", number(self.theta, "theta (or use nb() to estimate it)", self.name, 0))
+        object.__setattr__(
+            self, "theta", number(self.theta, "theta (or use nb() to estimate it)", self.name, 0)
+        )
 
     def dispersion(self, theta: Array) -> Array:
         return self.theta

@@ -36,9 +36,13 @@ class OrderedCategorical(ExtendedFamily):
         xp = namespace(working := self.working(theta))
         return xp.cumsum(xp.append(-1.0, xp.exp(working)))
 
-    def observations(self, responses: list[Covariate], weights: np.ndarray, offset: np.ndarray) -> Observations:
+    def observations(
+        self, responses: list[Covariate], weights: np.ndarray, offset: np.ndarray
+    ) -> Observations:
         if isinstance(responses[0], Factor) and not responses[0].ordered and len(responses[0].levels) > 2:
-            raise InputError("The ocat family needs classes in order: an ordered categorical, or the numbers 1 to R.")
+            raise InputError(
+                "The ocat family needs classes in order: an ordered categorical, or the numbers 1 to R."
+            )
         return Observations(class_codes(responses[0], 1, self.R, self.name), weights, offset)
 
     def start(self, obs: Observations) -> Start:
@@ -94,7 +98,9 @@ class OrderedCategorical(ExtendedFamily):
         below, y, rows = self._cumulative(eta, theta), obs.y.astype(int), np.arange(len(obs.y))
         return below[y - 1, rows], below[y, rows]
 
-    def draw(self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> np.ndarray:
+    def draw(
+        self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float
+    ) -> np.ndarray:
         return 1.0 + np.searchsorted(self.natural_theta(theta), rng.logistic(eta[0]))
 
     def _cumulative(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:

@@ -24,7 +24,9 @@ class CountFamily(SingleFamily):
     def check_response(self, y: np.ndarray) -> None:
         require(y >= 0, y, self.name, "counts from 0")
         if not self.has_scale and (y != np.round(y)).any():
-            warn(f"The {self.name} family got counts that are not whole. For rates, use an offset or quasipoisson.")
+            warn(
+                f"The {self.name} family got counts that are not whole. For rates, use an offset or quasipoisson."
+            )
 
     def typical_mean(self, obs: Observations) -> float:
         return super().typical_mean(obs) or 0.1
@@ -59,5 +61,7 @@ class Poisson(CountFamily, ClassicalFamily):
         mu, upper = self.mean(eta, theta), special(eta).gammaincc
         return np.where(obs.y > 0, upper(obs.y, mu), 0.0), upper(obs.y + 1, mu)
 
-    def draw(self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> np.ndarray:
+    def draw(
+        self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float
+    ) -> np.ndarray:
         return rng.poisson(self.mean(eta, theta)).astype(float)

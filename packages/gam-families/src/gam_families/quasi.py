@@ -33,7 +33,9 @@ class QuasiLikelihood(ClassicalFamily):
         return np.full(len(obs.weights), np.nan)
 
     def cdf(self, *arguments: Any, **named: Any) -> NoReturn:
-        raise InputError(f"The {self.name} family has no distribution to draw from or to take quantiles of. Try nb, tw or betar.")
+        raise InputError(
+            f"The {self.name} family has no distribution to draw from or to take quantiles of. Try nb, tw or betar."
+        )
 
     draw = cdf
 
@@ -60,7 +62,9 @@ class Quasi(QuasiLikelihood):
     def __init__(self, link: Any = "identity", variance: str = "constant") -> None:
         law = str(variance).replace(" ", "")
         if law not in (*POWERS, PROPORTION):
-            raise InputError(f"The quasi family has no variance {variance!r}. {suggest(law, (*POWERS, PROPORTION))}")
+            raise InputError(
+                f"The quasi family has no variance {variance!r}. {suggest(law, (*POWERS, PROPORTION))}"
+            )
         object.__setattr__(self, "link", link)
         object.__setattr__(self, "law", law)
         self.__post_init__()
@@ -72,13 +76,19 @@ class Quasi(QuasiLikelihood):
         if self.law == PROPORTION:
             require((y >= 0) & (y <= 1), y, self.name, "values from 0 to 1 for this variance")
         elif self.law != "constant":
-            require(y > 0 if self.law == "mu^3" else y >= 0, y, self.name, "positive values for this variance")
+            require(
+                y > 0 if self.law == "mu^3" else y >= 0, y, self.name, "positive values for this variance"
+            )
 
     def rough_mean(self, obs: Observations, mean: Array) -> Array:
         return obs.y if self.law == "constant" else 0.9 * obs.y + 0.1 * mean
 
     def variance_function(self, mu: Array, eta: Array) -> tuple[Array, Array, Array]:
-        return (mu * (1 - mu), 1 - 2 * mu, -2.0) if self.law == PROPORTION else power_variance(mu, POWERS[self.law])
+        return (
+            (mu * (1 - mu), 1 - 2 * mu, -2.0)
+            if self.law == PROPORTION
+            else power_variance(mu, POWERS[self.law])
+        )
 
     def half_deviance(self, y: Array, mu: Array, eta: Array) -> Array:
         if self.law == PROPORTION:

@@ -75,6 +75,8 @@ class ScaledT(ExtendedFamily):
         nu, sigma = self.natural_theta(theta)
         return (special(eta).stdtr(nu, (obs.y - self.mean(eta, theta)) / sigma),) * 2
 
-    def draw(self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> np.ndarray:
+    def draw(
+        self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float
+    ) -> np.ndarray:
         nu, sigma = self.natural_theta(theta)
         return self.mean(eta, theta) + sigma * rng.standard_t(nu, eta.shape[1])

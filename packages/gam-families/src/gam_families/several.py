@@ -23,13 +23,17 @@ class SeveralFamily(Family):
             raise InputError(f"The {self.name} family needs link=list(...), with {len(self.choices)} names.")
         for name, options in zip(given, self.choices):
             if name not in options:
-                raise InputError(f"The {self.name} family cannot take the link {name!r} there. Choose from: {', '.join(options)}.")
+                raise InputError(
+                    f"The {self.name} family cannot take the link {name!r} there. Choose from: {', '.join(options)}."
+                )
         object.__setattr__(self, "link", tuple(given))
         self.links  # noqa: B018  (building them checks their arguments)
 
     @property
     def links(self) -> tuple[Link, ...]:
-        return tuple(self.own_link(k, name) or resolve_link(name, self.name) for k, name in enumerate(self.link))
+        return tuple(
+            self.own_link(k, name) or resolve_link(name, self.name) for k, name in enumerate(self.link)
+        )
 
     def own_link(self, k: int, name: str) -> Link | None:
         """The link of predictor k, if the family gives `name` a meaning of its own."""
@@ -43,7 +47,9 @@ class SeveralFamily(Family):
         with np.errstate(all="ignore"):
             eta = np.array([link.link(np.float64(value)) for link, value in zip(self.links, parameters)])
         if not np.isfinite(eta).all():
-            raise InputError(f"The response is constant, or outside the range of the links of the {self.name} family.")
+            raise InputError(
+                f"The response is constant, or outside the range of the links of the {self.name} family."
+            )
         return Start(eta, np.zeros(0))
 
     def initial_from(self, first: Array, start: Start) -> Array:
@@ -67,7 +73,9 @@ def moments(y: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
 def above_floor(spread: float, floor: float, family: str) -> float:
     """A starting standard deviation, for a family that keeps it above `b`, in the response's own units."""
     if spread < 5 * floor:
-        warn(f"{family} keeps the standard deviation above b={floor:g}, and the response's is {spread:.2g}. Rescale it, or lower b.")
+        warn(
+            f"{family} keeps the standard deviation above b={floor:g}, and the response's is {spread:.2g}. Rescale it, or lower b."
+        )
     return max(spread, 1.5 * floor) if spread else 0.0
 
 

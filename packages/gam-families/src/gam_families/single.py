@@ -22,7 +22,9 @@ class SingleFamily(Family):
     def links(self) -> tuple[Link, ...]:
         return (self.link,)
 
-    def observations(self, responses: list[Covariate], weights: np.ndarray, offset: np.ndarray) -> Observations:
+    def observations(
+        self, responses: list[Covariate], weights: np.ndarray, offset: np.ndarray
+    ) -> Observations:
         if isinstance(responses[0], Factor) and responses[0].levels == ("FALSE", "TRUE"):
             responses = [responses[0].codes.astype(float)]
         return super().observations(responses, weights, offset)
@@ -45,7 +47,9 @@ class SingleFamily(Family):
         with np.errstate(all="ignore"):
             eta = self.link.link(np.array([mean]))
         if not np.isfinite(eta).all():
-            raise InputError(f"The mean response is {mean:g}, which the {self.link.name} link cannot reach. Choose another link.")
+            raise InputError(
+                f"The mean response is {mean:g}, which the {self.link.name} link cannot reach. Choose another link."
+            )
         return eta
 
     def rough_mean(self, obs: Observations, mean: Array) -> Array:
@@ -73,7 +77,9 @@ class ExtendedFamily(SingleFamily):
             with np.errstate(all="ignore"):
                 valid = len(self.theta) == self.size and np.isfinite(self._given()).all()
             if not valid:
-                raise InputError(f"theta={self.theta} does not suit the {self.name} family, which takes {self.size} value(s) within its range.")
+                raise InputError(
+                    f"theta={self.theta} does not suit the {self.name} family, which takes {self.size} value(s) within its range."
+                )
 
     signed: ClassVar[bool] = False
     """Whether `theta` may really be negative. Then any given value is fixed."""

@@ -57,12 +57,17 @@ class SinhArcsinh(SeveralFamily):
 
     def variance(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         mu, width, skew, delta = self._shape(eta)
-        return width**2 * (np.cosh(2 * skew / delta) * _cosh_moment(2 / delta) - 1) / 2 - (self.mean(eta, theta) - mu) ** 2
+        return (
+            width**2 * (np.cosh(2 * skew / delta) * _cosh_moment(2 / delta) - 1) / 2
+            - (self.mean(eta, theta) - mu) ** 2
+        )
 
     def cdf(self, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> tuple[Array, Array]:
         return (special(eta).ndtr(np.sinh(self._standardize(obs.y, eta)[1])),) * 2
 
-    def draw(self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> np.ndarray:
+    def draw(
+        self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float
+    ) -> np.ndarray:
         mu, width, skew, delta = self._shape(eta)
         return mu + width * np.sinh((np.arcsinh(rng.standard_normal(len(mu))) + skew) / delta)
 

@@ -59,11 +59,15 @@ class _Distribution(SingleFamily):
             total = total + stride * chance * functions.gammainc(j * shape, obs.y / size)
         return np.where(obs.y > 0, total, 0.0), total
 
-    def draw(self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> np.ndarray:
+    def draw(
+        self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float
+    ) -> np.ndarray:
         rate, shape, size = self._compound(obs, eta, theta, scale)
         return rng.gamma(rng.poisson(rate) * shape, size)
 
-    def _compound(self, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> tuple[Array, ...]:
+    def _compound(
+        self, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float
+    ) -> tuple[Array, ...]:
         """The Poisson rate, and the shape and scale of each gamma amount."""
         mu, p, spread = self.mean(eta, theta), self.power(theta), scale_per_row(obs, scale)
         return mu ** (2 - p) / (spread * (2 - p)), (2 - p) / (p - 1), spread * (p - 1) * mu ** (p - 1)

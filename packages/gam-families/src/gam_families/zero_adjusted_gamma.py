@@ -34,7 +34,9 @@ class ZeroAdjustedGamma(SeveralFamily):
     def start(self, obs: Observations) -> Start:
         positive = obs.weights * (obs.y > 0)
         if not 0 < positive.sum() < obs.weights.sum():
-            raise InputError("The zaga family needs both zeros and positive values. Without zeros, use gammals.")
+            raise InputError(
+                "The zaga family needs both zeros and positive values. Without zeros, use gammals."
+            )
         mean, scale = gamma_moments(np.where(obs.y > 0, obs.y, 1.0), positive)
         return self.start_at(mean, np.sqrt(scale), 1 - positive.sum() / obs.weights.sum())
 
@@ -62,6 +64,8 @@ class ZeroAdjustedGamma(SeveralFamily):
         total = zero + (1 - zero) * special(eta).gammainc(spread**-2, obs.y / (mu * spread**2))
         return np.where(obs.y > 0, total, 0.0), total
 
-    def draw(self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> np.ndarray:
+    def draw(
+        self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float
+    ) -> np.ndarray:
         mu, spread, zero = self.parameters(eta)
         return rng.gamma(spread**-2, mu * spread**2) * (rng.random(len(mu)) >= zero)

@@ -48,7 +48,10 @@ class ZeroInflatedPoisson(ExtendedFamily):
 
     def start(self, obs: Observations) -> Start:
         log_rate, presence = hurdle.starting_values(obs.y, obs.weights)
-        return Start(np.array([log_rate]), np.array([presence - (self.b + 0.5) * log_rate, np.log(0.5)])[: self.n_theta])
+        return Start(
+            np.array([log_rate]),
+            np.array([presence - (self.b + 0.5) * log_rate, np.log(0.5)])[: self.n_theta],
+        )
 
     def initial_eta(self, obs: Observations, start: Start) -> Array:
         xp = namespace(obs.y)
@@ -65,7 +68,11 @@ class ZeroInflatedPoisson(ExtendedFamily):
 
     def deviance(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         y, rows = np.unique(obs.y, return_inverse=True)
-        best = row_maxima(lambda x: hurdle.log_density(y, *self._parts(x[None], theta)), np.full(len(y), -30.0), np.log(y + 1) + 5)
+        best = row_maxima(
+            lambda x: hurdle.log_density(y, *self._parts(x[None], theta)),
+            np.full(len(y), -30.0),
+            np.log(y + 1) + 5,
+        )
         return 2 * (obs.weights * np.where(y > 0, best, 0.0)[rows] + self.loss(obs, eta, theta))
 
     def mean(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
@@ -83,7 +90,9 @@ class ZeroInflatedPoisson(ExtendedFamily):
     def cdf(self, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> tuple[Array, Array]:
         return hurdle.cdf(obs.y, *self._parts(eta, theta))
 
-    def draw(self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> np.ndarray:
+    def draw(
+        self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float
+    ) -> np.ndarray:
         return hurdle.draw(rng, *self._parts(eta, theta))
 
     def _parts(self, eta: Array, theta: Array) -> tuple[Array, Array]:

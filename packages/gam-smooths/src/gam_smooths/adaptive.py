@@ -30,7 +30,10 @@ class Adaptive(Smooth):
         d, bs = len(covariates), (spec.xt or {}).get("bs", "ps")
         if d > 2 or bs not in (("ps", "cr", *CYCLIC) if d == 1 else ("ps",)):
             spec.refuse("bs='ad' takes one covariate (on a ps, cp, cr or cc basis) or two (on ps).")
-        sizes, counts = _per_margin(spec, spec.k, d), _per_margin(spec, (5, 3)[d - 1] if spec.m is None else spec.m, d)
+        sizes, counts = (
+            _per_margin(spec, spec.k, d),
+            _per_margin(spec, (5, 3)[d - 1] if spec.m is None else spec.m, d),
+        )
         parts = tuple(
             registry.get("smooth", bs).setup(
                 replace(spec, variables=(name,), bs=bs, k=k, m=None, xt=None, default_k=(40, 15)[d - 1]), [x]
@@ -40,7 +43,9 @@ class Adaptive(Smooth):
         widths = [part.penalties()[0].size for part in parts]
         if any(not isinstance(m, int) or not 1 <= m < k - 2 for m, k in zip(counts, widths)):
             spec.refuse("m must be a whole number from 1 up to k - 3. Lower m, or raise k.")
-        return cls(parts, *(_line(widths[0], counts[0], bs in CYCLIC) if d == 1 else _surface(widths, counts)))
+        return cls(
+            parts, *(_line(widths[0], counts[0], bs in CYCLIC) if d == 1 else _surface(widths, counts))
+        )
 
     def basis(self, covariates: Sequence[Covariate]) -> np.ndarray:
         return reduce(row_kronecker, (to_dense(part.basis([x])) for part, x in zip(self.parts, covariates)))
@@ -68,9 +73,13 @@ def _line(k: int, count: int, cyclic: bool) -> tuple[np.ndarray, np.ndarray]:
     if cyclic:
         first = np.roll(np.eye(k), 1, axis=1) - np.eye(k)
         x = np.arange(1.0, k + 2)
-        return np.roll(first @ first, 1, axis=0), np.ones((k, 1)) if count < 4 else _weighting(x, count, 3, "cp")[:k]
+        return np.roll(first @ first, 1, axis=0), np.ones((k, 1)) if count < 4 else _weighting(
+            x, count, 3, "cp"
+        )[:k]
     steps, x = np.diff(np.eye(k), 2, axis=0), np.arange(1, k - 1) / k
-    return steps, np.column_stack([np.ones(k - 2), x][:count]) if count < 3 else _weighting(x, count, min(count - 1, 3))
+    return steps, np.column_stack([np.ones(k - 2), x][:count]) if count < 3 else _weighting(
+        x, count, min(count - 1, 3)
+    )
 
 
 def _surface(widths: Sequence[int], counts: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -79,5 +88,8 @@ def _surface(widths: Sequence[int], counts: Sequence[int]) -> tuple[np.ndarray, 
     second = [np.diff(np.eye(k), 2, axis=0) for k in widths]
     central = [(np.eye(k)[2:] - np.eye(k)[:-2]) / 2 for k in widths]
     steps = [np.kron(second[0], inner[1]), np.kron(inner[0], second[1]), np.sqrt(2) * np.kron(*central)]
-    along = [np.ones((k - 2, 1)) if m == 1 else _weighting(np.arange(2.0, k), m, min(m - 1, 2)) for k, m in zip(widths, counts)]
+    along = [
+        np.ones((k - 2, 1)) if m == 1 else _weighting(np.arange(2.0, k), m, min(m - 1, 2))
+        for k, m in zip(widths, counts)
+    ]
     return np.vstack(steps), np.tile(np.kron(*along), (3, 1))

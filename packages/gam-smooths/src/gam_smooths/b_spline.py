@@ -32,14 +32,18 @@ def place_knots(spec: SmoothSpec, x: np.ndarray, k: int, degree: int) -> np.ndar
         low, high = low - (high - low) / 1000, high + (high - low) / 1000
         return low + (high - low) / (k - degree) * np.arange(-degree, k + 1)
     if len(knots) != k + degree + 1:
-        spec.refuse(f"with k={k} it needs {k + degree + 1} knots, or the two ends of its range; not {len(knots)}.")
+        spec.refuse(
+            f"with k={k} it needs {k + degree + 1} knots, or the two ends of its range; not {len(knots)}."
+        )
     check_cover(spec, x, knots[degree], knots[k])
     return knots
 
 
 def check_cover(spec: SmoothSpec, x: np.ndarray, low: float, high: float) -> None:
     if not low <= x.min() or not x.max() <= high or low == high:
-        spec.refuse(f"its knots cover {low:g} to {high:g}, but the data run from {x.min():g} to {x.max():g}. Widen them.")
+        spec.refuse(
+            f"its knots cover {low:g} to {high:g}, but the data run from {x.min():g} to {x.max():g}. Widen them."
+        )
 
 
 def size_for(spec: SmoothSpec, x: np.ndarray, default: int, least: int) -> int:
@@ -70,8 +74,12 @@ class BSpline(Smooth):
         spec.expect(1, m=True)
         degree, *derivatives = orders(spec, (3, 2))
         derivatives = derivatives or [max(degree - 1, 0)]
-        if not 0 <= min(derivatives) <= max(derivatives) <= degree or len(set(derivatives)) < len(derivatives):
-            spec.refuse("m must be c(degree, derivative, ...), with different derivatives from 0 up to the degree.")
+        if not 0 <= min(derivatives) <= max(derivatives) <= degree or len(set(derivatives)) < len(
+            derivatives
+        ):
+            spec.refuse(
+                "m must be c(degree, derivative, ...), with different derivatives from 0 up to the degree."
+            )
         x, given = covariates[0], given_knots(spec)
         k = size_for(spec, x, 10, degree + 1)
         if given is None or len(given) != 4 or k + degree + 1 == 4:
@@ -82,7 +90,9 @@ class BSpline(Smooth):
             spec.refuse(f"with four knots, k must be at least {degree + 3}.")
         step = (given[3] - given[0]) / (k - degree)
         outer = step * np.arange(degree + 1)
-        knots = np.concatenate([given[0] - outer[::-1], np.linspace(given[1], given[2], k - degree - 1), given[3] + outer])
+        knots = np.concatenate(
+            [given[0] - outer[::-1], np.linspace(given[1], given[2], k - degree - 1), given[3] + outer]
+        )
         return cls(knots, degree, tuple(derivatives))
 
     def basis(self, covariates: Sequence[Covariate]) -> np.ndarray:
@@ -95,6 +105,11 @@ class BSpline(Smooth):
         inner = knots[self.degree : size + 1]
         nodes, weights = np.polynomial.legendre.leggauss(self.degree + 1)
         half = np.diff(inner)[:, None] / 2
-        points, roots = (inner[:-1, None] + half * (1 + nodes)).ravel(), np.sqrt(half * weights).reshape(-1, 1)
-        halves = [roots * Splines(knots, np.eye(size), self.degree)(points, order) for order in self.derivatives]
+        points, roots = (
+            (inner[:-1, None] + half * (1 + nodes)).ravel(),
+            np.sqrt(half * weights).reshape(-1, 1),
+        )
+        halves = [
+            roots * Splines(knots, np.eye(size), self.degree)(points, order) for order in self.derivatives
+        ]
         return [DensePenalty(half.T @ half, size - order) for half, order in zip(halves, self.derivatives)]

@@ -31,7 +31,9 @@ class CyclicCubic(Smooth):
         knots, x = given_knots(spec), covariates[0]
         if knots is None or len(knots) == 2:
             if knots is not None and (x.min() < knots[0] or x.max() > knots[1]):
-                spec.refuse(f"the data run from {x.min():g} to {x.max():g}, beyond the period that the knots give.")
+                spec.refuse(
+                    f"the data run from {x.min():g} to {x.max():g}, beyond the period that the knots give."
+                )
             distinct = distinct_values(x if knots is None else np.append(x, knots))
             knots = quantile_knots(distinct, spec.size(10, len(distinct), 4))
         check_knots(spec, knots, 4)

@@ -28,7 +28,13 @@ class Duchon(Smooth):
     def setup(cls, spec: SmoothSpec, covariates: Sequence[Covariate]) -> Self:
         spec.expect(m=True, xt=radial.KNOT_OPTIONS)
         d = len(covariates)
-        m, s = (2, 0) if spec.m is None else spec.m if isinstance(spec.m, tuple) and len(spec.m) == 2 else (spec.m, 0)
+        m, s = (
+            (2, 0)
+            if spec.m is None
+            else spec.m
+            if isinstance(spec.m, tuple) and len(spec.m) == 2
+            else (spec.m, 0)
+        )
         numbers = isinstance(m, int) and isinstance(s, int | float) and 1 <= m <= 10 and 2 * s % 1 == 0
         if not (numbers and abs(s) < d / 2 < m + s):
             spec.refuse(f"m=c(m, s) needs a whole m, and s a multiple of 0.5, with |s| < {d / 2:g} < m + s.")
@@ -38,14 +44,21 @@ class Duchon(Smooth):
         unit, power = float(np.abs(points - centre).max()), 2 * m + 2 * s - d
         knots, powers = (points - centre) / unit, radial.exponents(d, m)
         kernel = partial(radial.power_kernel, power=power, log_unit=math.log(unit))
-        values, vectors = radial.leading_eigenpairs(radial.kernel_product(kernel, knots, knots, None), len(knots), k)
+        values, vectors = radial.leading_eigenpairs(
+            radial.kernel_product(kernel, knots, knots, None), len(knots), k
+        )
         weights, penalty = radial.constrain(spec, values, vectors, radial.monomials(knots, powers))
         return cls(centre, unit, knots, power, weights, powers, penalty)
 
     def basis(self, covariates: Sequence[Covariate]) -> np.ndarray:
         points = (np.column_stack(list(covariates)) - self.centre) / self.unit
         kernel = partial(radial.power_kernel, power=self.power, log_unit=math.log(self.unit))
-        return np.hstack([radial.kernel_product(kernel, points, self.knots, self.weights), radial.monomials(points, self.powers)])
+        return np.hstack(
+            [
+                radial.kernel_product(kernel, points, self.knots, self.weights),
+                radial.monomials(points, self.powers),
+            ]
+        )
 
     def penalties(self) -> Sequence[Penalty]:
         return [DensePenalty(self.penalty, self.weights.shape[1])]

@@ -12,7 +12,9 @@ from gam_smooths.tensor import Product, Rebased
 from gam_smooths.tensor_anova import separate
 
 
-def split_factors(spec: SmoothSpec, covariates: Sequence[Covariate]) -> tuple[list[int], tuple[int, ...], SmoothSpec]:
+def split_factors(
+    spec: SmoothSpec, covariates: Sequence[Covariate]
+) -> tuple[list[int], tuple[int, ...], SmoothSpec]:
     """The positions of the factors and of the other covariates, and the smooth of the latter that `xt` names."""
     factors = [j for j, x in enumerate(covariates) if isinstance(x, Factor)]
     numbers = tuple(j for j in range(len(covariates)) if j not in factors)
@@ -21,7 +23,11 @@ def split_factors(spec: SmoothSpec, covariates: Sequence[Covariate]) -> tuple[li
     xt = dict(spec.xt) if isinstance(spec.xt, Mapping) else {} if spec.xt is None else {"bs": spec.xt}
     bs = xt.pop("bs", "tp")
     bs = bs[0] if isinstance(bs, list) and len(bs) == 1 else bs
-    return factors, numbers, replace(spec, variables=tuple(spec.variables[j] for j in numbers), bs=bs, xt=xt or None)
+    return (
+        factors,
+        numbers,
+        replace(spec, variables=tuple(spec.variables[j] for j in numbers), bs=bs, xt=xt or None),
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -37,19 +37,25 @@ class GaussianProcess(Smooth):
         kernel, reach, power = (*given, *(3, -1, 1)[len(given) :])[:3]
         numbers = all(isinstance(value, int | float) for value in given) and len(given) <= 3
         if not numbers or abs(kernel) not in CORRELATIONS or not 0 < power <= 2:
-            spec.refuse("m must be c(kernel, range, power): kernel from 1 to 5 or its negative, power in (0, 2].")
+            spec.refuse(
+                "m must be c(kernel, range, power): kernel from 1 to 5 or its negative, power in (0, 2]."
+            )
         d = len(covariates)
         n_null = 1 if kernel < 0 else d + 1
         points, centre = radial.choose_knots(spec, covariates), radial.centre_of(spec, covariates)
         k = spec.size(d + 1 + (10, 30, 100)[min(d, 3) - 1], len(points), d + 2)
         if not reach > 0:
-            reach = float(np.sqrt(radial.kernel_product(radial.squared_distances, points, points, None).max()))
+            reach = float(
+                np.sqrt(radial.kernel_product(radial.squared_distances, points, points, None).max())
+            )
         knots = (points - centre) / reach
         bare = cls(centre, float(reach), int(kernel), float(power), knots, np.empty(0), np.empty(0))
         matrix = radial.kernel_product(bare._correlation, knots, knots, None)
         values, vectors = radial.leading_eigenpairs(matrix, len(knots), k - n_null)
         if values[-1] < 1e-14 * values[0]:
-            spec.refuse(f"at this range the kernel has rank {(values > 1e-14 * values[0]).sum()}. Lower k or the range.")
+            spec.refuse(
+                f"at this range the kernel has rank {(values > 1e-14 * values[0]).sum()}. Lower k or the range."
+            )
         return replace(bare, weights=vectors, variances=np.append(values, np.zeros(n_null)))
 
     def _correlation(self, points: np.ndarray, knots: np.ndarray) -> np.ndarray:
@@ -58,7 +64,9 @@ class GaussianProcess(Smooth):
     def basis(self, covariates: Sequence[Covariate]) -> np.ndarray:
         centred = np.column_stack(list(covariates)) - self.centre
         wiggly = radial.kernel_product(self._correlation, centred / self.reach, self.knots, self.weights)
-        return np.column_stack([wiggly, np.ones(len(centred)), *([centred / self.reach] if self.kernel > 0 else [])])
+        return np.column_stack(
+            [wiggly, np.ones(len(centred)), *([centred / self.reach] if self.kernel > 0 else [])]
+        )
 
     def penalties(self) -> Sequence[Penalty]:
         return [DiagonalPenalty(self.variances)]

@@ -10,8 +10,18 @@ from scipy import sparse
 from scipy.linalg import eigh
 from scipy.sparse.csgraph import connected_components
 
-from gam_core import Basis, Covariate, DensePenalty, DiagonalPenalty, Factor, InputError, Penalty, Smooth
-from gam_core import SmoothSpec, SparsePenalty
+from gam_core import (
+    Basis,
+    Covariate,
+    DensePenalty,
+    DiagonalPenalty,
+    Factor,
+    InputError,
+    Penalty,
+    Smooth,
+    SmoothSpec,
+    SparsePenalty,
+)
 from gam_core.arrays import Matrix, to_dense
 from gam_smooths.random_effect import indicators
 
@@ -48,7 +58,9 @@ class MarkovField(Smooth):
         place = {name: i for i, name in enumerate(names)}
         absent = [level for level in factor.levels if level not in place]
         if absent:
-            spec.refuse(f"the region {absent[0]!r} is in the data, but its neighbours are not listed. Add it to xt.")
+            spec.refuse(
+                f"the region {absent[0]!r} is in the data, but its neighbours are not listed. Add it to xt."
+            )
         seen = set(factor.levels)
         regions = factor.levels + tuple(name for name in names if name not in seen)
         order = [place[name] for name in regions]
@@ -57,17 +69,23 @@ class MarkovField(Smooth):
             return cls(regions, penalty, None, shapes)
         k = spec.size(len(regions), len(regions), max(penalty.size - penalty.rank + 1, 2))
         if len(regions) > MAX_DENSE:
-            spec.refuse(f"k needs a dense decomposition, which is limited to {MAX_DENSE:,} regions. Leave k out.")
+            spec.refuse(
+                f"k needs a dense decomposition, which is limited to {MAX_DENSE:,} regions. Leave k out."
+            )
         counts = spec.total(lambda x, n: np.bincount(x[0].codes_in(regions), n, len(regions)), covariates)
         values, patterns = eigh(penalty.toarray(), np.diag(np.maximum(counts, 1)), subset_by_index=(0, k - 1))
         values[: penalty.size - penalty.rank] = 0
-        return cls(regions, DiagonalPenalty(values[::-1].copy()), patterns[:, ::-1] * np.sqrt(counts.sum()), shapes)
+        return cls(
+            regions, DiagonalPenalty(values[::-1].copy()), patterns[:, ::-1] * np.sqrt(counts.sum()), shapes
+        )
 
     def basis(self, covariates: Sequence[Covariate]) -> Basis:
         basis = indicators(covariates[0], self.regions)
         if not basis.values.all():
             unknown = covariates[0].levels[covariates[0].codes[np.argmin(basis.values)]]
-            raise InputError(f"The region {unknown!r} is not part of the Markov random field. List it in xt, and refit.")
+            raise InputError(
+                f"The region {unknown!r} is not part of the Markov random field. List it in xt, and refit."
+            )
         return basis if self.patterns is None else self.patterns[basis.index[:, 0]]
 
     def penalties(self) -> Sequence[Penalty]:
@@ -79,7 +97,10 @@ class MarkovField(Smooth):
 
 def _read_shapes(spec: SmoothSpec, polygons: Any) -> dict[str, np.ndarray]:
     try:
-        return {str(name): np.array(points, dtype=float).reshape(len(points), 2) for name, points in polygons.items()}
+        return {
+            str(name): np.array(points, dtype=float).reshape(len(points), 2)
+            for name, points in polygons.items()
+        }
     except (AttributeError, TypeError, ValueError):
         spec.refuse("polys must be a dict from each region to its (x, y) vertices.")
 
@@ -107,15 +128,23 @@ def _laplacian(spec: SmoothSpec, neighbours: Any) -> tuple[list[str], Matrix]:
             if by_key or isinstance(other, str):
                 j = place.get(str(other), -1)
             else:
-                j = int(other) - 1 if isinstance(other, int | float | np.number) and other == other // 1 else -1
+                j = (
+                    int(other) - 1
+                    if isinstance(other, int | float | np.number) and other == other // 1
+                    else -1
+                )
                 if j == -1 and np.size(listed) == 1 and other == 0:  # R's mark for a region with no neighbour
                     continue
             if not 0 <= j < len(names):
-                spec.refuse(f"{names[i]!r} lists the neighbour {other!r}, which is no region's name or position from 1.")
+                spec.refuse(
+                    f"{names[i]!r} lists the neighbour {other!r}, which is no region's name or position from 1."
+                )
             pairs.update([(i, j)] if i != j else [])
     for i, j in pairs:
         if (j, i) not in pairs:
-            spec.refuse(f"{names[i]!r} lists {names[j]!r} as a neighbour, but not the other way round. Make them agree.")
+            spec.refuse(
+                f"{names[i]!r} lists {names[j]!r} as a neighbour, but not the other way round. Make them agree."
+            )
     if not pairs:
         spec.refuse("no region has a neighbour. For independent regions use bs='re'.")
     adjacency = sparse.csr_array((np.ones(len(pairs)), tuple(np.array(sorted(pairs)).T)), (len(names),) * 2)
@@ -126,7 +155,9 @@ def _read_penalty(spec: SmoothSpec, given: Any, levels: tuple[str, ...]) -> tupl
     """A DataFrame names its regions. Any other matrix is in the order of the factor's levels."""
     names = [str(name) for name in getattr(given, "columns", levels)]
     try:
-        matrix = sparse.csr_array(given if sparse.issparse(given) else np.array(given, dtype=float), dtype=float)
+        matrix = sparse.csr_array(
+            given if sparse.issparse(given) else np.array(given, dtype=float), dtype=float
+        )
     except (TypeError, ValueError):
         spec.refuse("penalty must be a matrix of numbers.")
     if matrix.shape != (len(names),) * 2 or not abs(matrix - matrix.T).max() <= 1e-10 * abs(matrix).max():
@@ -143,5 +174,7 @@ def _as_penalty(spec: SmoothSpec, matrix: Matrix) -> Penalty:
         floating = np.flatnonzero(np.bincount(component, sums > slack, count) == 0)
         return SparsePenalty(matrix, (component[:, None] == floating).astype(float))
     if len(diagonal) > MAX_DENSE or np.linalg.eigvalsh(to_dense(matrix))[0] < -1e-8 * diagonal.max():
-        spec.refuse(f"penalty must be positive semi-definite; above {MAX_DENSE:,} regions, a weighted graph Laplacian.")
+        spec.refuse(
+            f"penalty must be positive semi-definite; above {MAX_DENSE:,} regions, a weighted graph Laplacian."
+        )
     return DensePenalty(to_dense(matrix))

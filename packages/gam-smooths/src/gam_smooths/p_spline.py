@@ -59,7 +59,9 @@ class CyclicPSpline(Smooth):
         if knots is None or len(knots) == 2:
             knots = np.linspace(*((x.min(), x.max()) if knots is None else knots), k + 1)
         if len(knots) != k + 1:
-            spec.refuse(f"with k={k} it needs {k + 1} knots, or the two ends of its period; not {len(knots)}.")
+            spec.refuse(
+                f"with k={k} it needs {k + 1} knots, or the two ends of its period; not {len(knots)}."
+            )
         check_cover(spec, x, knots[0], knots[-1])
         return cls(knots, degree, differences)
 

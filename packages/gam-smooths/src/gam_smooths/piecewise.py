@@ -29,7 +29,10 @@ class NaturalSplines:
         table[0, :, 1:], table[0, :, 0] = f, f[:, 0]
         slopes = np.diff(f) / h
         table[1, :, 1:-1] = slopes - h * (2 * c[:, :-1] + c[:, 1:]) / 6
-        table[1, :, 0], table[1, :, -1] = table[1, :, 1], slopes[:, -1] + h[-1] * (c[:, -2] + 2 * c[:, -1]) / 6
+        table[1, :, 0], table[1, :, -1] = (
+            table[1, :, 1],
+            slopes[:, -1] + h[-1] * (c[:, -2] + 2 * c[:, -1]) / 6,
+        )
         table[2, :, 1:-1], table[3, :, 1:-1] = c[:, :-1] / 2, np.diff(c) / (6 * h)
         return np.append(self.knots[0], self.knots), table
 
@@ -57,7 +60,9 @@ def quantile_knots(distinct: np.ndarray, count: int) -> np.ndarray:
     position = np.linspace(0, len(distinct) - 1, count)
     below = np.minimum(position.astype(int), len(distinct) - 2)
     share = position - below
-    return np.where(share == 1, distinct[below + 1], distinct[below] + share * (distinct[below + 1] - distinct[below]))
+    return np.where(
+        share == 1, distinct[below + 1], distinct[below] + share * (distinct[below + 1] - distinct[below])
+    )
 
 
 def given_knots(spec: SmoothSpec) -> np.ndarray | None:

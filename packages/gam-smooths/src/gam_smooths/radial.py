@@ -29,7 +29,9 @@ def choose_knots(spec: SmoothSpec, covariates: Sequence[Covariate]) -> np.ndarra
         points = np.column_stack(columns)[np.lexsort(columns[::-1])]
         points = points[np.append(True, np.diff(points, axis=0).any(axis=1))]
     most, seed = (spec.xt or {}).get("max.knots", 2000), (spec.xt or {}).get("seed", 1)
-    if not (isinstance(most, int) and isinstance(seed, int) and 1 < most <= MAX_KNOTS) or (given and len(points) > MAX_KNOTS):
+    if not (isinstance(most, int) and isinstance(seed, int) and 1 < most <= MAX_KNOTS) or (
+        given and len(points) > MAX_KNOTS
+    ):
         spec.refuse(f"there may be up to {MAX_KNOTS:,} knots, and max.knots and seed must be whole numbers.")
     if isinstance(spec.k, int) and len(points) >= spec.k > most and not given:
         spec.refuse(f"k={spec.k} exceeds the {most} knots. Raise them with xt=list(max.knots={spec.k}).")
@@ -38,7 +40,9 @@ def choose_knots(spec: SmoothSpec, covariates: Sequence[Covariate]) -> np.ndarra
 
 def centre_of(spec: SmoothSpec, covariates: Sequence[Covariate]) -> np.ndarray:
     """The mean of each covariate over all rows."""
-    sums = spec.total(lambda columns, counts: np.array([counts.sum(), *(counts @ x for x in columns)]), covariates)
+    sums = spec.total(
+        lambda columns, counts: np.array([counts.sum(), *(counts @ x for x in columns)]), covariates
+    )
     return sums[1:] / sums[0]
 
 
@@ -65,7 +69,9 @@ def power_kernel(points: np.ndarray, knots: np.ndarray, power: float, log_unit: 
     return logs
 
 
-def kernel_product(kernel: Kernel, points: np.ndarray, knots: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+def kernel_product(
+    kernel: Kernel, points: np.ndarray, knots: np.ndarray, weights: np.ndarray | None
+) -> np.ndarray:
     """`kernel(points, knots) @ weights`, or the kernel matrix itself, a cache-sized piece at a time."""
     result = np.empty((len(points), len(knots) if weights is None else weights.shape[1]))
     size = max(KERNEL_ENTRIES // len(knots), 16)
@@ -79,7 +85,9 @@ def exponents(dimensions: int, below: int) -> np.ndarray:
     """The powers of each monomial of total degree under `below`, the first covariate's changing fastest."""
     if dimensions == 1:
         return np.arange(below)[:, None]
-    rows = [[*rest, last] for last in range(below) for rest in exponents(dimensions - 1, below - last).tolist()]
+    rows = [
+        [*rest, last] for last in range(below) for rest in exponents(dimensions - 1, below - last).tolist()
+    ]
     return np.array(rows)
 
 
@@ -91,7 +99,9 @@ def monomials(points: np.ndarray, powers: np.ndarray) -> np.ndarray:
     return columns.T
 
 
-def leading_eigenpairs(matrix: np.ndarray | Callable[[np.ndarray], np.ndarray], size: int, k: int) -> tuple[np.ndarray, np.ndarray]:
+def leading_eigenpairs(
+    matrix: np.ndarray | Callable[[np.ndarray], np.ndarray], size: int, k: int
+) -> tuple[np.ndarray, np.ndarray]:
     """The k eigenvalues largest in magnitude, in descending order, and their vectors as columns.
 
     `matrix` may be a function that multiplies rows by it. Block Lanczos with full reorthogonalization
@@ -136,7 +146,9 @@ def constrain(
     """
     scaled = polynomials / np.maximum(np.linalg.norm(polynomials, axis=0), 1e-300)
     if np.linalg.svd(scaled, compute_uv=False)[-1] < 1e-9:
-        spec.refuse("its covariates are collinear, or one has too few distinct values. Remove one, or lower m.")
+        spec.refuse(
+            "its covariates are collinear, or one has too few distinct values. Remove one, or lower m."
+        )
     constraints = polynomials.T @ vectors
     Z = null_space_of(constraints[:, ::-1])[::-1, ::-1] if from_end else null_space_of(constraints)
     penalty = np.zeros((len(values), len(values)))

@@ -37,14 +37,21 @@ class RandomEffect(Smooth):
         spec.expect()
         levels = tuple(x.levels if isinstance(x, Factor) else None for x in covariates)
         if math.prod(len(own) for own in levels if own) > MAX_EFFECTS:
-            spec.refuse(f"it has more than {MAX_EFFECTS:,} combinations of levels. Use interaction(a, b), which keeps those that occur.")
+            spec.refuse(
+                f"it has more than {MAX_EFFECTS:,} combinations of levels. Use interaction(a, b), which keeps those that occur."
+            )
         if not any(levels) and all((x == np.round(x)).all() for x in covariates):
             name = spec.variables[-1]
-            warn(f"{spec.label}: {name} holds whole numbers, and is fitted as one random slope. If they are group codes, use factor({name}).")
+            warn(
+                f"{spec.label}: {name} holds whole numbers, and is fitted as one random slope. If they are group codes, use factor({name})."
+            )
         return cls(levels)
 
     def basis(self, covariates: Sequence[Covariate]) -> Basis:
-        parts = [x[:, None] if levels is None else indicators(x, levels) for x, levels in zip(covariates, self.levels)]
+        parts = [
+            x[:, None] if levels is None else indicators(x, levels)
+            for x, levels in zip(covariates, self.levels)
+        ]
         return reduce(row_product, reversed(parts))
 
     def penalties(self) -> Sequence[Penalty]:

@@ -43,7 +43,9 @@ class SoapFilm(Smooth):
             outside = ~inside(boundary, points)
             if outside.any():
                 x, y = points[outside][0]
-                spec.refuse(f"{outside.sum()} {what}(s) lie outside the boundary, such as ({x:g}, {y:g}). Remove or move them.")
+                spec.refuse(
+                    f"{outside.sum()} {what}(s) lie outside the boundary, such as ({x:g}, {y:g}). Remove or move them."
+                )
         resolution = spec.xt.get("nmax", 200)
         if not isinstance(resolution, int) or not 20 <= resolution <= 1000:
             spec.refuse("nmax, the grid's size, must be a whole number from 20 to 1000.")
@@ -55,19 +57,25 @@ class SoapFilm(Smooth):
         interior = inside(boundary, nodes) & ~edge
         sources = np.ravel_multi_index(tuple(np.rint((knots - origin) / step).astype(int).T), shape)
         if not interior[sources].all() or len(set(sources)) < len(sources):
-            spec.refuse("a knot is within a grid cell of the boundary or of another knot. Move it, or raise xt's nmax.")
+            spec.refuse(
+                "a knot is within a grid cell of the boundary or of another knot. Move it, or raise xt's nmax."
+            )
         values, roughness = _solve(shape, interior, edge_values, sources)
         known = (interior | edge).reshape(shape)
         nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
         cells = (np.cumsum(known).reshape(shape) - 1)[tuple(nearest)]
-        return cls(boundary, origin, step, cells.astype(np.int32), values[known.ravel()], (*blocks, roughness))
+        return cls(
+            boundary, origin, step, cells.astype(np.int32), values[known.ravel()], (*blocks, roughness)
+        )
 
     def basis(self, covariates: Sequence[Covariate]) -> np.ndarray:
         points = np.column_stack(list(covariates))
         position = np.clip((points - self.origin) / self.step, 0, np.array(self.cells.shape) - 1.001)
         (i, j), (u, v) = position.astype(int).T, (position % 1).T
         corners = ((0, 0, (1 - u) * (1 - v)), (1, 0, u * (1 - v)), (0, 1, (1 - u) * v), (1, 1, u * v))
-        basis = np.sum([share[:, None] * self.values[self.cells[i + a, j + b]] for a, b, share in corners], axis=0)
+        basis = np.sum(
+            [share[:, None] * self.values[self.cells[i + a, j + b]] for a, b, share in corners], axis=0
+        )
         basis[~inside(self.boundary, points)] = np.nan
         return basis
 
@@ -92,7 +100,9 @@ def _read_loops(spec: SmoothSpec) -> list[np.ndarray]:
         for loop in [given] if isinstance(given, Mapping) or hasattr(given, "columns") else given:
             if isinstance(loop, Mapping) or hasattr(loop, "columns"):
                 if "f" in loop:
-                    spec.refuse("known boundary values (f) are not supported. Remove them to have the boundary estimated.")
+                    spec.refuse(
+                        "known boundary values (f) are not supported. Remove them to have the boundary estimated."
+                    )
                 loop = np.column_stack([loop[name] for name in spec.variables])
             points = np.array(loop, dtype=float).reshape(len(loop), 2)
             points = np.vstack([points, points[:1]])
@@ -102,18 +112,24 @@ def _read_loops(spec: SmoothSpec) -> list[np.ndarray]:
             raise
         loops = []
     if not loops or any(len(loop) < 4 or not np.isfinite(loop).all() for loop in loops):
-        spec.refuse(f"give xt=list(bnd=loops), where each loop has three or more finite values of {' and '.join(spec.variables)}.")
+        spec.refuse(
+            f"give xt=list(bnd=loops), where each loop has three or more finite values of {' and '.join(spec.variables)}."
+        )
     return loops
 
 
 def _read_knots(spec: SmoothSpec) -> np.ndarray:
     columns = [spec.knots.get(name, ()) for name in spec.variables]
     if not len(columns[0]) == len(columns[1]) > 0:
-        spec.refuse(f"a soap film needs interior knots. Give knots= for {' and '.join(spec.variables)}, of equal length.")
+        spec.refuse(
+            f"a soap film needs interior knots. Give knots= for {' and '.join(spec.variables)}, of equal length."
+        )
     return np.column_stack(columns)
 
 
-def _edges(spec: SmoothSpec, loops: list[np.ndarray], shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+def _edges(
+    spec: SmoothSpec, loops: list[np.ndarray], shape: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
     """The nodes whose cells the boundary crosses, the boundary splines there, and each loop's penalty."""
     sizes = spec.k if isinstance(spec.k, tuple) else (spec.k or 10,) * len(loops)
     if len(sizes) != len(loops) or not all(isinstance(k, int) and 4 <= k <= 1000 for k in sizes):
@@ -134,7 +150,9 @@ def _edges(spec: SmoothSpec, loops: list[np.ndarray], shape: tuple[int, ...]) ->
     return edge, values, blocks
 
 
-def _solve(shape: tuple[int, ...], interior: np.ndarray, edge_values: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _solve(
+    shape: tuple[int, ...], interior: np.ndarray, edge_values: np.ndarray, sources: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Every basis function at every node, and the penalty of the interior ones: the inner products of rho."""
     down, across = (sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n)) for n in shape)
     laplacian = sparse.csr_array(sparse.kronsum(across, down))[interior]

@@ -28,7 +28,9 @@ def _kernel(points: np.ndarray, knots: np.ndarray, order: int) -> np.ndarray:
         from scipy.special import spence
 
         return (1 - np.pi**2 / 6 + spence(chord2 / 4)) / (4 * np.pi)
-    return (_wahba_integral(chord2, order) / math.factorial(order) - 1 / math.factorial(order + 1)) / (2 * np.pi)
+    return (_wahba_integral(chord2, order) / math.factorial(order) - 1 / math.factorial(order + 1)) / (
+        2 * np.pi
+    )
 
 
 def _wahba_integral(chord2: np.ndarray, order: int) -> np.ndarray:
@@ -67,7 +69,11 @@ class Sphere(Smooth):
         polynomials = _polynomials(knots, order)
         k = spec.size(50, len(knots), polynomials.shape[1] + 2)
         matrix = radial.kernel_product(partial(_kernel, order=order), knots, knots, None)
-        return cls(order, knots, *radial.constrain(spec, *radial.leading_eigenpairs(matrix, len(knots), k), polynomials))
+        return cls(
+            order,
+            knots,
+            *radial.constrain(spec, *radial.leading_eigenpairs(matrix, len(knots), k), polynomials),
+        )
 
     def basis(self, covariates: Sequence[Covariate]) -> np.ndarray:
         points = _unit_vectors(*covariates)

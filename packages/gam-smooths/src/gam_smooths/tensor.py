@@ -8,8 +8,18 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from gam_core import Basis, Covariate, DensePenalty, Factor, KroneckerPenalty, Penalty, Smooth, SmoothSpec
-from gam_core import registry, saveable
+from gam_core import (
+    Basis,
+    Covariate,
+    DensePenalty,
+    Factor,
+    KroneckerPenalty,
+    Penalty,
+    Smooth,
+    SmoothSpec,
+    registry,
+    saveable,
+)
 from gam_core.arrays import null_space_of, to_dense
 from gam_core.errors import note
 from gam_core.protocols.smooth import MAX_K, row_product
@@ -28,7 +38,9 @@ class Rebased(Smooth):
     def setup(cls, spec: SmoothSpec, covariates: Sequence[Covariate]) -> Self:
         inner = registry.get("smooth", spec.bs)
         if not inner.takes_factors and any(isinstance(x, Factor) for x in covariates):
-            spec.refuse(f"{', '.join(spec.variables)} is a factor, which bs={spec.bs!r} cannot smooth. Use bs='re' or by=.")
+            spec.refuse(
+                f"{', '.join(spec.variables)} is a factor, which bs={spec.bs!r} cannot smooth. Use bs='re' or by=."
+            )
         smooth = inner.setup(spec, covariates)
         if len(smooth.penalties()) != 1 or smooth.constraint() is not None:
             spec.refuse(f"bs={spec.bs!r} has several penalties, so it cannot be part of another smooth.")
@@ -37,8 +49,12 @@ class Rebased(Smooth):
     def then(self, transform: np.ndarray, penalty: Penalty | None = None) -> "Rebased":
         """A further change of coefficients."""
         if penalty is None:
-            penalty = DensePenalty(transform.T @ self.penalty.product(transform), min(self.penalty.rank, transform.shape[1]))
-        return Rebased(self.inner, transform if self.transform is None else self.transform @ transform, penalty)
+            penalty = DensePenalty(
+                transform.T @ self.penalty.product(transform), min(self.penalty.rank, transform.shape[1])
+            )
+        return Rebased(
+            self.inner, transform if self.transform is None else self.transform @ transform, penalty
+        )
 
     def basis(self, covariates: Sequence[Covariate]) -> Basis:
         basis = self.inner.basis(covariates)
@@ -63,7 +79,10 @@ def per_margin(spec: SmoothSpec, name: str, value: Any, count: int) -> list[Any]
     values = list(value) if isinstance(value, tuple | list) else [value]
     if len(values) not in (1, count):
         spec.refuse(f"{name} needs one value, or one for each of the {count} margins.")
-    return [None if isinstance(item, float) and math.isnan(item) else item for item in values * (count // len(values))]
+    return [
+        None if isinstance(item, float) and math.isnan(item) else item
+        for item in values * (count // len(values))
+    ]
 
 
 def margin_specs(spec: SmoothSpec, options: Collection[str]) -> list[tuple[SmoothSpec, tuple[int, ...]]]:
@@ -79,8 +98,19 @@ def margin_specs(spec: SmoothSpec, options: Collection[str]) -> list[tuple[Smoot
         spec.refuse(f"it would have more than {5 * MAX_K:,} coefficients. Lower k, or use fewer margins.")
     margins, first = [], 0
     for d, bs, k, m, xt in zip(sizes, *settings):
-        bs = "tp" if d > 1 and bs in (None, "cr", "ps", "cp") else "ts" if d > 1 and bs == "cs" else bs or "cr"
-        own = replace(spec, variables=spec.variables[first : first + d], bs=bs, k=k, m=m, xt=xt, options={}, default_k=5**d)
+        bs = (
+            "tp" if d > 1 and bs in (None, "cr", "ps", "cp") else "ts" if d > 1 and bs == "cs" else bs or "cr"
+        )
+        own = replace(
+            spec,
+            variables=spec.variables[first : first + d],
+            bs=bs,
+            k=k,
+            m=m,
+            xt=xt,
+            options={},
+            default_k=5**d,
+        )
         margins.append((own, tuple(range(first, first + d))))
         first += d
     return margins
@@ -122,7 +152,12 @@ class Tensor(Product):
             part = Rebased.setup(own, columns)
             if centre and part.inner.centred:
                 part = part.then(null_space_of(part.moments(own, columns)[0]))
-            if spec.options.get("np", True) and len(columns) == 1 and not part.inner.interpolates and not isinstance(columns[0], Factor):
+            if (
+                spec.options.get("np", True)
+                and len(columns) == 1
+                and not part.inner.interpolates
+                and not isinstance(columns[0], Factor)
+            ):
                 part = _by_values(own, part, columns[0])
             diagonal = part.penalty.as_diagonal()
             largest = np.linalg.eigvalsh(part.penalty.toarray())[-1] if diagonal is None else diagonal.max()

@@ -55,18 +55,24 @@ class ThinPlate(Smooth):
             splines = NaturalSplines(points[:, 0], at_knots, np.hstack([curvatures, 0 * polynomials]))
             knots, weights = knots[:0], weights[:0]
         raw = cls(centre, unit, knots, order, weights, powers, np.ones(len(penalty)), penalty, splines)
-        sums = spec.total(lambda columns, counts: np.append(counts @ raw.basis(columns) ** 2, counts.sum()), covariates)
+        sums = spec.total(
+            lambda columns, counts: np.append(counts @ raw.basis(columns) ** 2, counts.sum()), covariates
+        )
         return raw._scaled(np.sqrt(sums[-1] / sums[:-1]))
 
     def _scaled(self, scales: np.ndarray) -> Self:
-        splines = self.splines and NaturalSplines(self.splines.knots, self.splines.values * scales, self.splines.curvatures * scales)
+        splines = self.splines and NaturalSplines(
+            self.splines.knots, self.splines.values * scales, self.splines.curvatures * scales
+        )
         return replace(self, scales=scales, penalty=self.penalty * np.outer(scales, scales), splines=splines)
 
     def basis(self, covariates: Sequence[Covariate]) -> np.ndarray:
         if self.splines is not None:
             return self.splines(covariates[0])
         points = (np.column_stack(list(covariates)) - self.centre) / self.unit
-        kernel = partial(radial.power_kernel, power=2 * self.order - len(self.centre), log_unit=math.log(self.unit))
+        kernel = partial(
+            radial.power_kernel, power=2 * self.order - len(self.centre), log_unit=math.log(self.unit)
+        )
         wiggly = radial.kernel_product(kernel, points, self.knots, self.weights)
         return np.hstack([wiggly, radial.monomials(points, self.powers)]) * self.scales
 
@@ -91,7 +97,9 @@ def _read_order(spec: SmoothSpec, dimensions: int) -> tuple[int, bool]:
     if order is None or order == 0 or order != order:
         order = (dimensions + 1) // 2 + 1
     if not isinstance(order, int) or not dimensions < 2 * order <= 20 + dimensions or rest not in ([], [0]):
-        spec.refuse(f"m must be a whole number above {dimensions / 2:g}, or c(m, 0). For lower orders use bs='ds'.")
+        spec.refuse(
+            f"m must be a whole number above {dimensions / 2:g}, or c(m, 0). For lower orders use bs='ds'."
+        )
     return order, not rest
 
 

@@ -1,7 +1,5 @@
 """The Hessian of the criterion at the optimum, which measures the uncertainty of the smoothing parameters."""
 
-import numpy as np
-
 from gam_core.engine.context import Context
 from gam_core.engine.estimate import Curvature, Estimate, Settings
 from gam_core.engine.fit import numerics

@@ -93,7 +93,9 @@ class SmoothSpec:
         if k <= distinct:
             return k
         if distinct < least:
-            self.refuse(f"it has {distinct} distinct value(s), and needs {least}. Use a linear term or a factor.")
+            self.refuse(
+                f"it has {distinct} distinct value(s), and needs {least}. Use a linear term or a factor."
+            )
         if self.k is not None:
             self.refuse(f"k={k} exceeds the {distinct} distinct values. Lower k to {distinct} or less.")
         warn(f"{self.label}: k was lowered from {k} to {distinct}, the number of distinct values.")
@@ -106,7 +108,11 @@ class SmoothSpec:
         if self.m is not None and not m:
             self.refuse(f"bs={self.bs!r} takes no m. Remove it, or use bs='tp', 'ps' or 'bs'.")
         if self.xt is not None and not (isinstance(self.xt, Mapping) and set(self.xt) <= set(xt)):
-            self.refuse(f"xt must be a list with entries from: {', '.join(xt)}." if xt else f"bs={self.bs!r} takes no xt.")
+            self.refuse(
+                f"xt must be a list with entries from: {', '.join(xt)}."
+                if xt
+                else f"bs={self.bs!r} takes no xt."
+            )
 
     def refuse(self, problem: str) -> NoReturn:
         """Raise an `InputError` that names this term. `problem` should give the cause and the remedy."""
