@@ -1,0 +1,41 @@
+"""`check`: four views of the residuals."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxgam.inference.residuals import ENVELOPE_ROWS, KINDS, envelope, residuals_at, some_rows
+from jaxgam.models.fit import Fit
+from jaxgam.models.options import choose
+from jaxgam.plot.layout import FAINT, INK, WASH, label, make_axes
+
+DOTS = {"s": 8, "color": INK, "alpha": 0.45, "linewidths": 0}
+
+
+def plot_check(fit: Fit, kind: str, n_simulations: int, seed: int, axes: Any) -> tuple[Any, Any]:
+    kind, rng = choose("kind", kind, KINDS), np.random.default_rng(seed)
+    table = envelope(fit, kind, n_simulations, 0.95, seed)
+    block, eta = some_rows(fit, ENVELOPE_ROWS, rng)
+    residuals = residuals_at(fit, block.obs, eta, kind, rng).reshape(block.n, -1)
+    name = f"{kind.capitalize()} residuals"
+    figure, axes = make_axes(4, None, axes)
+    quantiles, trend, histogram, response = axes
+
+    quantiles.fill_between(*table[[".theoretical", ".lower", ".upper"]].to_numpy().T, color=WASH, linewidth=0)
+    quantiles.plot(table[".theoretical"], table[".theoretical"], color=FAINT, linewidth=1)
+    quantiles.scatter(table[".theoretical"], table[".observed"], **DOTS)
+    label(quantiles, f"Quantiles ({table['.reference'].iloc[0]})", name, "Q-Q plot, 95% envelope")
+
+    trend.axhline(0, color=FAINT, linewidth=1)
+    trend.scatter(eta[: residuals.shape[1]].T.ravel(), residuals.ravel(), **DOTS)
+    label(trend, "Linear predictor", name, "Residuals by linear predictor")
+
+    histogram.hist(residuals[np.isfinite(residuals)], bins=25, color=WASH, edgecolor="white")
+    label(histogram, name, "Rows", "Histogram")
+
+    has_mean = fit.family.independent_rows
+    with np.errstate(all="ignore"):
+        fitted = fit.family.mean(eta, fit.estimate.theta) if has_mean else eta[0]
+    response.scatter(np.ravel(fitted), np.ravel(block.obs.y), **DOTS)
+    label(response, "Fitted values" if has_mean else "Linear predictor", "Response", "Response by fit")
+    return figure, axes

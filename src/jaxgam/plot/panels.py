@@ -1,0 +1,123 @@
+"""One panel, drawn from a tidy table with the columns `.estimate .lower .upper`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgam.plot.layout import FAINT, INK, WASH, label, plain
+
+MAX_LEGEND = 10
+MAX_TICKS = 30
+
+
+def curve(
+    ax: Any, table: pd.DataFrame, x: str, title: str, y: str, rug: Any = None, residuals: Any = None
+) -> None:
+    """`rug` has the data's values of x, and `residuals` a height for each."""
+    ax.fill_between(table[x], table[".lower"], table[".upper"], color=WASH, alpha=0.6, linewidth=0)
+    ax.plot(table[x], table[".estimate"], color=INK, zorder=3)
+    if residuals is not None:
+        ax.scatter(*residuals, s=7, color=FAINT, alpha=0.45, linewidths=0)
+    if rug is not None:
+        marks = {"marker": "|", "linestyle": "", "color": FAINT, "alpha": 0.5, "markersize": 9}
+        ax.plot(rug, np.full(len(rug), 0.012), transform=ax.get_xaxis_transform(), **marks)
+    if table[x].dtype.kind == "M":
+        ax.tick_params("x", labelrotation=30)
+    label(ax, x, y, title)
+
+
+def curves(ax: Any, table: pd.DataFrame, x: str, factors: Sequence[str], title: str, y: str) -> None:
+    """A curve for each level. A few also get their bands and a legend."""
+    groups = list(table.groupby(list(factors), observed=True))
+    few, lines = len(groups) <= MAX_LEGEND, []
+    for _, part in groups:
+        lines += ax.plot(part[x], part[".estimate"], linewidth=1.5 if few else 0.8, alpha=1 if few else 0.7)
+        if few:
+            band = part[x], part[".lower"], part[".upper"]
+            ax.fill_between(*band, color=lines[-1].get_color(), alpha=0.12, linewidth=0)
+    if few:
+        names = [plain(":".join(map(str, key))) for key, _ in groups]
+        legend = ax.legend(lines, ["level"] * len(lines), fontsize="small", frameon=False)
+        legend.set_title(plain(":".join(factors)))
+        for text, name in zip(legend.get_texts(), names):  # a legend would drop names that start with _
+            text.set_text(name)
+    label(ax, x, y, title)
+
+
+def ranges(ax: Any, table: pd.DataFrame, factors: Sequence[str], title: str, y: str) -> None:
+    """A point and an interval for each level."""
+    places = np.arange(len(table))
+    ax.vlines(places, table[".lower"], table[".upper"], color=WASH, linewidth=3 if len(table) < 50 else 1)
+    ax.plot(places, table[".estimate"], "o", color=INK, markersize=5 if len(table) < 50 else 2)
+    if len(table) <= MAX_TICKS:
+        names = [plain(":".join(row)) for row in table[list(factors)].astype(str).to_numpy()]
+        ax.set_xticks(places, names, rotation=90 if sum(map(len, names)) > 36 else 0)
+        ax.set_xlim(-0.5, len(table) - 0.5)
+    label(ax, ":".join(factors), y, title)
+
+
+def normal_quantiles(ax: Any, effects: np.ndarray, title: str) -> None:
+    from scipy.special import ndtri
+
+    theory = ndtri((np.arange(len(effects)) + 0.5) / len(effects))
+    shown = np.unique(np.linspace(0, len(effects) - 1, min(len(effects), 5000)).astype(int))
+    lower, upper = np.quantile(effects, [0.25, 0.75])
+    ax.axline((0, (lower + upper) / 2), slope=(upper - lower) / (2 * ndtri(0.75)), color=WASH)
+    ax.plot(theory[shown], np.sort(effects)[shown], "o", color=INK, markersize=3.5)
+    label(ax, "Normal quantiles", "Effects", title)
+
+
+def colour_scale(values: Any, centred: bool) -> dict[str, Any]:
+    """Diverging about zero for an effect, and sequential for a response."""
+    finite = np.asarray(values)[np.isfinite(values)]
+    low, high = (finite.min(), finite.max()) if len(finite) else (0.0, 0.0)
+    if centred:
+        high = max(abs(low), abs(high)) or 1.0
+        return {"cmap": "RdBu_r", "vmin": -high, "vmax": high}
+    return {"cmap": "viridis", "vmin": low, "vmax": high if high > low else low + 1}
+
+
+def surface(
+    ax: Any,
+    table: pd.DataFrame,
+    x: str,
+    y: str,
+    title: str,
+    colours: Mapping[str, Any],
+    points: Any = None,
+    outlines: Sequence[np.ndarray] = (),
+) -> None:
+    heights = table.pivot(index=y, columns=x, values=".estimate")
+    grid = heights.columns.to_numpy(), heights.index.to_numpy(), np.ma.masked_invalid(heights.to_numpy())
+    mesh = ax.pcolormesh(*grid, shading="nearest", rasterized=True, **colours)
+    if grid[2].count() > 3 and np.ptp(grid[2].compressed()) > 1e-9 * abs(colours["vmax"]):
+        ax.clabel(ax.contour(*grid, levels=7, colors="black", linewidths=0.6), fontsize=7)
+    if points is not None:
+        ax.scatter(*points, s=3, color="black", alpha=0.35, linewidths=0)
+    for outline in outlines:
+        ax.plot(*outline.T, color="black", linewidth=1)
+    ax.figure.colorbar(mesh, ax=ax)
+    label(ax, x, y, title)
+
+
+def regions(
+    ax: Any, table: pd.DataFrame, name: str, shapes: Mapping[str, np.ndarray], title: str, centred: bool
+) -> None:
+    from matplotlib.collections import PolyCollection
+
+    loops, values = [], []
+    for region, value in zip(table[name], table[".estimate"]):
+        points = shapes[region]
+        for loop in np.split(points, np.flatnonzero(np.isnan(points[:, 0]))):
+            loops.append(loop[~np.isnan(loop[:, 0])])
+            values.append(value)
+    colours = colour_scale(values, centred)
+    patches = PolyCollection(loops, array=values, cmap=colours["cmap"], edgecolor=FAINT, linewidth=0.4)
+    patches.set_clim(colours["vmin"], colours["vmax"])
+    ax.add_collection(patches)
+    ax.autoscale_view()
+    ax.set_aspect("equal")
+    ax.figure.colorbar(patches, ax=ax)
+    label(ax, "", "", title)

@@ -1,0 +1,209 @@
+"""`plot`: a table for each term, and the panels that suit its shape."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gam_core import Factor, InputError, warn
+from gam_core.arrays import to_dense
+from gam_core.covariates import take
+from gam_core.problem import RowBlock
+from jaxgam.design.parametric import ParametricTerm
+from jaxgam.design.smooth_term import SmoothTerm, unroll
+from jaxgam.inference import curves, typical
+from jaxgam.inference.residuals import some_rows
+from jaxgam.io.table import as_table
+from jaxgam.models.fit import Fit
+from jaxgam.models.options import choose
+from jaxgam.models.selection import chosen_labels
+from jaxgam.plot import panels
+from jaxgam.plot.layout import make_axes
+
+Panel = Callable[[Any], None]
+MAX_MARKS = 5000
+MAX_CURVES = 200
+ESTIMATES = [".estimate", ".lower", ".upper"]
+
+
+class Style(NamedTuple):
+    """The arguments of `Model.plot`."""
+
+    scale: str
+    residuals: bool
+    rug: bool
+    band: curves.Band
+    with_mean: bool
+    n: int
+    too_far: float
+
+
+def plot_terms(
+    fit: Fit, terms: Any, parametric: bool, style: Style, ncols: int | None, axes: Any
+) -> tuple[Any, Any]:
+    style = style._replace(scale=choose("scale", style.scale, ("link", "response")))
+    if not isinstance(style.too_far, Real) or not style.too_far >= 0:
+        raise InputError(f"too_far must be a number from 0, not {style.too_far!r}.")
+    if style.residuals and (fit.family.n_predictors > 1 or not fit.family.independent_rows):
+        raise InputError(f"The {fit.family.name} family has no partial residuals. Use check().")
+    labels, painter = chosen_labels(fit.design, terms, None), _Painter(fit, style)
+    drawn = [p for term, own in fit.smooths if term.label in labels for p in painter.smooth(term, own)]
+    if parametric or terms is not None or not drawn:
+        for term, own in fit.parametric:
+            for name, variables, positions in term.assign:
+                if name in labels and len(positions):
+                    drawn += painter.parametric(term, own, name, variables)
+    if not drawn:
+        raise InputError("The model has no term to draw besides its intercept.")
+    figure, axes = make_axes(len(drawn), ncols, axes)
+    for panel, ax in zip(drawn, axes):
+        panel(ax)
+    return figure, axes
+
+
+class _Painter:
+    def __init__(self, fit: Fit, style: Style) -> None:
+        self.fit, self.style, self.on_link = fit, style, style.scale == "link"
+        self.height = "Partial effect" if self.on_link else "Response"
+        self.rows: RowBlock | None = None
+        if fit.training is not None or style.residuals:
+            self.rows, self.eta = some_rows(fit, MAX_MARKS, np.random.default_rng(0))
+
+    def smooth(self, term: SmoothTerm, columns: slice) -> Iterator[Panel]:
+        fit, style, display = self.fit, self.style, term.smooth.display
+        title = f"{term.label}, edf {fit.edf(columns):.2f}"
+        if display == "random":
+            yield partial(panels.normal_quantiles, effects=fit.estimate.coefficients[columns], title=title)
+            return
+        axes = curves.term_axes(fit, term, style.n)
+        for name, axis in axes.items():
+            if display == "levels" and isinstance(axis, Factor) and len(axis) > MAX_CURVES:
+                axes[name] = axis[np.linspace(0, len(axis) - 1, MAX_CURVES).astype(int)]
+                title += f" ({MAX_CURVES} of {len(axis):,} levels)"
+        points = curves.cross(axes)
+        if self.on_link:
+            table = curves.term_table(fit, term, columns, points, style.band, style.with_mean)
+        else:
+            table = self._response(points, columns, term.shape_matrix(list(points.values())), term)
+        if display == "map" and term.smooth.outlines():
+            shapes = {"name": term.covariates[0], "shapes": term.smooth.outlines()}
+            yield partial(panels.regions, table=table, title=title, centred=self.on_link, **shapes)
+            return
+        names = term.covariates[::-1] if display == "sphere" else term.covariates
+        data, residuals = self._data(term, columns)
+        yield from self._by_shape(table, names, title, data, residuals, list(term.smooth.outlines().values()))
+
+    def parametric(
+        self, term: ParametricTerm, columns: slice, name: str, variables: Sequence[str]
+    ) -> Iterator[Panel]:
+        """Against the columns of the data, so that `poly(x, 3)` is a curve in x."""
+        fit, known = self.fit, typical.columns(self.fit)
+        inputs = list(dict.fromkeys(column for v in variables for column in fit.variables.columns_of(v)))
+        if not inputs or not set(inputs) <= known.keys():
+            warn(f"{name} is a matrix, or is not made from columns of the data, so it was not drawn.")
+            return
+        n_numbers = sum("levels" not in known[column] for column in inputs)
+        slices = {c: np.linspace(*known[c]["range"], 5)[1::2] for c in inputs[2:] if "levels" not in known[c]}
+        vary = [column for column in inputs if column not in slices]
+        grid = typical.grid(fit, vary, self.style.n // max(n_numbers, 1), slices)
+        frame, complete = fit.variables.evaluate(as_table(grid), variables)
+        X = term.term_matrix(name, frame, int(complete.sum()))
+        if self.on_link:
+            table = curves.evaluate(fit, {}, [(columns, X)], self.style.band)
+        else:
+            table = self._response({}, columns, X, term, name)
+        for column in inputs:
+            values = grid[column][complete].reset_index(drop=True)
+            table[column] = values.astype("category") if "levels" in known[column] else values
+        data = self.rows.frame if self.rows and set(inputs) <= self.rows.frame.keys() else None
+        yield from self._by_shape(table, inputs, name, data, None, [])
+
+    def _response(self, points: Any, columns: slice, X: Any, term: Any, name: str = "") -> pd.DataFrame:
+        """The term, plus everything else in its predictor at its mean, through the inverse link."""
+        fit = self.fit
+        if name:  # the rest includes the other parametric columns
+            own = next(positions for label, _, positions in term.assign if label == name)
+            means = np.linalg.solve(term.to_user.T, typical.column_means(fit)[columns])
+            X = X + np.where(np.isin(np.arange(len(means)), own), 0, means) @ term.to_user
+        contrast = [(columns, X), *curves.mean_of_the_rest(fit, columns, X.shape[0])]
+        table = curves.evaluate(fit, points, contrast, self.style.band)
+        with np.errstate(all="ignore"):
+            values = np.asarray(self._link(columns).inverse(table[ESTIMATES].to_numpy()))
+        table[ESTIMATES] = np.column_stack([values[:, 0], np.sort(values[:, 1:], axis=1)])
+        return table
+
+    def _link(self, columns: slice) -> Any:
+        k = next(k for k, own in enumerate(self.fit.design.predictor_slices) if columns.start < own.stop)
+        return self.fit.family.links[k]
+
+    def _data(self, term: SmoothTerm, columns: slice) -> tuple[Mapping[str, Any] | None, Any]:
+        """The covariates of the rows that the term applies to, and their partial residuals."""
+        if self.rows is None:
+            return None, None
+        (frame, obs), fit, rows = self.rows, self.fit, np.arange(self.rows.n)
+        if term.by is not None and term.by_level is not None:
+            rows = np.flatnonzero(frame[term.by].codes_in((term.by_level,)) == 0)
+        frame = take(frame, rows)
+        data = dict(zip(term.covariates, unroll([frame[name] for name in term.covariates])))
+        pointwise = len(data[term.covariates[0]]) == len(rows) and (not term.by or term.by_level)
+        if not (self.style.residuals and pointwise):
+            return data, None
+        theta, b = fit.estimate.theta, fit.estimate.coefficients
+        root = np.sqrt(np.abs(fit.family.expected_information(obs, self.eta, theta)[0, 0]))
+        working = fit.family.residuals(obs, self.eta, theta, "working") * root / root.mean()
+        heights = working[rows] + term.matrix(frame, len(rows)) @ b[columns]
+        if not self.on_link:
+            rest = sum(to_dense(X)[0] @ b[own] for own, X in curves.mean_of_the_rest(fit, columns, 1))
+            heights = self._link(columns).inverse(heights + rest)
+        return data, heights
+
+    def _by_shape(
+        self, table: pd.DataFrame, names: Sequence[str], title: str, data: Any, residuals: Any, outlines: Any
+    ) -> Iterator[Panel]:
+        factors = [name for name in names if isinstance(table[name].dtype, pd.CategoricalDtype)]
+        numbers = [name for name in names if name not in factors]
+        if len(numbers) > 1:
+            yield from self._surfaces(table, numbers, factors, title, data, outlines)
+            return
+        common = {"title": title, "y": self.height}
+        if not numbers:
+            yield partial(panels.ranges, table=table, factors=factors, **common)
+            return
+        x = numbers[0]
+        table = table.assign(**{x: self._natural(x, table[x])})
+        if factors:
+            yield partial(panels.curves, table=table, x=x, factors=factors, **common)
+            return
+        seen = None if data is None else self._natural(x, data[x])
+        marks = {"rug": seen[:MAX_MARKS] if seen is not None and self.style.rug else None}
+        marks["residuals"] = None if residuals is None else (seen, residuals)
+        yield partial(panels.curve, table=table, x=x, **marks, **common)
+
+    def _surfaces(
+        self, table: pd.DataFrame, numbers: list[str], factors: list[str], title: str, data: Any, outlines: Any
+    ) -> Iterator[Panel]:
+        (x, y), rest = numbers[:2], numbers[2:] + factors
+        table = table.astype({name: "int64" for name in (x, y) if table[name].dtype.kind in "mM"})
+        if data is not None and self.style.too_far and not outlines:
+            from scipy.spatial import KDTree
+
+            grid, seen = table[[x, y]].to_numpy(float), np.column_stack([data[x], data[y]])
+            if (seen.min(axis=0) <= grid.max(axis=0)).all() and (seen.max(axis=0) >= grid.min(axis=0)).all():
+                distance = KDTree(seen / np.ptp(grid, axis=0)).query(grid / np.ptp(grid, axis=0))[0]
+                table.loc[distance > self.style.too_far, ".estimate"] = np.nan
+        points = (data[x], data[y]) if data is not None and self.style.rug and not rest else None
+        shared = {"colours": panels.colour_scale(table[".estimate"], self.on_link), "outlines": outlines}
+        for key, part in table.groupby(rest, observed=True) if rest else [((), table)]:
+            at = ", ".join(f"{n} = {v:.3g}" if isinstance(v, float) else f"{n} = {v}" for n, v in zip(rest, key))
+            heading = f"{title}\n{at}".strip()
+            yield partial(panels.surface, table=part, x=x, y=y, title=heading, points=points, **shared)
+
+    def _natural(self, name: str, values: Any) -> Any:
+        """Dates as dates."""
+        kind, values = self.fit.variables.columns.get(name), np.asarray(values)
+        if kind is None or kind.kind != "date" or values.dtype.kind == "M":
+            return values
+        return pd.to_datetime(values * kind.unit, unit="s").to_numpy()
