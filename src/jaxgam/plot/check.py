@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from gam_core import InputError
 from jaxgam.inference.residuals import ENVELOPE_ROWS, KINDS, envelope, residuals_at, some_rows
 from jaxgam.models.fit import Fit
 from jaxgam.models.options import choose
@@ -33,9 +34,11 @@ def plot_check(fit: Fit, kind: str, n_simulations: int, seed: int, axes: Any) ->
     histogram.hist(residuals[np.isfinite(residuals)], bins=25, color=WASH, edgecolor="white")
     label(histogram, name, "Rows", "Histogram")
 
-    has_mean = fit.family.independent_rows
-    with np.errstate(all="ignore"):
-        fitted = fit.family.mean(eta, fit.estimate.theta) if has_mean else eta[0]
+    try:
+        fitted, has_mean = fit.family.mean(eta, fit.estimate.theta), fit.family.independent_rows
+    except InputError:
+        has_mean = False
+    fitted = fitted if has_mean else eta[0]
     response.scatter(np.ravel(fitted), np.ravel(block.obs.y), **DOTS)
     label(response, "Fitted values" if has_mean else "Linear predictor", "Response", "Response by fit")
     return figure, axes

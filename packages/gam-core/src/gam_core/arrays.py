@@ -42,6 +42,16 @@ def to_dense(matrix: Matrix) -> np.ndarray:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
+def to_plain(matrix: Matrix) -> Matrix:
+    """A NumPy array as it is, and a `Structured` matrix in CSR form."""
+    return matrix if isinstance(matrix, np.ndarray) else matrix.tocsr()
+
+
+def congruence(matrix: Matrix, T: Matrix) -> Matrix:
+    """`T' matrix T`, for a symmetric NumPy or `Structured` matrix and a sparse T."""
+    return T.T @ (T.T @ matrix).T if isinstance(matrix, np.ndarray) else matrix.congruence(T)
+
+
 def null_space_of(constraints: np.ndarray) -> np.ndarray:
     """Orthonormal columns Z with `constraints @ Z = 0`, from Householder reflections."""
     constraints = np.atleast_2d(constraints)

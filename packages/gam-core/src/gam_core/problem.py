@@ -41,6 +41,11 @@ class Term(ABC):
     variables: tuple[str, ...]
     n_coef: int
 
+    @property
+    def tied(self) -> int:
+        """The length of the runs of columns that a covariance factor mixes, as for correlated effects."""
+        return 1
+
     @abstractmethod
     def matrix(self, frame: Frame, n: int) -> Matrix:
         """The columns at the `n` rows of `frame`: dense, or a SciPy CSR array if mostly zero."""

@@ -1,1 +1,8 @@
-"""What this package registers."""
+"""What gam-sparse registers."""
+
+from gam_core import hookimpl
+
+
+@hookimpl
+def jaxgam_paths() -> dict[str, str]:
+    return {"sparse": "gam_sparse.path:SparsePath"}

@@ -21,10 +21,10 @@ def measure_curvature(
 
     Over a step this short the forecast of b is right to second order, so each difference is two passes.
     """
-    family, penalties = problem.family, problem.design.penalties
+    penalties = problem.design.penalties
     passes = Passes(problem, path, scoring=settings.method == "fREML")
-    passes.constant_gram = estimate.gram if family.quadratic else None
-    solver = path.solver(penalties, estimate.gram, estimate.aliased)
+    sweep = passes.sweep(estimate.coefficients, estimate.theta)
+    solver = path.solver(penalties, sweep.gram, estimate.aliased)
     context = Context(passes, penalties, solver, settings, estimate.totals.n, 0.0)
     if not context.marginal:
         raise InputError(
@@ -33,7 +33,7 @@ def measure_curvature(
     x = context.pack(estimate.sp, estimate.theta, estimate.scale)
     search = Search(context, Box(x, x), Newton())
     with numerics(problem):
-        point = search.working(passes.sweep(estimate.coefficients, estimate.theta), x).exact_at(x)
+        point = search.working(sweep, x).exact_at(x)
         hessian, moves = point.hessian.copy(), context.theta.stop
         weights_move = point.working.drift is not None
         if weights_move and moves <= MAX_DIFFERENCES:

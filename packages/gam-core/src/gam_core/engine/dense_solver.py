@@ -92,11 +92,13 @@ class DenseSolver(Solver):
             last = self._last = gram, self.rotation.congruence(gram, transpose=True)
         return DenseFactorization(self, last[1], weights, restricted, damping)
 
-    def _find_aliased(self, gram: np.ndarray) -> tuple[int, ...]:
-        # A rotated column that cancels to rounding error must count as zero, so sizes ignore signs.
+    def sizes(self, gram: np.ndarray) -> np.ndarray:
+        """The scale of each rotated column. One that cancels must count as zero, so signs are ignored."""
         magnitudes = Rotation(len(gram), [(columns, np.abs(T)) for columns, T in self.rotation.blocks])
-        sizes = magnitudes.apply(np.sqrt(np.abs(np.diag(gram))), transpose=True)
-        free = np.flatnonzero(~self.penalized)
+        return magnitudes.apply(np.sqrt(np.abs(np.diag(gram))), transpose=True)
+
+    def _find_aliased(self, gram: np.ndarray) -> tuple[int, ...]:
+        free, sizes = np.flatnonzero(~self.penalized), self.sizes(gram)
         return tuple(free[find_aliased(self._last[1][np.ix_(free, free)], sizes[free])].tolist())
 
 
@@ -141,9 +143,16 @@ class DenseFactorization(Factorization):
         return np.einsum("ij,ij->i", half, half if right is left else to_dense(right) @ self._root)
 
     def traces(self) -> np.ndarray:
-        traces = self._diagonals @ self._inverse.diagonal()
+        return self._traces_with(self._inverse)
+
+    def sandwich_traces(self, M: np.ndarray) -> np.ndarray:
+        """`trace(H^-1 M H^-1 S_j)` for each penalty and a symmetric M."""
+        return self._traces_with(self._inverse @ self._inward(self._inward(M).T) @ self._inverse)
+
+    def _traces_with(self, rotated: np.ndarray) -> np.ndarray:
+        traces = self._diagonals @ rotated.diagonal()
         for columns, own, _, stack in self._stacks:
-            traces[own] = np.einsum("jab,ab->j", stack, self._inverse[columns, columns])
+            traces[own] = np.einsum("jab,ab->j", stack, rotated[columns, columns])
         return traces
 
     def trace_products(self) -> np.ndarray:
@@ -171,7 +180,7 @@ class DenseFactorization(Factorization):
 
     @cached_property
     def _inverse(self) -> np.ndarray:
-        root = lapack.dtrtri(self._part, lower=True)[0]
+        root = lapack.dtrtri(self._part, lower=True)[0] if len(self._part) else self._part
         inverse = root.T @ root
         if self._omitted:
             inverse[self._omitted, self._omitted] = 0

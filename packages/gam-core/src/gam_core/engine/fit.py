@@ -5,6 +5,7 @@ from contextlib import contextmanager, nullcontext
 
 import numpy as np
 
+from gam_core.arrays import to_plain
 from gam_core.engine import kernels
 from gam_core.engine.context import Context
 from gam_core.engine.estimate import Estimate, Settings, State, Totals
@@ -142,7 +143,7 @@ def _conclude(search: Search, outcome: Outcome, strategy: str, reason: str) -> E
         theta=theta,
         scale=scale,
         score=point.score,
-        gram=context.passes.expected_gram(sweep),
+        gram=to_plain(context.passes.expected_gram(sweep)),
         aliased=context.solver.aliased,
         totals=Totals(int(n), float(deviance), float(pearson), float(skew), int(at_boundary)),
         converged=converged,

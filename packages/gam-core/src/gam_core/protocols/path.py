@@ -35,6 +35,25 @@ class Block(Protocol):
         """(K, K, n): the diagonals of `X_k M_kl X_l'`, for an `M` from this path's `Factorization`."""
 
 
+class Structured(Protocol):
+    """What the engine asks of a Gram matrix or an inverse that is not a NumPy array."""
+
+    def diagonal(self) -> np.ndarray: ...
+
+    def __add__(self, other: Self) -> Self: ...
+
+    def __matmul__(self, values: np.ndarray) -> np.ndarray: ...
+
+    def __getitem__(self, pairs: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        """The entries at (rows, columns), within runs of `Term.tied` columns."""
+
+    def congruence(self, T: Matrix) -> Self:
+        """`T' self T`, for a sparse T that mixes only such runs."""
+
+    def tocsr(self) -> Matrix:
+        """The form that a finished fit keeps. The path's `solver` must take it too."""
+
+
 class NotPositiveDefinite(ArithmeticError):
     """H has no Cholesky factor."""
 

@@ -1,0 +1,17 @@
+"""Scalar loops compiled by Numba. Importing this module imports Numba, so do it on first use."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def compile_loop(function: F) -> F:
+    """It runs without the GIL and without bounds checks, and is cached on disk if a folder can be written."""
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+    try:
+        return numba.njit(function, cache=True, **options)
+    except RuntimeError:
+        return numba.njit(function, **options)

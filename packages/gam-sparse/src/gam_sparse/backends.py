@@ -1,0 +1,80 @@
+"""Sparse Cholesky factors from CHOLMOD, or from SciPy's SuperLU where scikit-sparse is not installed."""
+
+import os
+import threading
+from importlib.util import find_spec
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from gam_core import InputError
+from gam_core.arrays import Matrix
+from gam_core.protocols.path import NotPositiveDefinite
+from gam_core.registry import install_hint
+
+
+class Backend(Protocol):
+    """Made from a positive definite CSC matrix. `order` is a permutation that keeps its factor sparse."""
+
+    name: str
+    order: np.ndarray
+
+    def __init__(self, matrix: Matrix) -> None: ...
+
+    def factor(self, matrix: Matrix) -> Matrix:
+        """L in CSC form, with `LL' = matrix[order][:, order]`; or `NotPositiveDefinite`."""
+
+
+class Cholmod:
+    name = "CHOLMOD"
+
+    def __init__(self, matrix: Matrix) -> None:
+        from sksparse.cholmod import analyze
+
+        self._analysis, self._lock = analyze(sparse.csc_matrix(matrix)), threading.Lock()
+        self.order = np.array(self._analysis.P())
+
+    def factor(self, matrix: Matrix) -> Matrix:
+        from sksparse.cholmod import CholmodNotPositiveDefiniteError
+
+        try:
+            with self._lock:
+                return self._analysis.cholesky(sparse.csc_matrix(matrix)).L()
+        except CholmodNotPositiveDefiniteError:
+            raise NotPositiveDefinite from None
+
+
+class SuperLU:
+    """Without pivoting, `LU = L D L'`."""
+
+    name = "SuperLU"
+    _OPTIONS = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True, "Equil": False}}
+
+    def __init__(self, matrix: Matrix) -> None:
+        from scipy.sparse.linalg import splu
+
+        self.order = np.argsort(splu(matrix, "MMD_AT_PLUS_A", **self._OPTIONS).perm_c)
+
+    def factor(self, matrix: Matrix) -> Matrix:
+        from scipy.sparse.linalg import splu
+
+        try:
+            factors = splu(matrix[self.order][:, self.order], "NATURAL", **self._OPTIONS)
+        except RuntimeError:
+            raise NotPositiveDefinite from None
+        pivots = factors.U.diagonal()
+        if not (pivots > 0).all() or (factors.perm_r != np.arange(len(pivots))).any():
+            raise NotPositiveDefinite
+        return sparse.csc_array(factors.L @ sparse.diags_array(np.sqrt(pivots)))
+
+
+def choose_backend() -> type[Backend]:
+    """CHOLMOD if it is installed, unless `JAXGAM_SPARSE_BACKEND` says otherwise."""
+    installed = find_spec("sksparse") is not None
+    asked = os.environ.get("JAXGAM_SPARSE_BACKEND") or ("cholmod" if installed else "superlu")
+    if asked.lower() not in ("cholmod", "superlu"):
+        raise InputError(f"JAXGAM_SPARSE_BACKEND must be cholmod or superlu, not {asked!r}.")
+    if asked.lower() == "cholmod" and not installed:
+        raise InputError(f"CHOLMOD is not installed. {install_hint('sparse')}")
+    return Cholmod if asked.lower() == "cholmod" else SuperLU

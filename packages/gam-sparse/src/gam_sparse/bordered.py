@@ -1,0 +1,83 @@
+"""A symmetric matrix with many sparse rows and a few dense ones."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from gam_core.arrays import Matrix
+from gam_sparse.pattern import Pattern
+
+
+@dataclass(frozen=True, eq=False)
+class Bordered:
+    """`[[A, B], [B', C]]`, where A is on the coefficients `many` and C on `few`. It is a `Structured`."""
+
+    many: np.ndarray
+    few: np.ndarray
+    pattern: Pattern
+    A: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+
+    @classmethod
+    def split(cls, matrix: Matrix, is_many: np.ndarray) -> "Bordered":
+        many, few, matrix = np.flatnonzero(is_many), np.flatnonzero(~is_many), sparse.csr_array(matrix)
+        inner, border = matrix[many][:, many], matrix[few].toarray()
+        pattern = Pattern(inner)
+        return cls(many, few, pattern, pattern.place(inner), border[:, many].T.copy(), border[:, few])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return (len(self.many) + len(self.few),) * 2
+
+    def diagonal(self) -> np.ndarray:
+        return self.join(self.A[self.pattern.diagonal], self.C.diagonal())
+
+    def join(self, on_many: np.ndarray, on_few: np.ndarray) -> np.ndarray:
+        whole = np.empty((self.shape[0], *on_few.shape[1:]))
+        whole[self.many], whole[self.few] = on_many, on_few
+        return whole
+
+    def __matmul__(self, values: np.ndarray) -> np.ndarray:
+        top, bottom = values[self.many], values[self.few]
+        return self.join(self._inner @ top + self.B @ bottom, self.B.T @ top + self.C @ bottom)
+
+    def __add__(self, other: "Bordered") -> "Bordered":
+        return replace(self, A=self.A + other.A, B=self.B + other.B, C=self.C + other.C)
+
+    def __mul__(self, factor: float) -> "Bordered":
+        return replace(self, A=self.A * factor, B=self.B * factor, C=self.C * factor)
+
+    def __getitem__(self, pairs: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        """The entries at (rows, columns), each pair within one term."""
+        place = self.join(np.arange(len(self.many)), -1 - np.arange(len(self.few))).astype(int)
+        rows, columns = place[pairs[0]], place[pairs[1]]
+        if rows.min() < 0:
+            return self.C[-1 - rows, -1 - columns]
+        return self.A[self.pattern.find(rows.ravel(), columns.ravel())].reshape(rows.shape)
+
+    def congruence(self, T: Matrix) -> "Bordered":
+        T = sparse.csr_array(T)
+        top, bottom = T[self.many][:, self.many], T[self.few][:, self.few].toarray()
+        A = self.pattern.congruence(self.A, top, self.pattern)
+        return replace(self, A=A, B=top.T @ self.B @ bottom, C=bottom.T @ self.C @ bottom)
+
+    def tocsr(self) -> Matrix:
+        border = sparse.csr_array(self.B)
+        rows = [self._inner, border], [border.T.tocsr(), sparse.csr_array(self.C)]
+        whole = sparse.vstack([sparse.hstack(row, "csr") for row in rows], "csr")
+        order = np.concatenate([self.many, self.few])
+        whole = sparse.csr_array((whole.data, order.astype(np.int32)[whole.indices], whole.indptr), self.shape)
+        whole = whole[np.argsort(order)]
+        whole.sort_indices()
+        return whole
+
+    def toarray(self) -> np.ndarray:
+        return self.tocsr().toarray()
+
+    @cached_property
+    def _inner(self) -> Any:
+        return self.pattern.matrix(self.A)

@@ -1,0 +1,132 @@
+"""A sparse Cholesky factor on a structure that is analysed once, with its solves and selected inverse."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from gam_core import InputError
+from gam_core.arrays import Matrix
+from gam_core.protocols.path import NotPositiveDefinite
+from gam_core.router import available_memory
+from gam_sparse import triangular
+from gam_sparse.backends import choose_backend
+from gam_sparse.pattern import Pattern, find
+
+TAIL_DENSITY = 0.6
+SOLVE_ENTRIES = 1 << 23
+
+
+class Analysis:
+    """The order of elimination, and the structure of L by columns.
+
+    Crossed effects fill the last columns of L. From `tail` on, L is held full, so that LAPACK can invert it.
+    """
+
+    def __init__(self, pattern: Pattern) -> None:
+        self.pattern, size = pattern, pattern.size
+        values = np.full(len(pattern.columns), -1.0)
+        values[pattern.diagonal] = np.diff(pattern.starts)
+        self.is_diagonal = len(values) == size
+        self.backend = None if self.is_diagonal else choose_backend()(pattern.matrix(values).T)
+        self.order = np.arange(size) if self.backend is None else self.backend.order
+        self.place = np.argsort(self.order).astype(np.int32)
+        ordered = pattern.matrix(values)[self.order][:, self.order]
+        arrays = ordered.indptr.astype(np.int64), ordered.indices.astype(np.int32)
+        parents, counts = triangular.elimination_tree(*arrays)
+        sizes = np.arange(1, size + 1)
+        full = np.flatnonzero(np.cumsum(counts[::-1]) >= TAIL_DENSITY * sizes * (sizes + 1.0) / 2)
+        self.tail = size - (0 if self.is_diagonal else int(full[-1]) + 1)
+        counts[self.tail :] = size - np.arange(self.tail, size)
+        if counts.sum() > 1e6 and 100.0 * counts.sum() > available_memory():
+            raise InputError(
+                f"The sparse factor would have {counts.sum():,} entries, which do not fit in memory. "
+                "Crossed factors with many levels each cause this; drop or coarsen one of them."
+            )
+        self.starts = np.append(0, np.cumsum(counts))
+        self.rows = triangular.structure(*arrays, parents, self.starts, self.tail)
+        self.positions = self.find(pattern.rows, pattern.columns)
+
+    @cached_property
+    def components(self) -> np.ndarray:
+        """A label for each row. The inverse is zero between different labels."""
+        from scipy.sparse.csgraph import connected_components
+
+        return connected_components(self.pattern.matrix(np.ones(len(self.positions))), directed=False)[1]
+
+    def find(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Where each pair stands in L, or -1."""
+        a, b = self.place[rows], self.place[columns]
+        return find(self.starts, self.rows, np.minimum(a, b), np.maximum(a, b))
+
+
+class Cholesky:
+    """The factor of the matrix A that has these values on the analysed pattern."""
+
+    def __init__(self, analysis: Analysis, values: np.ndarray) -> None:
+        self._analysis, self._structure = analysis, (analysis.starts, analysis.rows)
+        if not (values[analysis.pattern.diagonal] > 0).all() or not np.isfinite(values.sum()):
+            raise NotPositiveDefinite
+        if analysis.backend is None:
+            self._values = np.sqrt(values)
+        else:
+            L = analysis.backend.factor(analysis.pattern.matrix(values).T)
+            given = L.indptr.astype(np.int64), L.indices.astype(np.int32), L.data
+            self._values = triangular.conform(*self._structure, *given)
+        self.log_det = 2 * float(np.log(self._values[analysis.starts[:-1]]).sum())
+        if not np.isfinite(self.log_det):
+            raise NotPositiveDefinite
+
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        if self._analysis.is_diagonal:
+            return (rhs.T / self._values**2).T
+        work = self._as_rows(rhs[self._analysis.order])
+        triangular.forward(*self._structure, self._values, work)
+        triangular.backward(*self._structure, self._values, work)
+        return work[self._analysis.place].reshape(rhs.shape)
+
+    def draw(self, normals: np.ndarray) -> np.ndarray:
+        work = self._as_rows(normals.copy())
+        triangular.backward(*self._structure, self._values, work)
+        return work[self._analysis.place].reshape(normals.shape)
+
+    @cached_property
+    def inverse(self) -> np.ndarray:
+        """`A^-1` on the pattern of A."""
+        return self._selected[self._analysis.positions]
+
+    def row_variances(self, left: Matrix, right: Matrix) -> np.ndarray:
+        """The diagonal of `left A^-1 right'` for CSR rows. A row that needs other entries is solved for."""
+        analysis, n = self._analysis, left.shape[0]
+        owner = np.repeat(np.arange(n), np.diff(left.indptr))
+        widths = np.diff(right.indptr)[owner]
+        a = np.repeat(np.arange(left.nnz), widths)
+        b = np.arange(len(a)) + np.repeat(right.indptr[owner] - np.cumsum(widths) + widths, widths)
+        i, j, products = left.indices[a], right.indices[b], left.data[a] * right.data[b]
+        found = analysis.find(i, j)
+        variances = np.bincount(owner[a], products * np.where(found < 0, 0, self._selected[found]), n)
+        absent = np.flatnonzero((found < 0) & (products != 0))
+        if len(absent):
+            rows = np.unique(owner[a[absent[analysis.components[i[absent]] == analysis.components[j[absent]]]]])
+            for part in np.array_split(rows, 1 + len(rows) * left.shape[1] // SOLVE_ENTRIES):
+                solved = self.solve(right[part].T.toarray())
+                variances[part] = sparse.csr_array(left[part].multiply(solved.T)).sum(axis=1)
+        return variances
+
+    @cached_property
+    def _selected(self) -> np.ndarray:
+        analysis = self._analysis
+        if analysis.is_diagonal:
+            return self._values**-2
+        inverse, first = np.zeros(len(self._values)), analysis.starts[analysis.tail]
+        upper = ~np.tri(analysis.pattern.size - analysis.tail, k=-1, dtype=bool)
+        block = np.zeros(upper.shape)
+        block[upper] = self._values[first:]
+        inverse[first:] = lapack.dpotri(block.T, lower=True, overwrite_c=True)[0].T[upper]
+        triangular.takahashi(*self._structure, self._values, analysis.tail, inverse)
+        return inverse
+
+    @staticmethod
+    def _as_rows(values: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(values[:, None] if values.ndim == 1 else values, dtype=float)
