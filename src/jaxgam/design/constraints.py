@@ -1,13 +1,12 @@
 """Identifiability: centring a term, and removing what a nested term repeats."""
 
 from collections.abc import Sequence
-from functools import reduce
 
 import numpy as np
 from scipy.linalg import qr
 
 from gam_core import DensePenalty, DiagonalPenalty, InputError, Penalty, SparsePenalty
-from gam_core.arrays import Matrix, null_space_of, to_dense
+from gam_core.arrays import Matrix, null_space_of, stack_triangles, to_dense
 from gam_core.covariates import Frame
 from gam_core.errors import note
 from gam_core.penalties import PenaltyBlock
@@ -64,7 +63,7 @@ def independent_columns(term: Term, earlier: Sequence[Term], rows: Rows) -> np.n
         return np.linalg.qr(X * np.sqrt(counts)[:, None], mode="r")
 
     names = list(dict.fromkeys(name for t in terms for name in t.variables))
-    R = reduce(lambda a, b: np.linalg.qr(np.vstack([a, b]), mode="r"), rows.scan(names, triangle))
+    R = stack_triangles(rows.scan(names, triangle))
     before, own = R[:, : -term.n_coef], R[:, -term.n_coef :]
     left, sizes, _ = np.linalg.svd(before, full_matrices=False)
     span = left[:, sizes > DEPENDENCE * sizes[0]]

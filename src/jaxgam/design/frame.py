@@ -8,7 +8,7 @@ import numpy as np
 
 from gam_core import Factor, Family, InputError, warn
 from gam_core.covariates import take
-from gam_core.problem import MemoryRows
+from gam_core.problem import MemoryRows, Rows
 from jaxgam.design.variables import (
     AS_ARRAY,
     ColumnType,
@@ -31,7 +31,7 @@ class Prepared(NamedTuple):
 
     formulas: tuple[Formula, ...]
     variables: Variables
-    rows: MemoryRows
+    rows: Rows
     table: Table
     kept: np.ndarray
 

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from gam_core import Factor, InputError, saveable, warn
-from gam_core.arrays import row_kronecker
+from gam_core.arrays import row_kronecker, stack_triangles
 from gam_core.covariates import Frame
-from gam_core.problem import Rows, Term
+from gam_core.problem import SCAN_ROWS, RowBlock, Rows, Term
 from jaxgam.formula.terms import Parametric
 
 MAX_COLUMNS = 10_000
@@ -85,7 +85,7 @@ class ParametricTerm(Term):
 
     @property
     def log_det_to_user(self) -> float:
-        return float(np.log(np.diag(self.whiten)).sum())
+        return float(np.linalg.slogdet(self.whiten)[1])
 
     @cached_property
     def assign(self) -> tuple[tuple[str, tuple[str, ...], np.ndarray], ...]:
@@ -188,9 +188,18 @@ def constant_term(name: str) -> ParametricTerm:
 
 
 def freeze_parametric(
-    parametric: Parametric, rows: Rows, *, suffix: str = "", drop_intercept: bool = False
+    parametric: Parametric,
+    rows: Rows,
+    *,
+    suffix: str = "",
+    drop_intercept: bool = False,
+    weighted: bool = False,
+    svd: bool = False,
 ) -> ParametricTerm:
-    """Code the terms, and find the aliased columns and the whitening from a QR decomposition of all rows."""
+    """Code the terms, and find the aliased columns and the whitening from a QR decomposition of all rows.
+
+    With `svd`, the singular values of the triangle have the last word on the rank, and give the whitening.
+    """
     intercept = parametric.intercept or drop_intercept
     if intercept and not drop_intercept and not parametric.terms:
         return replace(constant_term("(Intercept)" + suffix), suffix=suffix)
@@ -201,26 +210,31 @@ def freeze_parametric(
     variables = tuple(dict.fromkeys(name for term in parametric.terms for name in term))
     shift, shrink = _centres(codings, sample.frame, intercept)
 
-    def triangle(frame: Frame, counts: np.ndarray) -> np.ndarray:
-        return np.linalg.qr(
-            (_model_matrix(codings, frame, len(counts)) - shift) * np.sqrt(counts)[:, None], mode="r"
-        )
+    typical = sample.obs.weights.mean() or 1.0
 
-    R = (
-        reduce(lambda a, b: np.linalg.qr(np.vstack([a, b]), mode="r"), rows.scan(variables, triangle))
-        if names
-        else np.eye(0)
-    )
+    def triangle(block: RowBlock) -> np.ndarray:
+        X = _model_matrix(codings, block.frame, block.n) - shift
+        return np.linalg.qr(X * np.sqrt(block.obs.weights / typical)[:, None] if weighted else X, mode="r")
+
+    R = stack_triangles(rows.each(SCAN_ROWS, triangle)) if names else np.eye(0)
     sizes = np.linalg.norm(R, axis=0)
     limits = np.maximum(
         ALIAS_TOLERANCE * shrink * sizes, ROUNDING * (sizes + np.abs(shift) * rows.n_rows**0.5)
     )
     kept = _independent(R, limits)
+    while svd and len(kept) > 1:
+        singular, right = np.linalg.svd(R[:, kept] / (sizes * shrink)[kept])[1:]
+        if singular[-1] > ALIAS_TOLERANCE:
+            break
+        kept = np.delete(kept, np.flatnonzero(np.abs(right[-1]) > 0.1 * np.abs(right[-1]).max())[-1])
     if len(kept) < len(names):
         R = np.linalg.qr(R[:, kept], mode="r") if len(kept) else np.eye(0)
     whiten = (
         solve_triangular(R * np.sign(np.diag(R))[:, None], np.eye(len(R)) * rows.n_rows**0.5) if len(R) else R
     )
+    if svd and len(kept):
+        _, singular, right = np.linalg.svd(R / sizes[kept])
+        whiten = right.T / singular / sizes[kept, None] * rows.n_rows**0.5
     if drop_intercept:
         codings, names, kept, shift, whiten = codings[1:], names[1:], kept[1:] - 1, shift[1:], whiten[1:, 1:]
         shift = shift * 0

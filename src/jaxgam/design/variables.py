@@ -126,13 +126,20 @@ class Variables:
         self, table: Table, family: Family, weights: Any = None, offset: Any = None
     ) -> tuple[RowBlock, np.ndarray]:
         """Further rows to fit, and which rows of `table` they are."""
+        values, weights, offsets, complete = self.complete_values(table, weights, offset)
+        return self.assemble(self._conform(values, ()), family, weights, offsets), complete
+
+    def complete_values(
+        self, table: Table, weights: Any = None, offset: Any = None
+    ) -> tuple[dict[str, Any], np.ndarray, np.ndarray, np.ndarray]:
+        """Every variable, the weights and the offsets on the complete rows; and which those are."""
         evaluator = self._evaluator(table)
         values = {name: evaluator.variable(name) for name in dict.fromkeys(self.names + self.responses)}
         weights, offsets = self.weight_values(table, weights), self.offset_values(table, offset)
         complete = complete_rows(values | {"weights": weights, "offset": offsets.T}, table.n_rows)
         if not complete.all():
             values, weights, offsets = take(values, complete), weights[complete], offsets[:, complete]
-        return self.assemble(self._conform(values, ()), family, weights, offsets), complete
+        return values, weights, offsets, complete
 
     def assemble(self, values: Frame, family: Family, weights: np.ndarray, offsets: np.ndarray) -> RowBlock:
         """Complete rows, with the response checked and encoded by the family."""
@@ -191,7 +198,7 @@ def complete_rows(values: Frame, n_rows: int) -> np.ndarray:
     return complete
 
 
-def _argument(table: Table, given: Any, name: str) -> np.ndarray:
+def read_argument(table: Table, given: Any, name: str) -> np.ndarray:
     """`weights` or `offset`, as a column's name or an array."""
     if isinstance(given, str) and given not in table.names:
         raise InputError(f"{name}={given!r} is not a column of the data. {suggest(given, table.names)}")
@@ -212,7 +219,7 @@ def _argument(table: Table, given: Any, name: str) -> np.ndarray:
 def prior_weights(table: Table, given: Any) -> np.ndarray:
     if given is None:
         return np.ones(table.n_rows)
-    weights = _argument(table, given, "weights")
+    weights = read_argument(table, given, "weights")
     if weights.ndim != 1:
         raise InputError("weights must be a vector.")
     if (weights < 0).any():
@@ -235,7 +242,7 @@ def total_offsets(
                 raise InputError(f"offset({name}) must be one number a row.")
             offsets[k] += value
     if given is not None:
-        values = np.atleast_2d(_argument(table, given, "offset").T)
+        values = np.atleast_2d(read_argument(table, given, "offset").T)
         if len(values) > len(terms):
             raise InputError(
                 f"offset has {len(values)} columns, and the model has {len(terms)} linear predictor(s)."

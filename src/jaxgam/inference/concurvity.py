@@ -1,11 +1,10 @@
 """Concurvity: the share of a term that lies in the span of other terms."""
 
-from functools import reduce
-
 import numpy as np
 import pandas as pd
 
 from gam_core import InputError
+from gam_core.arrays import stack_triangles
 from gam_core.covariates import Frame
 from jaxgam.models.fit import Fit
 
@@ -23,9 +22,7 @@ def concurvity(fit: Fit, full: bool) -> pd.DataFrame:
     def triangle(frame: Frame, counts: np.ndarray) -> np.ndarray:
         return np.linalg.qr(design.matrix(frame, len(counts)) * np.sqrt(counts)[:, None], mode="r")
 
-    R = reduce(
-        lambda a, b: np.linalg.qr(np.vstack([a, b]), mode="r"), fit.rows.scan(fit.variables.names, triangle)
-    )
+    R = stack_triangles(fit.rows.scan(fit.variables.names, triangle))
     b, groups = fit.estimate.coefficients, {}
     for k, own in enumerate(design.predictor_slices[: len(fit.family.links)]):
         inside = [

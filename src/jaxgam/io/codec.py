@@ -152,7 +152,7 @@ def _plugin_class(record: dict[str, Any]) -> Any:
     kind, name = record["kind"], record["name"]
     if kind not in PLUGIN_KINDS:
         raise ValueError(f"unknown kind {kind!r}")
-    if not any(entry.name == name for entry in registry.entries(kind)):
+    if not registry.has(kind, name):
         raise PluginError(
             f"The model uses the {kind} {name!r}. Install its package, {record['package']}, to load it."
         )

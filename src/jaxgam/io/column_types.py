@@ -132,9 +132,7 @@ def type_columns(
     columns = [
         TextColumn(name, values, source, cells.line) for name, values in zip(cells.names, cells.columns)
     ]
-    mark = decimal or _decimal_mark(
-        [column for column in columns if column.name not in text], cells.delimiter
-    )
+    mark = decimal or decimal_mark([column for column in columns if column.name not in text], cells.delimiter)
     typed, problems = {}, {}
     for column in columns:
         try:
@@ -147,7 +145,7 @@ def type_columns(
     return pd.DataFrame(typed), problems
 
 
-def _decimal_mark(columns: list[TextColumn], delimiter: str) -> str | None:
+def decimal_mark(columns: list[TextColumn], delimiter: str) -> str | None:
     """What the file as a whole shows. Without a sign of decimal commas, only semicolons leave it open."""
     unusual = [column for column in columns if column.plain is None]
     if not any(column.decimal_evidence() == "," for column in unusual):

@@ -36,12 +36,17 @@ class Cells(NamedTuple):
     delimiter: str = ","
 
 
+def marked_encoding(head: bytes, guess: bool = True) -> str | None:
+    """The encoding that a byte-order mark states; or, as a `guess`, the UTF-16 that zero bytes betray."""
+    marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
+    if guess and not marked and head.count(0) > len(head) / 5:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return marked
+
+
 def decode(content: bytes, source: str, encoding: str | None) -> str:
     """The text, with every line end as a newline."""
-    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    head = content[:2000]
-    if not (marked or encoding) and head.count(0) > len(head) / 5:
-        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    marked = marked_encoding(content[:2000], guess=not encoding)
     try:
         text = content.decode(marked or encoding or "utf-8")
     except LookupError:

@@ -20,14 +20,13 @@ from gam_core.state import SAVEABLE, saved_name
 from jaxgam import __version__
 from jaxgam.io.atomic import replacing
 from jaxgam.io.codec import Decoder, Encoder, saveable_class
-from jaxgam.models.fit import Fit, Training
+from jaxgam.models.fit import NOT_SAVED, Fit, Training
 from jaxgam.models.model import Model
 
 FORMAT = "jaxgam model"
 VERSION = 1
 MAX_JSON_BYTES = 1 << 28
 MAX_UNPACKED_BYTES = 1 << 35
-NOT_SAVED = ("context", "device", "mesh")
 
 
 def save(model: Model, path: str | PathLike[str], *, keep_data: bool = False) -> None:

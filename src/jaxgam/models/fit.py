@@ -12,12 +12,15 @@ from gam_core.covariates import Frame
 from gam_core.engine.estimate import Curvature, Estimate, Settings
 from gam_core.problem import Design, Problem, RowBlock, Rows
 from gam_core.protocols.path import Factorization
+from jaxgam.design.autoregression import whiten
 from jaxgam.design.linear import block_rows, linear_predictor
 from jaxgam.design.parametric import ParametricTerm
 from jaxgam.design.smooth_term import SmoothTerm
 from jaxgam.design.variables import Variables
 
 T = TypeVar("T")
+NOT_SAVED = ("context", "device", "mesh")
+"""The options that hold live objects."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +30,11 @@ class Training:
     rows: Rows
     table: Any = None
     kept: np.ndarray | None = None
+
+
+def with_errors(problem: Problem, memo: dict[str, Any]) -> Problem:
+    """The problem with independent errors that stands for one with AR(1) errors."""
+    return whiten(problem, memo["correlation"][0]) if memo.get("whitened") == "ar1" else problem
 
 
 @saveable
@@ -173,14 +181,21 @@ class Fit:
             self.memo[name] = compute()
         return self.memo[name]
 
+    def problem(self) -> Problem:
+        """What the engine was given."""
+        options = self.memo.get("path_options", {})
+        return with_errors(
+            Problem(self.design, self.family, self.rows, self.settings.method, options), self.memo
+        )
+
     def curvature(self) -> Curvature:
         """The uncertainty of the smoothing parameters, by REML or ML. It costs a few passes, once."""
         from gam_core.engine.curvature import measure_curvature
         from gam_core.router import route
 
         def compute() -> Curvature:
-            problem = Problem(self.design, self.family, self.rows, self.settings.method)
-            path = route(problem, self.path if self.path in ("sparse", "discrete") else "auto").path
+            problem = self.problem()
+            path = route(problem, "auto" if self.path in ("dense", "jax", "sharded") else self.path).path
             with path(problem) as held:
                 return measure_curvature(problem, held, self.settings, self.estimate)
 

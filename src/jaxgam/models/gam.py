@@ -1,26 +1,27 @@
 """Generalized additive models: from a formula and a table to a `Fit`."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 
-from gam_core import Family, InputError, saveable
+from gam_core import Family, InputError, registry, saveable
 from gam_core.engine.estimate import Estimate, Settings, State
 from gam_core.engine.fit import fit as run_engine
-from gam_core.errors import ConvergenceWarning, collect_notes, note, warn
-from gam_core.problem import Design, Problem
-from gam_core.router import route
+from gam_core.errors import collect_notes, note
+from gam_core.problem import Design, Problem, Rows
+from gam_core.router import Route, route
 from gam_core.threads import single_threaded_blas
 from jaxgam.design.build import build_design
-from jaxgam.design.frame import prepare
+from jaxgam.design.frame import Prepared, prepare
 from jaxgam.design.parametric import ParametricTerm
-from jaxgam.design.variables import Variables
 from jaxgam.formula.terms import Formula
-from jaxgam.models.fit import Fit, Training
+from jaxgam.models.fit import NOT_SAVED, Fit, Training, with_errors
 from jaxgam.models.model import Model
 from jaxgam.models.options import refuse_unknown, resolve_family, resolve_settings
 from jaxgam.models.progress import progress_bar
+from jaxgam.models.trouble import report_trouble
 
 
 @saveable
@@ -95,10 +96,24 @@ class GAM(Model):
                 context=self.context,
                 missing=self.missing,
             )
-            training = Training(prepared.rows, prepared.table, prepared.kept)
+            training = Training(self._mark_series(prepared), prepared.table, prepared.kept)
             n_dropped = len(prepared.kept) - prepared.rows.n_rows
-            self._finish(prepared.formulas, prepared.variables, training, family, settings, start, n_dropped)
+            self._result = self._estimate(prepared, training, family, settings, start, n_dropped)
         return self
+
+    def update(
+        self, more_data: Any, weights: Any = None, offset: Any = None, *, ar_start: Any = None
+    ) -> Self:
+        """A new model that has also seen these rows, on the same bases. Smoothing parameters are estimated again.
+
+        A Gaussian model does not read its old rows, so it works after `load`. Any other is refitted to all rows,
+        starting from this fit. With `rho`, the new rows begin a new series.
+        """
+        from jaxgam.models.update import updated
+
+        model = copy.copy(self)
+        model._result = updated(self, more_data, weights, offset, ar_start)
+        return model
 
     def _resolve(self) -> tuple[Family, Settings]:
         if not isinstance(self.select, bool | np.bool_):
@@ -113,53 +128,55 @@ class GAM(Model):
         given = {"device": self.device, "mesh": self.mesh}
         return {name: value for name, value in given.items() if value is not None}
 
-    def _finish(
+    def _mark_series(self, prepared: Prepared, ar_start: Any = None) -> Rows:
+        return prepared.rows
+
+    def _setup_rows(self, rows: Rows) -> Rows:
+        return rows
+
+    def _memo(self, family: Family) -> dict[str, Any]:
+        return {}
+
+    def _route(self, problem: Problem) -> Route:
+        return route(problem, self.execution_path)
+
+    def _design(self, formulas: Sequence[Formula], rows: Rows, family: Family) -> Design:
+        if any(formula.random for formula in formulas):
+            raise InputError("A GAM takes random effects as s(g, bs='re'). For (1 | g), use lmer or glmer.")
+        return build_design(formulas, rows, family, knots=self.knots, select=self.select, sp=self.sp)
+
+    def _estimate(
         self,
-        formulas: Sequence[Formula],
-        variables: Variables,
+        prepared: Prepared,
         training: Training,
         family: Family,
         settings: Settings,
         start: Model | None,
         n_dropped: int,
-    ) -> None:
-        """Freeze the terms, route, run the engine, and keep the result."""
-        if any(formula.random for formula in formulas):
-            raise InputError(
-                "A GAM takes random effects as s(g, bs='re'). For (1 | g) terms, use lmer or glmer."
-            )
+    ) -> Fit:
+        """Freeze the terms, route, and run the engine."""
+        options, rows = self._path_options(), self._setup_rows(training.rows)
         with collect_notes() as notes:
             with single_threaded_blas():
-                design = build_design(
-                    formulas, training.rows, family, knots=self.knots, select=self.select, sp=self.sp
-                )
+                design = self._design(prepared.formulas, rows, family)
             if not design.n_coef:
                 raise InputError(
                     "The formula has no terms and no intercept, so there is nothing to estimate."
                 )
-            problem = Problem(design, family, training.rows, settings.method, self._path_options())
+            memo = self._memo(family)
+            problem = with_errors(Problem(design, family, rows, settings.method, options), memo)
             state = None if start is None else starting_state(start, design, family)
             path, reason, estimate = self._run(problem, settings, state)
             report_trouble(design, estimate)
-        texts = tuple(formula.text for formula in formulas)
-        self._result = Fit(
-            texts,
-            variables,
-            design,
-            family,
-            settings,
-            estimate,
-            path,
-            reason,
-            n_dropped,
-            tuple(notes),
-            {},
-            training,
-        )
+        accepted = registry.get("path", path).accepts - set(NOT_SAVED)
+        memo["path_options"] = {name: value for name, value in options.items() if name in accepted}
+        texts = tuple(formula.text for formula in prepared.formulas)
+        found = prepared.variables, design, family, settings, estimate, path, reason
+        return Fit(texts, *found, n_dropped, tuple(notes), memo, training)
 
     def _run(self, problem: Problem, settings: Settings, state: State | None) -> tuple[str, str, Estimate]:
         """The name of the path that ran, the reason for it, and the estimate."""
-        chosen = route(problem, self.execution_path)
+        chosen = self._route(problem)
         with progress_bar(self.progress) as progress, chosen.path(problem) as path:
             estimate = run_engine(problem, path, settings, state, progress)
             for message in path.notes():
@@ -204,31 +221,3 @@ def starting_state(start: Model, design: Design, family: Family) -> State:
         if isinstance(term, ParametricTerm) and term.n_coef:
             b[columns] = np.linalg.solve(term.to_user, b[columns])
     return earlier.estimate.state._replace(coefficients=b)
-
-
-def report_trouble(design: Design, estimate: Estimate) -> None:
-    """Warn of everything about the estimate that a user must not miss."""
-    for term, columns in zip(design.terms, design.term_slices):
-        lost = [j - columns.start for j in estimate.aliased if columns.start <= j < columns.stop]
-        if lost:
-            what = (
-                ", ".join(term.kept_names[j] for j in lost)
-                if isinstance(term, ParametricTerm)
-                else term.label
-            )
-            warn(
-                f"{what}: {len(lost)} unpenalized direction(s) are aliased with earlier terms and are held at zero. "
-                "The fit stands, but how these terms share it is arbitrary. Remove the repeated effect."
-            )
-    if not estimate.converged:
-        warn(
-            f"The fit did not converge in {estimate.n_iter} iterations (the largest gradient is "
-            f"{estimate.gradient:.2g}). Do not rely on it. Simplify the model, or raise control={{'max_iter': ...}}.",
-            ConvergenceWarning,
-        )
-    if estimate.totals.at_boundary:
-        warn(
-            f"{estimate.totals.at_boundary:,} fitted values are numerically at the edge of their range, a sign of "
-            "separation. Some coefficients may have no finite estimate; their standard errors and tests mislead.",
-            ConvergenceWarning,
-        )

@@ -183,7 +183,13 @@ class _Painter:
         yield partial(panels.curve, table=table, x=x, **marks, **common)
 
     def _surfaces(
-        self, table: pd.DataFrame, numbers: list[str], factors: list[str], title: str, data: Any, outlines: Any
+        self,
+        table: pd.DataFrame,
+        numbers: list[str],
+        factors: list[str],
+        title: str,
+        data: Any,
+        outlines: Any,
     ) -> Iterator[Panel]:
         (x, y), rest = numbers[:2], numbers[2:] + factors
         table = table.astype({name: "int64" for name in (x, y) if table[name].dtype.kind in "mM"})
@@ -197,7 +203,9 @@ class _Painter:
         points = (data[x], data[y]) if data is not None and self.style.rug and not rest else None
         shared = {"colours": panels.colour_scale(table[".estimate"], self.on_link), "outlines": outlines}
         for key, part in table.groupby(rest, observed=True) if rest else [((), table)]:
-            at = ", ".join(f"{n} = {v:.3g}" if isinstance(v, float) else f"{n} = {v}" for n, v in zip(rest, key))
+            at = ", ".join(
+                f"{n} = {v:.3g}" if isinstance(v, float) else f"{n} = {v}" for n, v in zip(rest, key)
+            )
             heading = f"{title}\n{at}".strip()
             yield partial(panels.surface, table=part, x=x, y=y, title=heading, points=points, **shared)
 

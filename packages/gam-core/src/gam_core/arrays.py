@@ -1,5 +1,7 @@
 """Array types, and the choice between NumPy and JAX for code that runs on both."""
 
+from collections.abc import Iterable
+from functools import reduce
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -56,6 +58,11 @@ def null_space_of(constraints: np.ndarray) -> np.ndarray:
     """Orthonormal columns Z with `constraints @ Z = 0`, from Householder reflections."""
     constraints = np.atleast_2d(constraints)
     return np.linalg.qr(constraints.T, mode="complete")[0][:, len(constraints) :]
+
+
+def stack_triangles(triangles: Iterable[np.ndarray]) -> np.ndarray:
+    """The R of a QR decomposition, from those of its blocks of rows."""
+    return reduce(lambda a, b: np.linalg.qr(np.vstack([a, b]), mode="r"), triangles)
 
 
 def row_kronecker(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -117,6 +117,10 @@ class Registry:
             self._discover()
             return [e for entries in self._entries.values() for e in entries if kind in (None, e.kind)]
 
+    def has(self, kind: str, name: str) -> bool:
+        """Whether anything of that name is registered."""
+        return any(entry.name == name for entry in self.entries(kind))
+
     def find(self, kind: str, name: str) -> Entry:
         """The one entry of that name, or an `InputError` that says what to do."""
         entries = self.entries(kind)

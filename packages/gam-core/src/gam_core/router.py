@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
 
@@ -44,8 +45,8 @@ def available_memory() -> float:
     return free
 
 
-def route(problem: Problem, requested: str = "auto") -> Route:
-    """The requested path if it can fit the problem, or the fastest that fits in memory."""
+def route(problem: Problem, requested: str = "auto", exclude: Collection[str] = ()) -> Route:
+    """The requested path if it can fit the problem, or the fastest that fits in memory and is not excluded."""
     if requested != "auto":
         path = registry.get("path", requested)
         verdict = _assess(path, problem, 1.0)
@@ -54,12 +55,13 @@ def route(problem: Problem, requested: str = "auto") -> Route:
         return Route(path, f"asked for; {_describe(verdict)}")
 
     dense = registry.get("path", "dense")
-    verdicts = {dense: _assess(dense, problem, MEMORY_SHARE)}
-    quick = verdicts[dense]
+    spared = "dense" in exclude and problem.family.independent_rows
+    quick = "it would hold the whole model matrix" if spared else _assess(dense, problem, MEMORY_SHARE)
+    verdicts = {dense: quick}
     if isinstance(quick, Cost) and quick.seconds < NEGLIGIBLE_SECONDS:
         return Route(dense, f"the model is small ({_describe(quick)}); override with execution_path=")
     for path in _installed():
-        if path is not dense and (path.automatic or path.accepts & problem.options.keys()):
+        if path is not dense and (path.automatic or path.chosen_by & problem.options.keys()):
             verdicts[path] = _assess(path, problem, MEMORY_SHARE)
     able = {path: cost for path, cost in verdicts.items() if isinstance(cost, Cost)}
     lines = {path: f"{path.name}: {_describe(verdict)}" for path, verdict in verdicts.items()}
@@ -92,7 +94,7 @@ def _assess(path: type[ExecutionPath], problem: Problem, share: float) -> Cost |
 
 
 def _way_out() -> str:
-    if any(entry.name == "sparse" for entry in registry.entries("path")):
+    if registry.has("path", "sparse"):
         return ""
     return f" Terms with many levels need the sparse path. {install_hint('sparse')}"
 

@@ -45,7 +45,11 @@ class Bordered:
         top, bottom = values[self.many], values[self.few]
         return self.join(self._inner @ top + self.B @ bottom, self.B.T @ top + self.C @ bottom)
 
-    def __add__(self, other: "Bordered") -> "Bordered":
+    def __add__(self, other: Matrix) -> "Bordered":
+        if not isinstance(other, Bordered):
+            return Bordered.split(
+                self.tocsr() + sparse.csr_array(other), np.isin(range(self.shape[0]), self.many)
+            )
         return replace(self, A=self.A + other.A, B=self.B + other.B, C=self.C + other.C)
 
     def __mul__(self, factor: float) -> "Bordered":
@@ -70,7 +74,9 @@ class Bordered:
         rows = [self._inner, border], [border.T.tocsr(), sparse.csr_array(self.C)]
         whole = sparse.vstack([sparse.hstack(row, "csr") for row in rows], "csr")
         order = np.concatenate([self.many, self.few])
-        whole = sparse.csr_array((whole.data, order.astype(np.int32)[whole.indices], whole.indptr), self.shape)
+        whole = sparse.csr_array(
+            (whole.data, order.astype(np.int32)[whole.indices], whole.indptr), self.shape
+        )
         whole = whole[np.argsort(order)]
         whole.sort_indices()
         return whole

@@ -108,7 +108,9 @@ class Cholesky:
         variances = np.bincount(owner[a], products * np.where(found < 0, 0, self._selected[found]), n)
         absent = np.flatnonzero((found < 0) & (products != 0))
         if len(absent):
-            rows = np.unique(owner[a[absent[analysis.components[i[absent]] == analysis.components[j[absent]]]]])
+            rows = np.unique(
+                owner[a[absent[analysis.components[i[absent]] == analysis.components[j[absent]]]]]
+            )
             for part in np.array_split(rows, 1 + len(rows) * left.shape[1] // SOLVE_ENTRIES):
                 solved = self.solve(right[part].T.toarray())
                 variances[part] = sparse.csr_array(left[part].multiply(solved.T)).sum(axis=1)

@@ -39,7 +39,9 @@ class Coordinates:
         self.log_det = sum(part[3] for part in parts)
         self.T: Matrix = None
         if any(part[0] is not None for part in parts):
-            each = [sparse.eye_array(len(own)) if T is None else sparse.coo_array(T) for T, _, own, _ in parts]
+            each = [
+                sparse.eye_array(len(own)) if T is None else sparse.coo_array(T) for T, _, own, _ in parts
+            ]
             self.T = sparse.csr_array(sparse.block_diag(each))
         pieces, first = [(np.zeros(0, dtype=int),) * 3 + (np.zeros(0),)], 0
         for _, matrices, penalized, _ in parts:

@@ -49,7 +49,9 @@ class SparsePath(ExecutionPath):
         design, n = problem.design, problem.rows.n_rows
         if not problem.family.independent_rows:
             return f"the rows of the {problem.family.name} family are not independent"
-        chosen = [(t, own) for t, own, flag in zip(design.terms, design.term_slices, sparse_terms(design)) if flag]
+        chosen = [
+            (t, own) for t, own, flag in zip(design.terms, design.term_slices, sparse_terms(design)) if flag
+        ]
         starts = {own.start for _, own in chosen}
         for penalty, own in design.penalties.members if problem.method == "ML" else ():
             if own.start in starts and isinstance(penalty, SparsePenalty) and penalty.null_space.size:
@@ -88,7 +90,8 @@ class SparsePath(ExecutionPath):
             marks = joined @ marks @ joined + joined
         layout = Bordered(many, few, Pattern(marks), np.zeros(0), np.zeros(0), np.zeros(0))
         self._is_diagonal = len(layout.pattern.columns) == len(many) and not any(
-            isinstance(penalty, SparsePenalty) and is_many[own.start] for penalty, own in design.penalties.members
+            isinstance(penalty, SparsePenalty) and is_many[own.start]
+            for penalty, own in design.penalties.members
         )
         arrays = layout, owner.astype(np.uint8), bounds.astype(np.uint64)
         self._blocks = list(ordered_map(lambda part: SparseBlock(*part, *arrays), parts))

@@ -32,7 +32,9 @@ class SparseSolver(Solver):
         if T is not None or (rows != columns).any():
             marks = first.pattern.matrix(np.ones(len(first.A)))
             marks = marks if T is None else ones_at(T).T @ marks @ ones_at(T)
-            self.pattern = Pattern(marks + sparse.csr_array((np.ones(len(rows)), (rows, columns)), marks.shape))
+            self.pattern = Pattern(
+                marks + sparse.csr_array((np.ones(len(rows)), (rows, columns)), marks.shape)
+            )
         shape = len(self.on_many), len(self.pattern.columns)
         self.penalties = sparse.csr_array((values, (owners, self.pattern.find(rows, columns))), shape)
         self.analysis = Analysis(self.pattern)

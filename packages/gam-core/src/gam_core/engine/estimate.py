@@ -50,6 +50,7 @@ class Totals:
     pearson: float  # NaN unless the family reports Fletcher's scale
     skew: float  # the sum of V'(mu) (y - mu) / V(mu)
     at_boundary: int
+    log_weights: float
 
 
 @saveable

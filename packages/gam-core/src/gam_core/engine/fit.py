@@ -6,9 +6,8 @@ from contextlib import contextmanager, nullcontext
 import numpy as np
 
 from gam_core.arrays import to_plain
-from gam_core.engine import kernels
 from gam_core.engine.context import Context
-from gam_core.engine.estimate import Estimate, Settings, State, Totals
+from gam_core.engine.estimate import Estimate, Settings, State
 from gam_core.engine.fellner_schall import FellnerSchall
 from gam_core.engine.inner import fit_coefficients
 from gam_core.engine.newton import Box, Newton
@@ -131,12 +130,10 @@ def _conclude(search: Search, outcome: Outcome, strategy: str, reason: str) -> E
     sweep, theta = point.working.sweep, point.x[context.theta]
     converged = bool(remaining <= ROUNDING_ALLOWANCE * context.settings.tolerance)
     b = point.b if context.family.quadratic or abs(point.decrement) < 1e-6 else sweep.b
-    n, deviance, pearson, skew, at_boundary = context.passes.path.total(
-        kernels.totals, b, theta, context.known_scale is None
-    )
+    totals = context.passes.totals(b, theta, context.known_scale is None)
     scale = float(np.exp(context.log_scale(point.x)))
     if not context.marginal and context.known_scale is None:
-        scale = float(np.sqrt(point.score * deviance / n))  # D / (n - gamma tau)
+        scale = float(np.sqrt(point.score * totals.deviance / totals.n))  # D / (n - gamma tau)
     return Estimate(
         coefficients=b,
         sp=context.sp(point.x),
@@ -145,7 +142,7 @@ def _conclude(search: Search, outcome: Outcome, strategy: str, reason: str) -> E
         score=point.score,
         gram=to_plain(context.passes.expected_gram(sweep)),
         aliased=context.solver.aliased,
-        totals=Totals(int(n), float(deviance), float(pearson), float(skew), int(at_boundary)),
+        totals=totals,
         converged=converged,
         n_iter=max(search.count, 1),
         gradient=float(remaining),

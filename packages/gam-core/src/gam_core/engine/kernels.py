@@ -108,7 +108,8 @@ def totals(family: Family, block: Block, b: Array, theta: Array, for_scale: bool
         relative = raw / family.variance(eta, theta)
         pearson, skew = (obs.weights * raw * relative)[used].sum(), (slope * relative)[used].sum()
     deviance = family.deviance(obs, eta, theta)[used].sum()
-    return used.sum(), deviance, pearson, skew, family.at_boundary(obs, eta, theta)[used].sum()
+    at_boundary = family.at_boundary(obs, eta, theta)[used].sum()
+    return used.sum(), deviance, pearson, skew, at_boundary, np.log(obs.weights[used]).sum()
 
 
 def coupled_sweep(family: Any, block: Any, b: Array, theta: Array) -> tuple[Any, ...]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from gam_core.arrays import Matrix
 from gam_core.engine import kernels
+from gam_core.engine.estimate import Totals
 from gam_core.problem import Problem
 from gam_core.protocols.path import ExecutionPath
 
@@ -91,6 +92,10 @@ class Passes:
         if not self.family.independent_rows:
             kernel = kernels.coupled_drift
         return Drift(*self.path.total(kernel, sweep.b, sweep.theta, M))
+
+    def totals(self, b: np.ndarray, theta: np.ndarray, for_scale: bool) -> Totals:
+        n, deviance, pearson, skew, edge, log_weights = self.path.total(kernels.totals, b, theta, for_scale)
+        return Totals(int(n), float(deviance), float(pearson), float(skew), int(edge), float(log_weights))
 
     def normalizer(self, theta: np.ndarray, log_scale: float) -> Expansion:
         value, gradient, hessian = self.path.total(kernels.normalizer, theta, np.float64(log_scale))

@@ -78,9 +78,9 @@ def block_size(n_rows: int, n_coef: int) -> int:
     return size
 
 
-def dense_cost(problem: Problem) -> Cost:
+def dense_cost(problem: Problem, n_rows: int | None = None) -> Cost:
     """The time of the passes and factorizations, and the memory of the p-by-p arrays alone."""
-    n, p = problem.rows.n_rows, problem.design.n_coef
+    n, p = problem.rows.n_rows if n_rows is None else n_rows, problem.design.n_coef
     passes = 1.5 if problem.family.quadratic else PASSES
     seconds = (passes * n * p * (p + 100) + FACTORIZATIONS * float(p) ** 3) / FLOPS
     return Cost(seconds, 8.0 * p * p * (10 + 3 * n_threads()))

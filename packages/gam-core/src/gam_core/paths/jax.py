@@ -112,7 +112,7 @@ class JaxPath(ExecutionPath):
 
     name = "jax"
     automatic = False
-    accepts = frozenset({"device"})
+    accepts = chosen_by = frozenset({"device"})
 
     @classmethod
     def estimate(cls, problem: Problem) -> Cost | str:

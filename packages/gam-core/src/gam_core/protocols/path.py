@@ -139,6 +139,8 @@ class ExecutionPath(ABC):
     automatic: ClassVar[bool] = True
     """Whether the router may choose this path unasked."""
 
+    chosen_by: ClassVar[frozenset[str]] = frozenset()
+    """The keys of `Problem.options` that ask for it, if it is not `automatic`."""
     accepts: ClassVar[frozenset[str]] = frozenset()
     """The keys of `Problem.options` that it honours. It is never given others."""
 

@@ -1,0 +1,87 @@
+"""AR(1) errors, made independent by subtracting a multiple of the row before.
+
+With `c = rho sqrt(w[i-1] / w[i])`, row i becomes `row[i] - c row[i-1]`, with weight `w[i] / (1 - rho^2)`.
+Each block carries its rows' predecessors, so any exact path can hold the result.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gam_core import Factor, InputError, Observations
+from gam_core.arrays import Matrix
+from gam_core.covariates import Frame, take
+from gam_core.problem import Problem, RowBlock, Rows, Term
+from jaxgam.design.variables import read_argument
+from jaxgam.io.table import Table
+
+BEFORE, MULTIPLE, SERIES = "before ", " multiple", " series"
+
+
+class LaggedRows(Rows):
+    """A new series begins wherever the frame has a `SERIES` that changes."""
+
+    def __init__(self, rows: Rows, rho: float) -> None:
+        self._rows, self.n_rows, self._rho = rows, rows.n_rows, rho
+
+    def sample(self) -> RowBlock:
+        return self._rows.sample()
+
+    def blocks(self, size: int) -> Iterator[RowBlock]:
+        last: RowBlock | None = None
+        for block in self._rows.blocks(size):
+            yield self._whiten(block, last)
+            last = RowBlock(take(block.frame, slice(-1, None)), block.obs.take(slice(-1, None)))
+
+    def _whiten(self, block: RowBlock, last: RowBlock | None) -> RowBlock:
+        (frame, obs), earlier = block, last or block
+        if not obs.weights.all():
+            raise InputError("With rho, every weight must be positive. Drop those rows, and mark ar_start.")
+        rho = np.full(block.n, self._rho)
+        if SERIES in frame:
+            rho *= frame[SERIES] == _shift(frame[SERIES], earlier.frame[SERIES])
+        rho[0] *= last is not None
+        multiple = rho * np.sqrt(_shift(obs.weights, earlier.obs.weights) / obs.weights)
+        y = obs.y - multiple * _shift(obs.y, earlier.obs.y)
+        offset = obs.offset - multiple * _shift(obs.offset[0], earlier.obs.offset[0])
+        before = {BEFORE + name: _shift(column, earlier.frame[name]) for name, column in frame.items()}
+        return RowBlock(
+            {**frame, **before, MULTIPLE: multiple}, Observations(y, obs.weights / (1 - rho**2), offset)
+        )
+
+
+def series_numbers(table: Table, ar_start: Any) -> np.ndarray:
+    """Which series each row is in. Unlike the flag, this survives the loss of a first row."""
+    flags = read_argument(table, ar_start, "ar_start")
+    if flags.ndim != 1 or not np.isin(flags, (0, 1)).all():
+        raise InputError("ar_start must be True at the first row of each series, and False elsewhere.")
+    return np.cumsum(flags)
+
+
+def _shift(column: Any, first: Any) -> Any:
+    if isinstance(column, Factor):
+        return replace(column, codes=_shift(column.codes, first.codes))
+    return np.concatenate([first[:1], column[:-1]])
+
+
+@dataclass(eq=False)
+class LaggedTerm(Term):
+    inner: Term
+
+    def __post_init__(self) -> None:
+        self.label, self.variables, self.n_coef = self.inner.label, self.inner.variables, self.inner.n_coef
+
+    def nonzeros_per_row(self) -> float:
+        return min(2 * self.inner.nonzeros_per_row(), self.n_coef)
+
+    def matrix(self, frame: Frame, n: int) -> Matrix:
+        before = self.inner.matrix({name: frame[BEFORE + name] for name in self.variables}, n)
+        return self.inner.matrix(frame, n) - before * frame[MULTIPLE][:, None]
+
+
+def whiten(problem: Problem, rho: float) -> Problem:
+    predictors = tuple(tuple(map(LaggedTerm, terms)) for terms in problem.design.predictors)
+    design = replace(problem.design, predictors=predictors)
+    return replace(problem, design=design, rows=LaggedRows(problem.rows, rho))

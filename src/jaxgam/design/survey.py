@@ -1,0 +1,128 @@
+"""What set-up must know of rows that do not fit in memory, in summaries that are bounded and can be merged.
+
+Chance plays no part: a row or a value is sampled if its hash is among the least.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gam_core import Factor, InputError
+from gam_core.covariates import Frame
+from jaxgam.io.files import Place
+from jaxgam.io.table import Table
+
+SAMPLE_ROWS = 100_000
+DISTINCT_VALUES = 4_000_000
+"""Shared among the smooths, but no more than a quarter to one."""
+
+
+def mix(bits: np.ndarray) -> np.ndarray:
+    """The finalizer of SplitMix64 (Steele, Lea and Flood 2014)."""
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+class Distinct:
+    """The distinct rows of a matrix: all, or a uniform sample of `capacity` (Bar-Yossef et al. 2002)."""
+
+    def __init__(self, capacity: int) -> None:
+        self._capacity, self._limit = capacity, np.uint64(2**64 - 1)
+        self._parts: list[np.ndarray] = []
+        self.sampled = False
+
+    def add(self, rows: np.ndarray) -> None:
+        self._parts.append(rows[self._hashes(rows) <= self._limit] if self.sampled else rows)
+        if sum(map(len, self._parts[1:])) > self._capacity // 2:
+            self.rows()
+
+    def rows(self) -> np.ndarray:
+        rows = np.concatenate(self._parts)
+        hashes, first = np.unique(self._hashes(rows), return_index=True)
+        if len(first) > self._capacity:
+            self.sampled, self._limit = True, hashes[self._capacity - 1]
+        self._parts = [rows[first[: self._capacity]]]
+        return self._parts[0]
+
+    @staticmethod
+    def _hashes(rows: np.ndarray) -> np.ndarray:
+        hashes = np.ones(len(rows), dtype=np.uint64)
+        for column in rows.T:
+            hashes = mix(hashes ^ (column + 0.0).view(np.uint64))
+        return hashes
+
+
+class Survey:
+    """Counts; a sample of input rows, with a witness for each level and extreme; and distinct values."""
+
+    def __init__(self, groups: Sequence[tuple[str, ...]] = ()) -> None:
+        self.n_read = self.n_complete = 0
+        self.distinct = {group: Distinct(DISTINCT_VALUES // max(len(groups), 4)) for group in groups}
+        self._kinds: dict[str, tuple[str, str]] = {}
+        self._drawn: list[pd.DataFrame] = []  # indexed by their hashes, as are the witnesses
+        self._limit = np.uint64(2**64 - 1)
+        self._witnesses: list[pd.DataFrame] = []
+        self._levels: dict[str, set[str]] = {}
+        self._extremes: dict[tuple[str, int], tuple[float, pd.DataFrame]] = {}
+
+    def add(self, place: Place, table: Table, values: Frame, complete: np.ndarray) -> None:
+        """`values` are variables at the `complete` rows of a block that begins at `place`."""
+        self.n_read, self.n_complete = self.n_read + table.n_rows, self.n_complete + int(complete.sum())
+        rows = np.flatnonzero(complete)
+        if not len(rows):
+            return
+        hashes = mix(rows.astype(np.uint64) + np.uint64((place.number << 40) + place.row + 1))
+        source = table.to_pandas()
+
+        def pick(chosen: Any) -> pd.DataFrame:
+            return source.iloc[rows[chosen]].set_axis(hashes[chosen])
+
+        self._draw(pick(hashes <= self._limit))
+        for name, value in values.items():
+            if isinstance(value, Factor):
+                codes, first = np.unique(value.codes, return_index=True)
+                seen = self._levels.setdefault(name, set())
+                new = [i for code, i in zip(codes, first) if code >= 0 and value.levels[code] not in seen]
+                seen.update(value.levels[value.codes[i]] for i in new)
+                self._witnesses += [pick(new)] if new else []
+            elif not np.isnan(value).all():
+                for sign, find in ((-1, np.nanargmin), (1, np.nanargmax)):
+                    at = np.unravel_index(find(value), value.shape)
+                    if sign * value[at] > self._extremes.get((name, sign), (-np.inf,))[0]:
+                        self._extremes[name, sign] = sign * value[at], pick([at[0]])
+        for group, distinct in self.distinct.items():
+            distinct.add(np.column_stack([values[name] for name in group]))
+
+    def note_kinds(self, kinds: Mapping[str, tuple[str, str]]) -> None:
+        """Each column's kind, with a place that has it. All files must agree."""
+        for name, (kind, place) in kinds.items():
+            known, where = self._kinds.setdefault(name, (kind, place))
+            if known != kind:
+                raise InputError(f"The column {name!r} is a {known} in {where}, and a {kind} in {place}.")
+
+    @classmethod
+    def merge(cls, surveys: Iterable["Survey"]) -> "Survey":
+        first, *others = surveys
+        for other in others:
+            first.note_kinds(other._kinds)
+            first.n_read, first.n_complete = first.n_read + other.n_read, first.n_complete + other.n_complete
+            first._drawn += other._drawn
+            first._witnesses += [*other._witnesses, *(row for _, row in other._extremes.values())]
+            for group, distinct in other.distinct.items() if other.n_complete else ():
+                first.distinct[group].add(distinct.rows())
+                first.distinct[group].sampled |= distinct.sampled
+        return first
+
+    def sample(self) -> pd.DataFrame:
+        self._draw(None)
+        rows = pd.concat([*self._drawn, *self._witnesses, *(row for _, row in self._extremes.values())])
+        return rows[~rows.index.duplicated()].reset_index(drop=True)
+
+    def _draw(self, rows: pd.DataFrame | None) -> None:
+        self._drawn += [] if rows is None or not len(rows) else [rows]
+        if rows is None or sum(map(len, self._drawn)) > 2 * SAMPLE_ROWS:
+            self._drawn = [pd.concat(self._drawn).sort_index().iloc[:SAMPLE_ROWS].copy()]
+            self._limit = self._drawn[0].index[-1] if len(self._drawn[0]) == SAMPLE_ROWS else self._limit

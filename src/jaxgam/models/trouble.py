@@ -1,0 +1,34 @@
+"""Warnings about a finished estimate."""
+
+from gam_core.engine.estimate import Estimate
+from gam_core.errors import ConvergenceWarning, warn
+from gam_core.problem import Design
+from jaxgam.design.parametric import ParametricTerm
+
+
+def report_trouble(design: Design, estimate: Estimate) -> None:
+    """Warn of everything about the estimate that a user must not miss."""
+    for term, columns in zip(design.terms, design.term_slices):
+        lost = [j - columns.start for j in estimate.aliased if columns.start <= j < columns.stop]
+        if lost:
+            what = (
+                ", ".join(term.kept_names[j] for j in lost)
+                if isinstance(term, ParametricTerm)
+                else term.label
+            )
+            warn(
+                f"{what}: {len(lost)} unpenalized direction(s) are aliased with earlier terms and are held at zero. "
+                "The fit stands, but how these terms share it is arbitrary. Remove the repeated effect."
+            )
+    if not estimate.converged:
+        warn(
+            f"The fit did not converge in {estimate.n_iter} iterations (the largest gradient is "
+            f"{estimate.gradient:.2g}). Do not rely on it. Simplify the model, or raise control={{'max_iter': ...}}.",
+            ConvergenceWarning,
+        )
+    if estimate.totals.at_boundary:
+        warn(
+            f"{estimate.totals.at_boundary:,} fitted values are numerically at the edge of their range, a sign of "
+            "separation. Some coefficients may have no finite estimate; their standard errors and tests mislead.",
+            ConvergenceWarning,
+        )

@@ -1,0 +1,158 @@
+"""A fit that has also seen more rows, on the same bases."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gam_core import Factor, InputError, Observations
+from gam_core.engine.carried import Carried, expand_loss
+from gam_core.engine.curvature import measure_curvature
+from gam_core.engine.fit import fit as run_engine
+from gam_core.errors import collect_notes, note
+from gam_core.problem import MemoryRows, RowBlock, Rows
+from jaxgam.design.file_rows import FileRows, survey_variables
+from jaxgam.design.frame import Prepared
+from jaxgam.inference import typical
+from jaxgam.inference.goodness import RowStatistics
+from jaxgam.io.files import Files, is_files
+from jaxgam.io.table import as_table
+from jaxgam.models.fit import Fit, Training
+from jaxgam.models.trouble import report_trouble
+
+KEPT_IN_MEMO = ("correlation", "whitened", "path_options")
+
+
+def _join(a: Any, b: Any) -> Any:
+    if isinstance(a, Factor):
+        return replace(a, codes=np.append(a.codes, b.codes))
+    return None if a is None else np.concatenate([a, b])
+
+
+class ChainedRows(Rows):
+    """The rows of `first`, and then those of `second`."""
+
+    def __init__(self, first: Rows, second: Rows) -> None:
+        self._parts, self.n_rows = (first, second), first.n_rows + second.n_rows
+
+    @property
+    def in_memory(self) -> bool:
+        return all(part.in_memory for part in self._parts)
+
+    def blocks(self, size: int) -> Iterator[RowBlock]:
+        if size >= self.n_rows and self.in_memory:
+            return iter([self.sample()])
+        return (block for part in self._parts for block in part.blocks(size))
+
+    def sample(self) -> RowBlock:
+        (left, a), (right, b) = (part.sample() for part in self._parts)
+        offset = np.hstack([a.offset, b.offset])
+        obs = Observations(_join(a.y, b.y), _join(a.weights, b.weights), offset, _join(a.extra, b.extra))
+        return RowBlock({name: _join(left[name], right[name]) for name in left if name in right}, obs)
+
+
+def _read(fit: Fit, data: Any, weights: Any, offset: Any, missing: str) -> tuple[Prepared, int]:
+    """The new rows, and how many were dropped."""
+    variables = fit.variables
+    if is_files(data) and weights is None and offset is None:
+        files = Files.find(data)
+        survey = survey_variables(variables, (), missing, files)
+        n, dropped = survey.n_complete, survey.n_read - survey.n_complete
+        table = as_table(survey.sample() if n else {})
+    else:
+        files, table = None, as_table(data)
+    if not table.n_rows:
+        raise InputError("The new data has no complete row.")
+    block, kept = variables.row_block(table, fit.family, weights, offset)
+    if files is not None:
+        return Prepared(
+            (), variables, FileRows(files, variables, fit.family, n, block, {}), table, kept
+        ), dropped
+    if not block.obs.weights.any() or (missing == "raise" and not kept.all()):
+        raise InputError("The new data has missing values (NaN), or no complete row of positive weight.")
+    return Prepared((), variables, MemoryRows(*block), table, kept), int((~kept).sum())
+
+
+def updated(model: Any, data: Any, weights: Any, offset: Any, ar_start: Any) -> Fit:
+    """See `GAM.update`."""
+    old: Fit = model._fit
+    if old.training is None and not old.family.quadratic:
+        raise InputError(
+            f"Only a Gaussian model can be updated without its rows. Save a {old.family.name} model "
+            "with keep_data=True, or fit all the rows with start=."
+        )
+    if ar_start is None and not isinstance(getattr(model, "ar_start", None), str | None):
+        raise InputError("The fit was given ar_start as an array. Give ar_start= for these rows too.")
+    if ar_start is not None and "whitened" not in old.memo:
+        raise InputError("ar_start has no effect on a model without rho.")
+    with collect_notes() as notes:
+        prepared, dropped = _read(old, data, weights, offset, model.missing)
+        rows = model._mark_series(prepared, ar_start)
+        memo = {key: old.memo[key] for key in KEPT_IN_MEMO if key in old.memo}
+        memo["columns"] = _widen(typical.columns(old), old, prepared)
+        fit = replace(old, memo=memo, n_dropped=old.n_dropped + dropped, training=Training(rows))
+        note("The model was updated with more rows. Its knots and centring are those of the first fit.")
+        if old.family.quadratic:
+            fit = _from_statistics(model, old, fit)
+        else:
+            fit = replace(fit, training=Training(ChainedRows(old.rows, rows)))
+            path, reason, estimate = model._run(fit.problem(), fit.settings, old.estimate.state)
+            fit = replace(fit, estimate=estimate, path=path, path_reason=reason)
+        report_trouble(fit.design, fit.estimate)
+    return replace(fit, notes=tuple(notes))
+
+
+def _widen(columns: dict[str, Any], old: Fit, new: Prepared) -> dict[str, Any]:
+    more = typical.describe_columns(old.variables, new.table, new.kept)
+    return {
+        name: entry | ({"range": _span(entry["range"], more[name]["range"])} if "range" in entry else {})
+        for name, entry in columns.items()
+        if name in more
+    }
+
+
+def _span(a: tuple[float, float], b: tuple[float, float]) -> tuple[float, float]:
+    return min(a[0], b[0]), max(a[1], b[1])
+
+
+def _from_statistics(model: Any, old: Fit, new: Fit) -> Fit:
+    """`new` has the new rows alone. The old ones are not read."""
+    problem, settings = new.problem(), new.settings
+    chosen = model._route(problem)
+    with chosen.path(problem) as path:
+        held = old.estimate
+        if chosen.path.name != "sparse" and not isinstance(held.gram, np.ndarray):
+            held = replace(held, gram=held.gram.toarray())
+        both: Any = Carried(path, held, old.design.penalties)
+        estimate = run_engine(problem, both, settings, old.estimate.state)
+        for message in path.notes():
+            note(message)
+        if settings.method not in ("GCV", "UBRE"):
+            new.memo["curvature"] = measure_curvature(problem, both, settings, estimate)
+    fit = replace(new, estimate=estimate, path=chosen.path.name, path_reason=chosen.reason)
+    if old.training is not None and old.rows.in_memory and "whitened" not in old.memo:
+        return replace(fit, training=Training(ChainedRows(old.rows, new.rows)))
+    ranges = typical.ranges(new)
+    fit.memo["ranges"] = {
+        name: _span(own, ranges[name]) for name, own in typical.ranges(old).items() if name in ranges
+    }
+    fit.memo.update(_statistics_without_rows(fit))
+    return replace(fit, training=None)
+
+
+def _statistics_without_rows(fit: Fit) -> dict[str, Any]:
+    """The intercept is the first coefficient, so the Gram matrix holds the null model and the column sums."""
+    estimate, penalties, totals = fit.estimate, fit.design.penalties, fit.estimate.totals
+    null, gradient = expand_loss(estimate, penalties, np.zeros(penalties.n_coef))
+    term = fit.parametric[0][0]
+    if term.has_intercept:
+        first = np.eye(1, penalties.n_coef)[0]
+        sums = estimate.gram @ first
+        null = expand_loss(estimate, penalties, -gradient[0] / sums[0] * first)[0]
+    means = sums / sums[0] * term.whiten[0, 0] if term.has_intercept else typical.column_means(fit)
+    scale = fit.scale if fit.scale_known else totals.deviance / totals.n
+    likelihood = (totals.log_weights - totals.n * np.log(2 * np.pi * scale) - totals.deviance / scale) / 2
+    r_squared = 1 - totals.deviance / fit.residual_df / (2 * null / (totals.n - 1))
+    statistics = RowStatistics(float(likelihood), float(r_squared), hash(totals.deviance))
+    return {"null_deviance": float(2 * null), "row_statistics": statistics, "column_means": means}
