@@ -39,6 +39,8 @@ def obstacle(fit: Fit) -> str | None:
     """Why there is no correction for the uncertainty of the smoothing parameters, if there is none."""
     if fit.settings.method in ("GCV", "UBRE"):
         return f"{fit.settings.method} gives no uncertainty for smoothing parameters; fit with REML or ML"
+    if fit.memo.get("whitened") == "gamm":
+        return "gamm has none, as in mgcv"
     if fit.design.n_coef > MAX_CORRECTED or n_estimated(fit) * fit.design.n_coef**2 > 3e8:
         return f"it needs dense matrices of the {fit.design.n_coef:,} coefficients"
     return None
@@ -88,7 +90,7 @@ def _second_order(fit: Fit) -> np.ndarray:
 
 def corrected_edf(fit: Fit) -> float:
     """The degrees of freedom of AIC: `trace(Vc X'WX) / scale`, but no more than the reference df."""
-    if not n_estimated(fit) or fit.settings.method in ("GCV", "UBRE") or "given_edf" in fit.memo:
+    if not n_estimated(fit) or fit.settings.method in ("GCV", "UBRE"):
         return fit.edf_total
     if reason := obstacle(fit):
         warn(f"These degrees of freedom are not corrected for smoothing parameter uncertainty: {reason}.")

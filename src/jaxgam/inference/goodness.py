@@ -70,6 +70,7 @@ def _row_statistics(fit: Fit) -> RowStatistics:
         n, shift = fit.estimate.totals.n, sums[5] / sums[6]
         total = sums[3] - shift * sums[5] - (sums[2] - shift * sums[4]) ** 2 / n
         r_squared = 1 - (sums[1] - sums[0] ** 2 / n) * (n - 1) / (total * fit.residual_df)
+        log_likelihood = gaussian_log_likelihood(fit) if fit.memo.get("whitened") == "ar1" else log_likelihood
     return RowStatistics(float(log_likelihood), float(r_squared), mark % 2**64)
 
 
@@ -80,6 +81,24 @@ def fingerprint(obs: Observations) -> int:
         mixed = (mixed ^ np.ascontiguousarray(column).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
         mixed ^= mixed >> np.uint64(29)
     return int(mixed[obs.weights > 0].sum())
+
+
+def plain_deviance(fit: Fit) -> float:
+    """The deviance of the rows as they are, where the fit minimized that of whitened ones."""
+
+    def compute() -> float:
+        parts = (
+            fit.family.deviance(block.obs, eta, fit.estimate.theta) for block, eta in fit.fitted_blocks()
+        )
+        return float(sum(part.sum() for part in parts))
+
+    return fit.remember("plain_deviance", compute)
+
+
+def gaussian_log_likelihood(fit: Fit) -> float:
+    """From the engine's totals, so that it counts any AR(1) correlation and needs no rows."""
+    totals, scale = fit.estimate.totals, likelihood_scale(fit)
+    return float(totals.log_weights - totals.n * np.log(2 * np.pi * scale) - totals.deviance / scale) / 2
 
 
 def null_deviance(fit: Fit) -> float:

@@ -13,6 +13,9 @@ def remember_all(fit: Fit) -> None:
     typical.columns(fit)
     if isinstance(fit.family, HazardFamily):
         survival.baseline(fit)
+    if "whitened" in fit.memo:
+        goodness.plain_deviance(fit)
+    by_other_criterion = "mixed" in fit.memo or fit.memo.get("whitened") == "gamm"
     uncertain = covariance.n_estimated(fit) or fit.family.n_theta or not fit.scale_known
-    if uncertain and fit.settings.method not in ("GCV", "UBRE") and "mixed" not in fit.memo:
+    if uncertain and fit.settings.method not in ("GCV", "UBRE") and not by_other_criterion:
         fit.curvature()

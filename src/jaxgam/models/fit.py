@@ -79,8 +79,12 @@ class Fit:
     @cached_property
     def posterior(self) -> Factorization:
         """`H = X'WX + S`, factorized. The Bayesian covariance is `scale * H^-1`."""
+        return self.factorize(self.estimate.aliased)
+
+    def factorize(self, held: tuple[int, ...]) -> Factorization:
+        """H on all coefficients but those that are `held`."""
         path = registry.get("path", "dense" if isinstance(self.estimate.gram, np.ndarray) else self.path)
-        solver = path.solver(self.design.penalties, self.estimate.gram, self.estimate.aliased)
+        solver = path.solver(self.design.penalties, self.estimate.gram, held)
         return solver.factorize(self.estimate.gram, self.weights)
 
     def edf(self, columns: slice) -> float:

@@ -84,7 +84,10 @@ class Model(InferenceMethods, CurveMethods):
     @property
     def deviance_(self) -> float:
         """The deviance, at scale 1."""
-        return self._fit.estimate.totals.deviance
+        from jaxgam.inference.goodness import plain_deviance
+
+        fit = self._fit
+        return plain_deviance(fit) if "whitened" in fit.memo else fit.estimate.totals.deviance
 
     @property
     def scale_(self) -> float:

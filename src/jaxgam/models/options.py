@@ -16,13 +16,17 @@ OPTIMIZERS = ("auto", "newton", "efs")
 CONTROLS = ("tolerance", "max_iter")
 
 
-def refuse_unknown(given: Mapping[str, Any], *takers: Callable[..., Any]) -> None:
+def refuse_unknown(
+    given: Mapping[str, Any], *takers: Callable[..., Any], without: Collection[str] = ()
+) -> None:
     """Raise for any keyword in `given` that none of `takers` names. The first is the one the user called."""
     if not given:
         return
     parameters = [p for taker in takers for p in inspect.signature(taker).parameters.values()]
     valid = [
-        p.name for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL) and p.name != "self"
+        p.name
+        for p in parameters
+        if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL) and p.name not in ("self", *without)
     ]
     for name in given:
         if name not in valid:

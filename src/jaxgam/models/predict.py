@@ -62,6 +62,8 @@ def evaluate_rows(
             part = table if size >= table.n_rows else table.take(rows)
             frame, complete = fit.variables.evaluate(part, names, new_levels=may_be_new)
             here = np.flatnonzero(complete)
+            for term in design.terms if len(here) and not allow_new_levels else ():
+                term.refuse_new_levels(frame)
             if len(here):
                 shape = len(design.predictors), len(here)
                 yield NewRows(

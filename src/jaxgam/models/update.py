@@ -15,7 +15,7 @@ from gam_core.problem import MemoryRows, RowBlock, Rows
 from jaxgam.design.file_rows import FileRows, survey_variables
 from jaxgam.design.frame import Prepared
 from jaxgam.inference import typical
-from jaxgam.inference.goodness import RowStatistics
+from jaxgam.inference.goodness import RowStatistics, gaussian_log_likelihood
 from jaxgam.io.files import Files, is_files
 from jaxgam.io.table import as_table
 from jaxgam.models.fit import Fit, Training
@@ -137,6 +137,8 @@ def _from_statistics(model: Any, old: Fit, new: Fit) -> Fit:
     fit.memo["ranges"] = {
         name: _span(own, ranges[name]) for name, own in typical.ranges(old).items() if name in ranges
     }
+    if "whitened" in fit.memo:
+        note("The earlier rows are not kept, so the deviances and R-squared are those of the whitened rows.")
     fit.memo.update(_statistics_without_rows(fit))
     return replace(fit, training=None)
 
@@ -151,8 +153,11 @@ def _statistics_without_rows(fit: Fit) -> dict[str, Any]:
         sums = estimate.gram @ first
         null = expand_loss(estimate, penalties, -gradient[0] / sums[0] * first)[0]
     means = sums / sums[0] * term.whiten[0, 0] if term.has_intercept else typical.column_means(fit)
-    scale = fit.scale if fit.scale_known else totals.deviance / totals.n
-    likelihood = (totals.log_weights - totals.n * np.log(2 * np.pi * scale) - totals.deviance / scale) / 2
     r_squared = 1 - totals.deviance / fit.residual_df / (2 * null / (totals.n - 1))
-    statistics = RowStatistics(float(likelihood), float(r_squared), hash(totals.deviance))
-    return {"null_deviance": float(2 * null), "row_statistics": statistics, "column_means": means}
+    statistics = RowStatistics(gaussian_log_likelihood(fit), float(r_squared), hash(totals.deviance))
+    return {
+        "null_deviance": float(2 * null),
+        "row_statistics": statistics,
+        "column_means": means,
+        "plain_deviance": totals.deviance,
+    }

@@ -13,6 +13,7 @@ from gam_core.arrays import to_dense
 from gam_core.covariates import take
 from gam_core.problem import RowBlock
 from jaxgam.design.parametric import ParametricTerm
+from jaxgam.design.random_term import grouped
 from jaxgam.design.smooth_term import SmoothTerm, unroll
 from jaxgam.inference import curves, typical
 from jaxgam.inference.residuals import some_rows
@@ -51,7 +52,13 @@ def plot_terms(
         raise InputError(f"The {fit.family.name} family has no partial residuals. Use check().")
     labels, painter = chosen_labels(fit.design, terms, None), _Painter(fit, style)
     drawn = [p for term, own in fit.smooths if term.label in labels for p in painter.smooth(term, own)]
-    if parametric or terms is not None or not drawn:
+    for grouping, own in grouped(fit.design):
+        effects = fit.estimate.coefficients[own].reshape(-1, grouping.tied) @ grouping.to_user.T
+        for name, values in zip(grouping.effects.kept_names, effects.T) if grouping.label in labels else ():
+            drawn.append(
+                partial(panels.normal_quantiles, effects=values, title=f"{name} | {':'.join(grouping.group)}")
+            )
+    if parametric or terms is not None or not fit.smooths:
         for term, own in fit.parametric:
             for name, variables, positions in term.assign:
                 if name in labels and len(positions):

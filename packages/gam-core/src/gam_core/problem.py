@@ -58,6 +58,9 @@ class Term(ABC):
         """The term split into margins that can be discretized one by one; None if it must stay exact."""
         return None
 
+    def refuse_new_levels(self, frame: Frame) -> None:  # noqa: B027
+        """Raise `InputError` for an unseen combination of levels, if the term has no columns for one."""
+
     def open_to_new_levels(self, allowed: bool) -> tuple[str, ...]:
         """The factors for which `matrix` may be given unseen levels, if the user has `allowed` them or not."""
         return ()

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from gam_core.engine.criterion import Point
+from gam_core.protocols.path import NotPositiveDefinite
 
 MAX_STEP = 5.0
 MAX_HALVINGS = 25
@@ -81,6 +82,38 @@ class Newton:
         )
         tails[point.context.n_free :] = False
         return tails
+
+
+class SecantNewton(Newton):
+    """Learns the part of the Hessian that fixed weights miss, by symmetric rank-one updates."""
+
+    _last: Point | None = None
+    _missing: np.ndarray
+
+    def hessian(self, point: Point) -> np.ndarray:
+        if self._last is None or np.abs(point.x - self._last.x).max() > 1:
+            self._missing = np.zeros_like(point.hessian)
+        else:
+            step = point.x - self._last.x
+            modelled = (point.hessian + self._last.hessian) / 2 + self._missing
+            error = point.gradient - self._last.gradient - modelled @ step
+            if abs(error @ step) > 1e-2 * np.linalg.norm(error) * np.linalg.norm(step):
+                self._missing = self._missing + np.outer(error, error) / (error @ step)
+        self._last = point
+        return point.hessian + self._missing
+
+
+def guarded(evaluate: Callable[[np.ndarray], Point]) -> Callable[[np.ndarray], Point | None]:
+    """`evaluate`, giving None where the criterion does not exist."""
+
+    def attempt(x: np.ndarray) -> Point | None:
+        try:
+            point = evaluate(x)
+        except (NotPositiveDefinite, np.linalg.LinAlgError):
+            return None
+        return point if np.isfinite(point.value) else None
+
+    return attempt
 
 
 def minimize(

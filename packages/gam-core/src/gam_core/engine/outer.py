@@ -10,7 +10,7 @@ from gam_core.engine.context import Context
 from gam_core.engine.criterion import Point, Working
 from gam_core.engine.inner import descend, fit_coefficients
 from gam_core.engine.marginal import MarginalWorking
-from gam_core.engine.newton import Box, Newton, Stepper, minimize
+from gam_core.engine.newton import Box, Newton, SecantNewton, Stepper, guarded, minimize
 from gam_core.engine.passes import Sweep
 from gam_core.engine.prediction_error import PredictionErrorWorking
 from gam_core.protocols.path import NotPositiveDefinite
@@ -55,7 +55,7 @@ class Search:
         self.stepper.max_steps = min(self.stepper.max_steps, self.context.settings.max_iter)
         tolerance = self.context.settings.tolerance
         return Outcome(
-            *minimize(_guarded(working.at), working.at(x), self.box, tolerance, self.stepper, self.report)
+            *minimize(guarded(working.at), working.at(x), self.box, tolerance, self.stepper, self.report)
         )
 
     def fast(self, sweep: Sweep, x: np.ndarray) -> Outcome | None:
@@ -69,7 +69,7 @@ class Search:
         exact, reach, setbacks, previous = False, 1.0, 0, np.inf
         for _ in range(settings.max_iter if patient else min(settings.max_iter, FAST_ITERATIONS)):
             working = self.working(sweep, x)
-            here = _guarded(working.exact_at if exact else working.at)(x)
+            here = guarded(working.exact_at if exact else working.at)(x)
             if here is None:
                 sweep, found = fit_coefficients(context, sweep, context.weights(x), 1e-2)
                 setbacks += 1
@@ -90,7 +90,7 @@ class Search:
             previous = distance if exact else np.inf
 
             goal = max(min(distance / 300, 1e-3), settings.tolerance / 3) if exact else 0.02
-            there, _ = minimize(_guarded(working.at), here, self._near(working, x, reach), goal, self.stepper)
+            there, _ = minimize(guarded(working.at), here, self._near(working, x, reach), goal, self.stepper)
             theta = there.x[context.theta]
             loss = context.passes.loss(sweep.b, theta) if len(theta) else sweep.loss
             moved, whole = descend(context, sweep.b, loss, there.b, there.weights, theta)
@@ -107,7 +107,7 @@ class Search:
         context, theta = self.context, x[self.context.theta]
         b, weights = near.working.sweep.b, context.weights(x)
         loss = context.passes.loss(b, theta) if len(theta) else near.working.sweep.loss
-        forecast = _guarded(near.working.at)(x)
+        forecast = guarded(near.working.at)(x)
         sweep = context.passes.sweep(b if forecast is None else forecast.b, theta)
         rise = (
             context.penalties.quadratics(sweep.b, weights) - context.penalties.quadratics(b, weights)
@@ -121,11 +121,11 @@ class Search:
             sweep, found = fit_coefficients(self.context, sweep, self.context.weights(x), INNER_TOLERANCE)
         except NotPositiveDefinite:
             return None
-        return _guarded(self.working(sweep, x).exact_at)(x) if found else None
+        return guarded(self.working(sweep, x).exact_at)(x) if found else None
 
     def safe(self, point: Point) -> Outcome:
         """Descend the true criterion from a converged `point`, so that no step can make it worse."""
-        stepper = _SecantNewton() if isinstance(self.stepper, Newton) else self.stepper
+        stepper = SecantNewton() if isinstance(self.stepper, Newton) else self.stepper
         stepper.max_steps = max(self.context.settings.max_iter - self.count, 0)
         lowest = point
 
@@ -147,33 +147,3 @@ class Search:
         if isinstance(working, MarginalWorking) and self.context.estimates_scale:
             radius[-1] = np.inf if working.scale_is_exact else 2.0
         return Box(np.maximum(self.box.lower, x - radius), np.minimum(self.box.upper, x + radius))
-
-
-class _SecantNewton(Newton):
-    """Learns the part of the Hessian that fixed weights miss, by symmetric rank-one updates."""
-
-    _last: Point | None = None
-    _missing: np.ndarray
-
-    def hessian(self, point: Point) -> np.ndarray:
-        if self._last is None or np.abs(point.x - self._last.x).max() > 1:
-            self._missing = np.zeros_like(point.hessian)
-        else:
-            step = point.x - self._last.x
-            modelled = (point.hessian + self._last.hessian) / 2 + self._missing
-            error = point.gradient - self._last.gradient - modelled @ step
-            if abs(error @ step) > 1e-2 * np.linalg.norm(error) * np.linalg.norm(step):
-                self._missing = self._missing + np.outer(error, error) / (error @ step)
-        self._last = point
-        return point.hessian + self._missing
-
-
-def _guarded(evaluate: Callable[[np.ndarray], Point]) -> Callable[[np.ndarray], Point | None]:
-    def guarded(x: np.ndarray) -> Point | None:
-        try:
-            point = evaluate(x)
-        except (NotPositiveDefinite, np.linalg.LinAlgError):
-            return None
-        return point if np.isfinite(point.value) else None
-
-    return guarded

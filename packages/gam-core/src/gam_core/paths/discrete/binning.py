@@ -16,6 +16,8 @@ READ_ROWS = 1 << 18
 QUANTILE_ROWS = 50_000
 MAX_CELLS = 1 << 24
 GUIDE_CELLS = 1 << 14
+EXACT_MULTIPLE = 8
+"""A covariate stays exact unless rounding would shorten its table this many times."""
 
 
 class Binned(NamedTuple):
@@ -31,12 +33,12 @@ def index_type(size: int) -> type:
     return np.uint16 if size <= 1 << 16 else np.uint32
 
 
-def bin_edges(distinct: np.ndarray, bins: int) -> np.ndarray:
-    """A bin for each value if they are few. Otherwise half are even and half quantiles, for skewed data."""
+def bin_edges(distinct: np.ndarray, bins: int, few: int) -> np.ndarray:
+    """A bin for each value if they are `few`. Otherwise half are even and half quantiles, for skewed data."""
     values = np.unique(distinct[:: max(len(distinct) // QUANTILE_ROWS, 1)])
-    values = values if len(values) > bins else np.unique(distinct)
+    values = values if len(values) > few else np.unique(distinct)
     low, high = distinct.min(), distinct.max()
-    if len(values) > bins:
+    if len(values) > few:
         even = np.linspace(low, high, bins - bins // 2, endpoint=False)
         values = np.union1d(even, values[np.linspace(0, len(values), bins // 2 + 2).astype(int)[1:-1]])
     return np.append(values, high + ((high - low) * 1e-9 or 1.0))
@@ -100,7 +102,9 @@ class BinnedRows(Rows):
             return Binned(index, {name: levels}, np.bincount(index, minlength=len(levels)).astype(float), {})
         if column.ndim > 1:
             return None
-        edges = bin_edges(self.distinct([name])[name], bins)
+        edges = bin_edges(
+            self.distinct([name])[name], bins, EXACT_MULTIPLE * bins if bins == self._bins else bins
+        )
         points = edges[0] + (edges[-1] - edges[0]) * (np.arange(GUIDE_CELLS + 3) - 0.5) / GUIDE_CELLS
         guide = np.clip(np.searchsorted(edges, points, "right") - 1, 0, len(edges) - 2)
 
