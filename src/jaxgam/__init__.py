@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-from gam_core.errors import ConvergenceWarning, GAMWarning, InputError
+from gam_core.errors import ConvergenceWarning, GAMWarning, InputError, WorkerError
 
 __version__ = "0.1.0"
 
@@ -22,7 +22,7 @@ _HOMES = {
     "read_table": "jaxgam.io.read",
     "plugins": "jaxgam.installed",
 }
-__all__ = ["ConvergenceWarning", "GAMWarning", "InputError", *_HOMES]
+__all__ = ["ConvergenceWarning", "GAMWarning", "InputError", "WorkerError", *_HOMES]
 
 
 def __getattr__(name: str) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 
 from gam_core import Factor, InputError, Observations
 from gam_core.arrays import Matrix
-from gam_core.covariates import Frame, take
+from gam_core.covariates import Frame
 from gam_core.problem import Problem, RowBlock, Rows, Term
 from jaxgam.design.variables import read_argument
 from jaxgam.io.table import Table
@@ -33,7 +33,7 @@ class LaggedRows(Rows):
         last: RowBlock | None = None
         for block in self._rows.blocks(size):
             yield self._whiten(block, last)
-            last = RowBlock(take(block.frame, slice(-1, None)), block.obs.take(slice(-1, None)))
+            last = block.take(slice(-1, None))
 
     def _whiten(self, block: RowBlock, last: RowBlock | None) -> RowBlock:
         (frame, obs), earlier = block, last or block

@@ -58,7 +58,7 @@ class FileRows(Rows):
 
     def share(self, files: Files, n_rows: int) -> "FileRows":
         """Some of the files, without what only set-up needs."""
-        first = next(MemoryRows(*self._sample).blocks(1))
+        first = self._sample.take([0])
         return FileRows(files, self._variables, self._family, n_rows, first, {})
 
     def blocks(self, size: int) -> Iterator[RowBlock]:
@@ -174,6 +174,8 @@ def prepare_files(
     table = as_table(second.sample())
     variables = _with_levels(variables, table)
     sample = variables.row_block(table, family)[0]
+    if not sample.obs.weights.any():
+        raise InputError("Every weight is zero, so there is nothing to fit.")
     rows = FileRows(files, variables, family, second.n_complete, sample, _distinct_frames(second, sample))
     return Prepared(formulas, variables, rows, table, np.ones(table.n_rows, dtype=bool)), counts
 

@@ -39,7 +39,7 @@ def some_rows(fit: Fit, most: int, rng: np.random.Generator) -> tuple[RowBlock, 
     rows = np.flatnonzero(obs.weights > 0)
     if len(rows) > most and fit.family.independent_rows:
         rows = np.sort(rng.choice(rows, most, replace=False))
-    block = RowBlock({name: column[rows] for name, column in frame.items()}, obs.take(rows))
+    block = RowBlock(frame, obs).take(rows)
     return block, fit.eta(block.frame, block.n) + block.obs.offset
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gam_core import Factor, InputError, Observations
+from gam_core import InputError
 from gam_core.engine.carried import Carried, expand_loss
 from gam_core.engine.curvature import measure_curvature
 from gam_core.engine.fit import fit as run_engine
@@ -22,12 +22,6 @@ from jaxgam.models.fit import Fit, Training
 from jaxgam.models.trouble import report_trouble
 
 KEPT_IN_MEMO = ("correlation", "whitened", "path_options")
-
-
-def _join(a: Any, b: Any) -> Any:
-    if isinstance(a, Factor):
-        return replace(a, codes=np.append(a.codes, b.codes))
-    return None if a is None else np.concatenate([a, b])
 
 
 class ChainedRows(Rows):
@@ -46,10 +40,7 @@ class ChainedRows(Rows):
         return (block for part in self._parts for block in part.blocks(size))
 
     def sample(self) -> RowBlock:
-        (left, a), (right, b) = (part.sample() for part in self._parts)
-        offset = np.hstack([a.offset, b.offset])
-        obs = Observations(_join(a.y, b.y), _join(a.weights, b.weights), offset, _join(a.extra, b.extra))
-        return RowBlock({name: _join(left[name], right[name]) for name in left if name in right}, obs)
+        return self._parts[0].sample().join(self._parts[1].sample())
 
 
 def _read(fit: Fit, data: Any, weights: Any, offset: Any, missing: str) -> tuple[Prepared, int]:

@@ -39,3 +39,10 @@ Frame: TypeAlias = Mapping[str, Covariate]
 def take(frame: Frame, rows: Any) -> dict[str, Covariate]:
     """The rows of `frame` that a slice, a mask or an index array selects."""
     return {name: column[rows] for name, column in frame.items()}
+
+
+def join(first: Covariate, second: Covariate) -> Covariate:
+    """One column after the other. Factors must have the same levels, and None stays None."""
+    if isinstance(first, Factor):
+        return Factor(np.append(first.codes, second.codes), first.levels, first.ordered)
+    return None if first is None else np.concatenate([first, second])

@@ -22,6 +22,10 @@ class FitError(InputError):
     """The model has no usable fit to these data."""
 
 
+class WorkerError(InputError):
+    """A worker of a distributed fit could not start, failed, died or stalled."""
+
+
 class GAMWarning(UserWarning):
     """The result stands, but something about it needs the user's attention."""
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from gam_core.arrays import Matrix, to_dense
-from gam_core.covariates import Frame, take
+from gam_core.covariates import Frame, join, take
 from gam_core.penalties import PenaltySet
 from gam_core.protocols.family import Family, Observations
 from gam_core.state import saveable
@@ -115,6 +115,25 @@ class RowBlock(NamedTuple):
     def n(self) -> int:
         return len(self.obs.weights)
 
+    def take(self, rows: Any) -> "RowBlock":
+        return RowBlock(take(self.frame, rows), self.obs.take(rows))
+
+    def join(self, other: "RowBlock") -> "RowBlock":
+        """These rows and then the others, with the covariates that both have."""
+        frame = {
+            name: join(column, other.frame[name])
+            for name, column in self.frame.items()
+            if name in other.frame
+        }
+        a, b = self.obs, other.obs
+        obs = Observations(
+            join(a.y, b.y),
+            join(a.weights, b.weights),
+            np.hstack([a.offset, b.offset]),
+            join(a.extra, b.extra),
+        )
+        return RowBlock(frame, obs)
+
 
 class Rows(ABC):
     """The complete rows of a fit, in a fixed order, wherever they are kept. It has `n_rows`."""
@@ -159,11 +178,30 @@ class MemoryRows(Rows):
 
     def blocks(self, size: int) -> Iterator[RowBlock]:
         for first in range(0, self.n_rows, size):
-            rows = slice(first, first + size)
-            yield RowBlock(take(self.frame, rows), self.obs.take(rows))
+            yield self.sample().take(slice(first, first + size))
 
     def sample(self) -> RowBlock:
         return RowBlock(self.frame, self.obs)
+
+
+class EvenRows(Rows):
+    """The same rows in blocks of exactly `size`, but for the last, wherever their files end."""
+
+    def __init__(self, rows: Rows, size: int) -> None:
+        self._rows, self._size, self.n_rows = rows, size, rows.n_rows
+
+    def blocks(self, size: int) -> Iterator[RowBlock]:
+        size, rest = min(size, self._size), None
+        for block in self._rows.blocks(size):
+            rest = block if rest is None or not rest.n else rest.join(block)
+            if rest.n >= size:
+                yield rest.take(slice(size))
+                rest = rest.take(slice(size, None))
+        if rest is not None and rest.n:
+            yield rest
+
+    def sample(self) -> RowBlock:
+        return self._rows.sample()
 
 
 @dataclass(frozen=True, eq=False)

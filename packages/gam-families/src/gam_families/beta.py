@@ -1,6 +1,7 @@
 """Beta regression: proportions with mean mu and variance `mu (1 - mu) / (1 + theta)`."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -57,6 +58,16 @@ class Beta(ExtendedFamily):
         mean = self.typical_mean(obs)
         spread = np.average((obs.y - mean) ** 2, weights=obs.weights)
         return np.log([np.clip(mean * (1 - mean) / max(spread, 1e-300) - 1, 0.5, 1e12)])
+
+    @property
+    def fisher_differs(self) -> bool:
+        return True
+
+    def expected_information(self, obs: Observations, eta: Array, theta: Array) -> Array:
+        precision, trigamma = namespace(eta).exp(self.working(theta)[0]), partial(special(eta).polygamma, 1)
+        mu, slope = self.link.inverse_derivatives(eta[0], 1)
+        bends = trigamma(precision * mu) + trigamma(precision * self.link.complement(eta[0]))
+        return (obs.weights * (precision * slope) ** 2 * bends)[None, None]
 
     def rough_mean(self, obs: Observations, mean: Array) -> Array:
         return 0.9 * obs.y + 0.1 * mean

@@ -13,7 +13,7 @@ from gam_smooths.tensor import Product, Rebased, margin_specs
 
 
 def separate(part: Rebased, spec: SmoothSpec, covariates: Sequence[Covariate], orthogonal: bool) -> Rebased:
-    """The smooth with an identity penalty on its first columns and none on the rest, which end in the constant.
+    """The smooth with an identity penalty on its first columns and none on the rest.
 
     Both groups have mean square 1 over the data. If `orthogonal`, they are also uncorrelated over the data.
     """
@@ -23,12 +23,14 @@ def separate(part: Rebased, spec: SmoothSpec, covariates: Sequence[Covariate], o
     mean, square = part.moments(spec, covariates)
     values, vectors = (array[..., ::-1] for array in np.linalg.eigh(part.penalty.toarray()))
     wiggly, null = vectors[:, :rank] / np.sqrt(values[:rank]), vectors[:, rank:]
-    if rank < size:
-        # Orthonormal over the data, and then ordered by variance, so that no choice is left to rounding.
+    if rank < size and orthogonal:
         null = null @ np.linalg.inv(np.linalg.cholesky(null.T @ square @ null)).T
-        null = null @ np.linalg.qr((mean @ null)[:, None], mode="complete")[0][:, ::-1]
-        if orthogonal:
-            wiggly = wiggly - null @ (null.T @ square @ wiggly)
+        wiggly = wiggly - null @ (null.T @ square @ wiggly)
+        # mgcv's first unpenalized function is the projection of the basis's first column.
+        null = null @ np.linalg.qr(null.T @ np.column_stack([square[0], mean]), mode="complete")[0]
+    elif rank < size:
+        null = null @ np.linalg.eigh(null.T @ (square - np.outer(mean, mean)) @ null)[1]
+        null = null / np.sqrt(np.trace(null.T @ square @ null) / (size - rank))
     wiggly = wiggly / np.sqrt(np.trace(wiggly.T @ square @ wiggly) / rank)
     return part.then(np.hstack([wiggly, null]), DiagonalPenalty((np.arange(size) < rank).astype(float)))
 

@@ -59,14 +59,14 @@ class DeviceBlock(NamedTuple):
 @cache
 def compiled(kernel: Callable[..., tuple[Any, ...]]) -> Any:
     """`kernel` as a compiled function of (family, bounds, X, obs, *arguments)."""
-    import jax
+    from gam_core.jax_runtime import Compiled
 
     def on_device(
         family: Any, bounds: Bounds, X: Array, obs: Observations, *arguments: Any
     ) -> tuple[Any, ...]:
         return kernel(family, DeviceBlock(X, obs, bounds), *arguments)
 
-    return jax.jit(on_device, static_argnums=(0, 1))
+    return Compiled(on_device, 2)
 
 
 def padded_rows(n_rows: int, n_coef: int) -> int:
@@ -83,6 +83,13 @@ def pad_block(block: DenseBlock, size: int) -> tuple[np.ndarray, Observations]:
     return np.ascontiguousarray(block.X[rows]), obs._replace(
         weights=np.where(np.arange(size) < n, obs.weights, 0.0)
     )
+
+
+def total_on_host(
+    kernel: Callable[..., Any], family: Any, blocks: Iterator[Any], slices: Any, arguments: Any
+) -> tuple[Any, ...]:
+    """For a kernel that JAX cannot trace. Each block is X and its observations, as NumPy arrays."""
+    return sum_results(kernel(family, DenseBlock(X, obs, slices), *arguments) for X, obs in blocks)
 
 
 def find_device(device: Any) -> Any:
@@ -144,8 +151,9 @@ class JaxPath(ExecutionPath):
         from gam_core.jax_runtime import scope
 
         if not getattr(kernel, "traceable", True):
-            on_host = (DenseBlock(*jax.device_get(block), self._slices) for block in self._blocks)
-            return sum_results(kernel(self._family, block, *arguments) for block in on_host)
+            return total_on_host(
+                kernel, self._family, map(jax.device_get, self._blocks), self._slices, arguments
+            )
         with scope():
             sent = jax.device_put(arguments, self._device)
             results = (compiled(kernel)(self._family, self._bounds, *block, *sent) for block in self._blocks)

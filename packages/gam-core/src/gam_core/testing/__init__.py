@@ -1,0 +1,42 @@
+"""`check` holds a plugin to the contract of its protocol. Call it from the plugin's own tests."""
+
+from typing import Any
+
+from gam_core import ExecutionPath, Family, Link, Penalty, Smooth
+from gam_core.testing.expect import ContractError
+from gam_core.testing.family import check_family, check_link
+from gam_core.testing.path import check_path
+from gam_core.testing.smooth import check_penalty, check_smooth
+
+__all__ = [
+    "ContractError",
+    "check",
+    "check_family",
+    "check_link",
+    "check_path",
+    "check_penalty",
+    "check_smooth",
+]
+
+
+def check(plugin: Any, **example: Any) -> None:
+    """Raise `ContractError` at the first promise that `plugin` breaks.
+
+    Give a `Smooth` or an `ExecutionPath` as its class, a `Penalty` as an instance, and a `Family` or a `Link`
+    as either. `example` goes to the matching `check_*` function.
+    """
+    kind = plugin if isinstance(plugin, type) else type(plugin)
+    if issubclass(kind, Smooth):
+        check_smooth(kind, **example)
+    elif issubclass(kind, ExecutionPath):
+        check_path(kind, **example)
+    elif issubclass(kind, Family):
+        check_family(plugin() if plugin is kind else plugin, **example)
+    elif issubclass(kind, Link):
+        check_link(plugin() if plugin is kind else plugin, **example)
+    elif isinstance(plugin, Penalty):
+        check_penalty(plugin, **example)
+    else:
+        raise ContractError(
+            f"{plugin!r} is not a Smooth, Family, Link or ExecutionPath, or an instance of Penalty."
+        )
