@@ -50,4 +50,4 @@ lock: uv
 
 # Records R's answers again. It needs R with mgcv, lme4, nlme and jsonlite.
 reference:
-	cd tests/reference && for script in *.R; do Rscript $$script || exit 1; done
+	cd tests/reference && for script in data.R bases.R fits.R; do Rscript $$script || exit 1; done

@@ -21,3 +21,8 @@ def as_frame(columns):
         return values
 
     return pd.DataFrame({name: column(values) for name, values in columns.items()})
+
+
+def table(name="a"):
+    """One of the simulated tables."""
+    return as_frame(recorded("data")[name])

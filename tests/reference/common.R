@@ -11,3 +11,11 @@ as_columns <- function(d) lapply(d, function(v)
 # Vectors of length one become scalars unless wrapped in I(). Matrices are written by row.
 save_reference <- function(answers, name)
   writeLines(toJSON(answers, digits = I(10), auto_unbox = TRUE, na = "null", null = "null"), paste0(name, ".json"))
+
+read_data <- function(name) as.data.frame(lapply(fromJSON("data.json")[[name]], function(v)
+  if (is.list(v)) factor(v$values, v$levels, ordered = v$ordered) else v))
+
+# What formulas name besides columns: a ring of regions with one chord, and a boundary with a hole.
+nb <- setNames(lapply(1:20, function(i) c((i - 2) %% 20 + 1, i %% 20 + 1, if (i == 1) 10, if (i == 10) 1)), sprintf("g%02d", 1:20))
+bnd <- list(list(x = c(-0.1, 1.1, 1.1, -0.1, -0.1), z = c(-0.1, -0.1, 1.1, 1.1, -0.1)))
+CONTEXT <- list(nb = nb, bnd = bnd)

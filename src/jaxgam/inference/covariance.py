@@ -82,7 +82,8 @@ def _second_order(fit: Fit) -> np.ndarray:
             change = weight * A[own].T @ penalty.product(A[own])
             halves[place[j]] += np.triu(change) - np.diag(change.diagonal()) / 2
     total = np.zeros(A.shape)
-    for column in np.linalg.cholesky(parameter_covariance(fit, PRIOR_PRECISION)[:m, :m]).T:
+    prior = PRIOR_PRECISION if fit.family.n_predictors == 1 and fit.family.independent_rows else 0.02
+    for column in np.linalg.cholesky(parameter_covariance(fit, prior)[:m, :m]).T:
         mixed = np.tensordot(column, halves, 1)
         total += mixed @ mixed.T
     return A @ total @ A.T

@@ -112,10 +112,10 @@ class Fit:
 
     @cached_property
     def scale(self) -> float:
-        """The reported scale: Fletcher's (2012, Biometrika 99, 230) where the family has one."""
+        """What multiplies the covariance: Fletcher's (2012, Biometrika 99, 230) scale where the family has one."""
         totals = self.estimate.totals
         if self.scale_known or np.isnan(totals.pearson):
-            return self.estimate.scale
+            return self.estimate.scale * self.memo.get("inflation", 1.0)
         if self.residual_df < 1e-8:
             return float("nan")
         return totals.pearson / self.residual_df / (1 + max(totals.skew / totals.n, -0.9))

@@ -166,6 +166,11 @@ class GAMM(Model):
         """That of the linear mixed model, restricted under REML. PQL has none, so it is NaN."""
         return -self.score_ if self._fit.family.quadratic else float("nan")
 
+    @property
+    def scale_(self) -> float:
+        """The residual variance of the linear mixed model."""
+        return self._fit.estimate.scale
+
     def _likelihood_df(self) -> float:
         return self._fit.memo["n_parameters"]
 
@@ -248,6 +253,8 @@ def _marginal(joint: Fit, found: Found, V: np.ndarray) -> Fit:
         "n_parameters": len(found.x) + p - penalties.rank + (not fit.scale_known),
     }
     memo["method"] = fit.settings.method if fit.family.quadratic else f"PQL {fit.settings.method}"
+    if fit.settings.method == "ML":  # mgcv widens the covariance for the parametric coefficients
+        memo["inflation"] = estimate.totals.n / (estimate.totals.n - fit.parametric[0][0].n_coef)
     gram = estimate.gram
     if terms:
         border = to_dense(gram[:, :p])

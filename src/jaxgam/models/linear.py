@@ -73,7 +73,9 @@ class LinearModel(GAM):
         """R's dispersion is Pearson's, without Fletcher's correction, and its likelihood has another."""
         fit = self._fit
         totals = replace(fit.estimate.totals, skew=0.0)
-        scale = fit.estimate.scale if fit.scale_known else totals.deviance / totals.n
+        scale = fit.estimate.scale
+        if not fit.scale_known and not fit.family.quadratic:
+            scale = totals.deviance / sum(block.obs.weights.sum() for block in fit.rows.blocks(1 << 16))
         self._result = replace(fit, estimate=replace(fit.estimate, totals=totals, scale=scale))
         return self
 

@@ -41,8 +41,8 @@ class Adaptive(Smooth):
             for name, x, k in zip(spec.variables, covariates, sizes)
         )
         widths = [part.penalties()[0].size for part in parts]
-        if any(not isinstance(m, int) or not 1 <= m < k - 2 for m, k in zip(counts, widths)):
-            spec.refuse("m must be a whole number from 1 up to k - 3. Lower m, or raise k.")
+        if any(not isinstance(m, int) or not 1 <= m <= k - 2 for m, k in zip(counts, widths)):
+            spec.refuse("m must be a whole number from 1 up to k - 2. Lower m, or raise k.")
         return cls(
             parts, *(_line(widths[0], counts[0], bs in CYCLIC) if d == 1 else _surface(widths, counts))
         )
@@ -83,13 +83,14 @@ def _line(k: int, count: int, cyclic: bool) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _surface(widths: Sequence[int], counts: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-    """Second differences down, across and diagonally, at the interior points of the grid of coefficients."""
-    inner = [np.eye(k)[1:-1] for k in widths]
-    second = [np.diff(np.eye(k), 2, axis=0) for k in widths]
-    central = [(np.eye(k)[2:] - np.eye(k)[:-2]) / 2 for k in widths]
-    steps = [np.kron(second[0], inner[1]), np.kron(inner[0], second[1]), np.sqrt(2) * np.kron(*central)]
-    along = [
-        np.ones((k - 2, 1)) if m == 1 else _weighting(np.arange(2.0, k), m, min(m - 1, 2))
+    """Second differences down, across and diagonally, each weighted at its centre in the grid of coefficients."""
+    whole = [np.eye(k) for k in widths]
+    second = [np.diff(unit, 2, axis=0) for unit in whole]
+    central = [(unit[2:] - unit[:-2]) / 2 for unit in whole]
+    steps = [np.kron(second[0], whole[1]), np.kron(whole[0], second[1]), np.sqrt(2) * np.kron(*central)]
+    down, across = (
+        np.ones((k, 1)) if m == 1 else _weighting(np.arange(1.0, k + 1), m, min(m - 1, 2))
         for k, m in zip(widths, counts)
-    ]
-    return np.vstack(steps), np.tile(np.kron(*along), (3, 1))
+    )
+    weights = [np.kron(down[1:-1], across), np.kron(down, across[1:-1]), np.kron(down[1:-1], across[1:-1])]
+    return np.vstack(steps), np.vstack(weights)

@@ -41,7 +41,7 @@ class Duchon(Smooth):
         n_null = math.comb(m + d - 1, d)
         points, centre = radial.choose_knots(spec, covariates), radial.centre_of(spec, covariates)
         k = spec.size(n_null + (10, 30, 100)[min(d, 3) - 1], len(points), n_null + 1)
-        unit, power = float(np.abs(points - centre).max()), 2 * m + 2 * s - d
+        unit, power = radial.working_unit(np.abs(points - centre).max()), 2 * m + 2 * s - d
         knots, powers = (points - centre) / unit, radial.exponents(d, m)
         kernel = partial(radial.power_kernel, power=power, log_unit=math.log(unit))
         values, vectors = radial.leading_eigenpairs(

@@ -65,7 +65,11 @@ class GaussianProcess(Smooth):
         centred = np.column_stack(list(covariates)) - self.centre
         wiggly = radial.kernel_product(self._correlation, centred / self.reach, self.knots, self.weights)
         return np.column_stack(
-            [wiggly, np.ones(len(centred)), *([centred / self.reach] if self.kernel > 0 else [])]
+            [
+                wiggly,
+                np.ones(len(centred)),
+                *([centred / radial.working_unit(self.reach)] if self.kernel > 0 else []),
+            ]
         )
 
     def penalties(self) -> Sequence[Penalty]:

@@ -154,3 +154,8 @@ def constrain(
     penalty = np.zeros((len(values), len(values)))
     penalty[: Z.shape[1], : Z.shape[1]] = (Z.T * values) @ Z
     return vectors @ Z, penalty
+
+
+def working_unit(extent: float) -> float:
+    """1 for ordinary units, so that `sp` means what it does in mgcv; beyond them, one that keeps precision."""
+    return 1.0 if 1e-3 < extent < 1e3 else float(extent)

@@ -69,11 +69,17 @@ class Sphere(Smooth):
         polynomials = _polynomials(knots, order)
         k = spec.size(50, len(knots), polynomials.shape[1] + 2)
         matrix = radial.kernel_product(partial(_kernel, order=order), knots, knots, None)
-        return cls(
-            order,
-            knots,
-            *radial.constrain(spec, *radial.leading_eigenpairs(matrix, len(knots), k), polynomials),
+        weights, penalty = radial.constrain(
+            spec, *radial.leading_eigenpairs(matrix, len(knots), k), polynomials
         )
+        raw = cls(order, knots, weights, penalty)
+
+        def moments(columns: Sequence[Covariate], counts: np.ndarray) -> np.ndarray:
+            return counts @ raw.basis(columns)[:, : weights.shape[1]] ** np.arange(3)[:, None, None]
+
+        n, sums, squares = spec.total(moments, covariates)
+        scales = np.append(np.sqrt((n - 1) / (squares - sums**2 / n)), np.ones(polynomials.shape[1]))
+        return cls(order, knots, weights * scales[: len(n)], penalty * np.outer(scales, scales))
 
     def basis(self, covariates: Sequence[Covariate]) -> np.ndarray:
         points = _unit_vectors(*covariates)

@@ -26,11 +26,13 @@ def separate(part: Rebased, spec: SmoothSpec, covariates: Sequence[Covariate], o
     if rank < size and orthogonal:
         null = null @ np.linalg.inv(np.linalg.cholesky(null.T @ square @ null)).T
         wiggly = wiggly - null @ (null.T @ square @ wiggly)
+        wiggly = wiggly @ np.linalg.eigh(wiggly.T @ square @ wiggly)[1]
         # mgcv's first unpenalized function is the projection of the basis's first column.
         null = null @ np.linalg.qr(null.T @ np.column_stack([square[0], mean]), mode="complete")[0]
     elif rank < size:
+        null = null @ np.linalg.qr(null.T, mode="complete")[0]
+        null = null / np.sqrt((null.T @ square @ null).diagonal())
         null = null @ np.linalg.eigh(null.T @ (square - np.outer(mean, mean)) @ null)[1]
-        null = null / np.sqrt(np.trace(null.T @ square @ null) / (size - rank))
     wiggly = wiggly / np.sqrt(np.trace(wiggly.T @ square @ wiggly) / rank)
     return part.then(np.hstack([wiggly, null]), DiagonalPenalty((np.arange(size) < rank).astype(float)))
 

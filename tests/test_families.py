@@ -1,0 +1,204 @@
+"""Families: their contracts, their densities, and their derivatives at the extremes."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import jaxgam
+from gam_core import Family, Observations, Start, hookimpl, registry
+from gam_core.links import BUILT_IN, Identity
+from gam_core.testing import check
+from jaxgam.models.options import resolve_family
+from models import FAMILIES, assert_same_fit, of_family
+
+COUNTS = np.random.default_rng(0).poisson(1.0, 200).astype(float)
+CANNOT_DRAW = {
+    "quasi": COUNTS,
+    "quasipoisson": COUNTS,
+    "quasibinomial": np.minimum(COUNTS, 1),
+    "cox.ph": COUNTS + 1,
+}
+
+
+def test_every_registered_family_is_covered():
+    assert {resolve_family(text).name for text in FAMILIES} == {e.name for e in registry.entries("family")}
+
+
+@pytest.mark.parametrize("text", FAMILIES)
+def test_contract(text):
+    family = resolve_family(text)
+    check(family, y=CANNOT_DRAW.get(family.name))
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_link_contract(name):
+    check(registry.get("link", name))
+
+
+@pytest.mark.parametrize("name", ["gaussian", "binomial", "poisson", "Gamma", "inverse.gaussian"])
+def test_closed_forms_hold_for_every_valid_link(name):
+    kind = registry.get("family", name)
+    for link in kind.valid_links:
+        check(kind(link=link))
+
+
+@pytest.mark.parametrize(
+    ("text", "eta", "theta"),
+    [
+        ("nb", [2.0], [18.0]),
+        ("nb", [-4.0], [-2.0]),
+        ("betar", [4.0], [5.5]),
+        ("tw", [1.0], [-5.0]),
+        ("tw", [-1.0], [5.0]),
+        ("ziP", [-1.0], [-2.0, 0.5]),
+        ("gevlss", [0.0, 0.0, np.log(2)], None),
+        ("binomial(link=cloglog)", [1.5], None),
+    ],
+)
+def test_derivatives_at_the_extremes(text, eta, theta):
+    check(resolve_family(text), eta=eta, theta=theta)
+
+
+def density(text, y, eta, theta=(), scale=1.0):
+    y = np.asarray(y, dtype=float)
+    eta = np.array(eta, dtype=float)[:, None] + np.zeros(len(y))
+    obs = Observations(y, np.ones(len(y)), 0 * eta, np.ones(len(y)))
+    return np.exp(resolve_family(text).log_density(obs, eta, np.array(theta, dtype=float), scale))
+
+
+@pytest.mark.parametrize(
+    ("text", "eta", "theta", "scale", "known"),
+    [
+        ("gaussian", [1], [], 4, stats.norm(1, 2)),
+        ("Gamma(link=log)", [0], [], 0.25, stats.gamma(4, scale=0.25)),
+        ("inverse.gaussian(link=log)", [0], [], 0.5, stats.invgauss(0.5, scale=2)),
+        ("poisson", [np.log(3)], [], 1, stats.poisson(3)),
+        ("nb", [np.log(3)], [np.log(2)], 1, stats.nbinom(2, 0.4)),
+        ("nb", [np.log(3)], [28], 1, stats.poisson(3)),
+        ("betar", [0], [np.log(6)], 1, stats.beta(3, 3)),
+        ("scat(theta=c(5, 2))", [1], [], 1, stats.t(5, 1, 2)),
+        ("gaulss", [1, np.log(1.99)], [], 1, stats.norm(1, 2)),
+        ("gevlss", [0, 0, special.logit(1.2 / 1.5)], [], 1, stats.genextreme(-0.2)),
+        ("gevlss", [0, 0, np.log(2)], [], 1, stats.gumbel_r()),
+    ],
+)
+def test_density_is_that_of_scipy(text, eta, theta, scale, known):
+    y = known.ppf([0.02, 0.3, 0.6, 0.99])
+    wanted = known.pmf(y) if hasattr(known, "pmf") else known.pdf(y)
+    np.testing.assert_allclose(density(text, y, eta, theta, scale), wanted, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("text", "support", "eta", "theta"),
+    [
+        ("ziP", range(60), [1], [-0.5, 0.2]),
+        ("ziplss", range(60), [1, -0.3], []),
+        ("ocat(R=4)", [1, 2, 3, 4], [0.5], [0.1, 0.3]),
+        ("multinom(K=2)", [0, 1, 2], [0.5, -1], []),
+    ],
+)
+def test_probabilities_sum_to_one(text, support, eta, theta):
+    assert density(text, list(support), eta, theta).sum() == pytest.approx(1, abs=1e-10)
+
+
+@pytest.mark.parametrize("p", [1.01, 1.1, 1.5, 1.9, 1.99])
+def test_tweedie_is_a_poisson_sum_of_gammas(p):
+    mu, scale, y, N = 2.0, 0.7, np.array([0.65, 2.1, 9.0]), np.arange(1, 3000)[:, None]
+    rate, shape, unit = mu ** (2 - p) / (scale * (2 - p)), (2 - p) / (p - 1), scale * (p - 1) * mu ** (p - 1)
+    wanted = (stats.poisson.pmf(N, rate) * stats.gamma.pdf(y, N * shape, scale=unit)).sum(axis=0)
+    np.testing.assert_allclose(
+        density(f"Tweedie(p={p})", [0, *y], [np.log(mu)], scale=scale), [np.exp(-rate), *wanted], rtol=1e-8
+    )
+
+
+def test_zaga_is_its_binomial_and_gamma_parts(data):
+    model = jaxgam.gam(["claim ~ x + z", "~ 1", "~ x"], data, "zaga")
+    positive = jaxgam.glm("claim ~ x + z", data[data["claim"] > 0], "Gamma(link=log)")
+    np.testing.assert_allclose(model.coefficients_[:3], positive.coefficients_, atol=1e-6)
+    np.testing.assert_allclose(
+        model.coefficients_[4:], jaxgam.glm("I(claim == 0) ~ x", data, "binomial").coefficients_, atol=1e-6
+    )
+
+
+def test_cox_survival_with_strata_is_nelson_aalen_without_effects(data):
+    model = jaxgam.gam("Surv(time, event, t %% 2) ~ s(x, bs='cs', sp=1e14)", data, "cox.ph")
+    for stratum, part in data.groupby(data["t"] % 2):
+        hazard = sum(
+            1 / (part["time"] >= time).sum() for time in part.query("event == 1 and time <= 10")["time"]
+        )
+        found = model.survival({"x": [0.5], "t": [stratum]}, [10])
+        assert found["survival"].item() == pytest.approx(np.exp(-hazard), rel=1e-6)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_every_method_works_or_is_refused_by_name(family, data, tmp_path):
+    model, new = of_family(family), data[:5]
+    assert "s(x)" in model.summary()._repr_html_()
+    assert np.isfinite(model.predict(new, se_fit=True)).all()
+    assert len(model.augment()) == 300
+    for figure, _ in (model.plot(parametric=True, scale="response"), model.check(n_simulations=3)):
+        plt.close(figure)
+    for method in (
+        lambda: model.residuals("quantile"),
+        lambda: model.residuals("pearson"),
+        lambda: model.simulate(new, 3),
+        lambda: model.sample(new, 5),
+        lambda: model.interval(new, n_draws=100),
+        lambda: model.interval(new, "prediction", n_draws=100),
+        lambda: model.k_check(n_permutations=5),
+        lambda: model.concurvity(),
+        lambda: model.derivatives(simultaneous=True, unconditional=True).filter(like=".se"),
+        lambda: jaxgam.anova(model),
+    ):
+        try:
+            assert np.isfinite(np.asarray(method(), dtype=float)).all()
+        except jaxgam.InputError as error:
+            assert model.family_.name in str(error)
+    model.save(tmp_path / "model")
+    loaded = jaxgam.load(tmp_path / "model")
+    np.testing.assert_array_equal(loaded.predict(new, se_fit=True), model.predict(new, se_fit=True))
+    assert (str(loaded.summary()), loaded.aic_) == (
+        str(model.summary()),
+        pytest.approx(model.aic_, nan_ok=True),
+    )
+
+
+@dataclass(frozen=True)
+class Logistic(Family):
+    """A logistic distribution with an unknown spread: all that a new family needs."""
+
+    name = "logistic"
+    links = (Identity(),)
+    n_theta = 1
+
+    def log_likelihood(self, y, eta, theta):
+        z = (y - eta[0]) * jnp.exp(-theta[0])
+        return -z - 2 * jnp.logaddexp(0, -z) - theta[0]
+
+    def start(self, obs):
+        return Start(np.array([obs.y.mean()]), np.log([obs.y.std()]))
+
+    def draw(self, rng, obs, eta, theta, scale):
+        return rng.logistic(eta[0], np.exp(theta[0]))
+
+
+def test_a_family_from_outside(register, data, tmp_path):
+    class Plugin:
+        @hookimpl
+        def jaxgam_families(self):
+            return {"logistic": Logistic}
+
+    register(Plugin())
+    check(Logistic)
+    constant = jaxgam.gam("heavy ~ 1", data, "logistic", method="ML")
+    np.testing.assert_allclose(
+        [*constant.coefficients_, *np.exp(constant.theta_)], stats.logistic.fit(data["heavy"]), rtol=1e-5
+    )
+    model = jaxgam.gam("heavy ~ s(x)", data, "logistic")
+    model.save(tmp_path / "model")
+    assert_same_fit(jaxgam.load(tmp_path / "model"), model, tolerance=0)
+    assert "logistic" in str(model.summary())

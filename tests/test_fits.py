@@ -1,0 +1,97 @@
+"""Whole fits against R's recorded answers."""
+
+import numpy as np
+import pytest
+
+import jaxgam
+from recorded import recorded, table
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxgam.GAMWarning")
+
+# quantity: (what the error is measured in, limit). "se" is R's standard error of a prediction.
+LIMITS = {
+    "link": ("se", 0.01),
+    "link_se": ("relative", 0.005),
+    "unconditional": ("relative", 0.02),
+    "estimate": ("largest", 0.001),
+    "std_error": ("relative", 0.005),
+    "parametric_p": ("absolute", 1e-4),
+    "edf": ("absolute", 0.02),
+    "p_value": ("absolute", 0.01),
+    "scale": ("relative", 5e-4),
+    "deviance": ("relative", 2e-4),
+    "null_deviance": ("relative", 1e-6),
+    "explained": ("absolute", 1e-3),
+    "r_squared": ("absolute", 1e-8),
+    "theta": ("relative", 0.003),
+    "score": ("relative", 1e-6),
+    "aic": ("absolute", 0.1),
+    "log_likelihood": ("absolute", 0.002),
+    "std_dev": ("absolute", 0.002),
+    "singular": ("absolute", 0),
+    "modes": ("absolute", 0.002),
+    "modes_se": ("absolute", 0.002),
+    "correlation": ("relative", 0.005),
+    "influence": ("absolute", 1e-5),
+}
+CASES = recorded("fits")["cases"]
+
+
+def name(case):
+    return " ".join(
+        map(str, [case["fn"], case["formula"], case["family"], case["data"], case["options"] or ""])
+    )
+
+
+def fit(case):
+    options = dict(case["options"] or {}, context=recorded("fits")["context"])
+    options |= {} if case["fn"] in ("lm", "lmer") else {"family": case["family"]}
+    return getattr(jaxgam, case["fn"])(case["formula"], table(case["data"]), **options)
+
+
+def influence(model):
+    row = model.influence().iloc[2]
+    return [*row.filter(like=".dfbetas"), *row[[".dffits", ".covratio", ".cooksd", ".hat", ".student_resid"]]]
+
+
+def readers(model, new):
+    summary = model.summary()
+    return {
+        "link": lambda: model.predict(new, "link"),
+        "link_se": lambda: model.predict(new, "link", True)[1],
+        "unconditional": lambda: model.predict(new, "link", True, unconditional=True)[1],
+        "estimate": lambda: summary.parametric["estimate"].dropna(),
+        "std_error": lambda: summary.parametric["std_error"].dropna(),
+        "parametric_p": lambda: summary.parametric["p_value"].dropna(),
+        "p_value": lambda: summary.smooth["p_value"],
+        "explained": lambda: summary.statistics["deviance_explained"],
+        "r_squared": lambda: summary.statistics["adj_r_squared"],
+        "std_dev": lambda: np.sort(model.variance_components().query("group != 'Residual'")["std_dev"]),
+        "modes": lambda: model.random_effects()["estimate"][:5],
+        "modes_se": lambda: model.random_effects()["std_error"][:5],
+        "influence": lambda: influence(model),
+    }
+
+
+def errors(case, model):
+    answers, read = case["answers"], readers(model, table(case["data"]).iloc[0:200:25])
+    for quantity in answers.keys() - {"names"}:
+        wanted = np.array(answers[quantity], dtype=float)
+        found = np.ravel(read[quantity]() if quantity in read else getattr(model, f"{quantity}_")).astype(
+            float
+        )
+        unit, limit = LIMITS[quantity]
+        size = {"absolute": 1, "relative": np.abs(wanted), "largest": np.abs(wanted).max()}.get(unit)
+        size = np.array(answers.get("link_se", 0.1)) if size is None else size
+        error = np.where(np.isnan(wanted), 0, np.abs(found - wanted) / size).max()
+        if not error <= limit:
+            yield f"{quantity} is off by {error:.3g} ({unit})"
+
+
+@pytest.mark.parametrize("case", CASES, ids=name)
+def test_fit_is_that_of_r(case):
+    model = fit(case)
+    assert model.converged_
+    assert not list(errors(case, model))
+    if "names" in case["answers"]:
+        assert model.coefficient_names_ == case["answers"]["names"]

@@ -1,0 +1,136 @@
+"""Formulas as R writes them, evaluated safely."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings, strategies
+
+import jaxgam
+from recorded import table
+
+DATA = table()[["y", "x", "z", "f", "o", "g"]]
+
+
+@pytest.mark.parametrize(
+    ("terms", "names"),
+    [
+        ("(x + z)^2 - 1", ["x", "z", "x:z"]),
+        ("f/x", ["(Intercept)", "fb", "fc", "fa:x", "fb:x", "fc:x"]),
+        ("0 + f + o", ["fa", "fb", "fc", "o.L", "o.Q"]),
+        (". - g - f - o", ["(Intercept)", "x", "z"]),
+        ("I(x^.5) + I(z**2) + log(x + 1)", ["(Intercept)", "I(x^0.5)", "I(z^2)", "log(x + 1)"]),
+        (
+            "factor(x > 0.5) + poly(z, 2)",
+            ["(Intercept)", "factor(x > 0.5)TRUE", "poly(z, 2)1", "poly(z, 2)2"],
+        ),
+    ],
+)
+def test_columns_have_the_names_of_r(terms, names):
+    assert jaxgam.lm(f"y ~ {terms}", DATA).coefficient_names_ == names
+
+
+def test_python_spellings_mean_the_same():
+    r, python = (
+        jaxgam.gam(f"y ~ te(x, z, {rest})", DATA) for rest in ("k=c(4, 3), fx=TRUE", "k=[4, 3], fx=True")
+    )
+    np.testing.assert_array_equal(r.coefficients_, python.coefficients_)
+
+
+def test_learned_transformations_predict_one_row_as_in_a_batch():
+    model = jaxgam.lm("y ~ poly(x, 3) + ns(z, 3) + scale(x * z) + cut(x, 3) + I(abs(z - mean(z)))", DATA)
+    np.testing.assert_allclose(model.predict(DATA[7:8]), model.fitted_values_[7:8])
+
+
+@pytest.mark.parametrize(
+    "term",
+    ["__import__('os')", "x.real", "open('file')", "np.log(x)", "eval('1')", "DATA$x", "I(x[0])", "secret"],
+)
+def test_a_formula_reaches_nothing_but_its_data(term):
+    secret = DATA["x"]
+    with pytest.raises(jaxgam.InputError):
+        jaxgam.gam(f"y ~ {term}", DATA)
+    assert jaxgam.gam(
+        "y ~ twice(secret)", DATA, context={"secret": secret.to_numpy(), "twice": lambda x: 2 * x}
+    ).converged_
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ("x" + " + x" * 60_000, "limit is 200,000"),
+        ("(" * 100 + "x" + ")" * 100, "nested more than"),
+        (f"({' + '.join(f'I(x^{k})' for k in range(40))})^9", "more than 5,000 terms"),
+        ("g:factor(x):factor(z)", "10,000"),
+        ("te(x, z, k=200)", "10,000"),
+    ],
+    ids=range(5),
+)
+def test_limits_are_refused_before_the_work(terms, message):
+    with pytest.raises(jaxgam.InputError, match=message):
+        jaxgam.gam(f"y ~ {terms}", DATA)
+
+
+PIECES = [
+    "x",
+    "z",
+    "f",
+    "g",
+    "y",
+    ".",
+    "1",
+    "0",
+    "-1",
+    "2.5",
+    "1e999",
+    "NA",
+    "TRUE",
+    "NULL",
+    "'cr'",
+    "'re'",
+    "c(3, 4)",
+    "list(a=1)",
+]
+CALLS = [
+    "s",
+    "te",
+    "ti",
+    "I",
+    "log",
+    "poly",
+    "factor",
+    "offset",
+    "cbind",
+    "cut",
+    "ns",
+    "ifelse",
+    "scale",
+    "relevel",
+    "interaction",
+    "",
+]
+KEYS = ["", "", "k=", "bs=", "by=", "m=", "xt=", "sp=", "fx=", "id=", "pc=", "d=", "levels="]
+
+
+def compound(inner):
+    arguments = strategies.lists(
+        strategies.tuples(strategies.sampled_from(KEYS), inner).map("".join), max_size=3
+    )
+    call = strategies.builds("{}({})".format, strategies.sampled_from(CALLS), arguments.map(", ".join))
+    return call | strategies.tuples(inner, strategies.sampled_from([*"+-*/:^|~>$", "%in%", "||"]), inner).map(
+        " ".join
+    )
+
+
+@given(
+    terms=strategies.recursive(strategies.sampled_from(PIECES), compound, max_leaves=6)
+    | strategies.text(max_size=12),
+    function=strategies.sampled_from([jaxgam.gam, jaxgam.lmer]),
+)
+@settings(max_examples=600)
+@pytest.mark.filterwarnings("ignore::jaxgam.GAMWarning")
+def test_any_text_gives_a_fit_or_an_input_error(terms, function):
+    try:
+        model = function(f"y ~ {terms}", DATA[::4])
+    except jaxgam.InputError as error:
+        assert str(error)
+    else:
+        assert np.isfinite(model.fitted_values_).all()

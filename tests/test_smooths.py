@@ -1,0 +1,119 @@
+"""Each smooth crossed with `by`, `select`, saving and plotting; and bad arguments."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxgam
+from gam_core import DensePenalty, DiagonalPenalty, Factor, KroneckerPenalty, registry
+from gam_core.testing import check
+from models import CONTEXT, SMOOTHS, assert_same_fit
+from recorded import table
+
+RNG = np.random.default_rng(0)
+X, Z = RNG.random((2, 200))
+G = Factor(np.arange(200) % 20, tuple(CONTEXT["nb"]))
+SQUARE = {"x0": [-0.1, 1.1, 1.1, -0.1], "x1": [-0.1, -0.1, 1.1, 1.1]}
+EXAMPLES = {
+    **{name: {"covariates": [X, Z], "bs": "cr"} for name in ("te", "ti", "t2")},
+    **{name: {"covariates": [X, G], "k": 4} for name in ("fs", "sz")},
+    "re": {"covariates": [G, X]},
+    "mrf": {"covariates": [G], "xt": {"nb": CONTEXT["nb"]}},
+    "sos": {"covariates": [160 * X - 80, 360 * Z], "k": 12},
+    "gp": {"k": 6},
+    "so": {
+        "covariates": [X, Z],
+        "xt": {"bnd": [SQUARE], "nmax": 40},
+        "knots": {"x0": np.array([0.3, 0.7]), "x1": np.array([0.4, 0.6])},
+    },
+}
+
+
+@pytest.mark.parametrize("name", [entry.name for entry in registry.entries("smooth")])
+def test_contract(name):
+    check(registry.get("smooth", name), **EXAMPLES.get(name, {}))
+
+
+def test_penalty_contracts():
+    steps = np.diff(np.eye(5), axis=0)
+    for core in (DiagonalPenalty(np.array([2.0, 0, 3])), DensePenalty(steps.T @ steps)):
+        check(core)
+        check(KroneckerPenalty(2, core, 3))
+
+
+@pytest.mark.parametrize("case", SMOOTHS, ids=lambda case: case["term"])
+@pytest.mark.filterwarnings("ignore::jaxgam.GAMWarning")
+def test_with_by_select_saving_and_plotting(case, tmp_path):
+    data, term = table("b").assign(side=lambda d: d["u"] > 0), case["term"]
+    terms = [term] if "by=" in term else [f"{term[:-1]}, by=w)", f"side + {term[:-1]}, by=factor(side))"]
+    for term in terms:
+        model = jaxgam.gam(f"y ~ {term}", data, knots=case["knots"], context=CONTEXT, select=True)
+        assert model.converged_
+        model.save(tmp_path / "model")
+        loaded = jaxgam.load(tmp_path / "model")
+        assert_same_fit(loaded, model, data, 0)
+        for figure, axes in (model.plot(residuals=True, n=20), loaded.plot(n=20)):
+            assert len(axes) >= len(model.edf_)
+            assert all(ax.has_data() for ax in axes)
+            plt.close(figure)
+
+
+@pytest.mark.parametrize("bs", ["tp", "ts", "cr", "cs", "cc", "ps", "cp", "bs", "gp", "ds"])
+def test_any_basis_is_a_margin(data, bs):
+    model = jaxgam.gam(f"y ~ te(x, z, bs=c('{bs}', 'cr'), k=c(6, 4))", data)
+    assert model.converged_
+    assert model.summary().statistics["deviance_explained"] > 0.4
+
+
+def test_a_soap_film_is_undefined_in_a_hole_and_outside(data):
+    hole = {"x": [0.4, 0.6, 0.6, 0.4], "z": [0.4, 0.4, 0.6, 0.6]}
+    inside = data[~(data["x"].between(0.39, 0.61) & data["z"].between(0.39, 0.61))]
+    options = {
+        "context": {"bnd": [*CONTEXT["bnd"], hole]},
+        "knots": {"x": [0.2, 0.2, 0.8, 0.8], "z": [0.2, 0.8, 0.2, 0.8]},
+    }
+    model = jaxgam.gam("y ~ s(x, z, bs='so', k=6, xt=list(bnd=bnd, nmax=60))", inside, **options)
+    assert np.isnan(model.predict({"x": [0.5, 2, 0.2], "z": [0.5, 0.5, 0.2]})).tolist() == [True, True, False]
+    options["knots"]["x"][0] = 5.0
+    with pytest.raises(jaxgam.InputError, match=r"s\(x,z\).*knot"):
+        jaxgam.gam("y ~ s(x, z, bs='so', xt=list(bnd=bnd))", inside, **options)
+
+
+def test_a_field_from_neighbours_polygons_or_a_penalty(data):
+    names = list("abcdefgh")
+    nb = {name: [names[j] for j in (i - 1, i + 1) if 0 <= j < 8] for i, name in enumerate(names)}
+    steps = np.diff(np.eye(8), axis=0)
+    context = {
+        "nb": nb,
+        "polys": {name: [[i, 0], [i + 1, 0], [i + 1, 1], [i, 1]] for i, name in enumerate(names)},
+        "penalty": pd.DataFrame(steps.T @ steps, names, names),
+    }
+    first, *others = (
+        jaxgam.gam(f"mixed ~ s(h, bs='mrf', xt=list({key}={key}))", data, context=context) for key in context
+    )
+    for model in others:
+        assert_same_fit(model, first)
+    figure, axes = others[0].plot()
+    assert len(axes[0].collections[0].get_paths()) == 8
+    plt.close(figure)
+
+
+@pytest.mark.parametrize(
+    ("term", "message"),
+    [
+        ("s(x, m=-1)", r"s\(x\): m must"),
+        ("s(x, z, m=1)", r"s\(x,z\): m must"),
+        ("s(x, z, bs='cr')", "use te"),
+        ("s(x, bs='cr', m=2)", "takes no m"),
+        ("s(x, k=2)", "k must be from"),
+        ("s(x, k=1e6)", "10,000"),
+        ("s(x, kk=5)", "Did you mean 'k'"),
+        ("s(h, bs='mrf', xt=list(nb=nb))", "'a' is in the data, but its neighbours are not listed"),
+        ("s(x, bs='fs')", "a numeric covariate and a factor"),
+        ("s(x, sp=c(1, 2))", "1 finite value"),
+    ],
+)
+def test_bad_arguments_name_the_term_and_the_remedy(data, term, message):
+    with pytest.raises(jaxgam.InputError, match=message):
+        jaxgam.gam(f"y ~ {term}", data, context=CONTEXT)
