@@ -60,7 +60,7 @@ def test_a_formula_reaches_nothing_but_its_data(term):
         ("(" * 100 + "x" + ")" * 100, "nested more than"),
         (f"({' + '.join(f'I(x^{k})' for k in range(40))})^9", "more than 5,000 terms"),
         ("g:factor(x):factor(z)", "10,000"),
-        ("te(x, z, k=200)", "10,000"),
+        ("te(x, z, k=200)", "may have 12,000"),
     ],
     ids=range(5),
 )

@@ -1,12 +1,16 @@
 """scikit-learn estimators. They need the extra `sklearn`."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from gam_core import InputError
+from gam_core.problem import MemoryRows
 from gam_core.registry import install_hint
+from jaxgam.io.table import as_table
+from jaxgam.models.fit import Training
 from jaxgam.models.gam import GAM
 
 try:
@@ -21,6 +25,7 @@ __all__ = ["GAMClassifier", "GAMRegressor"]
 
 _RESPONSE = ".response"
 _ROWS_PER_COEFFICIENT = 4
+_MAX_REPEATED = 1_000_000
 
 
 class _Estimator(BaseEstimator):
@@ -55,8 +60,9 @@ class _Estimator(BaseEstimator):
         self, table: pd.DataFrame, y: np.ndarray, weights: Any, family: Any, n_predictors: int = 1
     ) -> None:
         if weights is not None:
-            used = weights > 0
-            table, y, weights = table[used], y[used], weights[used]
+            repeats = (weights % 1 == 0).all() and weights.sum() <= _MAX_REPEATED
+            rows = np.repeat(np.arange(len(y)), weights.astype(int)) if repeats else np.flatnonzero(weights)
+            table, y, weights = table.iloc[rows], y[rows], None if repeats else weights[rows]
         terms = (
             self._default_terms(table, n_predictors)
             if self.formula is None
@@ -72,7 +78,13 @@ class _Estimator(BaseEstimator):
             missing="raise",
             progress=False,
         )
-        self.model_ = model.fit(table.assign(**{_RESPONSE: y}), weights)
+        # Where the data leave the fit open, rounding settles it. A fixed order makes that reproducible.
+        table = table.assign(**{_RESPONSE: y})
+        order = np.argsort(pd.util.hash_pandas_object(table, index=False).to_numpy(), kind="stable")
+        fit = model.fit(table.iloc[order], None if weights is None else weights[order])._fit
+        rows = MemoryRows(*fit.rows.sample().take(np.argsort(order)))
+        model._result = replace(fit, training=Training(rows, as_table(table), np.ones(len(y), dtype=bool)))
+        self.model_ = model
         self.formula_, self.n_iter_ = terms, model.n_iter_
 
     def _default_terms(self, table: pd.DataFrame, n_predictors: int) -> str:
@@ -135,7 +147,10 @@ class GAMRegressor(RegressorMixin, _Estimator):
         self.k, self.select, self.gamma = k, select, gamma
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to the columns of X. `sample_weight` gives prior weights."""
+        """Fit to the columns of X. Whole `sample_weight`s that sum to a million or less repeat their rows.
+
+        Any others are prior weights, which differ from repeats only in how a scale is estimated.
+        """
         table = self._table(X, reset=True)
         y = self._target(y, table, np.float64)
         self._fit_model(table, y, _weights(sample_weight, y), self.family)

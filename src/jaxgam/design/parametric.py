@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, reduce
+from functools import cache, reduce
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -11,6 +11,7 @@ from scipy.linalg import solve_triangular
 from gam_core import Factor, InputError, saveable, warn
 from gam_core.arrays import row_kronecker, stack_triangles
 from gam_core.covariates import Frame
+from gam_core.lazy import cached_property
 from gam_core.problem import SCAN_ROWS, RowBlock, Rows, Term
 from jaxgam.formula.terms import Parametric
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 
 from gam_core import Family, InputError, Observations
 from gam_core.covariates import take
+from gam_core.lazy import cached_property
 from gam_core.router import available_memory
 from jaxgam.design.linear import linear_predictor
 from jaxgam.inference.covariance import corrected_covariance

@@ -2,7 +2,6 @@
 
 import unicodedata
 from collections.abc import Callable, Collection
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from gam_core import InputError
+from gam_core.lazy import cached_property
 from jaxgam.io.delimited import Cells
 from jaxgam.io.spellings import MISSING_ANYWHERE, MISSING_VALUE, looks_like_dates, read_dates, read_number
 

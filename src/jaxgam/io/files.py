@@ -4,7 +4,6 @@ import glob
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import accumulate
 from os import PathLike
 from pathlib import Path
@@ -15,6 +14,7 @@ import pandas as pd
 
 from gam_core import InputError
 from gam_core.errors import suggest
+from gam_core.lazy import cached_property
 from jaxgam.io.read import read_leniently
 from jaxgam.io.table import Table
 

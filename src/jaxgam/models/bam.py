@@ -148,13 +148,16 @@ class BAM(GAM):
         return {"correlation": (float(self.rho),), "whitened": "ar1"} if self.rho else {}
 
     def _route(self, problem: Problem) -> Route:
+        design = problem.design
+        mostly_zero = 4 * sum(term.nonzeros_per_row() for term in design.terms) < design.n_coef
+        holders = ("dense",) if mostly_zero else ("dense", "sparse")
         if self._bins() and self.rho:
             note("With rho the fit takes a few exact passes, so nothing was rounded.")
-            return route(problem, exclude=("dense",))
+            return route(problem, exclude=holders)
         if "bins" not in problem.options or self.execution_path != "auto":
-            return route(problem, self.execution_path, exclude=("dense",))
+            return route(problem, self.execution_path, exclude=holders)
         exact = replace(problem, options={k: v for k, v in problem.options.items() if k != "bins"})
-        if problem.design.n_coef > 500 and registry.has("path", "sparse") and not exact.options:
+        if mostly_zero and design.n_coef > 500 and registry.has("path", "sparse") and not exact.options:
             costs = [registry.get("path", name).estimate(exact) for name in ("sparse", "discrete")]
             if not any(isinstance(cost, str) for cost in costs) and costs[0].seconds < costs[1].seconds:
                 note("The sparse path is faster than rounding for this model, so nothing was rounded.")

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, fields
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from gam_core import Family, InputError, registry, saveable
 from gam_core.covariates import Frame
 from gam_core.engine.estimate import Curvature, Estimate, Settings
+from gam_core.lazy import cached_property
 from gam_core.problem import Design, Problem, RowBlock, Rows
 from gam_core.protocols.path import Factorization
 from jaxgam.design.autoregression import whiten

@@ -9,6 +9,7 @@ import numpy as np
 from gam_core import Family, InputError, registry, saveable
 from gam_core.engine.estimate import Estimate, Settings, State
 from gam_core.engine.fit import fit as run_engine
+from gam_core.engine.pilot import pilot_state
 from gam_core.errors import collect_notes, note
 from gam_core.problem import Design, Problem, Rows
 from gam_core.router import Route, route
@@ -178,7 +179,7 @@ class GAM(Model):
         """The name of the path that ran, the reason for it, and the estimate."""
         chosen = self._route(problem)
         with progress_bar(self.progress) as progress, chosen.path(problem) as path:
-            estimate = run_engine(problem, path, settings, state, progress)
+            estimate = run_engine(problem, path, settings, state or pilot_state(problem, settings), progress)
             for message in path.notes():
                 note(message)
         return chosen.path.name, chosen.reason, estimate

@@ -97,6 +97,13 @@ class GAMM(Model):
                 criterion = whitened(found.x[len(found.x) - count :])[0]
                 found = found._replace(point=criterion.at(found.point.x))
                 estimate, point = conclude(found, criterion.context.solver.aliased)
+                obs = rows.sample().obs
+                edge = family.at_boundary(
+                    obs, whitened.linear_predictor(point.sweep.b) + obs.offset, np.zeros(0)
+                )
+                estimate = replace(
+                    estimate, totals=replace(estimate.totals, at_boundary=int(edge[obs.weights > 0].sum()))
+                )
             assert whitened.route is not None
             design, chosen = with_factors(design, point.triangles), whitened.route
             training, dropped = Training(rows, table, kept), len(kept) - rows.n_rows

@@ -86,8 +86,6 @@ class MixedModel(Model):
     def _criterion(self, problem: Problem, settings: Any) -> Iterator[tuple[Route, Criterion]]:
         chosen = route(problem, self.execution_path)
         with numerics(problem), chosen.path(problem) as path:
-            if problem.family.has_scale and problem.rows.n_rows <= problem.design.terms[0].n_coef:
-                raise InputError("The model has as many fixed effects as rows. Remove terms.")
             yield chosen, Criterion(problem, path, settings, runs(problem.design))
             for message in path.notes():
                 note(message)

@@ -3,13 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from gam_core.arrays import Matrix, to_dense
 from gam_core.covariates import Frame, join, take
+from gam_core.lazy import cached_property
 from gam_core.penalties import PenaltySet
 from gam_core.protocols.family import Family, Observations
 from gam_core.state import saveable

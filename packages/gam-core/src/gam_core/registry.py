@@ -86,12 +86,14 @@ class Registry:
         self._manager = pluggy.PluginManager(PROJECT)
         self._manager.add_hookspecs(Hooks)
         self._entries: dict[Any, list[Entry]] = {}
+        self._by_kind: dict[str | None, list[Entry]] = {}
         self._discovered = False
         self._lock = threading.RLock()
 
     def register(self, plugin: Any, package: str) -> None:
         """Add a module or an object that has `hookimpl` functions, without an entry point."""
         with self._lock:
+            self._by_kind.clear()
             try:
                 self._manager.register(plugin)
                 self._manager.check_pending()
@@ -110,12 +112,16 @@ class Registry:
         with self._lock:
             self._manager.unregister(plugin)
             del self._entries[plugin]
+            self._by_kind.clear()
 
     def entries(self, kind: str | None = None) -> list[Entry]:
         """Every registered name, or those of one kind. No implementation is imported."""
         with self._lock:
             self._discover()
-            return [e for entries in self._entries.values() for e in entries if kind in (None, e.kind)]
+            if kind not in self._by_kind:
+                found = [e for entries in self._entries.values() for e in entries if kind in (None, e.kind)]
+                self._by_kind[kind] = found
+            return list(self._by_kind[kind])
 
     def has(self, kind: str, name: str) -> bool:
         """Whether anything of that name is registered."""
@@ -123,8 +129,8 @@ class Registry:
 
     def find(self, kind: str, name: str) -> Entry:
         """The one entry of that name, or an `InputError` that says what to do."""
-        entries = self.entries(kind)
-        found = [entry for entry in entries if entry.name.lower() == str(name).lower()]
+        entries, spelled = self.entries(kind), str(name).lower()
+        found = [entry for entry in entries if entry.name.lower() == spelled]
         if len(found) > 1:
             packages = " and ".join(entry.package for entry in found)
             raise PluginError(f"The {kind} {name!r} is claimed by both {packages}. Uninstall one of them.")

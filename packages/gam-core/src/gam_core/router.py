@@ -61,7 +61,8 @@ def route(problem: Problem, requested: str = "auto", exclude: Collection[str] = 
     if isinstance(quick, Cost) and quick.seconds < NEGLIGIBLE_SECONDS:
         return Route(dense, f"the model is small ({_describe(quick)}); override with execution_path=")
     for path in _installed():
-        if path is not dense and (path.automatic or path.chosen_by & problem.options.keys()):
+        wanted = path.automatic or path.chosen_by & problem.options.keys()
+        if wanted and path is not dense and path.name not in exclude:
             verdicts[path] = _assess(path, problem, MEMORY_SHARE)
     able = {path: cost for path, cost in verdicts.items() if isinstance(cost, Cost)}
     lines = {path: f"{path.name}: {_describe(verdict)}" for path, verdict in verdicts.items()}

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from functools import cached_property
 from typing import Any, TypeVar
 
 import ray
@@ -13,6 +12,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy, Place
 from gam_core import InputError
 from gam_core.covariates import Frame
 from gam_core.errors import WorkerError
+from gam_core.lazy import cached_property
 from gam_core.problem import RowBlock, Rows
 from gam_core.protocols.cluster import Workers
 from gam_distributed.manifest import installed_versions

@@ -6,6 +6,8 @@ elementary, so derivatives of any order are quick to compile and to run.
 
 import math
 
+import numpy as np
+
 from gam_core import Array, namespace
 
 HALF_LOG_2PI = math.log(2 * math.pi) / 2
@@ -61,4 +63,7 @@ def gamma_saturated(y: Array, shape: Array) -> Array:
 def log_ratio_term(y: Array, mu: Array) -> Array:
     """`y log(y / mu)`, which is zero at y = 0."""
     xp = namespace(y, mu)
+    if xp is np:  # a select on unpredictable zeros costs more than the logarithm
+        zero = y <= 0
+        return y * np.log((y + zero) / (mu + zero))
     return y * xp.log(xp.where(y > 0, y, 1.0) / xp.where(y > 0, mu, 1.0))

@@ -1,11 +1,11 @@
 """Cubic splines as tables of polynomial pieces, the quickest form to evaluate."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from gam_core import SmoothSpec, saveable
+from gam_core.lazy import cached_property
 
 
 @saveable

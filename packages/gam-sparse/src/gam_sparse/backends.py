@@ -15,12 +15,15 @@ from gam_core.registry import install_hint
 
 
 class Backend(Protocol):
-    """Made from a positive definite CSC matrix. `order` is a permutation that keeps its factor sparse."""
+    """Made from a positive definite CSC matrix. `order` is a permutation that keeps its factor sparse.
+
+    `blocked` says that the factor has long columns, on which dense kernels pay.
+    """
 
     name: str
     order: np.ndarray
 
-    def __init__(self, matrix: Matrix) -> None: ...
+    def __init__(self, matrix: Matrix, blocked: bool) -> None: ...
 
     def factor(self, matrix: Matrix) -> Matrix:
         """L in CSC form, with `LL' = matrix[order][:, order]`; or `NotPositiveDefinite`."""
@@ -29,10 +32,11 @@ class Backend(Protocol):
 class Cholmod:
     name = "CHOLMOD"
 
-    def __init__(self, matrix: Matrix) -> None:
+    def __init__(self, matrix: Matrix, blocked: bool) -> None:
         from sksparse.cholmod import analyze
 
-        self._analysis, self._lock = analyze(sparse.csc_matrix(matrix)), threading.Lock()
+        mode = "supernodal" if blocked else "simplicial"
+        self._analysis, self._lock = analyze(sparse.csc_matrix(matrix), mode=mode), threading.Lock()
         self.order = np.array(self._analysis.P())
 
     def factor(self, matrix: Matrix) -> Matrix:
@@ -51,7 +55,7 @@ class SuperLU:
     name = "SuperLU"
     _OPTIONS = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True, "Equil": False}}
 
-    def __init__(self, matrix: Matrix) -> None:
+    def __init__(self, matrix: Matrix, blocked: bool) -> None:
         from scipy.sparse.linalg import splu
 
         self.order = np.argsort(splu(matrix, "MMD_AT_PLUS_A", **self._OPTIONS).perm_c)

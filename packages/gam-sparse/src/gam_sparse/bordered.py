@@ -1,13 +1,13 @@
 """A symmetric matrix with many sparse rows and a few dense ones."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from gam_core.arrays import Matrix
+from gam_core.lazy import cached_property
 from gam_sparse.pattern import Pattern
 
 

@@ -1,20 +1,20 @@
 """A sparse Cholesky factor on a structure that is analysed once, with its solves and selected inverse."""
 
-from functools import cached_property
-
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
 from gam_core import InputError
 from gam_core.arrays import Matrix
+from gam_core.lazy import cached_property
 from gam_core.protocols.path import NotPositiveDefinite
 from gam_core.router import available_memory
 from gam_sparse import triangular
 from gam_sparse.backends import choose_backend
 from gam_sparse.pattern import Pattern, find
 
-TAIL_DENSITY = 0.6
+TAIL_DENSITY = 0.8
+LONG_COLUMN = 300
 SOLVE_ENTRIES = 1 << 23
 
 
@@ -29,12 +29,16 @@ class Analysis:
         values = np.full(len(pattern.columns), -1.0)
         values[pattern.diagonal] = np.diff(pattern.starts)
         self.is_diagonal = len(values) == size
-        self.backend = None if self.is_diagonal else choose_backend()(pattern.matrix(values).T)
-        self.order = np.arange(size) if self.backend is None else self.backend.order
+        matrix = pattern.matrix(values)
+        for blocked in (False, True):
+            self.backend = None if self.is_diagonal else choose_backend()(matrix.T, blocked)
+            self.order = np.arange(size) if self.backend is None else self.backend.order
+            ordered = matrix[self.order][:, self.order]
+            arrays = ordered.indptr.astype(np.int64), ordered.indices.astype(np.int32)
+            parents, counts = triangular.elimination_tree(*arrays)
+            if np.square(counts, dtype=float).sum() <= LONG_COLUMN * counts.sum():
+                break
         self.place = np.argsort(self.order).astype(np.int32)
-        ordered = pattern.matrix(values)[self.order][:, self.order]
-        arrays = ordered.indptr.astype(np.int64), ordered.indices.astype(np.int32)
-        parents, counts = triangular.elimination_tree(*arrays)
         sizes = np.arange(1, size + 1)
         full = np.flatnonzero(np.cumsum(counts[::-1]) >= TAIL_DENSITY * sizes * (sizes + 1.0) / 2)
         self.tail = size - (0 if self.is_diagonal else int(full[-1]) + 1)

@@ -6,13 +6,13 @@ With `W = A^-1 B`, the Schur complement `D = C - B'W` and `U = [-W; I]`,
 """
 
 from dataclasses import replace
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
 from gam_core.arrays import Matrix, to_dense
+from gam_core.lazy import cached_property
 from gam_core.protocols.path import Factorization
 from gam_sparse.bordered import Bordered
 from gam_sparse.cholesky import Cholesky

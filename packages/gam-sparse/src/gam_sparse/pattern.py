@@ -1,12 +1,11 @@
 """The fixed positions of the entries of a symmetric sparse matrix."""
 
-from functools import cached_property
-
 import numpy as np
 from scipy import sparse
 
 from gam_core.arrays import Matrix
 from gam_core.compiled import compile_loop
+from gam_core.lazy import cached_property
 
 
 def ones_at(matrix: Matrix) -> Matrix:

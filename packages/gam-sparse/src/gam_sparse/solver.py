@@ -1,13 +1,13 @@
 """The `Solver` of the sparse path: everything about `H = G + S` that does not change with the weights."""
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from gam_core.arrays import Matrix
 from gam_core.engine.dense_solver import DenseSolver, find_aliased
+from gam_core.lazy import cached_property
 from gam_core.penalties import PenaltySet
 from gam_core.protocols.path import Solver
 from gam_sparse.bordered import Bordered

@@ -4,12 +4,12 @@ x holds the free log smoothing parameters, then theta, then the log scale if the
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from gam_core.engine.estimate import Settings
 from gam_core.engine.passes import Passes
+from gam_core.lazy import cached_property
 from gam_core.penalties import PenaltySet
 from gam_core.protocols.family import Family
 from gam_core.protocols.path import Solver

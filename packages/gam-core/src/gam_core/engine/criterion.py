@@ -6,12 +6,12 @@ is therefore exact where b0 is the converged fit at x, and for a quadratic loss 
 """
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 
 import numpy as np
 
 from gam_core.engine.context import Context
 from gam_core.engine.passes import Drift, Sweep
+from gam_core.lazy import cached_property
 from gam_core.protocols.path import Factorization
 
 

@@ -4,12 +4,11 @@ It works in the coordinates of `gam_core.penalties.spectral`, where S is diagona
 error does not depend on diagonal scaling, so there it stays small however far apart the weights are.
 """
 
-from functools import cached_property
-
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from gam_core.arrays import Matrix, to_dense
+from gam_core.lazy import cached_property
 from gam_core.penalties import PenaltySet
 from gam_core.penalties.spectral import JointDiagonal, Overlapping
 from gam_core.protocols.path import Factorization, NotPositiveDefinite, Solver

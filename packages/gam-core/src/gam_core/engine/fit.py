@@ -56,11 +56,6 @@ def _fit(
     progress: Callable[[int, float], None] | None,
 ) -> Estimate:
     context, sweep, sp = begin(problem, path, settings, start)
-    if context.known_scale is None and context.n <= context.null_dimension:
-        raise FitError(
-            f"The model has {context.null_dimension} unpenalized coefficients for {context.n} rows, so nothing "
-            "is left to estimate the scale. Remove terms, or give scale=."
-        )
     box = _bounds(context, context.pack(sp, sweep.theta, 1.0))
     if start is not None:
         sp = np.where(np.isnan(context.penalties.fixed) & (start.sp > 0), start.sp, sp)

@@ -7,13 +7,12 @@ With the penalized loss `P = loss + b'Sb/2`, the scale phi, and M unpenalized di
 ML takes `log|H|` on the range space of S and has no last term.
 """
 
-from functools import cached_property
-
 import numpy as np
 
 from gam_core.engine.context import Context
 from gam_core.engine.criterion import Point, Working
 from gam_core.engine.passes import Drift, Expansion, Sweep
+from gam_core.lazy import cached_property
 from gam_core.protocols.path import Factorization
 
 

@@ -5,13 +5,12 @@ They are minimized in forms that have the units of a log-likelihood:
     GCV:  n log(D)/2 - n log(n - gamma tau)          UBRE:  D/(2 phi) + gamma tau
 """
 
-from functools import cached_property
-
 import numpy as np
 
 from gam_core.engine.context import Context
 from gam_core.engine.criterion import Point, Working
 from gam_core.engine.passes import Drift, Sweep
+from gam_core.lazy import cached_property
 from gam_core.protocols.path import Factorization
 
 STRETCH = 1e-5

@@ -56,6 +56,11 @@ def begin(
     floor = 1e-29 * float(b @ guess) + 1e-200 if family.classical else 0.0
     context = Context(passes, penalties, solver, settings, int(n), floor)
 
+    if context.known_scale is None and context.n <= context.null_dimension:
+        raise FitError(
+            f"The model has {context.null_dimension} unpenalized coefficients for {context.n} rows, so nothing "
+            "is left to estimate the scale. Remove terms, or give scale=."
+        )
     if earlier is not None:
         _check(earlier, problem)
         # Solving and multiplying back drops any part along aliased directions.

@@ -1,10 +1,10 @@
 """The penalty of a whole model, `S = sum_j weight_j S_j`, in diagonal blocks."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from gam_core.lazy import cached_property
 from gam_core.penalties.spectral import JointDiagonal, LogDet, Overlapping, joint_form
 from gam_core.protocols.penalty import Penalty
 from gam_core.state import saveable

@@ -1,11 +1,11 @@
 """Diagonal, dense, Kronecker and sparse penalties."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from gam_core.arrays import Matrix
+from gam_core.lazy import cached_property
 from gam_core.protocols.penalty import Penalty
 
 

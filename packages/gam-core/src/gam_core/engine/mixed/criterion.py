@@ -12,7 +12,6 @@ Cullis 1995, Biometrics 51), which needs only solves.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,6 +23,7 @@ from gam_core.engine.inner import fit_coefficients
 from gam_core.engine.mixed.factors import Factors
 from gam_core.engine.passes import Passes, Sweep
 from gam_core.engine.start import begin
+from gam_core.lazy import cached_property
 from gam_core.problem import Problem
 from gam_core.protocols.path import ExecutionPath, NotPositiveDefinite
 
@@ -182,6 +182,18 @@ class MixedPoint:
             inverse = np.linalg.inv(L)
             slopes.append((inverse.T @ total @ inverse - self.precision * s.T @ s + a.T @ s + s.T @ a) / 2)
         return slopes
+
+    def rescaled(self) -> np.ndarray:
+        """x after a Fellner-Schall update of each covariance, which is sound far from the optimum."""
+        factors, triangles = self.criterion.factors, []
+        for L, u, total in zip(self.triangles, factors.by_level(self.c), factors.block_sums(self._inverse)):
+            values, vectors = np.linalg.eigh(total)
+            whitened = u @ (vectors / np.sqrt(np.maximum(values, 1e-8))) @ vectors.T
+            ratios, axes = np.linalg.eigh(self.precision * whitened.T @ whitened)
+            triangles.append(L @ np.linalg.cholesky((axes * np.clip(ratios, 0.1, 1e4)) @ axes.T))
+        x = self.x.copy()
+        x[self.criterion.in_factors] = factors.parameters(triangles)
+        return x
 
     @cached_property
     def _directions(self) -> list[tuple[int, np.ndarray, np.ndarray]]:

@@ -34,6 +34,9 @@ class Factors:
             triangles[t][i, j] = value * self._units[t]
         return triangles
 
+    def parameters(self, triangles: Sequence[np.ndarray]) -> np.ndarray:
+        return np.arcsinh([triangles[t][i, j] / self._units[t] for t, i, j in self.cells])
+
     def matrix(self, triangles: Sequence[np.ndarray]) -> Matrix:
         """Lambda, which is the identity on all other coefficients."""
         rest, parts = np.ones(self._n_coef, dtype=bool), []

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +13,10 @@ from gam_core.engine.mixed.criterion import Criterion, MixedPoint
 from gam_core.engine.mixed.factors import FLOOR
 from gam_core.engine.newton import Box, SecantNewton, guarded, minimize
 from gam_core.errors import FitError
+from gam_core.lazy import cached_property
 
 STEP = 1e-4
+WARM_UP_STEPS = 4
 FACTOR_RANGE = 16.0
 CORRELATION_RANGE = 14.0
 
@@ -116,11 +117,18 @@ def search(
             progress(n_iter, remaining)
 
     def descend(start: np.ndarray) -> tuple[Any, float]:
-        point, stepper = guarded(evaluate)(np.clip(start, *box)), SecantNewton()
+        point: Any = guarded(evaluate)(np.clip(start, *box))
+        stepper = SecantNewton()
         if point is None:
             raise FitError(
                 "The mixed model has no valid fit at its starting values. Try another link or fewer terms."
             )
+        for _ in range(WARM_UP_STEPS):
+            moved = np.clip(np.append(point.inner.rescaled(), point.x[len(x) - count :]), *box)
+            trial = guarded(evaluate)(moved) if np.abs(moved - point.x).max() > 0.1 else None
+            if trial is None or trial.value > point.value - 1:
+                break
+            point = trial
         stepper.max_steps = max(settings.max_iter - n_iter, 0)
         return minimize(guarded(evaluate), point, box, tolerance or settings.tolerance, stepper, report)
 

@@ -62,7 +62,15 @@ class BinnedRows(Rows):
         return self._rows.sample()
 
     def distinct(self, variables: Sequence[str]) -> Frame:
-        return self._rows.distinct(variables)
+        """Of a covariate that is rounded anyway, an even sample with both extremes is enough for knots."""
+        frame = self._rows.distinct(variables)
+        size = len(frame[variables[0]])
+        parts = [self.binned([name], self._bins) for name in variables] if size > 2 * READ_ROWS else [None]
+        if not all(part and part.rounded for part in parts):
+            return frame
+        ends = [find(frame[name]) for name in variables for find in (np.argmin, np.argmax)]
+        rows = np.append(np.random.default_rng(0).integers(0, size, READ_ROWS), ends)
+        return {name: frame[name][rows] for name in variables}
 
     def scan(self, variables: Sequence[str], visit: Callable[[Frame, np.ndarray], T]) -> Iterator[T]:
         binned = self.binned(variables, self._bins) if self.n_rows > 4 * SCAN_ROWS else None
@@ -103,7 +111,7 @@ class BinnedRows(Rows):
         if column.ndim > 1:
             return None
         edges = bin_edges(
-            self.distinct([name])[name], bins, EXACT_MULTIPLE * bins if bins == self._bins else bins
+            self._rows.distinct([name])[name], bins, EXACT_MULTIPLE * bins if bins == self._bins else bins
         )
         points = edges[0] + (edges[-1] - edges[0]) * (np.arange(GUIDE_CELLS + 3) - 0.5) / GUIDE_CELLS
         guide = np.clip(np.searchsorted(edges, points, "right") - 1, 0, len(edges) - 2)

@@ -16,7 +16,7 @@ from gam_core.paths.discrete.products import Indexed, cross, diagonal, times
 from gam_core.problem import Problem
 from gam_core.protocols.family import Observations
 
-BLOCK_ROWS = 1 << 15
+BLOCK_ROWS = 1 << 16
 EXACT_ENTRIES = 1 << 21
 
 
@@ -126,7 +126,7 @@ def make_blocks(
     exact = [table for table in tables if table.values is None]
     kept = {name for table in exact for name in table.variables}
     longest = max((len(table.binned.counts) for table in tables if table.binned), default=0)
-    size = max(BLOCK_ROWS, min(problem.design.n_coef**2 // 4 + 8 * longest, 8 * BLOCK_ROWS))
+    size = max(BLOCK_ROWS, min(problem.design.n_coef**2 // 4 + 8 * longest, 4 * BLOCK_ROWS))
     size = min(size, max(EXACT_ENTRIES // (1 + sum(table.width for table in exact)), 1024))
     size = chunk_rows(problem) if "chunk_size" in problem.options else size
     layouts, makers, first = [Layout(group) for group in groups], list[Callable[[], DiscreteBlock]](), 0
