@@ -52,7 +52,10 @@ def timed(function):
 
 
 def peak_gb():
-    """The process's highest resident memory. Unlike `ru_maxrss`, Linux's VmHWM does not count the parent's."""
+    """The process's highest resident memory.
+
+    Unlike `ru_maxrss`, Linux's VmHWM does not count the parent's.
+    """
     try:
         with open("/proc/self/status") as status:
             return int(status.read().split("VmHWM:")[1].split()[0]) * 1024 / 1e9

@@ -2,8 +2,9 @@
 
     python benchmarks/compare.py [WORKLOAD...] [--chart FILE]
 
-R needs mgcv, lme4, jsonlite and an optimized BLAS. Each fitter runs alone in a new process. The exit status is 1
-if R's fit differs from ours. The Python peers have other bases and defaults, so their gaps are only shown.
+R needs mgcv, lme4, jsonlite and an optimized BLAS. Each fitter runs alone in a new process. The exit status
+is 1 if R's fit differs from ours. The Python peers have other bases and defaults, so their gaps are only
+shown.
 """
 
 import argparse
@@ -60,9 +61,10 @@ suppressMessages({{library(mgcv); library(lme4)}})
 d <- read.csv("{path}"); if (!is.null(d$g)) d <- transform(d, g = factor(g), h = factor(h))
 f <- {formula}; family <- {family}()
 seconds <- c(); for (i in 1:{repeats}) seconds[i] <- system.time(m <- {call})[["elapsed"]]
-peak <- as.numeric(gsub("\\\\D", "", grep("VmHWM", readLines("/proc/self/status"), value = TRUE))) * 1024 / 1e9
+status <- grep("VmHWM", readLines("/proc/self/status"), value = TRUE)
+peak <- as.numeric(gsub("[^0-9]", "", status)) * 1024 / 1e9
 link <- as.matrix(predict(m, head(d, {rows})))[, 1]
-cat(jsonlite::toJSON(list(first = seconds[1], later = median(seconds), peak = peak, link = link), digits = 8, auto_unbox = TRUE))
+cat(jsonlite::toJSON(list(later = median(seconds), peak = peak, link = link), digits = 8, auto_unbox = TRUE))
 """
 
 
@@ -129,7 +131,7 @@ def measure_r(work, rival):
 
 
 def blas_share():
-    """The arithmetic of the passes in a whole wide fit, over what BLAS does in the same time on a square product."""
+    """The arithmetic of the passes in a whole wide fit, over what BLAS does in that time."""
     import jaxgam
     from gam_core.engine import kernels
     from gam_core.paths.dense import DensePath
@@ -141,7 +143,7 @@ def blas_share():
     seconds, model = timed(lambda: jaxgam.gam(additive(", bs='cr', k=50"), data, "poisson"))
     weights = {kernels.begin: 1, kernels.sweep: 1, kernels.drift: 2}
     work = sum(weights.get(kernel, 0) for kernel in passes) * len(data) * len(model.coefficients_) ** 2
-    return f"A whole fit of 100,000 rows and 197 columns runs at {work / seconds / rate:.0%} of BLAS's {rate / 1e9:.0f} GFLOP/s."
+    return f"A fit of 197 columns runs at {work / seconds / rate:.0%} of BLAS's {rate / 1e9:.0f} GFLOP/s."
 
 
 def draw(ratios, path):
@@ -158,7 +160,8 @@ def draw(ratios, path):
 
 def main(names, chart):
     print(
-        "| workload | rows | jaxgam: first, later (s) | GB | 10x rows | rival | its s | its GB | ratio | gap (sd) |"
+        "| workload | rows | jaxgam: first, "
+        "later (s) | GB | 10x rows | rival | its s | its GB | ratio | gap (sd) |"
     )
     print("| --- " * 10 + "|")
     ratios, agreed = {}, True
@@ -166,7 +169,8 @@ def main(names, chart):
         work = WORKLOADS[name]
         own = in_process(__file__, name, "--fitter", "jaxgam")
         peers = [peer for peer in list(FITTERS)[1:] if work.peers_k and find_spec(peer)]
-        left = f"{name} | {work.rows:,} | {own['first']:.2f}, {own['later']:.3g} | {own['peak']:.2f} | {own['growth']:.1f}x"
+        left = f"{name} | {work.rows:,} | {own['first']:.2f}, {own['later']:.3g}"
+        left += f" | {own['peak']:.2f} | {own['growth']:.1f}x"
         for rival in (*work.rivals, *peers):
             other = (
                 in_process(__file__, name, "--fitter", rival) if rival in peers else measure_r(work, rival)
@@ -175,7 +179,8 @@ def main(names, chart):
             ratio = ratios[f"{name}: {rival}"] = other["later"] / own["later"]
             agreed &= rival in peers or gap < MAX_GAP
             print(
-                f"| {left} | {rival} | {other['later']:.3g} | {other['peak']:.2f} | {ratio:.1f} | {gap:.1g} |",
+                f"| {left} | {rival} | {other['later']:.3g} | {other['peak']:.2f} | {ratio:.1f} | {gap:.1g} "
+                "|",
                 flush=True,
             )
             left = " | " * 4

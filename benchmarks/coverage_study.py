@@ -1,6 +1,7 @@
 """The coverage of 95% bands and the size of the smooth test: `python benchmarks/coverage_study.py [REPEATS]`.
 
-Each repeat has 400 rows. Bands are for the three true smooths, at 50 points; the test is of the fourth, which is zero.
+Each repeat has 400 rows. Bands are for the three true smooths, at 50 points; the test is of the fourth, which
+is zero.
 """
 
 import sys

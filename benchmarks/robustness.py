@@ -1,6 +1,7 @@
 """For each family, 50 seeded data sets of 300 rows: `python benchmarks/robustness.py [FAMILY...]`.
 
-The signal runs from none to strong. A fit must converge or warn; the exit status is 1 if one raises or fails silently.
+The signal runs from none to strong. A fit must converge or warn; the exit status is 1 if one raises or fails
+silently.
 """
 
 import sys
@@ -51,7 +52,7 @@ DRAWN_AS = {
 
 
 def outcome(text, seed):
-    family, data, rng = resolve_family(text), simulate(300, seed=seed), np.random.default_rng(seed)
+    family, data, rng = resolve_family(text), simulate(300, seed=seed), np.random.default_rng([seed, 1])
     eta = np.array(TRUTH[text][0], dtype=float)[:, None] + np.zeros(300)
     eta[0] += signal(data) * (seed % 5) / 2
     eta[1:2] += 0.5 * np.sin(4 * data["d"].to_numpy())

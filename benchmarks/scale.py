@@ -1,4 +1,7 @@
-"""The large cases, each in a new process: `python benchmarks/scale.py [CASE...]`. Memory is the process's peak."""
+"""The large cases, each in a new process: `python benchmarks/scale.py [CASE...]`.
+
+Memory is the process's peak.
+"""
 
 import json
 import subprocess

@@ -1,4 +1,4 @@
-"""Time and memory with one Ray worker and with two, on loopback: `.ci/isolate python benchmarks/workers.py`."""
+"""Time and memory with one Ray worker and with two: `.ci/isolate python benchmarks/workers.py`."""
 
 import sys
 import tempfile

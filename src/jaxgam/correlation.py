@@ -128,7 +128,8 @@ class _Spatial(Bound):
         self._shape, self._n, sizes = structure.shape, len(groups), np.bincount(groups)
         if sizes.max() > MAX_GROUP:
             raise InputError(
-                f"A spatial group may have {MAX_GROUP:,} rows, and one has {sizes.max():,}. Use s(x, y, bs='gp')."
+                f"A spatial group may have {MAX_GROUP:,} rows, and one has {sizes.max():,}. Use s(x, y, "
+                "bs='gp')."
             )
         positions = positions if positions.shape[1] else _times(groups)[:, None]
         order = np.argsort(groups, kind="stable")

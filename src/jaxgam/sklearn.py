@@ -82,8 +82,10 @@ class _Estimator(BaseEstimator):
         table = table.assign(**{_RESPONSE: y})
         order = np.argsort(pd.util.hash_pandas_object(table, index=False).to_numpy(), kind="stable")
         fit = model.fit(table.iloc[order], None if weights is None else weights[order])._fit
-        rows = MemoryRows(*fit.rows.sample().take(np.argsort(order)))
-        model._result = replace(fit, training=Training(rows, as_table(table), np.ones(len(y), dtype=bool)))
+        restored = MemoryRows(*fit.rows.sample().take(np.argsort(order)))
+        model._result = replace(
+            fit, training=Training(restored, as_table(table), np.ones(len(y), dtype=bool))
+        )
         self.model_ = model
         self.formula_, self.n_iter_ = terms, model.n_iter_
 

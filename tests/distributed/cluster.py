@@ -9,7 +9,7 @@ from unittest import mock
 
 @contextmanager
 def local_ray(cpus=2):
-    """Without `ray_bootstrap_config.yaml` in its home, a Ray head asks cloud metadata addresses where it is."""
+    """Without `ray_bootstrap_config.yaml` in its home, a Ray head contacts cloud metadata addresses."""
     with tempfile.TemporaryDirectory() as home:
         (Path(home) / "ray_bootstrap_config.yaml").write_text("min_workers: 0\n")
         switches = (

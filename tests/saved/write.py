@@ -1,4 +1,7 @@
-"""Writes the models of the current format version, with their answers. Files of a released version never change."""
+"""Writes the models of the current format version, with their answers.
+
+Files of a released version never change.
+"""
 
 import json
 import sys

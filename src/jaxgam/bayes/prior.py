@@ -1,7 +1,8 @@
 """Penalties as priors (Wood 2016, J. Stat. Softw. 75), in a form that samplers find easy.
 
-The coefficients are `fixed_basis @ (fixed_centre + fixed_step * a) + random_basis @ c`. The first `len(values.T)`
-of c have the precision `sp @ values / scale`; each of `overlapping` gives a dense precision for the next few.
+The coefficients are `fixed_basis @ (fixed_centre + fixed_step * a) + random_basis @ c`. The first
+`len(values.T)` of c have the precision `sp @ values / scale`; each of `overlapping` gives a dense precision
+for the next few.
 """
 
 from typing import NamedTuple

@@ -19,15 +19,18 @@ INVERSES = {
     "sqrt": "square({})",
     "1/mu^2": "inv_sqrt({})",
 }
-_COUNTS = "w[i] * (lgamma(y[i] + {0}) - lgamma({0}) - {0} * log1p(mu[i] / {0}) + lmultiply(y[i], mu[i] / (mu[i] + {0})))"
+_COUNTS = (
+    "w[i] * (lgamma(y[i] + theta) - lgamma(theta) - theta * log1p(mu[i] / theta)"
+    " + lmultiply(y[i], mu[i] / (mu[i] + theta)))"
+)
 DENSITIES = {
     "gaussian": "normal_lpdf(y[i] | mu[i], sqrt(scale / w[i]))",
     "binomial": "w[i] * (lmultiply(y[i], mu[i]) + lmultiply(1 - y[i], 1 - mu[i]))",
     "poisson": "w[i] * (lmultiply(y[i], mu[i]) - mu[i])",
     "Gamma": "gamma_lpdf(y[i] | w[i] / scale, w[i] / (scale * mu[i]))",
     "inverse.gaussian": "-0.5 * (log(scale) + w[i] * square(y[i] / mu[i] - 1) / (scale * y[i]))",
-    "nb": _COUNTS.format("theta"),
-    "negbin": _COUNTS.format("theta"),
+    "nb": _COUNTS,
+    "negbin": _COUNTS,
     "betar": "w[i] * beta_proportion_lpdf(y[i] | mu[i], theta)",
 }
 PROGRAM = """// A generalized additive model, with its penalties as Gaussian priors.
@@ -66,7 +69,8 @@ transformed parameters {{
   real theta = first_theta * exp(sum(theta_shift));
   vector[n_fixed] b_fixed = fixed_centre + fixed_step .* a;
   vector[n_random] b_random;
-  if (n_diagonal > 0) b_random[1:n_diagonal] = z[1:n_diagonal] .* sqrt(scale ./ (penalty_values * sp));{solves}
+  if (n_diagonal > 0)
+    b_random[1:n_diagonal] = z[1:n_diagonal] .* sqrt(scale ./ (penalty_values * sp));{solves}
 }}
 model {{
   vector[n] eta = known + X_fixed * b_fixed + X_random * b_random;
@@ -94,7 +98,8 @@ def to_stan(fit: Fit) -> tuple[str, dict[str, Any]]:
     family, link = fit.family, fit.family.links[0].name
     if family.name not in DENSITIES or link not in INVERSES:
         raise InputError(
-            f"to_stan has no {family.name} family with the {link} link. It has {', '.join(DENSITIES)}. Try to_numpyro."
+            f"to_stan has no {family.name} family with the {link} link. It has {', '.join(DENSITIES)}. "
+            "Try to_numpyro."
         )
     prior = as_prior(fit)
     data = {

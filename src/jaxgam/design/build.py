@@ -49,7 +49,8 @@ def build_design(
             _check_main_effect(call, own[-1], formula)
         if len(own) > MAX_SMOOTHS:
             raise InputError(
-                f"The model has {len(own):,} smooths; the limit is {MAX_SMOOTHS:,}. For many levels use bs='fs'."
+                f"The model has {len(own):,} smooths; the limit is {MAX_SMOOTHS:,}. "
+                "For many levels use bs='fs'."
             )
         own = _remove_nested(_distinguish(own), rows)
         for draft in own:
@@ -94,7 +95,8 @@ def _check_main_effect(call: SmoothCall, draft: Draft, formula: Formula) -> None
         by in c.variables for c in formula.smooths
     ):
         warn(
-            f"{label_of(call)}: the smooths by {by} are centred, so its levels cannot differ in mean. Add + {by} to the formula."
+            f"{label_of(call)}: the smooths by {by} are centred, so its levels cannot differ in mean. "
+            f"Add + {by} to the formula."
         )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import qr
 
 from gam_core import DensePenalty, DiagonalPenalty, InputError, Penalty, SparsePenalty
-from gam_core.arrays import Matrix, null_space_of, stack_triangles, to_dense
+from gam_core.arrays import Matrix, null_space_of, stack_triangles, to_dense, triangle_of
 from gam_core.covariates import Frame
 from gam_core.errors import note
 from gam_core.penalties import PenaltyBlock
@@ -25,7 +25,8 @@ def centring(label: str, means: np.ndarray, may_pin: bool) -> Matrix:
     """
     if not np.isfinite(means).all() or not means.any():
         raise InputError(
-            f"{label} cannot be constrained: its basis is zero or undefined there. Check pc and the covariates."
+            f"{label} cannot be constrained: its basis is zero or undefined there. "
+            "Check pc and the covariates."
         )
     if may_pin and len(means) > PIN_ABOVE:
         from scipy.sparse import eye_array
@@ -60,7 +61,7 @@ def independent_columns(term: Term, earlier: Sequence[Term], rows: Rows) -> np.n
 
     def triangle(frame: Frame, counts: np.ndarray) -> np.ndarray:
         X = np.column_stack([np.ones(len(counts)), *(to_dense(t.matrix(frame, len(counts))) for t in terms)])
-        return np.linalg.qr(X * np.sqrt(counts)[:, None], mode="r")
+        return triangle_of(X * np.sqrt(counts)[:, None])
 
     names = list(dict.fromkeys(name for t in terms for name in t.variables))
     R = stack_triangles(rows.scan(names, triangle))

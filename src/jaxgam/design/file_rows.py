@@ -143,7 +143,10 @@ def prepare_files(
     context: Mapping[str, Any] | None,
     missing: str,
 ) -> tuple[Prepared, list[tuple[int, int]]]:
-    """As `prepare`, but `table` is a sample of the complete rows. Also each share's rows, read and complete."""
+    """As `prepare`, but `table` is a sample of the complete rows.
+
+    Also each share's rows, read and complete.
+    """
     names = everywhere(attrgetter("names"))[0]
     arguments = [given for given in (weights, offset) if given is not None]
     for given in arguments:
@@ -207,7 +210,8 @@ def _distinct_frames(survey: Survey, sample: RowBlock) -> dict[tuple[str, ...], 
         rows, own = distinct.rows(), np.column_stack([sample.frame[name] for name in group])
         if distinct.sampled:
             note(
-                f"Knots for {', '.join(group)} came from {len(rows):,} distinct values spread over all the data."
+                f"Knots for {', '.join(group)} came from {len(rows):,} distinct values spread over all the "
+                "data."
             )
             rows = np.vstack([rows, own[own.argmin(axis=0)], own[own.argmax(axis=0)]])
         frames[group] = dict(zip(group, np.ascontiguousarray(rows.T)))

@@ -47,7 +47,8 @@ def parse_formulas(
     texts = list(formula) if isinstance(formula, list | tuple) else [formula]
     if len(texts) != len(family.links):
         raise InputError(
-            f"The {family.name} family has {len(family.links)} linear predictor(s), and got {len(texts)} formula(s). "
+            f"The {family.name} family has {len(family.links)} linear predictor(s), "
+            f"and got {len(texts)} formula(s). "
             "Give a list with one formula for each, such as ['y ~ s(x)', '~ 1']."
         )
     formulas = [parse_formula(texts[0], columns, context)]

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from gam_core import Factor, InputError, saveable, warn
-from gam_core.arrays import row_kronecker, stack_triangles
+from gam_core.arrays import row_kronecker, stack_triangles, triangle_of
 from gam_core.covariates import Frame
 from gam_core.lazy import cached_property
 from gam_core.problem import SCAN_ROWS, RowBlock, Rows, Term
@@ -90,7 +90,7 @@ class ParametricTerm(Term):
 
     @cached_property
     def assign(self) -> tuple[tuple[str, tuple[str, ...], np.ndarray], ...]:
-        """The label, the variables and the positions among the kept columns of each term but the intercept."""
+        """The label, variables and positions among the kept columns of each term but the intercept."""
         owner = np.repeat(np.arange(len(self.codings)), [_width(term) for term in self.codings])[self.kept]
         names = [tuple(coding.variable for coding in term) for term in self.codings]
         return tuple(
@@ -103,7 +103,10 @@ class ParametricTerm(Term):
         return X if len(self.kept) == len(self.names) else X[:, self.kept]
 
     def term_matrix(self, label: str, frame: Frame, n: int) -> np.ndarray:
-        """One of the terms in `assign`, as it acts on the internal coefficients. It reads its own variables."""
+        """One of the terms in `assign`, as it acts on the internal coefficients.
+
+        It reads its own variables.
+        """
         j = [":".join(coding.variable for coding in term) + self.suffix for term in self.codings].index(label)
         first = sum(map(_width, self.codings[:j]))
         positions = next(positions for name, _, positions in self.assign if name == label)
@@ -134,7 +137,7 @@ def _model_matrix(codings: Sequence[Sequence[Coding]], frame: Frame, n: int) -> 
 
 
 def _code_terms(parametric: Parametric, frame: Frame, intercept: bool) -> list[tuple[Coding, ...]]:
-    """A factor takes contrasts if the rest of its term lies in an earlier one (Chambers and Hastie 1992, ch. 2)."""
+    """A factor takes contrasts if the rest of its term lies in an earlier one (Chambers and Hastie 1992)."""
     coded, spans_constant = [], intercept
     for position, term in enumerate(parametric.terms):
         codings = []
@@ -166,7 +169,8 @@ def _code(name: str, value: Factor | np.ndarray, contrasts: bool) -> Coding:
         return Coding(name, "treatment", value.levels[1:])
     if len(value.levels) > 20:
         raise InputError(
-            f"{name} is ordered with {len(value.levels)} levels, too many for polynomial contrasts. Make it unordered."
+            f"{name} is ordered with {len(value.levels)} levels, too many for polynomial contrasts. "
+            "Make it unordered."
         )
     degrees = range(1, len(value.levels))
     return Coding(name, "polynomial", tuple((".L", ".Q", ".C")[d - 1] if d < 4 else f"^{d}" for d in degrees))
@@ -215,7 +219,7 @@ def freeze_parametric(
 
     def triangle(block: RowBlock) -> np.ndarray:
         X = _model_matrix(codings, block.frame, block.n) - shift
-        return np.linalg.qr(X * np.sqrt(block.obs.weights / typical)[:, None] if weighted else X, mode="r")
+        return triangle_of(X * np.sqrt(block.obs.weights / typical)[:, None] if weighted else X)
 
     R = stack_triangles(rows.each(SCAN_ROWS, triangle)) if names else np.eye(0)
     sizes = np.linalg.norm(R, axis=0)
@@ -229,7 +233,7 @@ def freeze_parametric(
             break
         kept = np.delete(kept, np.flatnonzero(np.abs(right[-1]) > 0.1 * np.abs(right[-1]).max())[-1])
     if len(kept) < len(names):
-        R = np.linalg.qr(R[:, kept], mode="r") if len(kept) else np.eye(0)
+        R = triangle_of(R[:, kept]) if len(kept) else np.eye(0)
     whiten = (
         solve_triangular(R * np.sign(np.diag(R))[:, None], np.eye(len(R)) * rows.n_rows**0.5) if len(R) else R
     )
@@ -253,7 +257,8 @@ def freeze_parametric(
     if term.aliased:
         listed = ", ".join(term.aliased[:20]) + (", ..." if len(term.aliased) > 20 else "")
         warn(
-            f"{len(term.aliased)} column(s) are aliased with earlier ones, and their coefficients are NaN: {listed}."
+            f"{len(term.aliased)} column(s) are aliased with earlier ones, and their coefficients are NaN: "
+            f"{listed}."
         )
     return term
 
@@ -262,7 +267,8 @@ def _refuse_if_huge(codings: Sequence[Sequence[Coding]]) -> None:
     if sum(map(_width, codings)) > MAX_COLUMNS:
         widest = max(codings, key=_width)
         raise InputError(
-            f"{':'.join(c.variable for c in widest)} needs {_width(widest):,} columns, and the parametric part may have "
+            f"{':'.join(c.variable for c in widest)} needs {_width(widest):,} columns, "
+            "and the parametric part may have "
             f"{MAX_COLUMNS:,} in all. If it should be numeric, convert it; otherwise make it a random effect."
         )
 

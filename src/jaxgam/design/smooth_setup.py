@@ -9,10 +9,11 @@ import numpy as np
 
 from gam_core import Covariate, Factor, InputError, Penalty, Smooth, SmoothSpec, registry, warn
 from gam_core.arrays import to_dense
-from gam_core.covariates import Frame
+from gam_core.covariates import Frame, is_matrix
 from gam_core.errors import suggest
 from gam_core.problem import Rows
 from gam_core.protocols.smooth import Visit
+from gam_core.threads import sum_results
 from jaxgam.design.constraints import absorb, centring
 from jaxgam.design.smooth_term import SmoothTerm, as_matrix, unroll
 from jaxgam.formula.syntax import Name, parse
@@ -56,7 +57,8 @@ def freeze(calls: Sequence[SmoothCall], label: str, rows: Rows, knots: Mapping[s
     for name, x in zip(call.variables, covariates):
         if isinstance(x, Factor) and not kind.takes_factors:
             spec.refuse(
-                f"{name} is text or a factor, and bs={spec.bs!r} needs numbers. Convert it, or use it in by= or with bs='re'."
+                f"{name} is text or a factor, and bs={spec.bs!r} needs numbers. Convert it, "
+                "or use it in by= or with bs='re'."
             )
         if not isinstance(x, Factor) and spec.bs != "re" and x[0] == x[-1] and (x == x[0]).all():
             spec.refuse(
@@ -71,8 +73,10 @@ def freeze(calls: Sequence[SmoothCall], label: str, rows: Rows, knots: Mapping[s
     parts = [
         part for g in groups for part in rows.scan(g, partial(_visit_unrolled, g, partial(_survey, smooth)))
     ]
-    sums, count, stored = (sum(part[j] for part in parts) for j in range(3))
-    return Frozen(smooth, sums / count, max(part[3] for part in parts), float(stored / count))
+    sums, count, stored = sum_results(part[:3] for part in parts)
+    return Frozen(
+        smooth, np.ravel(to_dense(sums)) / count, max(part[3] for part in parts), float(stored / count)
+    )
 
 
 def _visit_unrolled(names: Sequence[str], visit: Visit, frame: Frame, counts: np.ndarray) -> Any:
@@ -143,11 +147,7 @@ def draft_terms(call: SmoothCall, label: str, frozen: Frozen, rows: Rows, may_pi
     """One term, or one for each level of a factor `by`. `may_pin` says that the model has an intercept."""
     smooth, frame = frozen.smooth, rows.sample().frame
     by = frame[call.by] if call.by else None
-    widths = {
-        x.shape[1]
-        for x in [by, *(frame[name] for name in call.variables)]
-        if np.ndim(getattr(x, "codes", x)) == 2
-    }
+    widths = {x.shape[1] for name in (*call.variables, call.by) if name and is_matrix(x := frame[name])}
     if len(widths) > 1:
         raise InputError(f"{label}: its matrix covariates must have the same number of columns.")
     fixed = call.arguments.get("fx", False)
@@ -156,7 +156,7 @@ def draft_terms(call: SmoothCall, label: str, frozen: Frozen, rows: Rows, may_pi
     raw = [] if fixed is True else list(smooth.penalties())
     scales = tuple(penalty.one_norm() / frozen.norm**2 for penalty in raw)
     penalties = [penalty.scaled(1 / scale) for penalty, scale in zip(raw, scales)]
-    means = np.ravel(to_dense(frozen.means))
+    means: Any = frozen.means
     term = SmoothTerm(label, smooth, call.variables, call.by, None, None, len(means), frozen.nonzeros, scales)
 
     constraint = smooth.constraint()
@@ -201,7 +201,8 @@ def _by_varies(term: SmoothTerm, by: Covariate, rows: Rows) -> bool:
         and distinct[0] in (0, 1)
     ):
         warn(
-            f"{term.label}: by={term.by} holds whole numbers, and multiplies the smooth. If they are group codes, use by=factor({term.by})."
+            f"{term.label}: by={term.by} holds whole numbers, and multiplies the smooth. "
+            f"If they are group codes, use by=factor({term.by})."
         )
     totals = by.reshape(len(by), -1).sum(axis=1)
     if not by.any():
@@ -222,4 +223,4 @@ def _at_point(term: SmoothTerm, point: Any, frame: Frame) -> np.ndarray:
         or any(isinstance(frame[name], Factor) for name in term.covariates)
     ):
         raise InputError(f"{term.label}: pc must give one number for each covariate, all of them numeric.")
-    return to_dense(term.shape_matrix([np.array([float(value)]) for value in values]))[0]
+    return to_dense(term.shape_matrix(list(np.array(values, dtype=float)[:, None])))[0]

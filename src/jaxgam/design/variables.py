@@ -98,7 +98,10 @@ class Variables:
     def evaluate(
         self, table: Table, names: Collection[str], *, new_levels: Collection[str] = ()
     ) -> tuple[dict[str, Any], np.ndarray]:
-        """The variables on the complete rows, and which those are. Only `new_levels` may have unseen levels."""
+        """The variables on the complete rows, and which those are.
+
+        Only `new_levels` may have unseen levels.
+        """
         evaluator = self._evaluator(table)
         values = {name: evaluator.variable(name) for name in names}
         complete = complete_rows(values, table.n_rows)
@@ -168,8 +171,10 @@ class Variables:
                 if len(factor.levels) > len(known) and name not in new_levels:
                     unseen = factor.levels[len(known) :]
                     raise InputError(
-                        f"{name} has the level {', '.join(map(repr, unseen[:5]))}, which the fit did not see. "
-                        f"{suggest(unseen[0], known[:1000])} For a random effect, allow_new_levels=True gives the population level."
+                        f"{name} has the level {', '.join(map(repr, unseen[:5]))}, "
+                        "which the fit did not see. "
+                        f"{suggest(unseen[0], known[:1000])} For a random effect, "
+                        "allow_new_levels=True gives the population level."
                     )
             elif len(value) and (
                 isinstance(value, Factor)

@@ -26,7 +26,7 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
 
 
 def constant(node: Node, context: Mapping[str, Any]) -> Any:
-    """A scalar (an int if whole), a tuple for a longer vector, a dict or list for `list()`, or a context object."""
+    """A scalar (an int if whole), a tuple for a vector, a dict or list for `list()`, or a context object."""
     if isinstance(node, Literal):
         return _scalar(node.value)
     if isinstance(node, Name):

@@ -217,7 +217,24 @@ def _special(name: str) -> Callable[[Any], Any]:
     return apply
 
 
-_ELEMENTWISE = "exp expm1 log1p log2 log10 sqrt abs sign floor trunc sin cos tan sinh cosh tanh".split()
+_ELEMENTWISE = [
+    "exp",
+    "expm1",
+    "log1p",
+    "log2",
+    "log10",
+    "sqrt",
+    "abs",
+    "sign",
+    "floor",
+    "trunc",
+    "sin",
+    "cos",
+    "tan",
+    "sinh",
+    "cosh",
+    "tanh",
+]
 _RENAMED = {
     "ceiling": np.ceil,
     "asin": np.arcsin,

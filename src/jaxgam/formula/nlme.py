@@ -27,7 +27,10 @@ def split_form(node: Node) -> tuple[list[str], list[str]]:
 
 
 def random_terms(random: Any) -> tuple[list[str], list[str]]:
-    """lme4's spelling of each term, and the grouping factors. As in nlme, each is nested in those before it."""
+    """lme4's spelling of each term, and the grouping factors.
+
+    As in nlme, each is nested in those before it.
+    """
     if random is None:
         return [], []
     if isinstance(random, Mapping) and all(isinstance(text, str) for text in random.values()):

@@ -62,7 +62,10 @@ def _is_special(node: Node) -> bool:
 
 
 class _Algebra:
-    """Expands operators into terms, each a set of variables. `nodes` has the variables in order of appearance."""
+    """Expands operators into terms, each a set of variables.
+
+    `nodes` has the variables in order of appearance.
+    """
 
     def __init__(self, dot: Sequence[str] = ()) -> None:
         self.nodes: dict[str, Node] = {}

@@ -80,7 +80,8 @@ def parse(text: str) -> Node:
     """The tree of one expression, or an `InputError` that points at the fault."""
     if len(text) > MAX_LENGTH:
         raise InputError(
-            f"The formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}. Use `.` for many columns."
+            f"The formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}. "
+            "Use `.` for many columns."
         )
     parser = _Parser(text)
     node = parser.expression(0, 0)
@@ -101,7 +102,8 @@ class _Parser:
     def fail(self, problem: str, position: int | None = None) -> NoReturn:
         at = self.token.position if position is None else position
         raise InputError(
-            f"Cannot read the formula: {problem} at character {at + 1}, in {self._text[max(at - 30, 0) : at + 30]!r}."
+            f"Cannot read the formula: {problem} at character {at + 1}, "
+            f"in {self._text[max(at - 30, 0) : at + 30]!r}."
         )
 
     def expression(self, power: int, depth: int) -> Node:
@@ -200,7 +202,10 @@ def format_number(value: float) -> str:
 
 
 def shallow(node: Node) -> Node:
-    """`node`, if it is shallow enough to walk by recursion. Only a formula's own sum of terms may be deeper."""
+    """`node`, if it is shallow enough to walk by recursion.
+
+    Only a formula's own sum of terms may be deeper.
+    """
     if isinstance(node, Call) and node.depth > 2 * MAX_DEPTH:
         raise InputError(
             f"An expression chains more than {2 * MAX_DEPTH} operations. Compute it as a column instead."

@@ -1,4 +1,4 @@
-"""The values that expressions work on: float arrays with NaN, and factors with the code -1, for what is missing.
+"""The values of expressions: float arrays and factors. What is missing is NaN, or the code -1.
 
 A logical vector is a factor with the levels FALSE and TRUE, which arithmetic turns into 0 and 1.
 """
@@ -43,7 +43,7 @@ def label(value: Any) -> str:
     if isinstance(value, bool | np.bool_):
         return LOGICAL[bool(value)]
     if isinstance(value, float | np.floating):
-        whole = math.isfinite(value) and value == int(value) and abs(value) < 1e17
+        whole = math.isfinite(value) and value == int(value) and abs(float(value)) < 1e17
         return str(int(value)) if whole else format_number(float(f"{value:.15g}"))
     return str(value)
 

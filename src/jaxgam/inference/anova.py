@@ -73,7 +73,8 @@ def _check_comparable(models: Sequence[Model]) -> None:
         raise InputError("The models have different families, so they are not nested. Compare their aic_.")
     if any("whitened" in fit.memo for fit in fits):
         raise InputError(
-            "Models with correlated errors or fitted by PQL have no deviance to compare. Test terms with anova(model)."
+            "Models with correlated errors or fitted by PQL have no deviance to compare. "
+            "Test terms with anova(model)."
         )
 
 
@@ -86,7 +87,8 @@ def _compare(models: Sequence[Model], test: str | None) -> pd.DataFrame:
     if mixed:
         if any(fit.smooths for fit in fits):
             raise InputError(
-                "The likelihood of a GAM is conditional on its smooths, so it cannot be compared with a mixed model's."
+                "The likelihood of a GAM is conditional on its smooths, "
+                "so it cannot be compared with a mixed model's."
             )
         models = [model._by_maximum_likelihood() for model in models]
         used = [model._likelihood_df() for model in models]

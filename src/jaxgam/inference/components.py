@@ -26,7 +26,7 @@ def _names(fit: Fit, term: SmoothTerm) -> tuple[str, str]:
 
 def smooth_components(fit: Fit) -> dict[int, tuple[str, str, float]]:
     """For each smoothing parameter in use: the group, the term, and the standard deviation."""
-    penalties, found = fit.design.penalties, {}
+    penalties, found = fit.design.penalties, dict[int, tuple[str, str, float]]()
     terms = {columns.start: term for term, columns in fit.smooths}
     for block in penalties.blocks:
         if block.start in terms:
@@ -43,7 +43,10 @@ def smooth_components(fit: Fit) -> dict[int, tuple[str, str, float]]:
 
 
 def variance_components(fit: Fit, level: float) -> pd.DataFrame:
-    """Intervals are on the log scale. They are NaN under GCV, and from 0 to infinity where the criterion is flat."""
+    """Intervals are on the log scale.
+
+    They are NaN under GCV, and from 0 to infinity where the criterion is flat.
+    """
     from scipy.special import ndtri
 
     z, free = -ndtri(tail_area(level)), np.flatnonzero(np.isnan(fit.design.penalties.fixed))

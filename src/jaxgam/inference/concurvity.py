@@ -1,10 +1,12 @@
 """Concurvity: the share of a term that lies in the span of other terms."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from gam_core import InputError
-from gam_core.arrays import stack_triangles
+from gam_core.arrays import stack_triangles, triangle_of
 from gam_core.covariates import Frame
 from jaxgam.models.fit import Fit
 
@@ -20,10 +22,10 @@ def concurvity(fit: Fit, full: bool) -> pd.DataFrame:
         )
 
     def triangle(frame: Frame, counts: np.ndarray) -> np.ndarray:
-        return np.linalg.qr(design.matrix(frame, len(counts)) * np.sqrt(counts)[:, None], mode="r")
+        return triangle_of(design.matrix(frame, len(counts)) * np.sqrt(counts)[:, None])
 
     R = stack_triangles(fit.rows.scan(fit.variables.names, triangle))
-    b, groups = fit.estimate.coefficients, {}
+    b, groups = fit.estimate.coefficients, dict[tuple[int, str], slice]()
     for k, own in enumerate(design.predictor_slices[: len(fit.family.links)]):
         inside = [
             (term, c)
@@ -40,7 +42,7 @@ def concurvity(fit: Fit, full: bool) -> pd.DataFrame:
             ): c
             for term, c in inside
         }
-    rows = {}
+    rows: dict[Any, tuple[float, float, float]] = {}
     for (k, label), own in groups.items():
         others = {other: R[:, columns] for (j, other), columns in groups.items() if j == k and other != label}
         if full:

@@ -19,7 +19,8 @@ def reported_covariance(fit: Fit, kind: str) -> np.ndarray:
     p = fit.design.n_coef
     if 48.0 * p * p > available_memory():
         raise InputError(
-            f"A dense covariance of {p:,} coefficients does not fit in memory. Use predict(se_fit=True) or random_effects()."
+            f"A dense covariance of {p:,} coefficients does not fit in memory. "
+            "Use predict(se_fit=True) or random_effects()."
         )
     V = corrected_covariance(fit) if kind == "corrected" else fit.covariance(slice(0, p))
     if kind == "frequentist":
@@ -47,7 +48,10 @@ def obstacle(fit: Fit) -> str | None:
 
 
 def parameter_covariance(fit: Fit, prior: float = 0.0) -> np.ndarray:
-    """The inverse Hessian of the criterion, in the order of `Curvature`. A flat direction gets no variance."""
+    """The inverse Hessian of the criterion, in the order of `Curvature`.
+
+    A flat direction gets no variance.
+    """
     curvature = fit.curvature()
     if not curvature.exact:
         warn("With so many smoothing parameters, their uncertainty is measured at fixed weights.")

@@ -37,7 +37,10 @@ class Band(NamedTuple):
 
 
 def evaluate(fit: Fit, points: Points, contrast: Contrast, band: Band) -> pd.DataFrame:
-    """The contrast at each point. A simultaneous band is that of Ruppert, Wand and Carroll (2003, section 6.5)."""
+    """The contrast at each point.
+
+    A simultaneous band is that of Ruppert, Wand and Carroll (2003, section 6.5).
+    """
     from scipy.sparse import csr_array, hstack
     from scipy.special import ndtri
 
@@ -92,9 +95,12 @@ def cross(axes: Mapping[str, Covariate]) -> Points:
 
 
 def term_axes(fit: Fit, term: SmoothTerm, n: int) -> Points:
-    """Every level of each factor, and an even spread of each number. Numbers after the second get a few slices."""
+    """Every level of each factor, and an even spread of each number.
+
+    Numbers after the second get a few slices.
+    """
     numbers = [name for name in term.covariates if name not in fit.variables.levels]
-    limits, outlines, axes = dict(typical.ranges(fit)), term.smooth.outlines(), {}
+    limits, outlines, axes = dict(typical.ranges(fit)), term.smooth.outlines(), dict[str, Covariate]()
     if outlines and len(numbers) == 2:
         edges = np.vstack(list(outlines.values()))
         limits |= dict(zip(numbers, zip(np.nanmin(edges, axis=0), np.nanmax(edges, axis=0))))
@@ -107,9 +113,11 @@ def term_axes(fit: Fit, term: SmoothTerm, n: int) -> Points:
         elif term.smooth.display == "random":
             axes[name] = np.ones(1)
         elif numbers.index(name) < 2:
-            axes[name] = np.linspace(*limits[name], count("n", n, 2) if len(numbers) == 1 else max(n // 2, 2))
+            axes[name] = typical.spread_over(
+                limits[name], count("n", n, 2) if len(numbers) == 1 else max(n // 2, 2)
+            )
         else:
-            axes[name] = np.linspace(*limits[name], 2 * (SLICES if len(numbers) == 3 else 2) + 1)[1::2]
+            axes[name] = typical.spread_over(limits[name], 2 * (SLICES if len(numbers) == 3 else 2) + 1)[1::2]
     return axes
 
 
@@ -197,7 +205,8 @@ def derivatives(
         if name is None or name not in numbers:
             if terms is not None:
                 raise InputError(
-                    f"{term.label}: wrt must name one of its numeric covariates ({', '.join(numbers) or 'none'})."
+                    f"{term.label}: wrt must name one of its numeric covariates "
+                    f"({', '.join(numbers) or 'none'})."
                 )
             continue
         points = _points(fit, term, newdata, n)

@@ -19,7 +19,10 @@ BLOCK = 1 << 16
 @saveable
 @dataclass(frozen=True)
 class RowStatistics:
-    """`r_squared` is mgcv's adjusted one. `fingerprint` identifies the responses and weights, in any order."""
+    """`r_squared` is mgcv's adjusted one.
+
+    `fingerprint` identifies the responses and weights, in any order.
+    """
 
     log_likelihood: float
     r_squared: float

@@ -39,7 +39,7 @@ def residual_component(fit: Fit) -> list[Component]:
 
 
 def log_sd_errors(terms: Sequence[GroupedTerm], found: Found, V: np.ndarray) -> np.ndarray:
-    """By the delta method, the standard errors of the log of each of `components`, and then of the residual's."""
+    """By the delta method, the standard errors of the log of each of `components` and of the residual."""
     criterion = found.point.criterion
 
     def logs(x: np.ndarray) -> np.ndarray:
@@ -55,7 +55,10 @@ def log_sd_errors(terms: Sequence[GroupedTerm], found: Found, V: np.ndarray) -> 
 
 
 def component_table(fit: Fit, rows: Sequence[Component], errors: Any, level: float) -> pd.DataFrame:
-    """`correlation` is with the term's first effect, and `correlations` has all. `icc` is for random intercepts."""
+    """`correlation` is with the term's first effect, and `correlations` has all.
+
+    `icc` is for random intercepts.
+    """
     from scipy.special import ndtri
 
     table = pd.DataFrame(list(rows), columns=["group", "term", "std_dev", "correlations"])

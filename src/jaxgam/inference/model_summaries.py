@@ -35,8 +35,10 @@ def summarize_linear(model: Any) -> Summary:
         }
         footer = [
             f"Residual standard error: {numbers['sigma']:.4g} on {rest} degrees of freedom",
-            f"Multiple R-squared: {numbers['r_squared']:.4g},  Adjusted R-squared: {numbers['adj_r_squared']:.4g}",
-            f"F-statistic: {numbers['f_statistic']:.4g} on {null_df - rest} and {rest} DF,  p-value: {numbers['f_p_value']:.4g}",
+            f"Multiple R-squared: {numbers['r_squared']:.4g},  Adjusted R-squared: "
+            f"{numbers['adj_r_squared']:.4g}",
+            f"F-statistic: {numbers['f_statistic']:.4g} on {null_df - rest} and {rest} DF,  p-value: "
+            f"{numbers['f_p_value']:.4g}",
         ][: 3 if null_df > rest else 1]
     else:
         footer = [
@@ -47,7 +49,12 @@ def summarize_linear(model: Any) -> Summary:
         ]
     aliased = len(fit.parametric[0][0].aliased)
     title = "Coefficients" + (f" ({aliased} not defined because of singularities)" if aliased else "")
-    parts = [heading(fit, numbers), parametric_section(title, table, df), "\n".join(footer), provenance(fit)]
+    parts: list[str | Section] = [
+        heading(fit, numbers),
+        parametric_section(title, table, df),
+        "\n".join(footer),
+        provenance(fit),
+    ]
     return Summary(table, smooth_table(fit)[0], numbers, fit.notes, parts)
 
 
@@ -75,7 +82,7 @@ def summarize_mixed(model: Any) -> Summary:
         title = f"Generalized linear mixed model fit by {how} (Laplace approximation, nAGQ = {model.nAGQ})"
     criteria = f"AIC {model.aic_:.1f}   BIC {model.bic_:.1f}   logLik {model.log_likelihood_:.1f}"
     groups = {":".join(term.group): len(term.cells) for term, _ in grouped(fit.design)}
-    parts = [
+    parts: list[str | Section] = [
         f"{title}\n{heading(fit, numbers)}",
         f"REML criterion at convergence: {2 * model.score_:.1f}" if how == "REML" else criteria,
         components_section(components(fit) + residual_component(fit)),

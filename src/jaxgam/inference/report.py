@@ -100,8 +100,10 @@ def _as_text(section: Section) -> str:
 
 def _as_html(section: Section) -> str:
     def line(cells: list[str], tag: str) -> str:
-        return f"<tr><th>{html.escape(cells[0])}</th>{''.join(f'<{tag}>{html.escape(c)}</{tag}>' for c in cells[1:])}</tr>"
+        rest = "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells[1:])
+        return f"<tr><th>{html.escape(cells[0])}</th>{rest}</tr>"
 
     head, *body = section.cells()
     rows = "".join(line(row, "td") for row in body)
-    return f"<table><caption>{html.escape(section.title)}</caption><thead>{line(head, 'th')}</thead><tbody>{rows}</tbody></table>"
+    caption = f"<caption>{html.escape(section.title)}</caption>"
+    return f"<table>{caption}<thead>{line(head, 'th')}</thead><tbody>{rows}</tbody></table>"

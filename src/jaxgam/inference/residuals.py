@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from gam_core import InputError, Observations
+from gam_core import Array, InputError, Observations
 from gam_core.problem import RowBlock
 from jaxgam.models.fit import Fit
 from jaxgam.models.options import choose, count, tail_area
@@ -43,7 +43,7 @@ def some_rows(fit: Fit, most: int, rng: np.random.Generator) -> tuple[RowBlock, 
     return block, fit.eta(block.frame, block.n) + block.obs.offset
 
 
-def leverage(fit: Fit, block: RowBlock, eta: np.ndarray) -> np.ndarray:
+def leverage(fit: Fit, block: RowBlock, eta: np.ndarray) -> Array:
     """Each row's share of the EDF. It is NaN where rows are not independent."""
     if not fit.family.independent_rows or "whitened" in fit.memo:
         return np.full(block.n, np.nan)
@@ -96,7 +96,10 @@ def augment(fit: Fit) -> pd.DataFrame:
 
 
 def envelope(fit: Fit, kind: str, n_simulations: int, level: float, seed: int) -> pd.DataFrame:
-    """Augustin, Sauleau and Wood (2012, CSDA 56). A family with nothing to draw from is held against a normal."""
+    """Augustin, Sauleau and Wood (2012, CSDA 56).
+
+    A family with nothing to draw from is held against a normal.
+    """
     kind, tail, rng = choose("kind", kind, KINDS), tail_area(level), np.random.default_rng(seed)
     block, eta = some_rows(fit, ENVELOPE_ROWS, rng)
     observed = np.sort(residuals_at(fit, block.obs, eta, kind, rng), axis=None)

@@ -70,7 +70,8 @@ class Scenario:
             if result is None:
                 if 8.0 * n * values[0].size > available_memory():
                     raise InputError(
-                        f"{values[0].size:,} values for each of {n:,} rows do not fit in memory. Ask for fewer."
+                        f"{values[0].size:,} values for each of {n:,} rows do not fit in memory. "
+                        "Ask for fewer."
                     )
                 result = np.full((n, *values.shape[1:]), np.nan)
             result[rows.positions] = values
@@ -90,7 +91,8 @@ class Scenario:
             raise
         except ValueError as error:
             raise InputError(
-                f"A predicted mean is outside the range of the {self.fit.family.name} family ({error}). Use a link that keeps it inside."
+                f"A predicted mean is outside the range of the {self.fit.family.name} family ({error}). "
+                "Use a link that keeps it inside."
             ) from None
         y = np.full((len(valid), *drawn.shape[1:]), np.nan)
         y[valid] = drawn

@@ -17,7 +17,7 @@ def parametric_table(fit: Fit, df: float) -> pd.DataFrame:
     """Wald tests, with t on `df` degrees of freedom. An aliased column has NaN."""
     from scipy.special import ndtr, stdtr
 
-    names, estimates, variances = [], [], []
+    names, estimates, variances = list[str](), list[float](), list[float]()
     for term, columns in fit.parametric:
         estimate, variance = np.full((2, len(term.names)), np.nan)
         estimate[term.kept] = term.to_user @ fit.estimate.coefficients[columns]
@@ -53,7 +53,8 @@ def smooth_table(fit: Fit) -> tuple[pd.DataFrame, list[str]]:
             rows[term.label] = fit.edf(columns), test.df, statistic, test.p_value
             if test.approximate:
                 notes.append(
-                    f"The p-value of {term.label} is a two-moment approximation; the exact test is for up to {MAX_EXACT:,} coefficients."
+                    f"The p-value of {term.label} is a two-moment approximation; "
+                    f"the exact test is for up to {MAX_EXACT:,} coefficients."
                 )
     return pd.DataFrame(
         list(rows.values()), list(rows), ["edf", "ref_df", "statistic", "p_value"], float

@@ -56,7 +56,7 @@ def _response_part(fit: Fit, newdata: Any, part: str) -> np.ndarray:
 def _hazards(
     fit: Fit, newdata: Any, times: np.ndarray, offset: Any, new_levels: bool
 ) -> Iterator[tuple[np.ndarray, ...]]:
-    """For blocks of rows and each column of `times`: positions, column, cumulative hazard and its variance."""
+    """For blocks of rows and each column of `times`: positions, column, cumulative hazard and variance."""
     base, strata = baseline(fit), _response_part(fit, newdata, "stratum")
     known = np.isin(strata, base.stratum) | np.isnan(strata)
     if newdata is not None and not known.all():

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,10 @@ from jaxgam.models.fit import Fit
 from jaxgam.models.options import count
 
 MAX_GRID = 10_000_000
+
+
+def spread_over(limits: Sequence[float], n: int) -> np.ndarray:
+    return np.linspace(limits[0], limits[1], n)
 
 
 def ranges(fit: Fit) -> dict[str, tuple[float, float]]:
@@ -42,7 +46,7 @@ def column_means(fit: Fit) -> np.ndarray:
         )
 
     return fit.remember(
-        "column_means", lambda: sum(fit.rows.scan(fit.variables.names, sums)) / fit.rows.n_rows
+        "column_means", lambda: reduce(np.add, fit.rows.scan(fit.variables.names, sums)) / fit.rows.n_rows
     )
 
 
@@ -109,7 +113,7 @@ def grid(fit: Fit, vary: Sequence[Any], n: int, values: Mapping[str, Any]) -> pd
         return (
             known[name]["levels"]
             if "levels" in known[name]
-            else np.linspace(*known[name]["range"], count("n", n, 2))
+            else spread_over(known[name]["range"], count("n", n, 2))
         )
 
     axes = {name: restored(name, spread(name)) for name in names}

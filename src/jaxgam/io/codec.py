@@ -160,7 +160,10 @@ def _plugin_class(record: dict[str, Any]) -> Any:
 
 
 def saveable_class(name: str) -> Any:
-    """The class that was saved under `name`. A plugin's classes appear when the plugin that holds them loads."""
+    """The class that was saved under `name`.
+
+    A plugin's classes appear when the plugin that holds them loads.
+    """
     if name not in SAVEABLE:
         for module in _own_modules():
             importlib.import_module(module)

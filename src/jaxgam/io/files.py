@@ -122,7 +122,7 @@ class Files:
                     raise InputError(f"The folder {item} has no Parquet, CSV or TSV file.")
             else:
                 matches = [] if path.exists() else sorted(glob.glob(str(path)))
-                found = [(Path(match), {}) for match in matches or [path]]
+                found = [(Path(match), {}) for match in matches or [str(path)]]
             parts += [Part(str(file.resolve()), *_stamp(str(file)), keys) for file, keys in found]
         if len({part.path for part in parts}) < len(parts):
             raise InputError("A file is listed twice, so its rows would count twice.")

@@ -1,4 +1,4 @@
-"""Saved models: a zip of `model.json` and `.npy` arrays, with no pickle. docs/model-file.md has the format."""
+"""Saved models: a zip of `model.json` and `.npy` arrays, with no pickle. See docs/model-file.md."""
 
 import dataclasses
 import io
@@ -88,7 +88,8 @@ def _read(archive: zipfile.ZipFile, path: str | PathLike[str]) -> Any:
         or archive.getinfo("model.json").file_size > MAX_JSON_BYTES
     ):
         raise _Refused(
-            f"{path} unpacks to {unpacked / 1e9:.1f} GB, which is past the limit for a model or the free memory. "
+            f"{path} unpacks to {unpacked / 1e9:.1f} GB, "
+            "which is past the limit for a model or the free memory. "
             "If it is a model, save it again without keep_data, or load it on a larger machine."
         )
     document = json.loads(archive.read("model.json"))
@@ -96,7 +97,8 @@ def _read(archive: zipfile.ZipFile, path: str | PathLike[str]) -> Any:
         raise ValueError("model.json has another format")
     if document["version"] > VERSION:
         raise _Refused(
-            f"{path} has format version {document['version']}, and jaxgam {__version__} reads up to {VERSION}. "
+            f"{path} has format version {document['version']}, "
+            f"and jaxgam {__version__} reads up to {VERSION}. "
             "Upgrade jaxgam to open it."
         )
     decoder = Decoder(document["objects"], lambda index: _read_array(archive.read(f"arrays/{index:d}.npy")))

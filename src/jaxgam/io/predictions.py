@@ -19,7 +19,7 @@ SEPARATORS = {".csv": ",", ".tsv": "\t"}
 def prediction_table(model: Any, data: Any, pred_type: str, se_fit: bool, new_levels: bool) -> pd.DataFrame:
     """The columns `fit` and `se`; numbered if there are several outputs, or named by term."""
     result = model.predict(data, pred_type, se_fit, allow_new_levels=new_levels)
-    columns = {}
+    columns: dict[str, Any] = {}
     for stem, values in zip(("fit", "se"), result if se_fit else [result]):
         if isinstance(values, pd.DataFrame):
             columns |= {f"{stem}.{name}": column.to_numpy() for name, column in values.items()}

@@ -15,7 +15,10 @@ from jaxgam.formula.values import factorize, label, logical
 
 
 class Column(NamedTuple):
-    """`kind` is `number`, `factor`, `date` or `duration`. The last two are in seconds, dates from 1970 UTC."""
+    """`kind` is `number`, `factor`, `date` or `duration`.
+
+    The last two are in seconds, dates from 1970 UTC.
+    """
 
     kind: str
     values: Any
@@ -81,7 +84,7 @@ def as_table(data: Any) -> Table:
         sized = {
             key: v
             for key, v in data.items()
-            if hasattr(v, "__len__") and getattr(v, "ndim", 1) and not isinstance(v, str)
+            if hasattr(v, "__len__") and getattr(v, "ndim", 1) > 0 and not isinstance(v, str)
         }
         n = Counter(map(len, sized.values())).most_common(1)[0][0] if sized else int(bool(data))
         return Table({key: sized.get(key) if key in sized else [value] * n for key, value in data.items()}, n)
@@ -91,7 +94,8 @@ def as_table(data: Any) -> Table:
         frame = narwhals.from_native(data)
     except TypeError:
         raise InputError(
-            f"data must be a pandas, polars or Arrow table, a dict of arrays, or a path; not {type(data).__name__}."
+            "data must be a pandas, polars or Arrow table, a dict of arrays, or a path; "
+            f"not {type(data).__name__}."
         ) from None
     frame = frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame
     return Table(frame, len(frame))

@@ -112,7 +112,7 @@ class Fit:
 
     @cached_property
     def scale(self) -> float:
-        """What multiplies the covariance: Fletcher's (2012, Biometrika 99, 230) scale where the family has one."""
+        """The covariance's multiplier: Fletcher's (2012, Biometrika 99) scale, if the family has one."""
         totals = self.estimate.totals
         if self.scale_known or np.isnan(totals.pearson):
             return self.estimate.scale * self.memo.get("inflation", 1.0)

@@ -105,10 +105,12 @@ class GAM(Model):
     def update(
         self, more_data: Any, weights: Any = None, offset: Any = None, *, ar_start: Any = None
     ) -> Self:
-        """A new model that has also seen these rows, on the same bases. Smoothing parameters are estimated again.
+        """A new model that has also seen these rows, on the same bases.
 
-        A Gaussian model does not read its old rows, so it works after `load`. Any other is refitted to all rows,
-        starting from this fit. With `rho`, the new rows begin a new series.
+        Smoothing parameters are estimated again.
+
+        A Gaussian model does not read its old rows, so it works after `load`. Any other is refitted to all
+        rows, starting from this fit. With `rho`, the new rows begin a new series.
         """
         from jaxgam.models.update import updated
 

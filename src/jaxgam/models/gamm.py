@@ -72,7 +72,8 @@ class GAMM(Model):
         family, structure = resolve_family(self.family, self.context), self._structure()
         if not family.classical or not isinstance(self.formula, str):
             raise InputError(
-                f"gamm takes one formula and a fixed variance function. For {family.name}, use gam with s(g, bs='re')."
+                f"gamm takes one formula and a fixed variance function. For {family.name}, use gam with s(g, "
+                "bs='re')."
             )
         settings = resolve_settings(family, self.method, control=self.control)
         bars, nesting = random_terms(self.random)
@@ -90,7 +91,9 @@ class GAMM(Model):
             with Whitening(
                 design, rows.sample().frame, rows.n_rows, working, self.execution_path, errors, held
             ) as whitened:
-                starts = [[]] if not errors or held is not None else errors.starts if x is None else [x]
+                starts: list[Any] = (
+                    [[]] if not errors or held is not None else errors.starts if x is None else [x]
+                )
                 found = self._iterate(whitened, family, rows.sample(), starts)
                 count = len(starts[0])
                 V = uncertainty(whitened, found, count)
@@ -150,7 +153,8 @@ class GAMM(Model):
         eta = obs.y[None] if family.quadratic else family.initial_eta(obs, family.start(obs))
         if not family.quadratic:
             note(
-                "The fit is by penalized quasi-likelihood, an approximation that is poor for binary data and low counts."
+                "The fit is by penalized quasi-likelihood, "
+                "an approximation that is poor for binary data and low counts."
             )
         with progress_bar(self.progress) as progress:
             for _ in range(PQL_ITERATIONS):
@@ -187,7 +191,7 @@ class GAMM(Model):
         return super().random_effects() if modes is None else pd.DataFrame(modes)
 
     def variance_components(self, level: float = 0.95) -> pd.DataFrame:
-        """The standard deviations of smooths, random effects and errors, with Wald intervals on the log scale."""
+        """The standard deviations of smooths, random effects and errors, with log-scale Wald intervals."""
         memo = self._fit.memo
         return mixed_tables.component_table(self._fit, memo["components"], memo["log_sd_errors"], level)
 
@@ -234,7 +238,8 @@ def _bind(
         x = np.array([np.nan])
     if not np.isfinite(x).all():
         raise InputError(
-            f"The correlation's value must give {' and '.join(errors.names)} within range, not {structure.value!r}."
+            f"The correlation's value must give {' and '.join(errors.names)} within range, "
+            f"not {structure.value!r}."
         )
     return errors, x
 
@@ -246,7 +251,8 @@ def _best_start(whitened: Whitening, starts: list[Any]) -> np.ndarray:
     points = [point for own in starts if (point := guarded(at)(np.array(own, dtype=float)))]
     if not points:
         raise FitError(
-            "The correlation matrix is singular at every starting value. Try nugget=TRUE, or another structure."
+            "The correlation matrix is singular at every starting value. Try nugget=TRUE, "
+            "or another structure."
         )
     return min(points, key=lambda point: point.value).x
 

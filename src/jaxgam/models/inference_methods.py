@@ -84,7 +84,7 @@ class InferenceMethods:
         return pd.DataFrame([statistics(self) | criteria])
 
     def residuals(self, kind: str = "deviance", *, seed: int = 0) -> np.ndarray:
-        """`deviance`, `pearson`, `working`, `response` or (randomized) `quantile` residuals of the rows used."""
+        """`deviance`, `pearson`, `working`, `response` or randomized `quantile` residuals."""
         from jaxgam.inference.residuals import residuals
 
         return residuals(self._fit, kind, seed)

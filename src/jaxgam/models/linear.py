@@ -41,7 +41,8 @@ class LinearModel(GAM):
         family, settings = super()._resolve()
         if not family.classical:
             raise InputError(
-                f"glm needs a fixed variance function, which {family.name} lacks. gam takes it, with or without smooths."
+                f"glm needs a fixed variance function, which {family.name} lacks. gam takes it, "
+                "with or without smooths."
             )
         return family, settings
 
@@ -55,7 +56,8 @@ class LinearModel(GAM):
             if term.aliased or condition > MAX_CONDITION:
                 found = "aliased columns" if term.aliased else f"condition number {condition:.2g}"
                 raise InputError(
-                    f"The design is ill-conditioned ({found}), so it is not solved on a device. Leave device= out."
+                    f"The design is ill-conditioned ({found}), so it is not solved on a device. "
+                    "Leave device= out."
                 )
         return Design(((term,),), PenaltySet(term.n_coef, (), (), np.zeros(0)))
 
@@ -122,7 +124,8 @@ def _columns_of(X: Any, names: Sequence[str] | None = None) -> dict[str, Any]:
     matrix = matrix[:, None] if matrix.ndim == 1 else matrix
     if matrix.ndim != 2 or (names and len(names) != matrix.shape[1]):
         raise InputError(
-            f"X must be a matrix with {len(names) if names else 'some'} column(s), not of shape {matrix.shape}."
+            f"X must be a matrix with {len(names) if names else 'some'} column(s), "
+            f"not of shape {matrix.shape}."
         )
     return dict(zip(names or [f"x{j}" for j in range(1, matrix.shape[1] + 1)], matrix.T))
 

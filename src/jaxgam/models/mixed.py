@@ -66,7 +66,8 @@ class MixedModel(Model):
             (formula,), variables, rows, table, kept = prepare(self.formula, data, family, **given)
             if formula.smooths or not formula.random:
                 raise InputError(
-                    "A mixed model needs a term such as (1 | g), and no smooth. For smooths use gamm; for neither, lm or glm."
+                    "A mixed model needs a term such as (1 | g), and no smooth. For smooths use gamm; "
+                    "for neither, lm or glm."
                 )
             terms = [freeze_random(term, rows) for term in formula.random]
             for term in terms:
@@ -78,7 +79,7 @@ class MixedModel(Model):
             design = with_random(build_design([formula], rows, family), terms)
             found = self._search(Problem(design, family, rows, self.method), settings)
         dropped, training = len(kept) - rows.n_rows, Training(rows, table, kept)
-        known = {"n_dropped": dropped, "notes": tuple(notes), "training": training}
+        known: dict[str, Any] = {"n_dropped": dropped, "notes": tuple(notes), "training": training}
         self._result = Fit((formula.text,), variables, family=family, settings=settings, **found, **known)
         return self
 
@@ -186,7 +187,10 @@ class MixedModel(Model):
         varying: str = "include",
         **options: Any,
     ) -> Any:
-        """As `GAM.predict`. `varying="exclude"` sets every random effect to zero, for the population level."""
+        """As `GAM.predict`.
+
+        `varying="exclude"` sets every random effect to zero, for the population level.
+        """
         refuse_unknown(options, MixedModel.predict, Model.predict)
         if choose("varying", varying, ("include", "exclude")) == "exclude":
             named = options.get("exclude") or []
@@ -214,7 +218,7 @@ class MixedModel(Model):
         return mixed_tables.conditional_modes(self._fit)
 
     def variance_components(self, level: float = 0.95) -> pd.DataFrame:
-        """A row for each standard deviation, with a Wald interval on the log scale, correlations and the ICC."""
+        """A row for each standard deviation, with a log-scale Wald interval, correlations and the ICC."""
         fit = self._fit
         rows = mixed_tables.components(fit) + mixed_tables.residual_component(fit)
         return mixed_tables.component_table(
@@ -236,7 +240,10 @@ class MixedModel(Model):
             self._fit.remember("log_sd_errors", self._log_sd_errors)
 
     def summary(self) -> Summary:
-        """Fit statistics, variance components and Wald tests. Their p-values are by the normal distribution."""
+        """Fit statistics, variance components and Wald tests.
+
+        Their p-values are by the normal distribution.
+        """
         from jaxgam.inference.model_summaries import summarize_mixed
 
         return summarize_mixed(self)

@@ -95,7 +95,7 @@ def resolve_settings(
     scale: Any = None,
     control: Any = None,
 ) -> Settings:
-    """`scale` follows mgcv: positive if known, negative to estimate it, and 0 or None for the family's rule."""
+    """`scale` follows mgcv: positive if known, negative to estimate, 0 or None for the family's rule."""
     method, optimizer = choose("method", method, METHODS), choose("optimizer", optimizer, OPTIMIZERS)
     unknown = isinstance(scale, Real) and float(scale) < 0
     scale = (

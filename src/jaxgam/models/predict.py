@@ -24,7 +24,7 @@ Covariance = Callable[[Matrix, Matrix], np.ndarray]
 
 
 class NewRows(NamedTuple):
-    """The complete rows of one block: where they belong in the output, their covariates, and (K, n) offsets."""
+    """The complete rows of one block: their places in the output, their covariates, and (K, n) offsets."""
 
     positions: np.ndarray
     frame: Frame
@@ -44,7 +44,10 @@ def evaluate_rows(
     with_offset: bool = True,
     allow_new_levels: bool = False,
 ) -> tuple[int, Iterator[NewRows]]:
-    """The number of rows in `newdata`, and its blocks as `design` needs them. None means the training rows."""
+    """The number of rows in `newdata`, and its blocks as `design` needs them.
+
+    None means the training rows.
+    """
     design = design or fit.design
     if newdata is None:
         if offset is not None:

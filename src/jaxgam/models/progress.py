@@ -13,7 +13,10 @@ QUIET_SECONDS = 2.0
 
 @contextmanager
 def progress_bar(setting: Any) -> Iterator[Callable[[int, float], None]]:
-    """A function to call with the iteration and the gradient. Under `auto`, only a watched, long fit shows."""
+    """A function to call with the iteration and the gradient.
+
+    Under `auto`, only a watched, long fit shows.
+    """
     if not isinstance(setting, bool) and setting != "auto":
         raise InputError(f"progress must be True, False or 'auto', not {setting!r}.")
     watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()

@@ -17,18 +17,22 @@ def report_trouble(design: Design, estimate: Estimate) -> None:
                 else term.label
             )
             warn(
-                f"{what}: {len(lost)} unpenalized direction(s) are aliased with earlier terms and are held at zero. "
+                f"{what}: {len(lost)} unpenalized direction(s) are aliased with earlier terms and are held "
+                "at zero. "
                 "The fit stands, but how these terms share it is arbitrary. Remove the repeated effect."
             )
     if not estimate.converged:
         warn(
             f"The fit did not converge in {estimate.n_iter} iterations (the largest gradient is "
-            f"{estimate.gradient:.2g}). Do not rely on it. Simplify the model, or raise control={{'max_iter': ...}}.",
+            f"{estimate.gradient:.2g}). Do not rely on it. Simplify the model, "
+            f"or raise control={{'max_iter': ...}}.",
             ConvergenceWarning,
         )
     if estimate.totals.at_boundary:
         warn(
-            f"{estimate.totals.at_boundary:,} fitted values are numerically at the edge of their range, a sign of "
-            "separation. Some coefficients may have no finite estimate; their standard errors and tests mislead.",
+            f"{estimate.totals.at_boundary:,} fitted values are numerically at the edge of their range, "
+            "a sign of "
+            "separation. Some coefficients may have no finite estimate; "
+            "their standard errors and tests mislead.",
             ConvergenceWarning,
         )

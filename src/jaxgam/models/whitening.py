@@ -74,7 +74,7 @@ class Whitening(ExitStack):
         self._last: tuple[bytes, Criterion, float] | None = None
 
     def linear_predictor(self, b: np.ndarray) -> np.ndarray:
-        return sum(X @ b[own] for X, own in zip(self.columns, self._design.term_slices))
+        return np.sum([X @ b[own] for X, own in zip(self.columns, self._design.term_slices)], axis=0)
 
     def __call__(self, x: np.ndarray) -> tuple[Criterion, float]:
         if self._last is None or self._last[0] != x.tobytes():

@@ -96,7 +96,7 @@ class _Painter:
         else:
             table = self._response(points, columns, term.shape_matrix(list(points.values())), term)
         if display == "map" and term.smooth.outlines():
-            shapes = {"name": term.covariates[0], "shapes": term.smooth.outlines()}
+            shapes: dict[str, Any] = {"name": term.covariates[0], "shapes": term.smooth.outlines()}
             yield partial(panels.regions, table=table, title=title, centred=self.on_link, **shapes)
             return
         names = term.covariates[::-1] if display == "sphere" else term.covariates
@@ -113,7 +113,9 @@ class _Painter:
             warn(f"{name} is a matrix, or is not made from columns of the data, so it was not drawn.")
             return
         n_numbers = sum("levels" not in known[column] for column in inputs)
-        slices = {c: np.linspace(*known[c]["range"], 5)[1::2] for c in inputs[2:] if "levels" not in known[c]}
+        slices = {
+            c: typical.spread_over(known[c]["range"], 5)[1::2] for c in inputs[2:] if "levels" not in known[c]
+        }
         vary = [column for column in inputs if column not in slices]
         grid = typical.grid(fit, vary, self.style.n // max(n_numbers, 1), slices)
         frame, complete = fit.variables.evaluate(as_table(grid), variables)
@@ -175,7 +177,7 @@ class _Painter:
         if len(numbers) > 1:
             yield from self._surfaces(table, numbers, factors, title, data, outlines)
             return
-        common = {"title": title, "y": self.height}
+        common: dict[str, Any] = {"title": title, "y": self.height}
         if not numbers:
             yield partial(panels.ranges, table=table, factors=factors, **common)
             return
@@ -185,7 +187,7 @@ class _Painter:
             yield partial(panels.curves, table=table, x=x, factors=factors, **common)
             return
         seen = None if data is None else self._natural(x, data[x])
-        marks = {"rug": seen[:MAX_MARKS] if seen is not None and self.style.rug else None}
+        marks: dict[str, Any] = {"rug": seen[:MAX_MARKS] if seen is not None and self.style.rug else None}
         marks["residuals"] = None if residuals is None else (seen, residuals)
         yield partial(panels.curve, table=table, x=x, **marks, **common)
 

@@ -60,9 +60,14 @@ def null_space_of(constraints: np.ndarray) -> np.ndarray:
     return np.linalg.qr(constraints.T, mode="complete")[0][:, len(constraints) :]
 
 
+def triangle_of(X: np.ndarray) -> np.ndarray:
+    """The R of a QR decomposition."""
+    return np.asarray(np.linalg.qr(X, mode="r"))
+
+
 def stack_triangles(triangles: Iterable[np.ndarray]) -> np.ndarray:
     """The R of a QR decomposition, from those of its blocks of rows."""
-    return reduce(lambda a, b: np.linalg.qr(np.vstack([a, b]), mode="r"), triangles)
+    return reduce(lambda a, b: triangle_of(np.vstack([a, b])), triangles)
 
 
 def row_kronecker(left: np.ndarray, right: np.ndarray) -> np.ndarray:

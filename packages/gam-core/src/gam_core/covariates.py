@@ -36,6 +36,10 @@ Frame: TypeAlias = Mapping[str, Covariate]
 """Covariates of equal length, keyed by their text in the formula, such as `x` or `log(x)`."""
 
 
+def is_matrix(column: Covariate) -> bool:
+    return isinstance(column, np.ndarray) and column.ndim == 2
+
+
 def take(frame: Frame, rows: Any) -> dict[str, Covariate]:
     """The rows of `frame` that a slice, a mask or an index array selects."""
     return {name: column[rows] for name, column in frame.items()}

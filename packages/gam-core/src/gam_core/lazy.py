@@ -1,4 +1,4 @@
-"""`cached_property` without the lock of Python 3.11, which makes fits on separate threads wait for each other."""
+"""`cached_property` without the lock of Python 3.11, which makes threads wait for each other."""
 
 import functools
 from typing import TYPE_CHECKING, Any

@@ -62,7 +62,7 @@ class Term(ABC):
         """Raise `InputError` for an unseen combination of levels, if the term has no columns for one."""
 
     def open_to_new_levels(self, allowed: bool) -> tuple[str, ...]:
-        """The factors for which `matrix` may be given unseen levels, if the user has `allowed` them or not."""
+        """The factors for which `matrix` may be given unseen levels, by whether they are `allowed`."""
         return ()
 
 

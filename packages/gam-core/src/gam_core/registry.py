@@ -146,7 +146,7 @@ class Registry:
 
     def _offered(self, plugin: Any, kind: str) -> Mapping[str, Any]:
         implementations = getattr(self._manager.hook, KINDS[kind]).get_hookimpls()
-        offered = next((hook.function() for hook in implementations if hook.plugin is plugin), {})
+        offered: Any = next((hook.function() for hook in implementations if hook.plugin is plugin), {})
         if not isinstance(offered, Mapping) or not all(isinstance(name, str) for name in offered):
             raise TypeError(f"{KINDS[kind]} must return a dict of implementations by name")
         return offered

@@ -46,7 +46,7 @@ def available_memory() -> float:
 
 
 def route(problem: Problem, requested: str = "auto", exclude: Collection[str] = ()) -> Route:
-    """The requested path if it can fit the problem, or the fastest that fits in memory and is not excluded."""
+    """The requested path if it can fit the problem, or the fastest not excluded that fits in memory."""
     if requested != "auto":
         path = registry.get("path", requested)
         verdict = _assess(path, problem, 1.0)

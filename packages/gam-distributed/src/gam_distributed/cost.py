@@ -10,7 +10,10 @@ MAX_TRAFFIC_RATIO = 10
 
 
 def split_cost(problem: Problem, n_devices: int, free: float, on_host: bool) -> Cost | str:
-    """`free` is the memory of the fullest device. `on_host` says that the devices share this process's memory."""
+    """`free` is the memory of the fullest device.
+
+    `on_host` says that the devices share this process's memory.
+    """
     if not problem.family.independent_rows:
         return f"the rows of the {problem.family.name} family are not independent"
     n, p = problem.rows.n_rows, problem.design.n_coef
@@ -22,7 +25,8 @@ def split_cost(problem: Problem, n_devices: int, free: float, on_host: bool) -> 
         )
     if n_devices > 1 and traffic > max(MAX_TRAFFIC_RATIO * held / n_devices, 1e8):
         return (
-            f"each pass would send {traffic / 1e9:.2g} GB of p-by-p sums for {held / n_devices / 1e9:.2g} GB of "
+            f"each pass would send {traffic / 1e9:.2g} GB of p-by-p sums for {held / n_devices / 1e9:.2g} GB "
+            "of "
             "rows a device; with so many coefficients, use the dense or the sparse path"
         )
     whole, fixed = dense_cost(problem), dense_cost(problem, n_rows=0)

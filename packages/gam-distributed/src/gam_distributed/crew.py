@@ -36,7 +36,8 @@ class Crew(Workers):
         resources = ray.cluster_resources()
         if resources.get("CPU", 0) < self.count:
             raise WorkerError(
-                f"Worker {int(resources.get('CPU', 0))} cannot be placed: {self.count} workers need a CPU each, "
+                f"Worker {int(resources.get('CPU', 0))} cannot be placed: "
+                f"{self.count} workers need a CPU each, "
                 f"and the cluster has {resources.get('CPU', 0):g}. Lower workers=."
             )
         bundle = {"CPU": 1} | ({"GPU": 1} if resources.get("GPU", 0) >= self.count else {})
@@ -51,7 +52,8 @@ class Crew(Workers):
         if not self._group.wait(min(self._timeout, PLACEMENT_SECONDS)):
             free = ray.available_resources().get("CPU", 0)
             raise WorkerError(
-                f"Worker {min(int(free), self.count - 1)} cannot be placed: {self.count} workers each need {bundle}, "
+                f"Worker {min(int(free), self.count - 1)} cannot be placed: "
+                f"{self.count} workers each need {bundle}, "
                 f"and {free:g} CPU(s) are free. Lower workers=, or wait for other jobs."
             )
         largest = max(node["Resources"].get("CPU", 0) for node in ray.nodes() if node["Alive"])
@@ -71,7 +73,7 @@ class Crew(Workers):
         ]
 
     def run(self, send: Callable[[int, Any], Any], timeout: float | None = None) -> list[Any]:
-        """Each worker's answer to `send(rank, actor)`, or a `WorkerError` for the first that fails or stalls."""
+        """Each worker's answer to `send(rank, actor)`, or a `WorkerError` if one fails or stalls."""
         tasks, timeout = [send(*pair) for pair in enumerate(self.actors)], timeout or self._timeout
         pending, results = dict(zip(tasks, range(self.count))), {}
         watch = _Watch(self.actors)

@@ -1,4 +1,7 @@
-"""The `ray` path: `sharded` across Ray workers, each with its own files. Ray places them, and JAX computes."""
+"""The `ray` path: `sharded` across Ray workers, each with its own files.
+
+Ray places them, and JAX computes.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any

@@ -46,7 +46,10 @@ def _all_reduce(mesh: Mesh) -> Callable[[Any], Any]:
 
 
 class Shards:
-    """This process's rows, in `n_rounds` blocks of `size` for each of its devices. Weightless rows fill them."""
+    """This process's rows, in `n_rounds` blocks of `size` for each of its devices.
+
+    Weightless rows fill them.
+    """
 
     def __init__(
         self, design: Design, family: Family, rows: Rows, devices: Any, size: int, n_rounds: int

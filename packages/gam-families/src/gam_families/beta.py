@@ -50,7 +50,8 @@ class Beta(ExtendedFamily):
         y = np.clip(obs.y, self.eps, 1 - self.eps)
         if (y != obs.y).any():
             warn(
-                f"betar has no density at 0 or 1, so such responses were moved by eps={self.eps:.2g}. The fit depends on eps."
+                f"betar has no density at 0 or 1, so such responses were moved by eps={self.eps:.2g}. "
+                "The fit depends on eps."
             )
         return obs._replace(y=y)
 

@@ -31,7 +31,8 @@ class Binomial(ClassicalFamily):
         if isinstance(y, Factor):
             if len(y.levels) != 2:
                 raise InputError(
-                    f"The {self.name} family needs two levels, and got {len(y.levels)}: {', '.join(y.levels[:6])}. "
+                    f"The {self.name} family needs two levels, and got {len(y.levels)}: "
+                    f"{', '.join(y.levels[:6])}. "
                     "For more classes, use multinom or ocat."
                 )
             y = y.codes.astype(float)
@@ -49,7 +50,8 @@ class Binomial(ClassicalFamily):
         partial = (y > 0) & (y < 1)
         if not self.has_scale and (np.abs(y * trials - np.round(y * trials))[partial] > 1e-3).any():
             warn(
-                "The binomial family got successes that are not whole. Give the trials as weights, or use quasibinomial."
+                "The binomial family got successes that are not whole. Give the trials as weights, "
+                "or use quasibinomial."
             )
         return Observations(y, weights, offset, trials)
 

@@ -53,7 +53,7 @@ class RiskSets:
 
 @dataclass(frozen=True)
 class Cox(HazardFamily):
-    """The response is `Surv(time, event)`; or mgcv's `time` or `cbind(time, stratum)`, with events as weights."""
+    """It takes `Surv(time, event)`; or mgcv's `time` or `cbind(time, stratum)`, with events as weights."""
 
     link: Any = "identity"
 

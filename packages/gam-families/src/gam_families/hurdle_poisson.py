@@ -1,4 +1,4 @@
-"""`ziplss`: a hurdle Poisson, with formulas for the log rate and for the complementary log-log of presence."""
+"""`ziplss`: a hurdle Poisson, with formulas for the log rate and the complementary log-log of presence."""
 
 from dataclasses import dataclass
 from typing import Any

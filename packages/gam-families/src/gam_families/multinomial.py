@@ -58,7 +58,8 @@ class Multinomial(Family):
         """As in mgcv, positive where the observed class is the likeliest."""
         if kind != "deviance":
             raise InputError(
-                f"The classes of multinom have no order, so there are no {kind} residuals. Use kind='deviance'."
+                f"The classes of multinom have no order, so there are no {kind} residuals. "
+                "Use kind='deviance'."
             )
         sign = np.where(self.predict(eta, theta).argmax(axis=1) == obs.y, 1, -1)
         return sign * np.sqrt(-2 * obs.weights * self.log_likelihood(obs.y, eta, theta))

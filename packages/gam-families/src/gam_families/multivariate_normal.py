@@ -81,7 +81,7 @@ class MultivariateNormal(Family):
 
     def _entries(self, eta: Array) -> list[tuple[int, int, Array]]:
         places = zip(*np.triu_indices(self.d), eta[self.d :])
-        return [(i, j, namespace(eta).exp(entry) if i == j else entry) for i, j, entry in places]
+        return [(int(i), int(j), namespace(eta).exp(entry) if i == j else entry) for i, j, entry in places]
 
     def _whiten(self, y: Array, eta: Array) -> Array:
         white: list[Array] = [0.0] * self.d

@@ -1,4 +1,7 @@
-"""The negative binomial, with variance `mu + mu^2/theta`. It stays accurate as theta nears the Poisson limit."""
+"""The negative binomial, with variance `mu + mu^2/theta`.
+
+It stays accurate as theta nears the Poisson limit.
+"""
 
 from dataclasses import dataclass
 from typing import Any

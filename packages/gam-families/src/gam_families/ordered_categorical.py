@@ -1,4 +1,4 @@
-"""Ordered classes 1 to R: a logistic variable about eta falls between cut points, of which the first is -1."""
+"""Ordered classes 1 to R: a logistic variable about eta falls between cut points, the first at -1."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -25,7 +25,8 @@ class CountFamily(SingleFamily):
         require(y >= 0, y, self.name, "counts from 0")
         if not self.has_scale and (y != np.round(y)).any():
             warn(
-                f"The {self.name} family got counts that are not whole. For rates, use an offset or quasipoisson."
+                f"The {self.name} family got counts that are not whole. For rates, "
+                "use an offset or quasipoisson."
             )
 
     def typical_mean(self, obs: Observations) -> float:

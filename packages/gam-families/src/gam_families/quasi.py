@@ -34,7 +34,8 @@ class QuasiLikelihood(ClassicalFamily):
 
     def cdf(self, *arguments: Any, **named: Any) -> NoReturn:
         raise InputError(
-            f"The {self.name} family has no distribution to draw from or to take quantiles of. Try nb, tw or betar."
+            f"The {self.name} family has no distribution to draw from or to take quantiles of. Try nb, "
+            "tw or betar."
         )
 
     draw = cdf

@@ -24,7 +24,8 @@ class SeveralFamily(Family):
         for name, options in zip(given, self.choices):
             if name not in options:
                 raise InputError(
-                    f"The {self.name} family cannot take the link {name!r} there. Choose from: {', '.join(options)}."
+                    f"The {self.name} family cannot take the link {name!r} there. Choose from: "
+                    f"{', '.join(options)}."
                 )
         object.__setattr__(self, "link", tuple(given))
         self.links  # noqa: B018  (building them checks their arguments)
@@ -74,7 +75,8 @@ def above_floor(spread: float, floor: float, family: str) -> float:
     """A starting standard deviation, for a family that keeps it above `b`, in the response's own units."""
     if spread < 5 * floor:
         warn(
-            f"{family} keeps the standard deviation above b={floor:g}, and the response's is {spread:.2g}. Rescale it, or lower b."
+            f"{family} keeps the standard deviation above b={floor:g}, and the response's is {spread:.2g}. "
+            "Rescale it, or lower b."
         )
     return max(spread, 1.5 * floor) if spread else 0.0
 

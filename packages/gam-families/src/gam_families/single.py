@@ -48,7 +48,8 @@ class SingleFamily(Family):
             eta = self.link.link(np.array([mean]))
         if not np.isfinite(eta).all():
             raise InputError(
-                f"The mean response is {mean:g}, which the {self.link.name} link cannot reach. Choose another link."
+                f"The mean response is {mean:g}, which the {self.link.name} link cannot reach. "
+                "Choose another link."
             )
         return eta
 
@@ -64,7 +65,7 @@ class SingleFamily(Family):
 
 @dataclass(frozen=True)
 class ExtendedFamily(SingleFamily):
-    """As in mgcv, a positive `theta` is fixed, a negative one is minus a starting value, and None is estimated."""
+    """As in mgcv, a positive `theta` is fixed, a negative one is minus a start, and None is estimated."""
 
     theta: Any = None
 
@@ -78,7 +79,8 @@ class ExtendedFamily(SingleFamily):
                 valid = len(self.theta) == self.size and np.isfinite(self._given()).all()
             if not valid:
                 raise InputError(
-                    f"theta={self.theta} does not suit the {self.name} family, which takes {self.size} value(s) within its range."
+                    f"theta={self.theta} does not suit the {self.name} family, "
+                    f"which takes {self.size} value(s) within its range."
                 )
 
     signed: ClassVar[bool] = False

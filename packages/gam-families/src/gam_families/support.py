@@ -26,7 +26,8 @@ def class_codes(response: Covariate, first: int, count: int, family: str) -> np.
     if isinstance(response, Factor):
         if len(response.levels) != count:
             raise InputError(
-                f"The {family} family was given {count} classes, and the response has {len(response.levels)} levels."
+                f"The {family} family was given {count} classes, "
+                f"and the response has {len(response.levels)} levels."
             )
         return response.codes + float(first)
     if response.ndim != 1:
@@ -47,7 +48,8 @@ def require_every_class(
     totals = np.bincount(y.astype(int) - first, weights, count)
     if not totals.all():
         raise InputError(
-            f"No row has class {np.argmin(totals) + first}, so the {family} family cannot estimate it. Merge or renumber the classes."
+            f"No row has class {np.argmin(totals) + first}, so the {family} family cannot estimate it. "
+            "Merge or renumber the classes."
         )
     return totals / totals.sum()
 

@@ -1,4 +1,4 @@
-"""`zaga`: exact zeros, and otherwise a gamma (Rigby et al. 2019, Distributions for Modeling Location, Scale and Shape)."""
+"""`zaga`: exact zeros, and otherwise a gamma (Rigby et al. 2019, the ZAGA of GAMLSS)."""
 
 from dataclasses import dataclass
 from typing import Any

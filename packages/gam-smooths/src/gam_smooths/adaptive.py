@@ -83,7 +83,7 @@ def _line(k: int, count: int, cyclic: bool) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _surface(widths: Sequence[int], counts: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-    """Second differences down, across and diagonally, each weighted at its centre in the grid of coefficients."""
+    """Second differences down, across and diagonally, each weighted at its centre in the grid."""
     whole = [np.eye(k) for k in widths]
     second = [np.diff(unit, 2, axis=0) for unit in whole]
     central = [(unit[2:] - unit[:-2]) / 2 for unit in whole]

@@ -24,7 +24,7 @@ def evaluate(knots: np.ndarray, degree: int, x: np.ndarray) -> np.ndarray:
 
 
 def place_knots(spec: SmoothSpec, x: np.ndarray, k: int, degree: int) -> np.ndarray:
-    """All k + degree + 1 knots: the user's, or even ones over their two limits or the data, widened by 0.1%."""
+    """All k + degree + 1 knots: the user's, or even ones over two limits or the data, widened by 0.1%."""
     knots = given_knots(spec)
     if knots is None or len(knots) == 2:
         low, high = (x.min(), x.max()) if knots is None else knots
@@ -42,7 +42,8 @@ def place_knots(spec: SmoothSpec, x: np.ndarray, k: int, degree: int) -> np.ndar
 def check_cover(spec: SmoothSpec, x: np.ndarray, low: float, high: float) -> None:
     if not low <= x.min() or not x.max() <= high or low == high:
         spec.refuse(
-            f"its knots cover {low:g} to {high:g}, but the data run from {x.min():g} to {x.max():g}. Widen them."
+            f"its knots cover {low:g} to {high:g}, but the data run from {x.min():g} to {x.max():g}. "
+            "Widen them."
         )
 
 

@@ -15,7 +15,7 @@ from gam_smooths.tensor_anova import separate
 def split_factors(
     spec: SmoothSpec, covariates: Sequence[Covariate]
 ) -> tuple[list[int], tuple[int, ...], SmoothSpec]:
-    """The positions of the factors and of the other covariates, and the smooth of the latter that `xt` names."""
+    """The positions of the factors and of the numbers, and the smooth of the numbers that `xt` names."""
     factors = [j for j, x in enumerate(covariates) if isinstance(x, Factor)]
     numbers = tuple(j for j in range(len(covariates)) if j not in factors)
     if not factors or not numbers:

@@ -54,7 +54,8 @@ class GaussianProcess(Smooth):
         values, vectors = radial.leading_eigenpairs(matrix, len(knots), k - n_null)
         if values[-1] < 1e-14 * values[0]:
             spec.refuse(
-                f"at this range the kernel has rank {(values > 1e-14 * values[0]).sum()}. Lower k or the range."
+                f"at this range the kernel has rank {(values > 1e-14 * values[0]).sum()}. "
+                "Lower k or the range."
             )
         return replace(bare, weights=vectors, variances=np.append(values, np.zeros(n_null)))
 

@@ -30,7 +30,10 @@ MAX_DENSE = 5000
 
 @dataclass(frozen=True, eq=False)
 class MarkovField(Smooth):
-    """`bs="mrf"`, with `xt=list(nb=...)`, `polys` or `penalty`. With `k`, it keeps the k smoothest `patterns`."""
+    """`bs="mrf"`, with `xt=list(nb=...)`, `polys` or `penalty`.
+
+    With `k`, it keeps the k smoothest `patterns`.
+    """
 
     regions: tuple[str, ...]
     penalty: Penalty
@@ -130,20 +133,22 @@ def _laplacian(spec: SmoothSpec, neighbours: Any) -> tuple[list[str], Matrix]:
             else:
                 j = (
                     int(other) - 1
-                    if isinstance(other, int | float | np.number) and other == other // 1
+                    if isinstance(other, int | float | np.number) and float(other).is_integer()
                     else -1
                 )
                 if j == -1 and np.size(listed) == 1 and other == 0:  # R's mark for a region with no neighbour
                     continue
             if not 0 <= j < len(names):
                 spec.refuse(
-                    f"{names[i]!r} lists the neighbour {other!r}, which is no region's name or position from 1."
+                    f"{names[i]!r} lists the neighbour {other!r}, "
+                    "which is no region's name or position from 1."
                 )
             pairs.update([(i, j)] if i != j else [])
     for i, j in pairs:
         if (j, i) not in pairs:
             spec.refuse(
-                f"{names[i]!r} lists {names[j]!r} as a neighbour, but not the other way round. Make them agree."
+                f"{names[i]!r} lists {names[j]!r} as a neighbour, but not the other way round. "
+                "Make them agree."
             )
     if not pairs:
         spec.refuse("no region has a neighbour. For independent regions use bs='re'.")
@@ -175,6 +180,7 @@ def _as_penalty(spec: SmoothSpec, matrix: Matrix) -> Penalty:
         return SparsePenalty(matrix, (component[:, None] == floating).astype(float))
     if len(diagonal) > MAX_DENSE or np.linalg.eigvalsh(to_dense(matrix))[0] < -1e-8 * diagonal.max():
         spec.refuse(
-            f"penalty must be positive semi-definite; above {MAX_DENSE:,} regions, a weighted graph Laplacian."
+            f"penalty must be positive semi-definite; above {MAX_DENSE:,} regions, "
+            "a weighted graph Laplacian."
         )
     return DensePenalty(to_dense(matrix))

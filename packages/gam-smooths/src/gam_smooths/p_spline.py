@@ -57,7 +57,8 @@ class CyclicPSpline(Smooth):
         x, knots = covariates[0], given_knots(spec)
         k = size_for(spec, x, 10, max(degree, differences) + 1)
         if knots is None or len(knots) == 2:
-            knots = np.linspace(*((x.min(), x.max()) if knots is None else knots), k + 1)
+            low, high = (x.min(), x.max()) if knots is None else knots
+        knots = np.linspace(low, high, k + 1)
         if len(knots) != k + 1:
             spec.refuse(
                 f"with k={k} it needs {k + 1} knots, or the two ends of its period; not {len(knots)}."

@@ -18,7 +18,10 @@ Kernel = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def choose_knots(spec: SmoothSpec, covariates: Sequence[Covariate]) -> np.ndarray:
-    """The user's knots, or the distinct points, thinned as mgcv does if there are too many. Rows are sorted."""
+    """The user's knots, or the distinct points, thinned as mgcv does if there are too many.
+
+    Rows are sorted.
+    """
     given = [spec.knots[name] for name in spec.variables if name in spec.knots]
     if given and (len(given) < len(spec.variables) or len(set(map(len, given))) > 1):
         spec.refuse("give knots for every covariate, in vectors of one length.")
@@ -140,7 +143,7 @@ def _largest(matrix: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
 def constrain(
     spec: SmoothSpec, values: np.ndarray, vectors: np.ndarray, polynomials: np.ndarray, from_end: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Kernel weights orthogonal to the polynomials at the knots, and their penalty padded for the polynomials.
+    """Kernel weights orthogonal to the polynomials at the knots, and their penalty, padded with zeros.
 
     `from_end` reflects onto the last coordinates, which gives a thin plate spline the columns that mgcv has.
     """
@@ -157,5 +160,5 @@ def constrain(
 
 
 def working_unit(extent: float) -> float:
-    """1 for ordinary units, so that `sp` means what it does in mgcv; beyond them, one that keeps precision."""
+    """1 for ordinary units, so that `sp` means what it does in mgcv; otherwise, one that keeps precision."""
     return 1.0 if 1e-3 < extent < 1e3 else float(extent)

@@ -38,12 +38,14 @@ class RandomEffect(Smooth):
         levels = tuple(x.levels if isinstance(x, Factor) else None for x in covariates)
         if math.prod(len(own) for own in levels if own) > MAX_EFFECTS:
             spec.refuse(
-                f"it has more than {MAX_EFFECTS:,} combinations of levels. Use interaction(a, b), which keeps those that occur."
+                f"it has more than {MAX_EFFECTS:,} combinations of levels. Use interaction(a, b), "
+                "which keeps those that occur."
             )
         if not any(levels) and all((x == np.round(x)).all() for x in covariates):
             name = spec.variables[-1]
             warn(
-                f"{spec.label}: {name} holds whole numbers, and is fitted as one random slope. If they are group codes, use factor({name})."
+                f"{spec.label}: {name} holds whole numbers, and is fitted as one random slope. "
+                f"If they are group codes, use factor({name})."
             )
         return cls(levels)
 

@@ -44,7 +44,8 @@ class SoapFilm(Smooth):
             if outside.any():
                 x, y = points[outside][0]
                 spec.refuse(
-                    f"{outside.sum()} {what}(s) lie outside the boundary, such as ({x:g}, {y:g}). Remove or move them."
+                    f"{outside.sum()} {what}(s) lie outside the boundary, such as ({x:g}, {y:g}). "
+                    "Remove or move them."
                 )
         resolution = spec.xt.get("nmax", 200)
         if not isinstance(resolution, int) or not 20 <= resolution <= 1000:
@@ -58,7 +59,8 @@ class SoapFilm(Smooth):
         sources = np.ravel_multi_index(tuple(np.rint((knots - origin) / step).astype(int).T), shape)
         if not interior[sources].all() or len(set(sources)) < len(sources):
             spec.refuse(
-                "a knot is within a grid cell of the boundary or of another knot. Move it, or raise xt's nmax."
+                "a knot is within a grid cell of the boundary or of another knot. Move it, "
+                "or raise xt's nmax."
             )
         values, roughness = _solve(shape, interior, edge_values, sources)
         known = (interior | edge).reshape(shape)
@@ -101,7 +103,8 @@ def _read_loops(spec: SmoothSpec) -> list[np.ndarray]:
             if isinstance(loop, Mapping) or hasattr(loop, "columns"):
                 if "f" in loop:
                     spec.refuse(
-                        "known boundary values (f) are not supported. Remove them to have the boundary estimated."
+                        "known boundary values (f) are not supported. "
+                        "Remove them to have the boundary estimated."
                     )
                 loop = np.column_stack([loop[name] for name in spec.variables])
             points = np.array(loop, dtype=float).reshape(len(loop), 2)
@@ -113,7 +116,8 @@ def _read_loops(spec: SmoothSpec) -> list[np.ndarray]:
         loops = []
     if not loops or any(len(loop) < 4 or not np.isfinite(loop).all() for loop in loops):
         spec.refuse(
-            f"give xt=list(bnd=loops), where each loop has three or more finite values of {' and '.join(spec.variables)}."
+            "give xt=list(bnd=loops), where each loop has three or more finite values of "
+            f"{' and '.join(spec.variables)}."
         )
     return loops
 
@@ -122,7 +126,8 @@ def _read_knots(spec: SmoothSpec) -> np.ndarray:
     columns = [spec.knots.get(name, ()) for name in spec.variables]
     if not len(columns[0]) == len(columns[1]) > 0:
         spec.refuse(
-            f"a soap film needs interior knots. Give knots= for {' and '.join(spec.variables)}, of equal length."
+            f"a soap film needs interior knots. Give knots= for {' and '.join(spec.variables)}, "
+            "of equal length."
         )
     return np.column_stack(columns)
 

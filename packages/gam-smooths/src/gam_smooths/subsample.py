@@ -26,7 +26,7 @@ def _top_halves(seed: int) -> Iterator[int]:
 @lru_cache(maxsize=4)
 def r_sample(n: int, size: int, seed: int = 1) -> np.ndarray:
     """Positions from 0, in the order drawn. Each draw rejects values until one falls inside the pool."""
-    halves, moved, drawn = _top_halves(seed), dict[int, int](), []
+    halves, moved, drawn = _top_halves(seed), dict[int, int](), list[int]()
     remaining = n
     while len(drawn) < size:
         bits, value = (remaining - 1).bit_length(), 0

@@ -36,7 +36,8 @@ class SumToZero(Product):
             spec.refuse("each factor needs at least two levels.")
         if math.prod(counts) * curve.penalty.size > (5 * MAX_SEPARATE if shared else MAX_SEPARATE):
             spec.refuse(
-                f"{math.prod(counts):,} levels are too many for bs='sz'. Give it an id, lower k, or use bs='fs'."
+                f"{math.prod(counts):,} levels are too many for bs='sz'. Give it an id, lower k, "
+                "or use bs='fs'."
             )
         parts = (*(RandomEffect((covariates[j].levels,)) for j in factors), curve)
         return cls(parts, (*((j,) for j in factors), numbers), shared)
@@ -52,5 +53,6 @@ class SumToZero(Product):
         """The last level of each factor is minus the sum of the others."""
         *counts, width = (part.penalties()[0].size for part in self.parts)
         return reduce(
-            np.kron, [*(np.vstack([np.eye(n - 1), -np.ones(n - 1)]) for n in counts), np.eye(width)]
+            lambda a, b: np.kron(a, b),
+            [*(np.vstack([np.eye(n - 1), -np.ones(n - 1)]) for n in counts), np.eye(width)],
         )

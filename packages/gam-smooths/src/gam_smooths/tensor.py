@@ -28,7 +28,7 @@ from gam_core.protocols.smooth import MAX_K, row_product
 @saveable
 @dataclass(frozen=True, eq=False)
 class Rebased(Smooth):
-    """Another smooth in new coefficients: its basis times `transform`, with the penalty that goes with that."""
+    """Another smooth in new coefficients: its basis times `transform`, with the penalty to match."""
 
     inner: Smooth
     transform: np.ndarray | None
@@ -39,7 +39,8 @@ class Rebased(Smooth):
         inner = registry.get("smooth", spec.bs)
         if not inner.takes_factors and any(isinstance(x, Factor) for x in covariates):
             spec.refuse(
-                f"{', '.join(spec.variables)} is a factor, which bs={spec.bs!r} cannot smooth. Use bs='re' or by=."
+                f"{', '.join(spec.variables)} is a factor, which bs={spec.bs!r} cannot smooth. "
+                "Use bs='re' or by=."
             )
         smooth = inner.setup(spec, covariates)
         if len(smooth.penalties()) != 1 or smooth.constraint() is not None:

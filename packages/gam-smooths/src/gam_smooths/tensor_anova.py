@@ -1,4 +1,7 @@
-"""Tensor products with non-overlapping identity penalties (Wood, Scheipl and Faraway 2013, Stat. Comput. 23)."""
+"""Tensor products with non-overlapping identity penalties (Wood, Scheipl and Faraway 2013, Stat.
+
+Comput. 23).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -11,7 +11,7 @@ from gam_sparse.bordered import Bordered
 
 
 class SparseBlock:
-    """`owner` is the predictor of each column of Z, and `bounds` where each predictor's columns of X begin."""
+    """`owner` is the predictor of each column of Z, and `bounds` where each predictor begins in X."""
 
     def __init__(
         self, Z: Matrix, dense: DenseBlock, layout: Bordered, owner: np.ndarray, bounds: np.ndarray

@@ -25,11 +25,11 @@ STEP = 3e-4
 
 
 class _Elimination:
-    """The `omitted` sparse coordinates are held at zero."""
+    """The `omitted` sparse coordinates are held at zero. It keeps no `owner`: a cycle would hoard memory."""
 
     def __init__(self, owner: "SparseFactorization", omitted: np.ndarray, restricted: bool) -> None:
         solver, gram = owner.solver, owner.gram
-        self._owner, self._omitted = owner, omitted
+        self._solver, self._gram, self._damping, self._omitted = solver, gram, owner.damping, omitted
         self.inner = self.factor(owner.weights[solver.on_many])
         self.W = self.solve(gram.B)
         self.outer = solver.dense.factorize(
@@ -40,11 +40,11 @@ class _Elimination:
         )
 
     def factor(self, weights: np.ndarray) -> Cholesky:
-        solver, damping = self._owner.solver, self._owner.damping
-        values, pattern = self._owner.gram.A + weights @ solver.penalties, solver.pattern
+        solver, damping = self._solver, self._damping
+        values, pattern = self._gram.A + weights @ solver.penalties, solver.pattern
         if damping:
             sizes = np.abs(values[pattern.diagonal])
-            values[pattern.diagonal] += damping * (sizes + 1e-8 * np.abs(self._owner.gram.diagonal()).mean())
+            values[pattern.diagonal] += damping * (sizes + 1e-8 * np.abs(self._gram.diagonal()).mean())
         if self._omitted.any():
             values[self._omitted[pattern.rows] | self._omitted[pattern.columns]] = 0
             values[pattern.diagonal[self._omitted]] = 1
@@ -65,7 +65,7 @@ class _Elimination:
     @cached_property
     def inverse(self) -> np.ndarray:
         """The sparse block of `H^-1`, on the pattern."""
-        pattern = self._owner.solver.pattern
+        pattern = self._solver.pattern
         values = self.inner.inverse + pattern.outer(self.spread, self.W)
         values[pattern.diagonal[self._omitted]] = 0
         return values

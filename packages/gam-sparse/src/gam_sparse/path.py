@@ -94,7 +94,7 @@ class SparsePath(ExecutionPath):
             for penalty, own in design.penalties.members
         )
         arrays = layout, owner.astype(np.uint8), bounds.astype(np.uint64)
-        self._blocks = list(ordered_map(lambda part: SparseBlock(*part, *arrays), parts))
+        self._blocks = list(ordered_map(lambda part: SparseBlock(part[0], part[1], *arrays), parts))
 
     def total(self, kernel: Callable[..., tuple[Any, ...]], *arguments: Any) -> tuple[Any, ...]:
         return sum_results(ordered_map(lambda block: kernel(self._family, block, *arguments), self._blocks))

@@ -7,7 +7,7 @@ from gam_core.compiled import compile_loop
 
 @compile_loop
 def elimination_tree(starts: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each column's parent and its count in L. Row i of L is the subtree that row i of A reaches (Liu 1990)."""
+    """Each column's parent and its count in L. Row i of L is a subtree of this tree (Liu 1990)."""
     size = len(starts) - 1
     parents, seen, counts = np.full(size, -1), np.full(size, -1), np.ones(size, dtype=np.int64)
     for i in range(size):

@@ -55,7 +55,7 @@ class FellnerSchall:
         """Parameters so large that their gradient is tiny, though the update would lower them."""
         complexity = point.complexity
         return (
-            (1e-9 < complexity)
+            (complexity > 1e-9)
             & (complexity < 1e-3)
             & (point.gradient[: len(complexity)] > 0.05 * complexity)
         )

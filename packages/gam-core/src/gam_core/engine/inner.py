@@ -47,7 +47,10 @@ def descend(
 def fit_coefficients(
     context: Context, sweep: Sweep, weights: np.ndarray, tolerance: float
 ) -> tuple[Sweep, bool]:
-    """Iterate until the squared Newton step, in standard errors, is below `tolerance`. Says if it got there."""
+    """Iterate until the squared Newton step, in standard errors, is below `tolerance`.
+
+    Says if it got there.
+    """
     previous = np.inf
     for _ in range(MAX_STEPS):
         factor, damping = factorize_damped(context.solver, sweep.gram, weights)

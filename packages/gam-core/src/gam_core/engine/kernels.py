@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gam_core.arrays import Array, Matrix, namespace
-from gam_core.protocols.family import Derivatives, Family, Start
+from gam_core.protocols.family import Derivatives, Family, Observations, Start
 from gam_core.protocols.path import Block
 
 
@@ -49,7 +49,7 @@ def score(family: Family, block: Block, b: Array, theta: Array) -> tuple[Any, ..
 
 
 def sweep(family: Family, block: Block, b: Array, theta: Array) -> tuple[Any, ...]:
-    """The loss with its gradient and Hessian in b; then, if there is a theta, the derivatives that involve it."""
+    """The loss with its gradient and Hessian in b; then the derivatives that involve any theta."""
     return _assemble(family, block, family.derivatives(block.obs, _eta(block, b), theta))
 
 
@@ -92,14 +92,14 @@ def expected_drift(family: Family, block: Block, b: Array, theta: Array, M: Matr
 
 
 def normalizer(family: Family, block: Block, theta: Array, log_scale: Array) -> tuple[Any, ...]:
-    """The part of the log-likelihood that is free of b, with its gradient and Hessian in (theta, log scale)."""
+    """The part of the log-likelihood that is free of b, with derivatives in (theta, log scale)."""
     return family.normalizer_derivatives(block.obs, theta, log_scale)
 
 
 def totals(family: Family, block: Block, b: Array, theta: Array, for_scale: bool) -> tuple[Any, ...]:
     """The fields of `Totals`."""
     eta = np.asarray(_eta(block, b))
-    obs = block.obs._make(None if part is None else np.asarray(part) for part in block.obs)
+    obs = Observations(*(None if part is None else np.asarray(part) for part in block.obs))
     theta, used = np.asarray(theta), obs.weights > 0
     pearson = skew = np.nan
     slope = family.variance_slope(eta, theta) if for_scale else None

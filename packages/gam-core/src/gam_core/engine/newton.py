@@ -36,7 +36,7 @@ class Stepper(Protocol):
 
 
 def newton_step(gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
-    """Newton's step, with the scaled Hessian's eigenvalues replaced by their sizes so that it goes downhill."""
+    """Newton's step, on the absolute eigenvalues of the scaled Hessian, so that it goes downhill."""
     scale = 1 / np.sqrt(np.maximum(np.abs(hessian.diagonal()), np.abs(gradient) / MAX_STEP) + 1e-300)
     values, vectors = np.linalg.eigh(hessian * np.outer(scale, scale))
     step = -scale * (vectors @ ((scale * gradient) @ vectors / np.maximum(np.abs(values), 1e-7)))
@@ -78,7 +78,7 @@ class Newton:
     def _tails(self, point: Point) -> np.ndarray:
         size = np.abs(point.gradient)
         tails = (
-            (1e-10 < size) & (size < 0.05) & (np.abs(np.abs(point.hessian.diagonal()) - size) < 0.1 * size)
+            (size > 1e-10) & (size < 0.05) & (np.abs(np.abs(point.hessian.diagonal()) - size) < 0.1 * size)
         )
         tails[point.context.n_free :] = False
         return tails

@@ -58,7 +58,8 @@ def begin(
 
     if context.known_scale is None and context.n <= context.null_dimension:
         raise FitError(
-            f"The model has {context.null_dimension} unpenalized coefficients for {context.n} rows, so nothing "
+            f"The model has {context.null_dimension} unpenalized coefficients for {context.n} rows, "
+            "so nothing "
             "is left to estimate the scale. Remove terms, or give scale=."
         )
     if earlier is not None:

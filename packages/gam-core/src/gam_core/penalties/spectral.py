@@ -31,7 +31,7 @@ class JointDiagonal:
 
     @property
     def penalized(self) -> np.ndarray:
-        return self.values.any(axis=0)
+        return np.asarray(self.values.any(axis=0))
 
     @property
     def rank(self) -> int:

@@ -245,7 +245,10 @@ class Family(ABC):
     def draw(
         self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float
     ) -> np.ndarray:
-        """A new response for each row, shaped like `y`. It reads the weights and `extra` of `obs`, not `y`."""
+        """A new response for each row, shaped like `y`.
+
+        It reads the weights and `extra` of `obs`, not `y`.
+        """
 
     def at_boundary(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """Which rows are fitted at the very edge of the support, the mark of separation."""

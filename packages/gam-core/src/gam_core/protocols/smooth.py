@@ -84,7 +84,7 @@ class SmoothSpec:
         return self.scan(self.variables, visit)
 
     def size(self, default: int, distinct: int, least: int) -> int:
-        """The basis dimension: `k` if given, otherwise the default, lowered if `distinct` points are too few."""
+        """The basis dimension: `k`, or the default, lowered if `distinct` points are too few."""
         if self.k is not None and (isinstance(self.k, bool) or not isinstance(self.k, int)):
             self.refuse(f"k must be one whole number, not {self.k!r}.")
         k = max(self.default_k or default, least) if self.k is None else self.k

@@ -42,9 +42,9 @@ def _expect_plain(value: Any) -> None:
     name = type(value).__name__
     if isinstance(value, Smooth | Family | Link | Penalty) or type(value) in SAVEABLE.values():
         expect(
-            dataclasses.is_dataclass(value) and value.__dataclass_params__.frozen,
+            getattr(getattr(value, "__dataclass_params__", None), "frozen", False),
             f"{name} is a frozen dataclass",
-        )  # type: ignore[union-attr]
+        )
         inner = [getattr(value, field.name) for field in dataclasses.fields(value)]
     elif isinstance(value, Mapping | tuple | list):
         inner = [*value, *value.values()] if isinstance(value, Mapping) else list(value)

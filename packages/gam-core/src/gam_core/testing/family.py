@@ -25,8 +25,7 @@ def check_link(link: Link, mu: Any = None) -> None:
     expect_close(link.complement(eta), 1 - mu, "`complement` is 1 - mu")
     derivatives = link.inverse_derivatives(eta, 3)
     expect_close(derivatives[0], mu, "`inverse_derivatives` begins with mu")
-    for order in (1, 2, 3):
-        slope = difference(lambda h, below=order - 1: link.inverse_derivatives(eta + h, below)[below])  # type: ignore[misc]
+    for order, slope in enumerate(difference(lambda h: link.inverse_derivatives(eta + h, 2)), 1):
         expect_close(derivatives[order], slope, f"derivative {order} of the inverse is right", 1e-6, 1.0)
     with scope():
         expect_close(jax.jit(link.inverse)(eta), mu, "JAX can compile `inverse`")
@@ -72,12 +71,10 @@ def check_family(family: Family, y: Any = None, eta: Any = None, theta: Any = No
         _check_draws(family, obs, eta, theta)
     weights = np.where(np.arange(n) % 5, rng.uniform(0.5, 2, n), 0.0)
     _check_derivatives(family, obs._replace(weights=weights), eta, theta, rng)
-    jacobian = family.predict_jacobian(eta, theta)
-    for k, unit in enumerate(np.eye(K)[:, :, None]):
-        slope = difference(lambda h, unit=unit: family.predict(eta + h * unit, theta))  # type: ignore[misc]
-        expect_close(
-            jacobian[:, k], slope.reshape(n, -1).T, "`predict_jacobian` differentiates `predict`", 1e-6, 1.0
-        )
+    move = rng.normal(size=eta.shape)
+    slope = difference(lambda h: family.predict(eta + h * move, theta)).reshape(n, -1)
+    found = np.einsum("jkn,kn->nj", family.predict_jacobian(eta, theta), move)
+    expect_close(found, slope, "`predict_jacobian` differentiates `predict`", 1e-6, 1.0)
 
 
 def _check_draws(family: Family, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> None:
@@ -143,19 +140,19 @@ def _check_derivatives(
         )
     turn = np.append(turn, float(family.has_scale))
     _, gradient, hessian = family.normalizer_derivatives(obs, theta, np.float64(0))
-    for j, slope in enumerate((gradient @ turn, hessian @ turn)):
-        found = difference(
-            lambda h, j=j: family.normalizer_derivatives(obs, theta + h * turn[:-1], h * turn[-1])[j]
-        )  # type: ignore[misc]
-        expect_close(slope, found, "the derivatives of the normalizer are right", 1e-5, 1.0)
+    found = difference(
+        lambda h: np.append(*family.normalizer_derivatives(obs, theta + h * turn[:-1], h * turn[-1])[:2])
+    )
+    expect_close(
+        np.append(gradient @ turn, hessian @ turn), found, "the normalizer's derivatives are right", 1e-5, 1.0
+    )
 
 
 def _check_coupled(family: CoupledFamily, obs: Observations, eta: np.ndarray, rng: Any) -> None:
     X, move, M = rng.normal(size=(eta.shape[1], 3)), rng.normal(size=3), np.eye(3) + 0.5
     _, gradient, hessian = family.coupled_derivatives(obs, eta, X)
-    slopes = [
-        difference(lambda h, j=j: family.coupled_derivatives(obs, eta + h * X @ move, X)[j]) for j in range(3)
-    ]  # type: ignore[misc]
+    sides = [family.coupled_derivatives(obs, eta + h * X @ move, X) for h in (1e-5, -1e-5)]
+    slopes = [np.subtract(up, down) / 2e-5 for up, down in zip(*sides)]
     expect_close(gradient @ move, slopes[0], "the gradient is that of the loss", 1e-5, 1.0)
     expect_close(hessian @ move, slopes[1], "the Hessian is that of the loss", 1e-5)
     third = family.coupled_curvature_gradient(obs, eta, X, M) @ move

@@ -137,7 +137,7 @@ class MixedPoint:
             self._newton = observed
 
     def _fit_value(self) -> float:
-        """Also sets `scale`, the `precision` that multiplies the penalized loss, and any further weight on the loss."""
+        """Also sets `scale`, the `precision` of the penalized loss, and any further weight on the loss."""
         context, loss = self.context, self.sweep.loss
         self.scale, self.precision, self._loss_weight, self.df = 1.0, 1.0, 0.0, np.inf
         if context.family.quadratic:

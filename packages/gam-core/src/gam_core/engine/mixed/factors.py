@@ -14,7 +14,8 @@ FLOOR = 1e-5
 class Factors:
     """A term has `size` adjacent columns for each level, and one lower triangle L that all its levels share.
 
-    The parameters are `asinh(L / unit)`: linear near zero, so that zero can be reached, and logarithmic far out.
+    The parameters are `asinh(L / unit)`: linear near zero, so that zero can be reached, and logarithmic far
+    out.
     """
 
     def __init__(self, terms: Sequence[tuple[slice, int]], information: np.ndarray, n_rows: int) -> None:
@@ -66,6 +67,6 @@ class Factors:
             yield (np.eye(size) - M[rows, columns]).sum(axis=0)
 
     def flipped(self, x: np.ndarray) -> np.ndarray:
-        """The same covariance where a diagonal entry is zero, with the sign of the column below it changed."""
+        """The same covariance, with the sign changed of each column whose diagonal entry is zero."""
         stuck = {(t, j) for (t, i, j), value in zip(self.cells, x) if i == j and value <= FLOOR}
         return x * [-1 if (t, j) in stuck and i > j else 1 for t, i, j in self.cells]

@@ -21,7 +21,7 @@ FACTOR_RANGE = 16.0
 CORRELATION_RANGE = 14.0
 
 Whitened = Callable[[np.ndarray], tuple[Criterion, float]]
-"""For correlation parameters: the criterion of the whitened rows, and the log determinant of the correlation."""
+"""For correlation parameters: the criterion of the whitened rows, and the correlation's log det."""
 
 
 class Found(NamedTuple):
@@ -146,7 +146,10 @@ def search(
 
 
 def laplace_search(criterion: Criterion, joint: bool, progress: Callable[[int, float], None] | None) -> Found:
-    """Without correlated errors. If `joint`, the fixed effects also minimize the criterion, as for `nAGQ=1`."""
+    """Without correlated errors.
+
+    If `joint`, the fixed effects also minimize the criterion, as for `nAGQ=1`.
+    """
     found = search(lambda _: (criterion, 0.0), first_x(criterion), 0, progress, 0.3 if joint else None)
     if not joint:
         return found
@@ -193,7 +196,10 @@ def conclude(found: Found, aliased: tuple[int, ...]) -> tuple[Estimate, MixedPoi
 
 
 def uncertainty(whitened: Whitened, found: Found, count: int) -> np.ndarray:
-    """The covariance of x and the log scale, from differences of the exact gradient. The boundary has none."""
+    """The covariance of x and the log scale, from differences of the exact gradient.
+
+    The boundary has none.
+    """
     free, here = np.flatnonzero(~on_boundary(found)), CorrelatedPoint(whitened, found.x, count)
     moved = [CorrelatedPoint(whitened, found.x + 1e-3 * unit, count) for unit in np.eye(len(found.x))[free]]
     hessian = np.array([(point.gradient - here.gradient)[free] / 1e-3 for point in moved]).reshape(

@@ -1,4 +1,7 @@
-"""The `discrete` path (Li and Wood 2020, Stat. Comput. 30): small tables of basis rows, and an index a row."""
+"""The `discrete` path (Li and Wood 2020, Stat.
+
+Comput. 30): small tables of basis rows, and an index a row.
+"""
 
 from collections.abc import Callable
 from typing import Any

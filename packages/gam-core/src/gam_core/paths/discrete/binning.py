@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -20,7 +21,8 @@ EXACT_MULTIPLE = 8
 """A covariate stays exact unless rounding would shorten its table this many times."""
 
 
-class Binned(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Binned:
     """Row i stands at row `index[i]` of `values`. `rounded` counts the values of each inexact variable."""
 
     index: np.ndarray
@@ -29,7 +31,7 @@ class Binned(NamedTuple):
     rounded: dict[str, int]
 
 
-def index_type(size: int) -> type:
+def index_type(size: int) -> type[np.unsignedinteger]:
     return np.uint16 if size <= 1 << 16 else np.uint32
 
 
@@ -118,7 +120,9 @@ class BinnedRows(Rows):
 
         def assign(block: RowBlock) -> tuple[np.ndarray, np.ndarray]:
             index = np.empty(block.n, dtype=index_type(len(edges)))
-            return index, loops.assign_bins(np.require(block.frame[name], float, "CW"), edges, guide, index)
+            return index, loops.assign_bins(
+                np.require(block.frame[name], float, ["C", "W"]), edges, guide, index
+            )
 
         indexes, parts = zip(*ordered_map(assign, self.blocks(READ_ROWS)))
         counts, sums, lows, highs = np.array(parts).T
@@ -139,7 +143,7 @@ class BinnedRows(Rows):
             index, counts = (np.cumsum(counts > 0) - 1).astype(index_type(len(cells)))[cell], counts[cells]
         else:
             cells, index, counts = np.unique(cell, return_inverse=True, return_counts=True)
-        values, rounded = {}, {}
+        values, rounded = dict[str, Covariate](), dict[str, int]()
         for part, places in zip(parts, np.unravel_index(cells, sizes)):
             values |= take(part.values, places)
             rounded |= part.rounded

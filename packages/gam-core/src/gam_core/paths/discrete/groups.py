@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from gam_core.arrays import Matrix, to_dense
-from gam_core.covariates import Factor, Frame
+from gam_core.covariates import Factor, Frame, is_matrix
 from gam_core.paths.discrete.binning import Binned, BinnedRows
 from gam_core.problem import Design, Margin, Term
 
@@ -57,7 +57,7 @@ def make_groups(design: Design, rows: BinnedRows) -> list[Group]:
 
 def _tabulate(term: Term, rows: BinnedRows) -> tuple[list[Table], Any]:
     form, frame = term.product_form(), rows.sample().frame
-    if form is not None and all(np.ndim(getattr(frame[v], "codes", frame[v])) == 1 for v in term.variables):
+    if form is not None and not any(is_matrix(frame[name]) for name in term.variables):
         tables = [_table(margin, rows, may_round=True) for margin in form.margins]
         return tables, form.transform
     return [_table(Margin(term.variables, term.matrix), rows, may_round=False)], None

@@ -6,7 +6,8 @@ placed in the columns of `slot[i]`. A slot that is the same in all rows is an in
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from gam_core.paths.discrete import loops
 MAX_TABLE = 1 << 22
 
 
-class Indexed(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Indexed:
     index: np.ndarray
     table: np.ndarray
     entries: list[tuple[Any, Any]]
@@ -47,15 +49,12 @@ def times(left: Any, right: Any) -> Any:
 
 
 def _pairs(A: Indexed, B: Indexed) -> Iterator[tuple[Any, Any, Any, Any]]:
-    """For each pair of entries: the slots that it can reach in A and in B, each row's cell, and its multiplier."""
+    """For each pair of entries: the slots that it reaches in A and B, each row's cell, and its multiplier."""
     for a, left in A.entries:
         for b, right in B.entries:
             fixed = isinstance(a, int), isinstance(b, int)
             rows, columns = (slice(s, s + 1) if flag else slice(None) for s, flag in zip((a, b), fixed))
-            if any(fixed):
-                cell = None if all(fixed) else b if fixed[0] else a
-            else:
-                cell = a * B.n_slots + b
+            cell = None if all(fixed) else b if fixed[0] else a if fixed[1] else a * B.n_slots + b
             yield rows, columns, cell, times(left, right)
 
 
