@@ -6,7 +6,7 @@ EXTRAS := --extra distributed --extra sklearn --extra bayes --extra sparse-lite
 # A prefix for the tests that start Ray, such as a network namespace.
 ISOLATE ?=
 
-.PHONY: demo test install sync lint docs lock reference suitesparse uv
+.PHONY: demo test install sync lint docs gallery lock reference suitesparse uv
 
 demo: uv
 	$(UV) sync --inexact
@@ -43,6 +43,9 @@ lint:
 
 docs:
 	$(BIN)/mkdocs build --strict --quiet
+
+gallery:
+	MPLBACKEND=Agg $(BIN)/python tests/manual.py
 
 # requirements.lock has every version and hash of uv.lock, without the registry's address.
 lock: uv

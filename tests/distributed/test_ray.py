@@ -8,6 +8,7 @@ import psutil
 import pytest
 
 import jaxgam
+import manual
 from distributed.cluster import local_ray
 from gam_core.testing import check
 from gam_distributed.manifest import Manifest
@@ -87,6 +88,12 @@ def test_contract():
 def test_a_fit_resumes_from_an_earlier_model(folder):
     earlier = jaxgam.bam(f"count ~ {TERMS}", folder, "poisson")
     assert on_ray(folder, start=earlier).n_iter_ < earlier.n_iter_
+
+
+def test_the_manuals_example(tmp_path):
+    names = manual.run(manual.ROOT / "docs" / "large.md", tmp_path)
+    manual.run(manual.ROOT / "docs" / "clusters.md", tmp_path, "py", names)
+    assert (names["model"].execution_path_, names["model"].n_obs_) == ("ray", 60_000)
 
 
 def test_too_few_resources(folder, ray):
