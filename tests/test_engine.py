@@ -160,7 +160,7 @@ def test_log_determinant_of_penalties_fifteen_orders_apart():
     block = PenaltyBlock(0, tuple(DensePenalty(E.T @ E, len(E)) for E in (A, B, C)), (0, 1, 2))
     rest = np.linalg.svd(A)[2][2:].T
     limit = np.linalg.slogdet(1e15 * A @ A.T)[1] + np.linalg.slogdet(rest.T @ (B.T @ B + C.T @ C) @ rest)[1]
-    assert block.log_det(np.array([1e15, 1.0, 1.0]))[0] == pytest.approx(limit, abs=1e-8)
+    assert block.form.log_det(np.array([1e15, 1.0, 1.0]))[0] == pytest.approx(limit, abs=1e-8)
 
 
 def test_fellner_schall_finds_newtons_optimum(data):

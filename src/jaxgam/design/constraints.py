@@ -47,7 +47,9 @@ def absorb(penalty: Penalty, Z: Matrix, rank_is_kept: bool = True) -> Penalty:
     """`Z'S Z`. A constraint that removes only unpenalized directions leaves the rank as it was."""
     if isinstance(Z, np.ndarray):
         known = min(penalty.rank, Z.shape[1]) if rank_is_kept else None
-        return DensePenalty(Z.T @ penalty.product(Z), known)
+        return DensePenalty(
+            Z.T @ (penalty.matrix @ Z if isinstance(penalty, DensePenalty) else penalty.product(Z)), known
+        )
     matrix = (Z.T @ penalty.tosparse() @ Z).tocsr()
     if not isinstance(penalty, SparsePenalty) or not penalty.null_space.shape[1]:
         raise InputError("A term this large needs a penalty under which the constant is free. Lower k.")

@@ -1,7 +1,7 @@
 """The input layer of every model: from formulas and a table to complete rows and a frozen recipe."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cache
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,11 +51,22 @@ def parse_formulas(
             f"and got {len(texts)} formula(s). "
             "Give a list with one formula for each, such as ['y ~ s(x)', '~ 1']."
         )
-    formulas = [parse_formula(texts[0], columns, context)]
+    formulas = [_parse(texts[0], columns, context)]
     if formulas[0].response is None:
         raise InputError(f"The formula {texts[0][:80]!r} has no response before `~`.")
-    others = [name for name in columns if name not in set(names_in(parse(formulas[0].response)))]
-    return (*formulas, *(parse_formula(text, others, context) for text in texts[1:]))
+    response = set(names_in(parse(formulas[0].response)))
+    others = [name for name in columns if name not in response]
+    return (*formulas, *(_parse(text, others, context) for text in texts[1:]))
+
+
+def _parse(text: Any, columns: Sequence[str], context: Mapping[str, Any] | None) -> Formula:
+    """A bootstrap parses the same text many times."""
+    if context or not isinstance(text, str):
+        return parse_formula(text, columns, context)
+    return _parse_plain(text, tuple(columns))
+
+
+_parse_plain = lru_cache(maxsize=64)(parse_formula)
 
 
 def variables_of(formulas: Sequence[Formula]) -> Iterator[str]:
@@ -94,11 +105,14 @@ def prepare(
     offset_terms = tuple(part.offsets for part in formulas) + ((),) * len(family.auxiliary)
     types: dict[str, ColumnType] = {}
 
-    @cache
+    columns: dict[str, Any] = {}
+
     def read(name: str) -> Any:
-        column = table.column(name)
-        types[name] = ColumnType.of(column)
-        return types[name].conform(column, name)
+        if name not in columns:
+            column = table.column(name)
+            types[name] = ColumnType.of(column)
+            columns[name] = types[name].conform(column, name)
+        return columns[name]
 
     evaluator = Evaluator(set(table.names), read, table.n_rows, context or {}, {})
     values = {name: evaluator.variable(name) for name in dict.fromkeys(responses + names)}

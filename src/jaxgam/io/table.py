@@ -29,7 +29,9 @@ class Table:
 
     def __init__(self, source: Any, n_rows: int, problems: Mapping[str, str] | None = None) -> None:
         self._source, self.n_rows, self._problems = source, n_rows, problems or {}
-        self._keys = {str(key): key for key in (source if isinstance(source, Mapping) else source.columns)}
+        self._keys = {
+            str(key): key for key in (source if isinstance(source, Mapping) else _listed(source.columns))
+        }
 
     @property
     def names(self) -> list[str]:
@@ -63,6 +65,10 @@ class Table:
                 {k: getattr(v, "array", v) for k, v in usable.items()}, index=range(self.n_rows)
             )
         return self._source.copy() if isinstance(self._source, pd.DataFrame) else self._source.to_pandas()
+
+
+def _listed(columns: Any) -> list[Any]:
+    return columns.tolist() if isinstance(columns, pd.Index) else columns
 
 
 def _take(values: Any, rows: slice) -> Any:

@@ -1,5 +1,6 @@
 """Array types, and the choice between NumPy and JAX for code that runs on both."""
 
+import math
 from collections.abc import Iterable
 from functools import reduce
 from types import ModuleType
@@ -56,7 +57,10 @@ def congruence(matrix: Matrix, T: Matrix) -> Matrix:
 
 def null_space_of(constraints: np.ndarray) -> np.ndarray:
     """Orthonormal columns Z with `constraints @ Z = 0`, from Householder reflections."""
-    constraints = np.atleast_2d(constraints)
+    if constraints.ndim == 1:
+        v = constraints / np.abs(constraints).max()
+        v[0] += math.copysign(math.sqrt(v @ v), v[0])
+        return np.eye(len(v), len(v) - 1, -1) - v[:, None] * (v[1:] * (2 / (v @ v)))
     return np.linalg.qr(constraints.T, mode="complete")[0][:, len(constraints) :]
 
 

@@ -177,8 +177,9 @@ class MemoryRows(Rows):
         return True
 
     def blocks(self, size: int) -> Iterator[RowBlock]:
+        whole = self.sample()
         for first in range(0, self.n_rows, size):
-            yield self.sample().take(slice(first, first + size))
+            yield whole if size >= self.n_rows else whole.take(slice(first, first + size))
 
     def sample(self) -> RowBlock:
         return RowBlock(self.frame, self.obs)

@@ -16,14 +16,10 @@ def continuity(knots: np.ndarray, cyclic: bool = False) -> tuple[np.ndarray, np.
     With `B c = D f`, the integral of the squared second derivative is `f'D'B^-1 D f`.
     """
     h = np.diff(knots) / (knots[-1] - knots[0])
-    size = len(h) if cyclic else len(knots)
-    left, right = np.arange(len(h)), np.arange(1, len(knots)) % size
-    B, D = np.zeros((2, size, size))
-    for a, b in ((left, right), (right, left)):
-        B[a, a] += h / 3
-        B[a, b] += h / 6
-        D[a, a] -= 1 / h
-        D[a, b] += 1 / h
+    unit = np.eye(len(h) if cyclic else len(knots))
+    left, right = unit[: len(h)], np.roll(unit, -1, axis=0) if cyclic else unit[1:]
+    both, step, size = left + right, right - left, len(unit)
+    B, D = (both.T * (h / 4)) @ both + (step.T * (h / 12)) @ step, (step.T / -h) @ step
     free = slice(None) if cyclic else slice(1, -1)
     curvatures = np.zeros((size, size))
     curvatures[free] = np.linalg.solve(B[free, free], D[free])

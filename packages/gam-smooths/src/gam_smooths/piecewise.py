@@ -36,9 +36,19 @@ class NaturalSplines:
         table[2, :, 1:-1], table[3, :, 1:-1] = c[:, :-1] / 2, np.diff(c) / (6 * h)
         return np.append(self.knots[0], self.knots), table
 
+    def scaled(self, factors: np.ndarray) -> "NaturalSplines":
+        return NaturalSplines(self.knots, self.values * factors, self.curvatures * factors)
+
     def __call__(self, x: np.ndarray) -> np.ndarray:
         origins, table = self._pieces
-        piece = np.searchsorted(self.knots, x, "right")
+        few = (
+            len(self.knots) <= 32 and len(x) > 200
+        )  # then counting beats a search, whose branches mispredict
+        piece = (
+            (self.knots[:, None] <= x).view(np.uint8).sum(axis=0, dtype=np.uint8).astype(np.intp)
+            if few
+            else self.knots.searchsorted(x, "right")
+        )
         t = (x - origins[piece]) / (self.knots[-1] - self.knots[0])
         result = table[3].take(piece, axis=1, mode="clip")
         term = np.empty_like(result)
@@ -57,7 +67,7 @@ def distinct_values(x: np.ndarray) -> np.ndarray:
 
 def quantile_knots(distinct: np.ndarray, count: int) -> np.ndarray:
     """Knots spread evenly through sorted distinct values."""
-    position = np.linspace(0, len(distinct) - 1, count)
+    position = np.arange(count) * (len(distinct) - 1) / (count - 1)
     below = np.minimum(position.astype(int), len(distinct) - 2)
     share = position - below
     return np.where(

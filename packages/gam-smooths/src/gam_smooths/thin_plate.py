@@ -61,9 +61,7 @@ class ThinPlate(Smooth):
         return raw._scaled(np.sqrt(sums[-1] / sums[:-1]))
 
     def _scaled(self, scales: np.ndarray) -> Self:
-        splines = self.splines and NaturalSplines(
-            self.splines.knots, self.splines.values * scales, self.splines.curvatures * scales
-        )
+        splines = self.splines and self.splines.scaled(scales)
         return replace(self, scales=scales, penalty=self.penalty * np.outer(scales, scales), splines=splines)
 
     def basis(self, covariates: Sequence[Covariate]) -> np.ndarray:
@@ -118,6 +116,5 @@ class _CubicKernel:
 
     @staticmethod
     def _signed_sums(rows: np.ndarray, powers: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        running = np.cumsum(rows[:, None, :] * powers, axis=2)
-        running -= running[:, :, -1:] / 2
-        return 2 * np.einsum("rpn,pn->rn", running, factors)
+        running = (rows[:, None, :] * powers).cumsum(axis=2)
+        return 2 * np.einsum("rpn,pn->rn", running, factors) - running[:, :, -1] @ factors

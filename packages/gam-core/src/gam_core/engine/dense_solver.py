@@ -30,6 +30,8 @@ class Rotation:
 
     def apply(self, values: np.ndarray, transpose: bool = False) -> np.ndarray:
         """`T values`, or `T' values`."""
+        if len(self.blocks) == 1 and len(whole := self.blocks[0][1]) == len(values):
+            return (whole.T if transpose else whole) @ values
         result = np.array(values)
         for columns, block in self.blocks:
             result[columns] = (block.T if transpose else block) @ values[columns]

@@ -55,7 +55,7 @@ class MarginalPoint(Point):
         self._penalized = max(
             self.loss + self.quadratics.sum() / 2, context.floor if context.family.classical else -np.inf
         )
-        self._normalizer = working.normalizer.at(np.append(x[context.theta], log_scale))
+        self._normalizer = working.normalizer.at(np.array([*x[context.theta], log_scale]))
         self._log_det = context.penalties.log_det(self.weights)
         self._null = 0 if context.settings.method == "ML" else context.null_dimension
         self._parts = [
@@ -112,7 +112,7 @@ class MarginalPoint(Point):
         m, size = len(self.weights), len(self._fit_gradient)
         hessian = np.zeros((size, size))
         hessian[:-1, :-1] = self._precision * self.forces.T @ self.slopes
-        np.einsum("ii->i", hessian)[:m] += self._fit_gradient[:m]
+        hessian.flat[: m * (size + 1) : size + 1] += self._fit_gradient[:m]
         hessian[m:-1, m:-1] += self._precision * self.working.sweep.theta_hessian
         hessian[-1] = hessian[:, -1] = -self._fit_gradient
         hessian[m:, m:] -= self._normalizer.hessian / self.context.settings.gamma

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy.linalg import lapack
 
 from gam_core.engine.criterion import Point
 from gam_core.protocols.path import NotPositiveDefinite
@@ -38,7 +39,7 @@ class Stepper(Protocol):
 def newton_step(gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
     """Newton's step, on the absolute eigenvalues of the scaled Hessian, so that it goes downhill."""
     scale = 1 / np.sqrt(np.maximum(np.abs(hessian.diagonal()), np.abs(gradient) / MAX_STEP) + 1e-300)
-    values, vectors = np.linalg.eigh(hessian * np.outer(scale, scale))
+    values, vectors, _ = lapack.dsyevd(hessian * scale * scale[:, None])
     step = -scale * (vectors @ ((scale * gradient) @ vectors / np.maximum(np.abs(values), 1e-7)))
     return step * min(1.0, MAX_STEP / (np.abs(step).max(initial=0) + 1e-300))
 
@@ -51,6 +52,7 @@ class Newton:
     """
 
     max_steps = 100
+    _seen: tuple[Point | None, np.ndarray] = None, np.zeros(0)
 
     def hessian(self, point: Point) -> np.ndarray:
         return point.hessian
@@ -70,17 +72,26 @@ class Newton:
         step = np.zeros(len(gradient))
         if moving.any():
             step[moving] = newton_step(gradient[moving], hessian[moving][:, moving])
+        # Near a tail, V is close to quadratic in the variance exp(-rho), so the step is taken in that.
+        shallow = (curvature < 0.05) & (curvature > 0) & (step > 0.02) & (step < 0.7) & (gradient < 0)
+        shallow[point.context.n_free :] = False
+        if shallow.any():
+            share = np.minimum(step[shallow], 0.4)
+            step[shallow] = np.log((1 - share) / (1 - 2 * share))
         if tails.any():
             lengths = np.where(leaving, np.maximum(np.log(0.02 / size), 1), np.log(3 * size / tolerance))
             step[tails] = -np.sign(gradient[tails]) * np.clip(lengths[tails], 0, 2 * MAX_STEP)
         return step
 
     def _tails(self, point: Point) -> np.ndarray:
+        if point is self._seen[0]:
+            return self._seen[1]
         size = np.abs(point.gradient)
         tails = (
             (size > 1e-10) & (size < 0.05) & (np.abs(np.abs(point.hessian.diagonal()) - size) < 0.1 * size)
         )
         tails[point.context.n_free :] = False
+        self._seen = point, tails
         return tails
 
 
@@ -155,7 +166,7 @@ def _search(
     for halvings in range(MAX_HALVINGS):
         if not np.isfinite(step).all() or (halvings > 2 and -step @ point.gradient < point.noise):
             break
-        trial = evaluate(np.clip(point.x + step, box.lower, box.upper))
+        trial = evaluate(np.minimum(np.maximum(point.x + step, box.lower), box.upper))
         if (
             trial is not None
             and trial.value <= point.value + point.noise

@@ -6,8 +6,11 @@ import numpy as np
 
 from gam_core.lazy import cached_property
 from gam_core.penalties.spectral import JointDiagonal, LogDet, Overlapping, joint_form
+from gam_core.penalties.storage import DensePenalty
 from gam_core.protocols.penalty import Penalty
 from gam_core.state import saveable
+
+SMALL = 120
 
 
 @saveable
@@ -34,17 +37,6 @@ class PenaltyBlock:
     @property
     def rank(self) -> int:
         return self.penalties[0].rank if len(self.penalties) == 1 else self.form.rank
-
-    @cached_property
-    def _log_det_alone(self) -> float:
-        return self.penalties[0].log_pseudo_det()
-
-    def log_det(self, weights: np.ndarray) -> LogDet:
-        """`log|S|+` of this block, with its gradient and Hessian in the log weights."""
-        if len(self.penalties) > 1:
-            return self.form.log_det(weights)
-        rank = self.rank
-        return rank * np.log(weights[0]) + self._log_det_alone, np.array([rank]), np.zeros((1, 1))
 
 
 @saveable
@@ -90,10 +82,25 @@ class PenaltySet:
 
     def products(self, b: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The columns `weight_j S_j b`."""
+        if self._roots is not None:
+            roots, owners = self._roots
+            return roots.T @ ((roots @ b)[:, None] * (owners * weights))
         columns_out = np.zeros((self.n_coef, len(weights)), order="F")
         for j, (penalty, columns) in enumerate(self.members):
             columns_out[columns, j] = penalty.product(b[columns])
         return columns_out * weights
+
+    @cached_property
+    def _roots(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """For a small model, where a loop costs more than the zeros: every root's rows, and whose they are."""
+        dense = [(penalty.root, own) for penalty, own in self.members if isinstance(penalty, DensePenalty)]
+        if self.n_coef > SMALL or not 0 < len(dense) == len(self.members):
+            return None
+        owner = np.repeat(np.arange(len(dense)), [len(root) for root, _ in dense])
+        roots = np.zeros((len(owner), self.n_coef))
+        for j, (root, own) in enumerate(dense):
+            roots[owner == j, own] = root
+        return roots, np.eye(len(dense))[owner]
 
     def quadratics(self, b: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """`weight_j b'S_j b` for each penalty."""
@@ -108,8 +115,24 @@ class PenaltySet:
 
     def log_det(self, weights: np.ndarray) -> LogDet:
         """`log|S|+`, with its gradient and Hessian in the log weights."""
-        value, gradient, hessian = 0.0, np.zeros(len(weights)), np.zeros((len(weights), len(weights)))
-        for block, own in zip(self.blocks, self.block_slices):
-            part, gradient[own], hessian[own, own] = block.log_det(weights[own])
+        ranks, constant, shared = self._alone
+        value, gradient, hessian = (
+            constant + ranks @ np.log(weights),
+            ranks.copy(),
+            np.zeros((len(weights),) * 2),
+        )
+        for block, own in shared:
+            part, gradient[own], hessian[own, own] = block.form.log_det(weights[own])
             value += part
         return value, gradient, hessian
+
+    @cached_property
+    def _alone(self) -> tuple[np.ndarray, float, list[tuple[PenaltyBlock, slice]]]:
+        """The ranks and summed `log|S_j|+` of penalties that have a block to themselves; and the other blocks."""
+        ranks, constant, shared = np.zeros(len(self.members)), 0.0, []
+        for block, own in zip(self.blocks, self.block_slices):
+            if len(block.penalties) > 1:
+                shared.append((block, own))
+            else:
+                ranks[own], constant = block.rank, constant + block.penalties[0].log_pseudo_det()
+        return ranks, constant, shared
