@@ -27,3 +27,13 @@ def test_basis_is_that_of_r(case):
     np.testing.assert_allclose(X @ np.linalg.lstsq(X, member)[0], member, atol=span * np.abs(member).max())
     np.testing.assert_allclose(model.fitted_values_[:20], case["fitted"], atol=fitted)
     assert model.edf_total_ == pytest.approx(case["edf"], abs=edf)
+
+
+@pytest.mark.parametrize(
+    "case", [case for case in BASES if case["penalty_scale"]], ids=lambda case: case["term"]
+)
+def test_variance_components_are_in_the_covariates_units(case):
+    data = table("b").assign(x=lambda d: 37 * d["x"], z=lambda d: 37 * d["z"])
+    model = jaxgam.gam(f"y ~ {case['term']}", data, sp=case["sp"], context=recorded("bases")["context"])
+    variances = model.variance_components()["variance"].to_numpy()
+    np.testing.assert_allclose(variances[:-1] / variances[-1] * case["sp"], case["penalty_scale"], rtol=1e-4)

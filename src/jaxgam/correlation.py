@@ -143,7 +143,7 @@ class _Spatial(Bound):
             raise InputError("Two rows of a group are at the same place. Merge them, or use nugget=TRUE.")
         self._unit = float(np.median(apart[apart > 0]))
         self.names = ("range", "nugget") if structure.nugget else ("range",)
-        logs = np.linspace(np.log(apart[apart > 0].min() / self._unit), np.log(apart.max() / self._unit), 10)
+        logs = np.linspace(np.log(apart[apart > 0].min() / self._unit), np.log(apart.max() / self._unit), 16)
         self.starts = [[log, -1.5][: len(self.names)] for log in np.maximum(logs, -12)]
 
     def natural(self, x: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ for (y in names(links)) for (family in links[[y]]) add("gam", paste(y, "~ s(x) +
 for (terms in c("s(x, z)", "ti(x) + ti(z) + ti(x, z)", "s(x) + s(z) + te(x, z)", "s(x) + s(x, by=o) + o", "s(x, by=u) + s(z)",
                 "te(x, z, v, d=c(2, 1), k=c(12, 4))", "s(x, by=f, id=1) + f", "s(x, fx=TRUE, k=6) + s(z, sp=0.1)",
                 "s(x, pc=0.3) + f * u + offset(v)", "t2(x, z)", "t2(x, z, full=TRUE)", "s(x, bs='ad', k=20, m=3)",
-                "s(x) + s(f, x, bs='sz', k=6)", "s(x) + poly(z, 2) + log(w)"))
+                "s(x) + s(f, x, bs='sz', k=6)", "s(x) + s(f, x, bs='sz', k=6, id=1)", "s(x) + poly(z, 2) + log(w)"))
   add("gam", paste("y ~", terms))
 add("gam", "y ~ s(x) + s(z) + s(v)", select = TRUE)
 add("gam", "y ~ s(x) + s(z)", gamma = 1.4, weights = "w")

@@ -146,6 +146,7 @@ def knot_names(calls: Sequence[SmoothCall]) -> set[str]:
 def draft_terms(call: SmoothCall, label: str, frozen: Frozen, rows: Rows, may_pin: bool) -> list[Draft]:
     """One term, or one for each level of a factor `by`. `may_pin` says that the model has an intercept."""
     smooth, frame = frozen.smooth, rows.sample().frame
+    label = (smooth.label_as or call.function) + label.removeprefix(call.function)
     by = frame[call.by] if call.by else None
     widths = {x.shape[1] for name in (*call.variables, call.by) if name and is_matrix(x := frame[name])}
     if len(widths) > 1:
@@ -159,7 +160,7 @@ def draft_terms(call: SmoothCall, label: str, frozen: Frozen, rows: Rows, may_pi
     means: Any = frozen.means
     term = SmoothTerm(label, smooth, call.variables, call.by, None, None, len(means), frozen.nonzeros, scales)
 
-    constraint = smooth.constraint()
+    constraint = own = smooth.constraint()
     if call.arguments.get("pc") is not None:
         constraint = centring(label, _at_point(term, call.arguments["pc"], frame), False)
     elif smooth.centred and not _by_varies(term, by, rows):
@@ -169,7 +170,7 @@ def draft_terms(call: SmoothCall, label: str, frozen: Frozen, rows: Rows, may_pi
             )
         constraint = centring(label, means, may_pin and by is None and frozen.nonzeros < 2)
     if constraint is not None:
-        penalties = [absorb(penalty, constraint) for penalty in penalties]
+        penalties = [absorb(penalty, constraint, rank_is_kept=constraint is not own) for penalty in penalties]
         n_coef = constraint.shape[1]
         term = replace(
             term,

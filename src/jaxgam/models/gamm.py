@@ -161,7 +161,11 @@ class GAMM(Model):
                 w = family.expected_information(obs, eta, none)[0, 0]
                 z = eta[0] - family.derivatives(obs, eta, none).gradient[0] / np.where(w > 0, w, 1.0)
                 whitened.target(z - obs.offset[0], w)
-                found = search(whitened, _best_start(whitened, starts) if x is None else x, count, progress)
+                found = (
+                    _first_search(whitened, starts, progress)
+                    if x is None
+                    else search(whitened, x, count, progress)
+                )
                 x, total = found.x, total + found.n_iter
                 step = whitened.linear_predictor(found.point.sweep.b) + obs.offset - eta
                 change = np.sqrt(w @ step[0] ** 2 / found.point.scale)
@@ -244,17 +248,34 @@ def _bind(
     return errors, x
 
 
-def _best_start(whitened: Whitening, starts: list[Any]) -> np.ndarray:
-    def at(own: np.ndarray) -> Any:
-        return CorrelatedPoint(whitened, np.append(first_x(whitened(own)[0]), own), len(own))
+def _first_search(whitened: Whitening, starts: list[Any], progress: Any) -> Found:
+    """From the best of `starts`; and then from any other dip among them, as a spatial likelihood may have."""
+    count = len(starts[0])
 
-    points = [point for own in starts if (point := guarded(at)(np.array(own, dtype=float)))]
-    if not points:
-        raise FitError(
-            "The correlation matrix is singular at every starting value. Try nugget=TRUE, "
-            "or another structure."
+    def values(inner: np.ndarray | None) -> tuple[list[Any], np.ndarray]:
+        def at(own: np.ndarray) -> Any:
+            return CorrelatedPoint(
+                whitened, np.append(first_x(whitened(own)[0]) if inner is None else inner, own), count
+            )
+
+        points = [guarded(at)(np.array(own, dtype=float)) for own in starts]
+        return [point and point.x for point in points], np.array(
+            [point.value if point else np.inf for point in points]
         )
-    return min(points, key=lambda point: point.value).x
+
+    places, heights = values(None)
+    if np.isinf(heights).all():
+        raise FitError(
+            "The correlation matrix is singular at every start. Try nugget=TRUE, or another structure."
+        )
+    best = search(whitened, places[heights.argmin()], count, progress)
+    if len(starts) > 2:
+        places, heights = values(best.point.x)
+        gaps = np.abs(np.array(starts)[:, 0] - best.x[-count])
+        near = [j for j in np.argsort(heights)[:4] if heights[j] < best.value + 1 and j != gaps.argmin()]
+        others = [search(whitened, places[j], count, progress) for j in near]
+        best = min([best, *others], key=lambda found: found.value + 1e-6 * (found is not best))
+    return best
 
 
 def _marginal(joint: Fit, found: Found, V: np.ndarray) -> Fit:

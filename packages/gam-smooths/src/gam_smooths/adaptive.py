@@ -53,6 +53,10 @@ class Adaptive(Smooth):
     def penalties(self) -> Sequence[Penalty]:
         return [DensePenalty((self.steps.T * column) @ self.steps) for column in self.weights.T]
 
+    @property
+    def label_as(self) -> str | None:
+        return "te" if len(self.parts) == 2 else None  # as mgcv labels it
+
     def margins(self) -> Sequence[tuple[Smooth, tuple[int, ...]]]:
         return [(part, (j,)) for j, part in enumerate(self.parts)]
 

@@ -113,4 +113,7 @@ class BSpline(Smooth):
         halves = [
             roots * Splines(knots, np.eye(size), self.degree)(points, order) for order in self.derivatives
         ]
-        return [DensePenalty(half.T @ half, size - order) for half, order in zip(halves, self.derivatives)]
+        return [
+            DensePenalty(half.T @ half * np.ptp(self.knots) ** (1.0 - 2 * order), size - order)
+            for half, order in zip(halves, self.derivatives)
+        ]

@@ -24,7 +24,7 @@ def continuity(knots: np.ndarray, cyclic: bool = False) -> tuple[np.ndarray, np.
     curvatures = np.zeros((size, size))
     curvatures[free] = np.linalg.solve(B[free, free], D[free])
     penalty = D.T @ curvatures
-    return curvatures, (penalty + penalty.T) / 2
+    return curvatures, (penalty + penalty.T) / (2 * (knots[-1] - knots[0]) ** 3)
 
 
 def check_knots(spec: SmoothSpec, knots: np.ndarray, least: int) -> None:

@@ -79,7 +79,10 @@ class MarkovField(Smooth):
         values, patterns = eigh(penalty.toarray(), np.diag(np.maximum(counts, 1)), subset_by_index=(0, k - 1))
         values[: penalty.size - penalty.rank] = 0
         return cls(
-            regions, DiagonalPenalty(values[::-1].copy()), patterns[:, ::-1] * np.sqrt(counts.sum()), shapes
+            regions,
+            DiagonalPenalty(values[::-1] * counts.sum()),
+            patterns[:, ::-1] * np.sqrt(counts.sum()),
+            shapes,
         )
 
     def basis(self, covariates: Sequence[Covariate]) -> Basis:

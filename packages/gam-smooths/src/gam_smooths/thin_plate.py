@@ -46,6 +46,7 @@ class ThinPlate(Smooth):
         matrix = _CubicKernel(knots[:, 0]) if cubic else radial.kernel_product(kernel, knots, knots, None)
         values, vectors = radial.leading_eigenpairs(matrix, len(knots), k)
         weights, penalty = radial.constrain(spec, values, vectors, polynomials, from_end=True)
+        penalty /= _kernel_constant(order, dimensions) * unit ** (2 * order - dimensions)
         if not keep_polynomials:
             powers, polynomials, penalty = powers[:0], polynomials[:, :0], penalty[:-n_null, :-n_null]
         splines = None
@@ -87,6 +88,12 @@ class ShrinkageThinPlate(ThinPlate):
         null = np.arange(rank, len(penalty))
         penalty[null, null] = 0.1 * np.linalg.eigvalsh(penalty[:rank, :rank])[0]
         return [DensePenalty(penalty, len(penalty))]
+
+
+def _kernel_constant(m: int, d: int) -> float:
+    """It makes the penalty the integral of squared derivatives, which variance components are measured by."""
+    common = 2 ** (2 * m) * math.pi ** (d / 2) * math.factorial(m - 1)
+    return abs(math.gamma(d / 2 - m)) / common if d % 2 else 2 / (common * math.factorial(m - d // 2))
 
 
 def _read_order(spec: SmoothSpec, dimensions: int) -> tuple[int, bool]:

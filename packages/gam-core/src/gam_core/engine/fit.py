@@ -72,6 +72,14 @@ def _fit(
 
     outcome = search.quadratic(sweep, x) if context.family.quadratic else search.fast(sweep, x)
     stalled = outcome is None or outcome.remaining > settings.tolerance
+    if (
+        outcome
+        and not stalled
+        and not context.family.quadratic
+        and strategy == "newton"
+        and settings.method != "fREML"
+    ):
+        outcome = search.second_look(outcome, x)
     if stalled and not context.family.quadratic and (outcome is None or settings.method != "fREML"):
         outcome = _fall_back(search, outcome, sweep, x)
         reason += "; the fast iteration stalled, so it continued on the exact criterion"

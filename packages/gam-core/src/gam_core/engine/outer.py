@@ -102,6 +102,29 @@ class Search:
             exact = exact or abs(there.decrement) < 10 or self.count >= 10
         return best
 
+    def second_look(self, outcome: Outcome, first: np.ndarray) -> Outcome:
+        """Early, rough weights can flatten a term past a lower minimum, so descend again from its `first` value."""
+        here, m = outcome.point, self.context.n_free
+        flat = np.flatnonzero((here.x[:m] > first[:m]) & (np.abs(here.hessian.diagonal()[:m]) < 1e-3))
+        x = here.x.copy()
+        x[flat] = first[flat]
+        start = guarded(here.working.at)(x) if len(flat) else None
+        if start is None:
+            return outcome
+        box = self._near(here.working, x, 1.0)
+        there = minimize(guarded(here.working.at), start, box, 0.02, self.stepper)[0]
+        other = (
+            self.fast(here.working.sweep, np.append(there.x[:m], here.x[m:]))
+            if there.value < here.value - 0.01
+            else None
+        )
+        better = (
+            other is not None
+            and other.remaining <= self.context.settings.tolerance
+            and other.point.value < here.value
+        )
+        return other if other and better else outcome
+
     def true_point(self, x: np.ndarray, near: Point) -> Point | None:
         """The criterion at x with the coefficients converged, starting from those of `near`."""
         context, theta = self.context, x[self.context.theta]

@@ -10,8 +10,8 @@ from gam_core.protocols.family import Observations
 from gam_core.protocols.path import Cost, ExecutionPath
 from gam_core.threads import n_threads, ordered_map, sum_results
 
-CACHE_ENTRIES = 1 << 16
-"""The entries of X in one weighted copy, which should stay in a core's own cache."""
+CACHE_ENTRIES = 1 << 18
+"""The entries of X in one weighted copy, which should stay in the processor's cache."""
 
 FLOPS = 3e10
 PASSES = 12

@@ -164,6 +164,11 @@ class Smooth(ABC):
     def penalties(self) -> Sequence[Penalty]:
         """One penalty on all of the basis's coefficients for each smoothing parameter."""
 
+    @property
+    def label_as(self) -> str | None:
+        """The function to name in its label, if not the one in the formula."""
+        return None
+
     def margins(self) -> "Sequence[tuple[Smooth, tuple[int, ...]]] | None":
         """If the basis is a row-wise Kronecker product: each factor, and which covariates it reads."""
         return None
