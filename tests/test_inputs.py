@@ -206,11 +206,12 @@ def test_aliased_columns_are_dropped_and_named(fit, data):
         ("s(x, by=round(3 * z))", "group codes"),
         ("s(k, bs='re')", "group codes"),
         ("s(x, by=f)", r"Add \+ f"),
+        ("town", "both 'Oslo' and 'OSLO.'"),
     ],
 )
 def test_likely_mistakes_warn(data, terms, message):
     with pytest.warns(GAMWarning, match=message):
-        model = jaxgam.gam(f"y ~ {terms}", data)
+        model = jaxgam.gam(f"y ~ {terms}", data.assign(town=["Oslo", "OSLO.", "Bergen"] * 100))
     assert "Note:" in str(model.summary())
 
 

@@ -1,5 +1,6 @@
 """The input layer of every model: from formulas and a table to complete rows and a frozen recipe."""
 
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -131,6 +132,8 @@ def prepare(
         else value
         for name, value in values.items()
     }
+    for name, kind in types.items():
+        _warn_of_respellings(name, kind.levels)
     texts = [*values, *(name for terms in offset_terms for name in terms)]
     used = {word for text in texts for word in _words(parse(text))}
     variables = Variables(
@@ -149,6 +152,15 @@ def prepare(
     if not block.obs.weights.any():
         raise InputError("Every weight is zero, so there is nothing to fit.")
     return Prepared(formulas, variables, MemoryRows(*block), table, kept)
+
+
+def _warn_of_respellings(column: str, levels: Sequence[str]) -> None:
+    seen: dict[str, str] = {}
+    for level in levels if len(levels) <= 1000 else ():
+        plain = unicodedata.normalize("NFKC", level).casefold().strip(" .")
+        if len(plain) > 2 and seen.setdefault(plain, level) != level:
+            warn(f"{column} has both {seen[plain]!r} and {level!r}. They were fitted as two levels.")
+            return
 
 
 def _words(node: Node) -> Iterator[str]:

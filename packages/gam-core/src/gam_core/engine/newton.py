@@ -10,6 +10,7 @@ from gam_core.engine.criterion import Point
 from gam_core.protocols.path import NotPositiveDefinite
 
 MAX_STEP = 5.0
+MAX_INDEFINITE_STEP = 2.0
 MAX_HALVINGS = 25
 
 
@@ -37,11 +38,15 @@ class Stepper(Protocol):
 
 
 def newton_step(gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
-    """Newton's step, on the absolute eigenvalues of the scaled Hessian, so that it goes downhill."""
+    """Newton's step. An indefinite Hessian is replaced by its absolute value, and is trusted less far."""
     scale = 1 / np.sqrt(np.maximum(np.abs(hessian.diagonal()), np.abs(gradient) / MAX_STEP) + 1e-300)
     values, vectors, _ = lapack.dsyevd(hessian * scale * scale[:, None])
+    limit = MAX_STEP
+    if values[0] <= 0:
+        scale, limit = 1 / np.sqrt(np.maximum(np.abs(hessian.diagonal()) / 1e3, 1.0)), MAX_INDEFINITE_STEP
+        values, vectors, _ = lapack.dsyevd(hessian * scale * scale[:, None])
     step = -scale * (vectors @ ((scale * gradient) @ vectors / np.maximum(np.abs(values), 1e-7)))
-    return step * min(1.0, MAX_STEP / (np.abs(step).max(initial=0) + 1e-300))
+    return step * min(1.0, limit / (np.abs(step).max(initial=0) + 1e-300))
 
 
 class Newton:

@@ -115,7 +115,7 @@ class Search:
         there = minimize(guarded(here.working.at), start, box, 0.02, self.stepper)[0]
         other = (
             self.fast(here.working.sweep, np.append(there.x[:m], here.x[m:]))
-            if there.value < here.value - 0.01
+            if there.value < here.value - 0.001
             else None
         )
         better = (
