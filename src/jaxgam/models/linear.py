@@ -144,7 +144,8 @@ def _fit(
             raise InputError(
                 "With a matrix X, the second argument is the response, with a value for each row."
             )
-        terms = ["1" if intercept else "0", *map(column_key, names)]
+        ones = not intercept and bool(names) and bool(np.all(columns[names[0]] == 1))
+        terms = ["1" if intercept or ones else "0", *map(column_key, names[ones:])]
         formula, data = f"{response} ~ {' + '.join(terms)}", columns | {response: data}
     model = LinearModel(formula, family, **options)
     model.array_columns = names
@@ -162,7 +163,8 @@ def lm(
 ) -> LinearModel:
     """A linear model: `lm("y ~ x", table)`, or `lm(X, y)`. See `LinearModel` for the options.
 
-    As in R's `lm.fit`, a plain X is the whole model matrix. `intercept=True` adds a column of ones.
+    As in R's `lm.fit`, a plain X is the whole model matrix. A first column of ones is its intercept, and
+    `intercept=True` adds one.
     """
     refuse_unknown(options, lm, LinearModel.__init__, GAM.__init__, GAM.fit, without=(*OF_SMOOTHS, "family"))
     return _fit(formula, data, "gaussian", weights, offset, intercept, options)

@@ -213,6 +213,12 @@ class Model(InferenceMethods, CurveMethods):
 
         return stream_predictions(self, source, target, pred_type, se_fit, keep, allow_new_levels)
 
+    def update(self, more_data: Any, weights: Any = None, offset: Any = None) -> "Model":
+        """A new model that has also seen these rows. Mixed models refuse: see `GAM.update` for the others."""
+        raise InputError(
+            "A mixed model cannot be updated, as new rows may bring new groups. Fit all rows again."
+        )
+
     def save(self, path: str | PathLike[str], *, keep_data: bool = False) -> None:
         """Write the model to a file that `jaxgam.load` opens. It holds the training rows only if asked."""
         from jaxgam.io.model_file import save

@@ -28,6 +28,8 @@ from gam_core.problem import Problem
 from gam_core.protocols.path import ExecutionPath, NotPositiveDefinite
 
 INNER_TOLERANCE = 1e-15
+CANCELLATION = 1e-5
+"""A loss that is this small a share of the one it was expanded from is measured on the rows instead."""
 
 
 class _Spherical:
@@ -100,17 +102,16 @@ class MixedPoint:
             score = near.gradient + near.gram @ step
             loss = near.loss + step @ (near.gradient + score) / 2
             self.sweep = near._replace(b=near.b + step, loss=loss, misfit=loss, gradient=score)
+            if loss < CANCELLATION * near.loss:
+                self.sweep = near = context.passes.sweep(self.sweep.b, near.theta)
         else:
             self._converge(c)
         self.products = context.penalties.products(self.c, self.weights)
         self.penalized = max(self.sweep.loss + self.c @ self.products.sum(axis=1) / 2, context.floor)
         self._log_det = context.penalties.log_det(self.weights)
         self.value = self._fit_value() + (self.factor.log_det - self._log_det[0]) / 2
-        self.noise = (
-            1e-13 * (abs(self.value) + abs(near.loss) * self.precision)
-            + 1e-8 * (near is not self.sweep and not context.family.quadratic)
-            + 1e-10
-        )
+        inner_error = 1e-10 if context.family.quadratic else 1e-8
+        self.noise = 1e-13 * (abs(self.value) + abs(near.loss) * self.precision) + inner_error
 
     def _factorize(self, gram: Matrix) -> None:
         self.gram, restricted = gram, self.context.settings.method == "ML"
