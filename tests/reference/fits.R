@@ -125,6 +125,11 @@ observe <- function(case) {
   if (!inherits(m$family, "general.family")) out$deviance <- deviance(m)
   if (length(formals(m$family$getTheta))) out$theta <- m$family$getTheta(TRUE)
   if (case$fn == "bam") return(out)
+  p <- predict(m, new, type = "response", se.fit = TRUE)
+  out <- c(out, list(response = t(p$fit), response_se = t(p$se.fit), residuals = head(as.vector(t(residuals(m))), 8)))
+  if (case$family %in% classical && !grepl("by=|re'|mrf|sz", case$formula) && is.null(case$options$select))
+    out <- c(out, list(concurvity = concurvity(m)[c("worst", "observed"), -1], leverage = head(m$hat, 8),
+                       k_index = if (!grepl("t[ei2]|, z", case$formula)) k.check(m)[, "k-index"]))
   c(out, list(p_value = s$s.table[, 4], aic = AIC(m), score = m$gcv.ubre, explained = s$dev.expl,
               unconditional = if (!is.null(m$Vc)) t(predict(m, new, se.fit = TRUE, unconditional = TRUE)$se.fit)))
 }
@@ -137,6 +142,9 @@ amend <- function(seen, case) {
   if (case$fn == "gam" && (grepl("^inverse", case$family) || !is.null(case$options$scale))) seen$aic <- NULL
   if (case$fn == "glmer" && grepl("^(Gamma|negbin)", case$family)) seen$aic <- seen$aic - 2
   if (case$fn == "glmer" && grepl("^Gamma", case$family)) seen$log_likelihood <- seen$log_likelihood + 1
+  if (grepl("gammals|ziplss", case$family)) seen$response_se <- NULL
+  if (case$family == "gevlss()") seen$residuals <- seen$residuals * sqrt(2)
+  if (case$family == "ziplss()" || case$family == "shash()" || (case$family == "betar()" && length(case$options))) seen$residuals <- NULL
   if (grepl("t2", case$formula[1])) seen$score <- seen$unconditional <- NULL
   if (length(seen$p_value)) seen$p_value[seen$edf < 1e-3] <- NA  # a vanished term's depends on where the search stops
   seen
