@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import jaxgam
 from gam_core import Family, Observations, Start, hookimpl, registry
-from gam_core.links import BUILT_IN, Identity
+from gam_core.links import Identity
 from gam_core.testing import check
 from jaxgam.models.options import resolve_family
 from models import FAMILIES, assert_same_fit, of_family
@@ -34,7 +34,7 @@ def test_contract(text):
     check(family, y=CANNOT_DRAW.get(family.name))
 
 
-@pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.parametrize("name", [entry.name for entry in registry.entries("link")])
 def test_link_contract(name):
     check(registry.get("link", name))
 

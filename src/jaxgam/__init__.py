@@ -26,6 +26,8 @@ __all__ = ["ConvergenceWarning", "GAMWarning", "InputError", "WorkerError", *_HO
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("sklearn", "correlation"):
+        return importlib.import_module(f"jaxgam.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'jaxgam' has no attribute {name!r}")
     return getattr(importlib.import_module(_HOMES[name]), name)

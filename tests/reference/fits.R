@@ -19,6 +19,7 @@ for (terms in c("s(x, z)", "ti(x) + ti(z) + ti(x, z)", "s(x) + s(z) + te(x, z)",
                 "s(x, pc=0.3) + f * u + offset(v)", "t2(x, z)", "t2(x, z, full=TRUE)", "s(x, bs='ad', k=20, m=3)",
                 "s(x) + s(f, x, bs='sz', k=6)", "s(x) + s(f, x, bs='sz', k=6, id=1)", "s(x) + poly(z, 2) + log(w)"))
   add("gam", paste("y ~", terms))
+add("gam", "claim ~ s(x) + s(z)", "Tweedie(1.4, power(0.1))")
 add("gam", "y ~ s(x) + s(z) + s(v)", select = TRUE)
 add("gam", "y ~ s(x) + s(z)", gamma = 1.4, weights = "w")
 add("gam", "y ~ s(x) + s(z)", scale = 0.3, method = "GCV.Cp")

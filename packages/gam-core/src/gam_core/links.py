@@ -1,9 +1,10 @@
 """The built-in links, with derivatives in closed form for NumPy and JAX alike."""
 
 import math
+import re
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 from gam_core.arrays import Array, namespace, special
 from gam_core.errors import InputError
@@ -126,7 +127,7 @@ class Cauchit(Link):
 class PowerLink(Link):
     """`mu = eta^exponent`."""
 
-    exponent: ClassVar[float]
+    exponent: float
 
     def link(self, mu: Array) -> Array:
         return mu ** (1 / self.exponent)
@@ -163,11 +164,23 @@ class InverseSquare(PowerLink):
     exponent = -0.5
 
 
+@dataclass(frozen=True)
+class Power(PowerLink):
+    """R's `power(lambda)`, with `exponent = 1 / lambda`."""
+
+    exponent: float = 1.0
+
+    name = "power"
+
+
 BUILT_IN = ("identity", "log", "logit", "probit", "cloglog", "cauchit", "inverse", "sqrt", "1/mu^2")
 
 
 def resolve_link(link: Any, family: str, valid: Collection[str] = BUILT_IN) -> Link:
     """A link from its name or itself. A built-in one must be among `valid`; a plugin's is taken on trust."""
+    if isinstance(link, str) and (call := re.fullmatch(r"power\((?:lambda *= *)?(\d*\.?\d+)\)", link)):
+        power = float(call[1])
+        link = "log" if power == 0 else "identity" if power == 1 else Power(1 / power)
     if not isinstance(link, Link):
         link = registry.get("link", str(link).replace(" ", ""))()
     if link.name in BUILT_IN and link.name not in valid:

@@ -14,6 +14,7 @@ def jaxgam_links() -> dict[str, str]:
         "cauchit": "Cauchit",
         "inverse": "Inverse",
         "sqrt": "Sqrt",
+        "power": "Power",
         "1/mu^2": "InverseSquare",
     }
     return {name: f"gam_core.links:{cls}" for name, cls in classes.items()}

@@ -103,7 +103,7 @@ class Search:
         return best
 
     def second_look(self, outcome: Outcome, first: np.ndarray) -> Outcome:
-        """Early, rough weights can flatten a term past a lower minimum, so descend again from its `first` value."""
+        """Early, rough weights can flatten a term past a lower minimum, so descend again from `first`."""
         here, m = outcome.point, self.context.n_free
         flat = np.flatnonzero((here.x[:m] > first[:m]) & (np.abs(here.hessian.diagonal()[:m]) < 1e-3))
         x = here.x.copy()

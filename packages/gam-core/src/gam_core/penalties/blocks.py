@@ -92,7 +92,7 @@ class PenaltySet:
 
     @cached_property
     def _roots(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """For a small model, where a loop costs more than the zeros: every root's rows, and whose they are."""
+        """For a small model, where a loop costs more than zeros: all roots' rows, and whose they are."""
         dense = [(penalty.root, own) for penalty, own in self.members if isinstance(penalty, DensePenalty)]
         if self.n_coef > SMALL or not 0 < len(dense) == len(self.members):
             return None
@@ -128,7 +128,7 @@ class PenaltySet:
 
     @cached_property
     def _alone(self) -> tuple[np.ndarray, float, list[tuple[PenaltyBlock, slice]]]:
-        """The ranks and summed `log|S_j|+` of penalties that have a block to themselves; and the other blocks."""
+        """The ranks and summed `log|S_j|+` of penalties that are alone in a block; and the other blocks."""
         ranks, constant, shared = np.zeros(len(self.members)), 0.0, []
         for block, own in zip(self.blocks, self.block_slices):
             if len(block.penalties) > 1:
