@@ -216,11 +216,11 @@ def test_sharding_counts_memory_and_traffic():
 
 
 def test_a_new_row_count_compiles_nothing(data):
-    compiled = []
+    compiled, family = [], "nb(theta=-2.71)"  # one that no other test has compiled
     jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: compiled.append(event))
     for path in ("dense", "jax"):
-        jaxgam.gam("over ~ s(x, k=7)", data, "nb", execution_path=path)
+        jaxgam.gam("over ~ s(x, k=7)", data, family, execution_path=path)
         before = len(compiled)
-        jaxgam.gam("over ~ s(x, k=7)", data[:-17], "nb", execution_path=path)
+        jaxgam.gam("over ~ s(x, k=7)", data[:-17], family, execution_path=path)
         assert len(compiled) == before
     assert compiled
