@@ -39,16 +39,19 @@ class NaturalSplines:
     def scaled(self, factors: np.ndarray) -> "NaturalSplines":
         return NaturalSplines(self.knots, self.values * factors, self.curvatures * factors)
 
+    def _piece_of(self, x: np.ndarray) -> np.ndarray:
+        if len(self.knots) > 32 or len(x) < 200:
+            return self.knots.searchsorted(x, "right")
+        # Counting a few knots beats a search, whose branches mispredict.
+        return (self.knots[:, None] <= x).view(np.uint8).sum(axis=0, dtype=np.uint8).astype(np.intp)
+
     def __call__(self, x: np.ndarray) -> np.ndarray:
+        piece = self._piece_of(x)
+        if len(x) <= 4 * len(self.knots) and (self.knots[piece - 1] == x).all():
+            return self.values.take(
+                piece - 1, axis=0
+            )  # as in a small thin plate fit, whose rows are its knots
         origins, table = self._pieces
-        few = (
-            len(self.knots) <= 32 and len(x) > 200
-        )  # then counting beats a search, whose branches mispredict
-        piece = (
-            (self.knots[:, None] <= x).view(np.uint8).sum(axis=0, dtype=np.uint8).astype(np.intp)
-            if few
-            else self.knots.searchsorted(x, "right")
-        )
         t = (x - origins[piece]) / (self.knots[-1] - self.knots[0])
         result = table[3].take(piece, axis=1, mode="clip")
         term = np.empty_like(result)

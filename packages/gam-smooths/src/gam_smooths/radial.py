@@ -113,7 +113,7 @@ def leading_eigenpairs(
     multiply = matrix if callable(matrix) else lambda rows: rows @ matrix
     width = 1 if callable(matrix) else 8
     basis = np.empty((min(size, 4 * k + 40 * width), size))
-    images, used, check_at = np.empty_like(basis), 0, int(1.5 * k) + 6 * width
+    images, used, check_at = np.empty_like(basis), 0, int(1.5 * k) + max(6 * width, 9)
     start = np.random.default_rng(0).standard_normal((width, size))
     rows = start
     while size > 2 * check_at + 20 and used + width <= len(basis):
