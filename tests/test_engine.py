@@ -186,3 +186,18 @@ def test_a_fit_that_stops_early_says_so(data, fit):
         model = fit("count ~ s(x) + s(z)", data, "poisson", control={"max_iter": 1})
     assert not model.converged_
     assert "DID NOT CONVERGE" in str(model.summary())
+
+
+def test_an_ill_conditioned_fit_converges():
+    """Spectra that are nearly parallel leave rounding error in the criterion, above its last gains."""
+    grid = np.linspace(0, 1, 200)
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        spectra = (
+            1 + np.sin(9 * grid) + 1e-3 * rng.normal(size=(60, 8)) @ np.cos(np.outer(range(8), 7 * grid))
+        )
+        y = 90 + 10 * spectra @ np.sin(14 * grid) + rng.normal(0, 0.1, 60)
+        model = jaxgam.gam(
+            "y ~ s(at, by=spectra, k=40)", {"y": y, "spectra": spectra, "at": np.tile(grid, (60, 1))}
+        )
+        assert model.converged_

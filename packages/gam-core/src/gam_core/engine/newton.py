@@ -12,6 +12,7 @@ from gam_core.protocols.path import NotPositiveDefinite
 MAX_STEP = 5.0
 MAX_INDEFINITE_STEP = 2.0
 MAX_HALVINGS = 25
+HIDDEN_GAIN = 1e-4
 
 
 class Box(NamedTuple):
@@ -178,5 +179,14 @@ def _search(
             and np.isfinite(trial.gradient).all()
         ):
             return trial
+        if trial is not None and not halvings and _flatter(point, trial, step):
+            return trial
         step = step / 2
     return None
+
+
+def _flatter(point: Point, trial: Point, step: np.ndarray) -> bool:
+    """In an ill-conditioned model rounding can hide the last, tiny gains. The gradient still shows them."""
+    slope = step @ point.gradient
+    hidden = -slope < HIDDEN_GAIN and trial.value < point.value + HIDDEN_GAIN
+    return bool(hidden and abs(step @ trial.gradient) < abs(slope) / 2)
