@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import jaxgam
+from jaxgam.data import formats, large_text
 from jaxgam.design import file_rows, survey
-from jaxgam.io import files, large_text
 from models import FAMILIES, assert_same_fit, of_family
 
 SIMPLE = "count ~ s(x) + te(z, v, k=4) + f + s(g, bs='re') + factor(t %% 3) + offset(log(w))"
@@ -94,7 +94,7 @@ def test_sorted_files_give_the_fit_of_the_table(folder, options):
 
 
 def test_a_large_csv_is_streamed(data, tmp_path, monkeypatch):
-    monkeypatch.setattr(files, "WHOLE_BYTES", 1000)
+    monkeypatch.setattr(formats, "WHOLE_BYTES", 1000)
     monkeypatch.setattr(large_text, "PIECE", 9000)
     data.assign(remark='two\n"lines"').to_csv(tmp_path / "d.csv", sep=";", decimal=",", index=False)
     model = jaxgam.bam(SIMPLE, tmp_path / "d.csv", "poisson")

@@ -19,7 +19,7 @@ _HOMES = {
     "glmer": "jaxgam.models.mixed",
     "anova": "jaxgam.inference.anova",
     "load": "jaxgam.io.model_file",
-    "read_table": "jaxgam.io.read",
+    "read_table": "jaxgam.data.read",
     "plugins": "jaxgam.installed",
 }
 __all__ = ["ConvergenceWarning", "GAMWarning", "InputError", "WorkerError", *_HOMES]

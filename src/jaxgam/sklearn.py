@@ -9,7 +9,7 @@ import pandas as pd
 from gam_core import InputError
 from gam_core.problem import MemoryRows
 from gam_core.registry import install_hint
-from jaxgam.io.table import as_table
+from jaxgam.data.containers import open_data
 from jaxgam.models.fit import Training
 from jaxgam.models.gam import GAM
 
@@ -84,7 +84,8 @@ class _Estimator(BaseEstimator):
         fit = model.fit(table.iloc[order], None if weights is None else weights[order])._fit
         restored = MemoryRows(*fit.rows.sample().take(np.argsort(order)))
         model._result = replace(
-            fit, training=Training(restored, as_table(table), np.ones(len(y), dtype=bool))
+            fit,
+            training=Training(restored, open_data(table).read(table.columns), np.ones(len(y), dtype=bool)),
         )
         self.model_ = model
         self.formula_, self.n_iter_ = terms, model.n_iter_

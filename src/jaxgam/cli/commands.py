@@ -8,7 +8,6 @@ from typing import Any
 
 from gam_core import InputError
 
-READING = ("encoding", "delimiter", "decimal", "dayfirst", "text", "sheet")
 PICTURES = (".png", ".pdf", ".svg")
 
 
@@ -42,15 +41,18 @@ def fit(options: Namespace) -> None:
 
 def predict(options: Namespace) -> None:
     from jaxgam.io.model_file import load
-    from jaxgam.io.predictions import prediction_table, write_tables
+    from jaxgam.io.predictions import prediction_table
+    from jaxgam.io.writing import write_tables, write_text
 
     _check_targets([options.data, options.model], [options.output])
     model = load(options.model)
-    table = prediction_table(model, _read(options), options.type, options.se, options.allow_new_levels)
+    table = prediction_table(
+        model, _read(options), options.type, options.se, allow_new_levels=options.allow_new_levels
+    )
     if options.output:
         write_tables([table], options.output)
     else:
-        table.to_csv(sys.stdout, index=False, na_rep="NA", lineterminator="\n")
+        write_text(table, sys.stdout)
 
 
 def plugins(options: Namespace) -> None:
@@ -76,13 +78,12 @@ def _split_formulas(text: str) -> list[str]:
 
 
 def _read(options: Namespace) -> Any:
-    from jaxgam.io.read import read_leniently
-    from jaxgam.io.table import Table
+    from jaxgam.data.column_types import Reading
+    from jaxgam.data.read import read_leniently
 
-    given = {name: getattr(options, name) for name in READING}
+    given = {name: getattr(options, name) for name in Reading._fields}
     given["delimiter"] = "\t" if given["delimiter"] == r"\t" else given["delimiter"]
-    frame, problems = read_leniently(options.data, **given)
-    return Table(frame, len(frame), problems)
+    return read_leniently(options.data, Reading(**given))
 
 
 def _check_targets(inputs: list[str], outputs: list[str | None]) -> None:

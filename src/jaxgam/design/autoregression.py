@@ -14,8 +14,8 @@ from gam_core import Factor, InputError, Observations
 from gam_core.arrays import Matrix
 from gam_core.covariates import Frame
 from gam_core.problem import Problem, RowBlock, Rows, Term
+from jaxgam.data.table import Table
 from jaxgam.design.variables import read_argument
-from jaxgam.io.table import Table
 
 BEFORE, MULTIPLE, SERIES = "before ", " multiple", " series"
 

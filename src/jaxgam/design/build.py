@@ -11,9 +11,11 @@ from gam_core.arrays import to_dense
 from gam_core.errors import suggest
 from gam_core.penalties import PenaltyBlock, PenaltySet
 from gam_core.problem import Design, Rows, Term
+from jaxgam.design.arguments import Times, on_scale_of
 from jaxgam.design.constraints import absorb, independent_columns, null_space_penalty
 from jaxgam.design.parametric import constant_term, freeze_parametric
 from jaxgam.design.smooth_setup import Draft, Frozen, draft_terms, freeze, knot_names, label_of
+from jaxgam.design.variables import column_key
 from jaxgam.formula.terms import Formula, SmoothCall
 
 MAX_SMOOTHS = 5000
@@ -25,12 +27,13 @@ def build_design(
     family: Family,
     *,
     knots: Any = None,
+    times: Times | None = None,
     select: bool = False,
     sp: Any = None,
 ) -> Design:
     """Each predictor has its parametric columns, then its smooths."""
     calls = [call for formula in formulas for call in formula.smooths]
-    knots = _read_knots(knots, calls)
+    knots = _read_knots(knots, calls, times or {})
     shared: dict[str, Frozen] = {}
     predictors: list[tuple[Term, ...]] = []
     drafts: list[Draft] = []
@@ -69,7 +72,7 @@ def _identity(call: SmoothCall) -> str:
     return "" if call.arguments.get("id") is None else f"id {call.arguments['id']}"
 
 
-def _read_knots(knots: Any, calls: Sequence[SmoothCall]) -> dict[str, np.ndarray]:
+def _read_knots(knots: Any, calls: Sequence[SmoothCall], times: Times) -> dict[str, np.ndarray]:
     if knots is None:
         return {}
     if not hasattr(knots, "items"):
@@ -78,10 +81,7 @@ def _read_knots(knots: Any, calls: Sequence[SmoothCall]) -> dict[str, np.ndarray
     for name, values in knots.items():
         if name not in valid:
             raise InputError(f"knots has {name!r}, which no smooth uses. {suggest(name, valid)}")
-        try:
-            read[name] = np.array(values, dtype=float).ravel()
-        except (TypeError, ValueError):
-            raise InputError(f"The knots of {name} must be numbers.") from None
+        read[name] = on_scale_of(name if name in times else column_key(name), values, times, "knots")
         if not np.isfinite(read[name]).all():
             raise InputError(f"The knots of {name} must be finite.")
     return read

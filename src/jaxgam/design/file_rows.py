@@ -13,22 +13,22 @@ from gam_core import Factor, Family, InputError, warn
 from gam_core.covariates import Frame
 from gam_core.errors import note, suggest
 from gam_core.problem import MemoryRows, RowBlock, Rows
+from jaxgam.data.source import Place, Source
+from jaxgam.data.table import Table
 from jaxgam.design.autoregression import SERIES, series_numbers
-from jaxgam.design.frame import Prepared, parse_formulas, prepare, variables_of
+from jaxgam.design.frame import Prepared, expressions_of, parse_formulas, prepare
 from jaxgam.design.survey import SAMPLE_ROWS, Survey
-from jaxgam.design.variables import Variables, column_key
+from jaxgam.design.variables import Variables, column_key, group_key
 from jaxgam.formula.constants import BUILT_IN
 from jaxgam.formula.evaluate import Evaluator
-from jaxgam.formula.functions import STATEFUL
-from jaxgam.formula.syntax import Call, Node, deparse, names_in, parse
-from jaxgam.formula.values import drop_unused, is_missing
-from jaxgam.io.files import Files, Place
-from jaxgam.io.table import Table, as_table
+from jaxgam.formula.functions import FACTORS, FITTED
+from jaxgam.formula.summaries import COUNTING, EXTREMES
+from jaxgam.formula.syntax import Call, Name, calls_in, deparse, names_in, parse
+from jaxgam.values.levels import drop_unused
+from jaxgam.values.vectors import DAY, Time, is_missing, plain
 
 READ_ROWS = 1 << 17
-FACTORS = ("factor", "as.factor", "ordered", "as.ordered")
-
-Everywhere = Callable[[Callable[[Files], Any]], list[Any]]
+Everywhere = Callable[[Callable[[Source], Any]], list[Any]]
 """Calls a function on each share of the files, wherever that share is held."""
 
 
@@ -45,7 +45,7 @@ class FileRows(Rows):
 
     def __init__(
         self,
-        files: Files,
+        files: Source,
         variables: Variables,
         family: Family,
         n_rows: int,
@@ -56,13 +56,13 @@ class FileRows(Rows):
         self._sample, self._distinct = sample, dict(distinct)
         self.series: str | None = None
 
-    def share(self, files: Files, n_rows: int) -> "FileRows":
+    def share(self, files: Source, n_rows: int) -> "FileRows":
         """Some of the files, without what only set-up needs."""
         first = self._sample.take([0])
         return FileRows(files, self._variables, self._family, n_rows, first, {})
 
     def blocks(self, size: int) -> Iterator[RowBlock]:
-        columns, begun = _columns(self._variables, self.series), 0.0
+        columns, begun, count = _columns(self._variables, self.series), 0.0, 0
         for place, table in self.files.tables(columns, max(READ_ROWS // size, 1) * size):
             if not table.n_rows:
                 continue
@@ -71,7 +71,14 @@ class FileRows(Rows):
                 if self.series:
                     numbers = begun + series_numbers(table, self.series)
                     frame, begun = {**frame, SERIES: numbers[complete]}, numbers[-1]
-            yield from MemoryRows(frame, obs).blocks(size)
+            count += len(obs.weights)
+            if count <= self.n_rows:
+                yield from MemoryRows(frame, obs).blocks(size)
+        if count != self.n_rows:
+            raise InputError(
+                f"The data had {self.n_rows:,} complete rows when it was first read, and now has {count:,}. "
+                "It must be the same on every pass: write it to Parquet, and fit the model again."
+            )
 
     def sample(self) -> RowBlock:
         return self._sample
@@ -86,37 +93,32 @@ class FileRows(Rows):
 
 
 def _columns(variables: Variables, series: str | None = None) -> list[str]:
-    arguments = filter(None, (variables.weights, variables.offset, series))
-    return list(dict.fromkeys([*variables.columns, *arguments]))
-
-
-def _calls(node: Node) -> Iterator[Call]:
-    if isinstance(node, Call):
-        yield node
-        for argument in node.arguments:
-            yield from _calls(argument)
+    return list(dict.fromkeys([*variables.inputs, *filter(None, [series])]))
 
 
 def survey_columns(
-    columns: Sequence[str], factors: Sequence[str], context: Mapping[str, Any], files: Files
+    columns: Sequence[str], factors: Sequence[str], context: Mapping[str, Any], files: Source
 ) -> Survey:
     """The first pass: the types, levels and ranges of the columns themselves."""
     survey = Survey()
     for place, table in files.tables(columns, READ_ROWS):
         with _naming(place):
             read = {name: table.column(name) for name in columns}
-            values = {column_key(name): column.values for name, column in read.items()}
-            evaluator = Evaluator(columns, lambda name, own=read: own[name].values, table.n_rows, context, {})  # type: ignore[misc]
-            values |= {text: evaluator.variable(text) for text in factors if table.n_rows}
-        survey.note_kinds(
-            {n: (c.kind, place.path) for n, c in read.items() if not is_missing(c.values).all()}
-        )
+            values = {column_key(name): plain(column) for name, column in read.items()}
+            # Its largest time of day decides the unit of a time.
+            values |= {f"{n} %% day": v.numbers % DAY for n, v in read.items() if isinstance(v, Time)}
+            typed = {n: v.in_own_unit() if isinstance(v, Time) else v for n, v in read.items()}
+            evaluator = Evaluator(columns, typed.__getitem__, table.n_rows, context, {})
+            complete = not any(is_missing(column).all() for column in read.values())
+            values |= {text: evaluator.variable(text) for text in factors if complete}
+        for name, column in read.items():
+            survey.kinds.note(place, name, column)
         survey.add(place, table, values, np.ones(table.n_rows, dtype=bool))
     return survey
 
 
 def survey_variables(
-    variables: Variables, groups: Sequence[tuple[str, ...]], missing: str, files: Files
+    variables: Variables, groups: Sequence[tuple[str, ...]], missing: str, files: Source
 ) -> Survey:
     """The second pass: the model's variables, on its complete rows."""
     survey = Survey(groups)
@@ -126,7 +128,7 @@ def survey_variables(
         with _naming(place):
             values, _, _, complete = variables.complete_values(table)
             if missing == "raise" and not complete.all():
-                gaps = [name for name in table.names if is_missing(table.column(name).values).any()]
+                gaps = [name for name in table.names if is_missing(table.column(name)).any()]
                 raise InputError(f"There are missing values (NaN) in {', '.join(gaps) or 'a variable'}.")
         survey.add(place, table, values, complete)
     return survey
@@ -134,7 +136,7 @@ def survey_variables(
 
 def prepare_files(
     formula: Any,
-    files: Files,
+    files: Source,
     family: Family,
     everywhere: Everywhere,
     *,
@@ -155,26 +157,31 @@ def prepare_files(
         if given not in names:
             raise InputError(f"The data has no column {given!r}. {suggest(given, names)}")
     formulas = parse_formulas(formula, [n for n in names if n not in arguments], family, context)
-    texts = [*variables_of(formulas), *(t for f in formulas for t in (*f.offsets, f.response) if t)]
+    texts = expressions_of(formulas)
     words = {word for text in texts for word in names_in(parse(text))} | set(arguments)
     for word in sorted(words - {*names, *(context or ()), *BUILT_IN}):
         raise InputError(f"The data has no column {word!r}. {suggest(word, names)}")
-    calls = [call for text in texts for call in _calls(parse(text))]
-    factors = [deparse(c) for c in calls if c.function in FACTORS and not _learned([*_calls(c)])]
     columns = [name for name in names if name in words]
+    calls = [call for text in texts for call in calls_in(parse(text))]
+    by_row = Evaluator(columns, Table({}, 0).column, 0, context or {}, {})
+    factors = [
+        group_key(deparse(call.arguments[0]))
+        for call in calls
+        if call.function in FACTORS and call.arguments and not _learned([*calls_in(call)], by_row)
+    ]
     first = Survey.merge(everywhere(partial(survey_columns, columns, factors, context or {})))
     if not first.n_read:
         raise InputError("The data has no rows.")
-    _report_learned(_learned(calls), first.n_read)
+    _report_learned(_learned(calls, by_row), first.n_read)
     options = {"weights": weights, "offset": offset, "context": context}
-    variables = prepare(formula, first.sample(), family, missing=missing, **options).variables
+    formulas, variables, *_ = prepare(formula, first.sample(), family, missing=missing, **options)
 
     not_plain = variables.levels.keys() | variables.widths.keys()
     groups = {c.variables: None for f in formulas for c in f.smooths if not not_plain & set(c.variables)}
     shares = everywhere(partial(survey_variables, variables, list(groups), missing))
     counts = [(share.n_read, share.n_complete) for share in shares]
     second = Survey.merge(shares)
-    table = as_table(second.sample())
+    table = second.sample()
     variables = _with_levels(variables, table)
     sample = variables.row_block(table, family)[0]
     if not sample.obs.weights.any():
@@ -183,16 +190,25 @@ def prepare_files(
     return Prepared(formulas, variables, rows, table, np.ones(table.n_rows, dtype=bool)), counts
 
 
-def _learned(calls: Sequence[Call]) -> list[Call]:
-    """Calls whose constants depend on all the rows, beyond their levels and extremes."""
-    return [c for c in calls if c.function in STATEFUL and c.function not in (*FACTORS, "min", "max", "cut")]
+def _learned(calls: Sequence[Call], evaluator: Evaluator) -> list[Call]:
+    """Calls whose constants depend on all the rows, beyond the levels and extremes of columns."""
+
+    def learns(call: Call) -> bool:
+        if not any(map(evaluator.by_row, call.arguments)) or call.function in ("levels", "nlevels"):
+            return False
+        if call.function in EXTREMES:
+            return not all(isinstance(argument, Name) for argument in call.positional)
+        return call.function in FITTED or evaluator.is_summary(call)
+
+    return [call for call in calls if learns(call)]
 
 
 def _report_learned(calls: Sequence[Call], n_rows: int) -> None:
     if calls and n_rows > SAMPLE_ROWS:
+        for call in calls:
+            if call.function in (*COUNTING, "["):
+                raise InputError(f"{deparse(call)} needs all the rows at once. Write in its value.")
         listed = ", ".join(dict.fromkeys(map(deparse, calls)))
-        if any(call.function == "sum" for call in calls):
-            raise InputError(f"{listed}: sum() is not available for data in files. Write in the number.")
         warn(f"{listed} took centres, scales or knots from {SAMPLE_ROWS:,} rows spread over all the files.")
 
 

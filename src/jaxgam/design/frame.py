@@ -10,6 +10,9 @@ import numpy as np
 from gam_core import Factor, Family, InputError, warn
 from gam_core.covariates import take
 from gam_core.problem import MemoryRows, Rows
+from jaxgam.data.containers import open_data
+from jaxgam.data.table import Table, own
+from jaxgam.design.arguments import complete_formula
 from jaxgam.design.variables import (
     AS_ARRAY,
     ColumnType,
@@ -21,10 +24,10 @@ from jaxgam.design.variables import (
 )
 from jaxgam.formula.evaluate import Evaluator
 from jaxgam.formula.parse import parse_formula
-from jaxgam.formula.syntax import Call, Node, names_in, parse
+from jaxgam.formula.syntax import calls_in, names_in, parse
 from jaxgam.formula.terms import Formula
-from jaxgam.formula.values import drop_unused, is_missing
-from jaxgam.io.table import Table, as_table
+from jaxgam.values.levels import drop_unused
+from jaxgam.values.vectors import Time, is_missing, plain
 
 
 class Prepared(NamedTuple):
@@ -80,6 +83,13 @@ def variables_of(formulas: Sequence[Formula]) -> Iterator[str]:
         yield from (group_key(name) for term in formula.random for name in term.group)
 
 
+def expressions_of(formulas: Sequence[Formula]) -> list[str]:
+    """The text of everything that is computed from columns."""
+    others = [text for formula in formulas for text in (formula.response, *formula.offsets) if text]
+    pending = [text for formula in formulas for call in formula.smooths for text in call.pending.values()]
+    return list(dict.fromkeys([*variables_of(formulas), *others, *pending]))
+
+
 def prepare(
     formula: Any,
     data: Any,
@@ -94,11 +104,13 @@ def prepare(
     """Evaluate everything, drop incomplete rows, and freeze the recipe. `extra` lists further variables."""
     if missing not in ("drop", "raise"):
         raise InputError(f"missing must be 'drop' or 'raise', not {missing!r}.")
-    table = as_table(data)
-    arguments = [given for given in (weights, offset) if isinstance(given, str)]
-    formulas = parse_formulas(
-        formula, [name for name in table.names if name not in arguments], family, context
-    )
+    source, arguments = open_data(data), [given for given in (weights, offset) if isinstance(given, str)]
+    available = [name for name in source.names if name not in arguments]
+    formulas = parse_formulas(formula, available, family, context)
+    trees = [parse(text) for text in (*expressions_of(formulas), *extra)]
+    used = {name for tree in trees for name in names_in(tree)}
+    table = source.read({*used, *arguments})
+    used |= {call.function for tree in trees for call in calls_in(tree)}
     if not table.n_rows:
         raise InputError("The data has no rows.")
     names = tuple(dict.fromkeys([*variables_of(formulas), *extra]))
@@ -115,8 +127,10 @@ def prepare(
             columns[name] = types[name].conform(column, name)
         return columns[name]
 
-    evaluator = Evaluator(set(table.names), read, table.n_rows, context or {}, {})
-    values = {name: evaluator.variable(name) for name in dict.fromkeys(responses + names)}
+    evaluator = Evaluator(set(source.names), read, table.n_rows, context or {}, {})
+    typed = {name: evaluator.typed(name) for name in dict.fromkeys(responses + names)}
+    times = {name: (value.kind, value.unit) for name, value in typed.items() if isinstance(value, Time)}
+    values = {name: plain(value) for name, value in typed.items()}
     row_weights, offsets = (
         prior_weights(table, weights),
         total_offsets(evaluator, table, offset_terms, offset),
@@ -134,39 +148,33 @@ def prepare(
     }
     for name, kind in types.items():
         _warn_of_respellings(name, kind.levels)
-    texts = [*values, *(name for terms in offset_terms for name in terms)]
-    used = {word for text in texts for word in _words(parse(text))}
     variables = Variables(
         names=names,
         responses=responses,
         offsets=offset_terms,
         offset=offset if offset is None or isinstance(offset, str) else AS_ARRAY,
         weights=weights if weights is None or isinstance(weights, str) else AS_ARRAY,
-        columns=types,
+        columns=dict(types),
         memory=evaluator.memory,
         levels={name: value.levels for name, value in values.items() if isinstance(value, Factor)},
         widths={name: v.shape[1] for name, v in values.items() if not isinstance(v, Factor) and v.ndim == 2},
-        context={name: value for name, value in (context or {}).items() if name in used},
+        context={name: own(value) for name, value in (context or {}).items() if name in used},
+        times=times,
     )
     block = variables.assemble(values, family, row_weights, offsets)
     if not block.obs.weights.any():
         raise InputError("Every weight is zero, so there is nothing to fit.")
+    formulas = tuple(complete_formula(part, evaluator, times) for part in formulas)
     return Prepared(formulas, variables, MemoryRows(*block), table, kept)
 
 
 def _warn_of_respellings(column: str, levels: Sequence[str]) -> None:
     seen: dict[str, str] = {}
     for level in levels if len(levels) <= 1000 else ():
-        plain = unicodedata.normalize("NFKC", level).casefold().strip(" .")
-        if len(plain) > 2 and seen.setdefault(plain, level) != level:
-            warn(f"{column} has both {seen[plain]!r} and {level!r}. They were fitted as two levels.")
+        folded = unicodedata.normalize("NFKC", level).casefold().strip(" .")
+        if len(folded) > 2 and seen.setdefault(folded, level) != level:
+            warn(f"{column} has both {seen[folded]!r} and {level!r}. They were fitted as two levels.")
             return
-
-
-def _words(node: Node) -> Iterator[str]:
-    yield from names_in(node) if not isinstance(node, Call) else [node.function]
-    for argument in getattr(node, "arguments", ()):
-        yield from _words(argument)
 
 
 def _account_for_missing(

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cache, reduce
+from dataclasses import dataclass, field, replace
+from functools import reduce
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -13,6 +13,7 @@ from gam_core.arrays import row_kronecker, stack_triangles, triangle_of
 from gam_core.covariates import Frame
 from gam_core.lazy import cached_property
 from gam_core.problem import SCAN_ROWS, RowBlock, Rows, Term
+from jaxgam.formula.contrasts import Contrast, polynomial_contrasts
 from jaxgam.formula.terms import Parametric
 
 MAX_COLUMNS = 10_000
@@ -23,27 +24,25 @@ ROUNDING = 1e-13
 @saveable
 @dataclass(frozen=True)
 class Coding:
-    """How a variable becomes columns: `number`, or for a factor `indicator`, `treatment` or `polynomial`."""
+    """How a variable becomes columns.
+
+    `kind` is `number`; or for a factor `indicator`, `treatment`, `polynomial`, or `matrix` with its row for
+    each level.
+    """
 
     variable: str
     kind: str
     suffixes: tuple[str, ...]
+    matrix: np.ndarray | None = field(default=None, compare=False)
 
     def columns(self, frame: Frame) -> np.ndarray:
         value, width = frame[self.variable], len(self.suffixes)
         if self.kind == "number":
             return value.reshape(len(value), width)
-        if self.kind == "polynomial":
-            return _polynomial_contrasts(width + 1)[value.codes]
+        if self.kind in ("polynomial", "matrix"):
+            return (polynomial_contrasts(width + 1) if self.matrix is None else self.matrix)[value.codes]
         first = int(self.kind == "treatment")
         return (value.codes[:, None] == np.arange(first, first + width)).astype(float)
-
-
-@cache
-def _polynomial_contrasts(n_levels: int) -> np.ndarray:
-    from formulaic.transforms.contrasts import PolyContrasts
-
-    return np.asarray(PolyContrasts().get_coding_matrix(list(range(n_levels))), dtype=float)
 
 
 @saveable
@@ -149,31 +148,30 @@ def _code_terms(parametric: Parametric, frame: Frame, intercept: bool) -> list[t
                     not rest or any(rest <= set(t) for t in parametric.terms[:position])
                 )
                 spans_constant = True
-            codings.append(_code(name, frame[name], contrasts))
+            codings.append(_code(parametric, name, frame[name], contrasts))
         coded.append(tuple(codings))
     return coded
 
 
-def _code(name: str, value: Factor | np.ndarray, contrasts: bool) -> Coding:
+def _code(parametric: Parametric, name: str, value: Factor | np.ndarray, contrasts: bool) -> Coding:
     if not isinstance(value, Factor):
-        return Coding(
-            name, "number", ("",) if value.ndim == 1 else tuple(str(j + 1) for j in range(value.shape[1]))
-        )
+        if value.ndim == 1:
+            return Coding(name, "number", ("",))
+        numbered = tuple(str(j + 1) for j in range(value.shape[1]))
+        return Coding(name, "number", parametric.columns.get(name, numbered))
     if not contrasts:
         return Coding(name, "indicator", value.levels)
     if len(value.levels) < 2:
         raise InputError(
             f"{name} has only the level {value.levels[0]!r} in the rows used. Remove it from the formula."
         )
-    if not value.ordered:
+    if not value.ordered and name not in parametric.contrasts:
         return Coding(name, "treatment", value.levels[1:])
-    if len(value.levels) > 20:
-        raise InputError(
-            f"{name} is ordered with {len(value.levels)} levels, too many for polynomial contrasts. "
-            "Make it unordered."
-        )
-    degrees = range(1, len(value.levels))
-    return Coding(name, "polynomial", tuple((".L", ".Q", ".C")[d - 1] if d < 4 else f"^{d}" for d in degrees))
+    try:
+        matrix, suffixes = parametric.contrasts.get(name, Contrast()).coding(value.levels, value.ordered)
+    except ValueError as error:
+        raise InputError(f"{name}: {error}.") from None
+    return Coding(name, "matrix", suffixes, matrix)
 
 
 def _column_names(term: Sequence[Coding]) -> list[str]:

@@ -3,16 +3,17 @@
 Chance plays no part: a row or a value is sampled if its hash is among the least.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gam_core import Factor, InputError
+from gam_core import Factor
 from gam_core.covariates import Frame
-from jaxgam.io.files import Place
-from jaxgam.io.table import Table
+from jaxgam.data.source import Kinds, Place
+from jaxgam.data.table import Table
+from jaxgam.values.joining import Joiner
 
 SAMPLE_ROWS = 100_000
 DISTINCT_VALUES = 4_000_000
@@ -61,8 +62,8 @@ class Survey:
     def __init__(self, groups: Sequence[tuple[str, ...]] = ()) -> None:
         self.n_read = self.n_complete = 0
         self.distinct = {group: Distinct(DISTINCT_VALUES // max(len(groups), 4)) for group in groups}
-        self._kinds: dict[str, tuple[str, str]] = {}
-        self._drawn: list[pd.DataFrame] = []  # indexed by their hashes, as are the witnesses
+        self.kinds, self._joiner = Kinds(), Joiner()
+        self._drawn: list[pd.DataFrame] = []  # indexed by their positions, as are the witnesses
         self._limit = np.uint64(2**64 - 1)
         self._witnesses: list[pd.DataFrame] = []
         self._levels: dict[str, set[str]] = {}
@@ -71,16 +72,16 @@ class Survey:
     def add(self, place: Place, table: Table, values: Frame, complete: np.ndarray) -> None:
         """`values` are variables at the `complete` rows of a block that begins at `place`."""
         self.n_read, self.n_complete = self.n_read + table.n_rows, self.n_complete + int(complete.sum())
-        rows = np.flatnonzero(complete)
+        rows, source = np.flatnonzero(complete), table.to_pandas()
+        self._joiner.note(source)
         if not len(rows):
             return
-        hashes = mix(rows.astype(np.uint64) + np.uint64((place.number << 40) + place.row + 1))
-        source = table.to_pandas()
+        positions = rows.astype(np.uint64) + np.uint64((place.number << 40) + place.row + 1)
 
         def pick(chosen: Any) -> pd.DataFrame:
-            return source.iloc[rows[chosen]].set_axis(hashes[chosen])
+            return source.iloc[rows[chosen]].set_axis(positions[chosen])
 
-        self._draw(pick(hashes <= self._limit))
+        self._draw(pick(mix(positions) <= self._limit))
         for name, value in values.items():
             if isinstance(value, Factor):
                 codes, first = np.unique(value.codes, return_index=True)
@@ -96,18 +97,12 @@ class Survey:
         for group, distinct in self.distinct.items():
             distinct.add(np.column_stack([values[name] for name in group]))
 
-    def note_kinds(self, kinds: Mapping[str, tuple[str, str]]) -> None:
-        """Each column's kind, with a place that has it. All files must agree."""
-        for name, (kind, place) in kinds.items():
-            known, where = self._kinds.setdefault(name, (kind, place))
-            if known != kind:
-                raise InputError(f"The column {name!r} is a {known} in {where}, and a {kind} in {place}.")
-
     @classmethod
     def merge(cls, surveys: Iterable["Survey"]) -> "Survey":
         first, *others = surveys
         for other in others:
-            first.note_kinds(other._kinds)
+            first.kinds.merge(other.kinds.found)
+            first._joiner.merge(other._joiner)
             first.n_read, first.n_complete = first.n_read + other.n_read, first.n_complete + other.n_complete
             first._drawn += other._drawn
             first._witnesses += [*other._witnesses, *(row for _, row in other._extremes.values())]
@@ -116,13 +111,18 @@ class Survey:
                 first.distinct[group].sampled |= distinct.sampled
         return first
 
-    def sample(self) -> pd.DataFrame:
+    def sample(self) -> Table:
+        """In the order of the files, with the types and levels that all the rows have."""
         self._draw(None)
-        rows = pd.concat([*self._drawn, *self._witnesses, *(row for _, row in self._extremes.values())])
-        return rows[~rows.index.duplicated()].reset_index(drop=True)
+        parts = [*self._drawn, *self._witnesses, *(row for _, row in self._extremes.values())]
+        first = np.unique(np.concatenate([part.index for part in parts]), return_index=True)[1]
+        return Table(self._joiner.join(parts).iloc[first].reset_index(drop=True), len(first))
 
     def _draw(self, rows: pd.DataFrame | None) -> None:
         self._drawn += [] if rows is None or not len(rows) else [rows]
-        if rows is None or sum(map(len, self._drawn)) > 2 * SAMPLE_ROWS:
-            self._drawn = [pd.concat(self._drawn).sort_index().iloc[:SAMPLE_ROWS].copy()]
-            self._limit = self._drawn[0].index[-1] if len(self._drawn[0]) == SAMPLE_ROWS else self._limit
+        count = sum(map(len, self._drawn))
+        if count > SAMPLE_ROWS * (1 if rows is None else 2):
+            hashes = [mix(part.index.to_numpy()) for part in self._drawn]
+            self._limit = np.sort(np.concatenate(hashes))[SAMPLE_ROWS - 1]
+            kept = [part[own <= self._limit] for part, own in zip(self._drawn, hashes)]
+            self._drawn = [part for part in kept if len(part)]

@@ -6,16 +6,29 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from gam_core import Factor, Family, InputError, saveable
 from gam_core.covariates import Frame, take
 from gam_core.errors import suggest
 from gam_core.problem import RowBlock
+from jaxgam.data.containers import as_table
+from jaxgam.data.table import Table, own
 from jaxgam.formula.evaluate import Evaluator
 from jaxgam.formula.syntax import Name, deparse, names_in, parse
-from jaxgam.formula.values import LOGICAL, align, as_factor, as_number, is_missing
-from jaxgam.io.table import Column, Table, read_column
+from jaxgam.values.levels import LOGICAL, align
+from jaxgam.values.read import read_dates, read_vector
+from jaxgam.values.vectors import (
+    Text,
+    Time,
+    Vector,
+    as_factor,
+    as_number,
+    is_missing,
+    kind_of,
+    on_levels,
+    plain,
+    read_numbers,
+)
 
 AS_ARRAY = ""
 """In place of a column's name: the fit was given an array."""
@@ -24,48 +37,61 @@ AS_ARRAY = ""
 @saveable
 @dataclass(frozen=True)
 class ColumnType:
-    """How a column was read for the fit. `unit` is the seconds in one unit of a date or a duration."""
+    """How a column was read for the fit. `unit` is the seconds in one unit of a date or a duration.
+
+    The first release computed on plain numbers and factors, and its models are not `typed`, so that they
+    predict as they were fitted.
+    """
 
     kind: str
     unit: float = 1.0
     levels: tuple[str, ...] = ()
     ordered: bool = False
+    text: bool = False
+    typed: bool = False
 
     @classmethod
-    def of(cls, column: Column) -> "ColumnType":
-        if column.kind == "factor":
-            return cls("factor", 1.0, column.values.levels, column.values.ordered)
-        in_days = column.kind != "number" and not (column.values % 86400 > 0).any()
-        return cls(column.kind, 86400.0 if in_days else 1.0)
-
-    def conform(self, column: Column, name: str) -> Any:
-        """The values as the fit would have seen them."""
-        kind, values = column
-        if kind == self.kind != "factor":
-            return values if self.unit == 1 else values / self.unit
-        if (
-            self.kind == "factor"
-            and np.ndim(getattr(values, "codes", values)) == 1
-            and kind in ("factor", "number")
-        ):
-            return align(as_factor(values), self.levels, self.ordered)
-        if is_missing(values).all():
-            return np.full(len(values), np.nan)
-        try:
-            if kind == "factor" and self.kind == "number":
-                numbers = (
-                    [0.0, 1.0] if values.levels == LOGICAL else [float(level) for level in values.levels]
-                )
-                return np.array([*numbers, np.nan])[values.codes]
-            if kind == "factor" and self.kind == "date":
-                dates = pd.to_datetime(pd.Series([*values.levels, None]), format="ISO8601", utc=True)
-                return read_column(dates, name).values[values.codes] / self.unit
-        except ValueError:
-            pass
-        found = f"text such as {values.levels[0]!r}" if kind == "factor" else f"a {kind}"
-        raise InputError(
-            f"The column {name!r} was a {self.kind} in the fit, and here it is {found}. Convert it."
+    def of(cls, values: Vector) -> "ColumnType":
+        if isinstance(values, Factor):
+            return cls("factor", 1.0, values.levels, values.ordered, isinstance(values, Text), True)
+        return cls(
+            kind_of(values), values.in_own_unit().unit if isinstance(values, Time) else 1.0, typed=True
         )
+
+    def conform(self, values: Vector, name: str) -> Vector:
+        """The values as the fit would have seen them."""
+        try:
+            found = self._convert(values)
+        except ValueError:
+            found = None
+        if found is None:
+            given = (
+                f"text such as {values.levels[0]!r}" if isinstance(values, Factor) else f"a {kind_of(values)}"
+            )
+            raise InputError(
+                f"The column {name!r} was a {self.kind} in the fit, and here it is {given}. Convert it."
+            )
+        found = found.in_unit(self.unit) if isinstance(found, Time) else found
+        return found if self.typed else plain(found)
+
+    def _convert(self, values: Vector) -> Vector | None:
+        kind = kind_of(values)
+        if self.kind == "factor":
+            if isinstance(values, np.ndarray) and values.ndim > 1:
+                return None
+            factor = on_levels(values, self.levels, self.ordered)
+            return Text.of(factor) if self.text else factor
+        if kind == self.kind:
+            return values
+        if is_missing(values).all():
+            gaps = np.full(len(values), np.nan)
+            return gaps if self.kind == "number" else Time(gaps, self.kind)
+        if not isinstance(values, Factor) or self.kind == "duration":
+            return None
+        if self.kind == "date":
+            return read_dates(values)
+        numbers = as_number(values) if values.levels == LOGICAL else read_numbers(values)
+        return None if (is_missing(numbers) & ~is_missing(values)).any() else numbers
 
 
 @saveable
@@ -74,7 +100,8 @@ class Variables:
     """`columns` and `memory` fix how variables are computed; `levels` and `widths` what may come out.
 
     `offsets` has the `offset()` variables of each predictor. `offset` and `weights` are the column that
-    the fit was given as that argument, `AS_ARRAY`, or None.
+    the fit was given as that argument, `AS_ARRAY`, or None. `times` has the kind and the unit of each variable
+    that is a date or a duration.
     """
 
     names: tuple[str, ...]
@@ -87,9 +114,19 @@ class Variables:
     levels: Mapping[str, tuple[str, ...]]
     widths: Mapping[str, int]
     context: Mapping[str, Any] = field(default_factory=dict, metadata={"saved": False})
+    times: Mapping[str, tuple[str, float]] = field(default_factory=dict)
+
+    @property
+    def inputs(self) -> list[str]:
+        """Every column that the model may read."""
+        return list(dict.fromkeys([*self.columns, *filter(None, (self.weights, self.offset))]))
+
+    def table(self, data: Any, *arguments: Any) -> Table:
+        """New rows in memory. Any of `arguments` that is text names a further column."""
+        return as_table(data, [*self.inputs, *(name for name in arguments if isinstance(name, str))])
 
     def with_context(self, context: Mapping[str, Any]) -> "Variables":
-        return replace(self, context=context)
+        return replace(self, context=own(context))
 
     def columns_of(self, name: str) -> list[str]:
         """The columns that a variable reads."""
@@ -212,11 +249,11 @@ def read_argument(table: Table, given: Any, name: str) -> np.ndarray:
         raise InputError(
             f"{name} has {found}, and the data has {table.n_rows:,} rows. Give one for each row."
         )
-    column = table.column(given) if isinstance(given, str) else read_column(given, name)
+    values = table.column(given) if isinstance(given, str) else read_vector(given, name)
     try:
-        if column.kind in ("date", "duration"):
-            raise TypeError(f"it needs numbers, and got a {column.kind}")
-        return as_number(column.values)
+        if isinstance(values, Time):
+            raise TypeError(f"it needs numbers, and got a {values.kind}")
+        return np.array(as_number(values))
     except TypeError as error:
         raise InputError(f"Cannot use {name}: {error}.") from None
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from gam_core import InputError
 from gam_core.errors import suggest
-from jaxgam.formula.syntax import Call, Literal, Name, Node, deparse, names_in, parse, shallow
+from jaxgam.formula.syntax import Call, Literal, Name, Node, calls_in, deparse, names_in, parse, shallow
 
 MAX_VECTOR = 100_000
 BUILT_IN = {"T": True, "F": False, "pi": math.pi}
@@ -23,10 +23,20 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "log": np.log,
     "exp": np.exp,
 }
+VECTORS = ("c", ":", "seq", "rep")
+_FUNCTIONS = (*_ARITHMETIC, *VECTORS, "(", "$", "[", "list")
 
 
-def constant(node: Node, context: Mapping[str, Any]) -> Any:
-    """A scalar (an int if whole), a tuple for a vector, a dict or list for `list()`, or a context object."""
+def is_constant(node: Node) -> bool:
+    """Whether it calls only what `constant` itself can evaluate."""
+    return all(call.function in _FUNCTIONS for call in calls_in(node))
+
+
+def constant(node: Node, context: Mapping[str, Any], other: Callable[[Call], Any] | None = None) -> Any:
+    """A scalar (an int if whole), a tuple for a vector, a dict or list for `list()`, or a context object.
+
+    `other` evaluates any call that is not of a few simple functions.
+    """
     if isinstance(node, Literal):
         return _scalar(node.value)
     if isinstance(node, Name):
@@ -37,28 +47,41 @@ def constant(node: Node, context: Mapping[str, Any]) -> Any:
             )
         return context.get(node.text, BUILT_IN.get(node.text))
     shallow(node)
+    if node.function not in _FUNCTIONS:
+        if other is None:
+            raise InputError(
+                f"{node.function}() cannot be used in an argument. "
+                "Compute the value, and pass it through context."
+            )
+        found = other(node)
+        return _packed(np.ravel(found).tolist()) if isinstance(found, np.ndarray | np.generic) else found
     if node.function == "$":
-        owner, key = constant(node.arguments[0], context), deparse(node.arguments[1]).strip('`"')
+        owner, key = constant(node.arguments[0], context, other), deparse(node.arguments[1]).strip('`"')
         if not isinstance(owner, Mapping) or key not in owner:
             raise InputError(
                 f"{deparse(node)}: `$` takes an entry of a dict in context, and there is no such entry."
             )
         return owner[key]
-    values = [constant(argument, context) for argument in node.arguments]
+    values = [constant(argument, context, other) for argument in node.arguments]
     if node.function == "list":
         return dict(zip(node.names, values)) if any(node.names) else values
     try:
         with np.errstate(all="ignore"):
-            vector = _vector(node, values)
+            found = vector(node, values)
     except InputError:
         raise
     except (TypeError, ValueError, ArithmeticError, IndexError) as error:
         raise InputError(f"Cannot evaluate {deparse(node)}: {error}.") from error
-    items = tuple(_scalar(item) for item in vector)
+    return _packed(found)
+
+
+def _packed(values: list[Any]) -> Any:
+    items = tuple(_scalar(item) for item in values)
     return items[0] if len(items) == 1 else items or None
 
 
-def _vector(node: Call, values: list[Any]) -> list[Any]:
+def vector(node: Call, values: list[Any]) -> list[Any]:
+    """The items that a call of a simple function gives for these arguments."""
     function = node.function
     if function in ("c", "("):
         return [item for value in values for item in _items(value)]
@@ -77,9 +100,28 @@ def _vector(node: Call, values: list[Any]) -> list[Any]:
         )
     if function == "rep":
         return _repeat(*positional, **named)
-    raise InputError(
-        f"{function}() cannot be used in an argument. Compute the value, and pass it through context."
-    )
+    if function != "[" or len(values) != 2:
+        raise TypeError("it has the wrong arguments")
+    if isinstance(values[0], Mapping):
+        keys = _items(values[1])
+        if not all(key in values[0] for key in keys):
+            raise ValueError("there is no such entry")
+        return [values[0][key] for key in keys]
+    items = _items(values[0])
+    return [items[j] for j in positions(np.array(_items(values[1])), len(items))]
+
+
+def positions(index: np.ndarray, size: int) -> np.ndarray:
+    """R's subscripts as Python's: they count from 1, and negative ones leave out."""
+    if index.dtype == bool and len(index) == size:
+        return np.flatnonzero(index)
+    if index.dtype.kind not in "iuf" or not ((np.abs(index) >= 1) & (np.abs(index) <= size)).all():
+        raise ValueError(f"its subscripts must be from 1 to {size:,}")
+    if (index < 0).all():
+        return np.delete(np.arange(size), -index.astype(int) - 1)
+    if (index < 0).any():
+        raise ValueError("its subscripts must have one sign")
+    return index.astype(int) - 1
 
 
 def _sequence(
@@ -103,7 +145,9 @@ def _bounded(length: int) -> int:
 
 
 def _items(value: Any) -> list[Any]:
-    if isinstance(value, tuple | list | np.ndarray):
+    if isinstance(value, np.ndarray):
+        return np.ravel(value).tolist()
+    if isinstance(value, tuple | list | range) or np.ndim(value) == 1:
         return list(value)
     return [] if value is None else [value]
 
@@ -124,8 +168,8 @@ def parse_call(text: str, context: Mapping[str, Any] | None = None) -> tuple[str
             return [value(item) for item in argument.arguments]
         if isinstance(argument, Call) and argument.function in ("~", "power"):
             return deparse(argument)
-        is_constant = all(name in known or name in BUILT_IN for name in names_in(argument))
-        return constant(argument, known) if is_constant else deparse(argument)
+        defined = all(name in known or name in BUILT_IN for name in names_in(argument))
+        return constant(argument, known) if defined else deparse(argument)
 
     shallow(node)
     return (

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from gam_core import InputError
-from jaxgam.formula.constants import constant
+from jaxgam.formula.constants import constant, is_constant
 from jaxgam.formula.syntax import Call, Literal, Name, Node, deparse, names_in, parse, shallow
 from jaxgam.formula.terms import Formula, Parametric, RandomTerm, SmoothCall
 
@@ -171,8 +171,11 @@ def _smooth_call(node: Call, context: Mapping[str, Any]) -> SmoothCall:
         raise InputError(f"{deparse(node)} names a covariate twice.")
     by = named.pop("by", None)
     absent = by is None or deparse(by) in ("NA", "NULL")
-    arguments = {name: constant(value, context) for name, value in named.items()}
-    return SmoothCall(node.function, variables, None if absent or by is None else deparse(by), arguments)
+    arguments = {name: constant(value, context) for name, value in named.items() if is_constant(value)}
+    pending = {name: deparse(value) for name, value in named.items() if name not in arguments}
+    return SmoothCall(
+        node.function, variables, None if absent or by is None else deparse(by), arguments, pending
+    )
 
 
 def _random_terms(node: Call) -> list[RandomTerm]:

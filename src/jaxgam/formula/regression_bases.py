@@ -1,17 +1,42 @@
 """`poly`, `bs` and `ns`: unpenalized bases in the parametric part, with R's columns."""
 
+import math
 from typing import Any
 
 import numpy as np
 
-from jaxgam.formula.values import as_number
+from jaxgam.values.vectors import as_number
 
 MAX_COLUMNS = 500
 
 
-def polynomial(memory: dict[str, Any], x: Any, degree: int = 1, raw: bool = False) -> np.ndarray:
-    """Polynomials that are orthonormal over the training values, by the three-term recurrence."""
-    x, degree = _vector(x), _count(degree, "degree")
+def polynomial(memory: dict[str, Any], x: Any, *more: Any, degree: Any = 1, raw: bool = False) -> np.ndarray:
+    """Of several covariates: each product of their own polynomials whose total degree is up to `degree`."""
+    if len(more) == 1 and not np.ndim(as_number(more[0])):
+        more, degree = (), more[0]
+    degree, x = _count(degree, "degree"), as_number(x)
+    columns = [*(x.T if x.ndim == 2 else [x]), *more]
+    if len(columns) == 1:
+        return _powers(memory, _vector(columns[0]), degree, raw)
+    _count(math.comb(degree + len(columns), degree) - 1, "number of columns")
+    powers = _exponents(len(columns), degree)[1:]
+    memory["columns"] = tuple(".".join(map(str, each)) for each in powers)
+    found = np.ones((len(columns[0]), len(powers)))
+    for j, column in enumerate(map(_vector, columns)):
+        own = _powers(memory.setdefault(f"covariate {j}", {}), column, degree, raw)
+        found *= np.column_stack([1 + 0 * column, own])[:, [each[j] for each in powers]]
+    return found
+
+
+def _exponents(count: int, degree: int) -> list[tuple[int, ...]]:
+    """The first changes fastest."""
+    if not count:
+        return [()]
+    return [(*rest, last) for last in range(degree + 1) for rest in _exponents(count - 1, degree - last)]
+
+
+def _powers(memory: dict[str, Any], x: np.ndarray, degree: int, raw: bool) -> np.ndarray:
+    """Unless `raw`, they are orthonormal over the training values, by the three-term recurrence."""
     if raw:
         return x[:, None] ** np.arange(1, degree + 1)
     learning, known = "norms" not in memory, ~np.isnan(x)

@@ -3,13 +3,12 @@
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, NamedTuple, NoReturn, TypeAlias
 
-import numpy as np
-
 from gam_core import InputError
+from jaxgam.values.levels import format_number
 
 MAX_LENGTH = 200_000
 MAX_DEPTH = 60
@@ -22,19 +21,23 @@ class Name:
 
 @dataclass(frozen=True)
 class Literal:
-    """A float (NaN for NA), text, a boolean, or None for NULL."""
+    """A float (NaN for NA), an integer that no float holds, text, a boolean, or None for NULL."""
 
     value: Any
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Call:
-    """A function call or an operator; brackets are a call of `(`. An argument's name may be None."""
+    """A function call or an operator; brackets are a call of `(`, and a subscript of `[`.
+
+    An argument's name may be None. `package` is what stood before `::`.
+    """
 
     function: str
     arguments: tuple["Node", ...]
     names: tuple[str | None, ...]
     depth: int
+    package: str = ""
 
     @property
     def positional(self) -> list["Node"]:
@@ -46,13 +49,18 @@ class Call:
 
 
 Node: TypeAlias = Name | Literal | Call
+EVERY = Name("")
+"""The subscript that is left empty in `X[, 1]`."""
 
 CONSTANTS = {"TRUE": True, "True": True, "FALSE": False, "False": False, "NULL": None, "None": None}
 CONSTANTS_OF_NUMBER = {"NA": math.nan, "NaN": math.nan, "Inf": math.inf}
 # How tightly each operator binds, as in R's ?Syntax.
 BINARY = {"~": 1, "|": 2, "||": 2, "&": 3, "&&": 3, "+": 6, "-": 6, "*": 7, "/": 7, ":": 9, "^": 11, "$": 12}
 BINARY |= dict.fromkeys(("==", "!=", "<", ">", "<=", ">="), 5) | dict.fromkeys(("%in%", "%%", "%/%"), 8)
+BINDING = BINARY | {"[": BINARY["$"]}
 UNARY = {"~": 1, "!": 4, "-": 10, "+": 10}
+PACKAGES = ("base", "stats", "splines", "mgcv", "lme4", "nlme", "survival")
+"""Those whose functions a formula has."""
 UNSPACED = ("/", "^", ":", "$", "%%", "%/%")
 
 _NAME = r"(?:[^\W\d]|\.(?!\d))[\w.\u0300-\u036f]*"
@@ -60,7 +68,7 @@ _TOKEN = re.compile(
     r"(?P<space>\s+|#[^\n]*)|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?L?)"
     rf"|(?P<name>{_NAME})|(?P<quoted>`(?:[^`\\]|\\.)+`)"
     r"""|(?P<text>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
-    r"|(?P<symbol>%in%|%%|%/%|\*\*|\|\||&&|[=!<>]=|[-+*/^:~|&!<>=$(),\[\]])"
+    r"|(?P<symbol>:::?|%in%|%%|%/%|\*\*|\|\||&&|[=!<>]=|[-+*/^:~|&!<>=$(),\[\]])"
 )
 
 
@@ -110,8 +118,11 @@ class _Parser:
         if depth > MAX_DEPTH:
             self.fail(f"it is nested more than {MAX_DEPTH} deep")
         left = self._operand(depth)
-        while self.token.kind == "symbol" and BINARY.get(self.token.text, 0) > power:
+        while self.token.kind == "symbol" and BINDING.get(self.token.text, 0) > power:
             operator = self._next().text
+            if operator == "[":
+                left = call("[", [left, *self._subscripts(depth)])
+                continue
             right = self.expression(BINARY[operator] - (operator == "^"), depth + 1)
             left = call(operator, [left, right])
         return left
@@ -153,14 +164,32 @@ class _Parser:
         if kind == "symbol":
             return call(text, [self.expression(UNARY[text], depth + 1)])
         if kind == "number":
-            return Literal(float(text.rstrip("L")))
+            digits = text.rstrip("L")
+            rounds = digits.isdecimal() and len(digits) < 40 and int(digits) != float(digits)
+            return Literal(int(digits) if rounds else float(digits))
         if kind == "text":
             return Literal(_unquote(text))
+        if kind == "name" and (self._accept("::") or self._accept(":::")):
+            return self._from_package(text, depth)
         if kind == "name" and self._accept("("):
             return self._call(text, ")", depth)
         if text in CONSTANTS or text in CONSTANTS_OF_NUMBER:
             return Literal(CONSTANTS.get(text, CONSTANTS_OF_NUMBER.get(text)))
         return Name(_unquote(text) if kind == "quoted" else text)
+
+    def _from_package(self, package: str, depth: int) -> Node:
+        if self.token.kind != "name":
+            self.fail(f"expected a name after {package}::")
+        name = self._next().text
+        return replace(self._call(name, ")", depth), package=package) if self._accept("(") else Name(name)
+
+    def _subscripts(self, depth: int) -> list[Node]:
+        found: list[Node] = []
+        while not found or self._accept(","):
+            found.append(EVERY if self.token.text in (",", "]") else self.expression(0, depth + 1))
+        if not self._accept("]"):
+            self.fail("a missing ']'")
+        return found
 
     def _call(self, function: str, closer: str, depth: int) -> Call:
         arguments: list[Node] = []
@@ -192,15 +221,6 @@ def _quote(text: str, mark: str) -> str:
     return mark + text.replace("\\", "\\\\").replace(mark, "\\" + mark) + mark
 
 
-def format_number(value: float) -> str:
-    """A number as R prints it: the shorter of the fixed and the scientific form."""
-    if not math.isfinite(value):
-        return "NA" if math.isnan(value) else "Inf" if value > 0 else "-Inf"
-    fixed = np.format_float_positional(value + 0.0, trim="-")
-    scientific = np.format_float_scientific(value, trim="-", exp_digits=2)
-    return fixed if len(fixed) <= len(scientific) else scientific
-
-
 def shallow(node: Node) -> Node:
     """`node`, if it is shallow enough to walk by recursion.
 
@@ -216,11 +236,13 @@ def shallow(node: Node) -> Node:
 def deparse(node: Node) -> str:
     """The text that R prints for `node`. Parsing it gives the same tree."""
     if isinstance(node, Name):
-        plain = re.fullmatch(_NAME, node.text) and node.text not in CONSTANTS | CONSTANTS_OF_NUMBER
+        plain = re.fullmatch(f"{_NAME}|", node.text) and node.text not in CONSTANTS | CONSTANTS_OF_NUMBER
         return node.text if plain else _quote(node.text, "`")
     if isinstance(node, Literal):
         if isinstance(node.value, str):
             return _quote(node.value, '"')
+        if type(node.value) is int:
+            return str(node.value)
         return (
             format_number(node.value)
             if isinstance(node.value, float)
@@ -230,19 +252,33 @@ def deparse(node: Node) -> str:
     parts = [deparse(argument) for argument in node.arguments]
     if node.function in BINARY and len(parts) == 2:
         return (node.function if node.function in UNSPACED else f" {node.function} ").join(parts)
+    if node.function == "[":
+        return f"{parts[0]}[{', '.join(parts[1:])}]"
     if node.function in UNARY:
         return node.function + parts[0]
     listed = ", ".join(
         part if name is None else f"{deparse(Name(name))} = {part}" for name, part in zip(node.names, parts)
     )
-    return f"{node.function.rstrip('(')}({listed})"
+    return f"{node.package}{'::' if node.package else ''}{node.function.rstrip('(')}({listed})"
+
+
+def operands(node: Call) -> tuple[Node, ...]:
+    """The arguments that are values. An entry's name after `$` is none, and nor is the contrast of `C`."""
+    return node.arguments[:1] if shallow(node) and node.function in ("$", "C") else node.arguments
 
 
 def names_in(node: Node) -> Iterator[str]:
     """Every name that `node` reads."""
-    if isinstance(node, Name):
+    if isinstance(node, Name) and node != EVERY:
         yield node.text
-    elif isinstance(shallow(node), Call):
-        assert isinstance(node, Call)
-        for argument in node.arguments[:1] if node.function == "$" else node.arguments:
+    elif isinstance(node, Call):
+        for argument in operands(node):
             yield from names_in(argument)
+
+
+def calls_in(node: Node) -> Iterator[Call]:
+    """`node` if it is a call, and every call inside it."""
+    if isinstance(node, Call):
+        yield node
+        for argument in operands(node):
+            yield from calls_in(argument)

@@ -5,15 +5,22 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from gam_core import saveable
+from jaxgam.formula.contrasts import Contrast
 
 
 @saveable
 @dataclass(frozen=True)
 class Parametric:
-    """Ordinary terms in R's order. Each is the tuple of the variables that interact in it."""
+    """Ordinary terms in R's order. Each is the tuple of the variables that interact in it.
+
+    Once the variables are evaluated, `contrasts` has what `C()` asks of a factor, and `columns` the names
+    of a matrix's columns, where it has any.
+    """
 
     intercept: bool
     terms: tuple[tuple[str, ...], ...]
+    contrasts: Mapping[str, Contrast] = field(default_factory=dict)
+    columns: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -22,12 +29,14 @@ class SmoothCall:
 
     `arguments` holds the other named arguments, evaluated: R's vectors as tuples (one value as a scalar,
     whole numbers as int), named lists as dicts, other lists as lists, and `context` objects as given.
+    `pending` has the text of those that wait for the data, such as `pc=median(x)`.
     """
 
     function: str
     variables: tuple[str, ...]
     by: str | None = None
     arguments: Mapping[str, Any] = field(default_factory=dict)
+    pending: Mapping[str, str] = field(default_factory=dict)
 
 
 @saveable

@@ -14,7 +14,6 @@ from jaxgam.design.smooth_term import SmoothTerm
 from jaxgam.inference import typical
 from jaxgam.inference.covariance import corrected_covariance
 from jaxgam.inference.simulation import normal_draws
-from jaxgam.io.table import as_table
 from jaxgam.models.fit import Fit
 from jaxgam.models.options import count, tail_area
 from jaxgam.models.predict import row_covariance
@@ -124,7 +123,7 @@ def term_axes(fit: Fit, term: SmoothTerm, n: int) -> Points:
 def _points(fit: Fit, term: SmoothTerm, newdata: Any, n: int) -> Points:
     if newdata is None:
         return cross(term_axes(fit, term, n))
-    table = as_table(newdata)
+    table = fit.variables.table(newdata)
     frame, complete = fit.variables.evaluate(
         table, term.covariates, new_levels=term.open_to_new_levels(False)
     )

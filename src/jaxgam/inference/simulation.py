@@ -13,7 +13,6 @@ from gam_core.lazy import cached_property
 from gam_core.router import available_memory
 from jaxgam.design.linear import linear_predictor
 from jaxgam.inference.covariance import corrected_covariance
-from jaxgam.io.table import as_table
 from jaxgam.models.fit import Fit
 from jaxgam.models.options import choose, count, tail_area
 from jaxgam.models.predict import NewRows, evaluate_rows, predictor_rows, row_covariance
@@ -34,7 +33,11 @@ class Scenario:
 
     @cached_property
     def table(self) -> Any:
-        return None if self.newdata is None else as_table(self.newdata)
+        return (
+            None
+            if self.newdata is None
+            else self.fit.variables.table(self.newdata, self.offset, self.weights)
+        )
 
     @cached_property
     def row_weights(self) -> tuple[np.ndarray, np.ndarray]:

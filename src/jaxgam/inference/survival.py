@@ -11,7 +11,6 @@ from gam_core.arrays import to_dense
 from gam_core.protocols.family import Baseline, HazardFamily
 from jaxgam.design.variables import column_key
 from jaxgam.formula.syntax import Call, deparse, parse
-from jaxgam.io.table import as_table
 from jaxgam.models.fit import Fit
 from jaxgam.models.options import tail_area
 from jaxgam.models.predict import evaluate_rows, predictor_rows
@@ -42,7 +41,7 @@ def _response_part(fit: Fit, newdata: Any, part: str) -> np.ndarray:
     if newdata is None:
         obs = fit.rows.sample().obs
         return obs.y if part == "time" else obs.extra[:, 1]
-    node, table = parse(fit.variables.responses[0]), as_table(newdata)
+    node, table = parse(fit.variables.responses[0]), fit.variables.table(newdata)
     pieces = [node]
     if isinstance(node, Call) and node.function in ("Surv", "cbind"):
         pieces = [a for j, a in enumerate(node.arguments) if node.function == "cbind" or j != 1]
@@ -85,7 +84,7 @@ def _survival(
 
 def predict_survival(fit: Fit, newdata: Any, se_fit: bool, offset: Any, new_levels: bool) -> Any:
     """As in mgcv: the probability of surviving to each row's own time."""
-    newdata = None if newdata is None else as_table(newdata)
+    newdata = None if newdata is None else fit.variables.table(newdata, offset)
     hazard, error = _survival(fit, newdata, _response_part(fit, newdata, "time")[:, None], offset, new_levels)
     survival = np.exp(-hazard[:, 0])
     return (survival, survival * error[:, 0]) if se_fit else survival
@@ -95,7 +94,7 @@ def survival_curves(fit: Fit, newdata: Any, times: Any, level: float, offset: An
     """The band is symmetric in the log of the cumulative hazard, so it stays between 0 and 1."""
     from scipy.special import ndtri
 
-    table = as_table(newdata)
+    table = fit.variables.table(newdata, offset)
     times = np.unique(baseline(fit).time) if times is None else np.atleast_1d(np.asarray(times, dtype=float))
     grid = np.tile(times, (table.n_rows, 1))
     hazard, error = (part.ravel() for part in _survival(fit, table, grid, offset, False))

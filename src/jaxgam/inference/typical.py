@@ -12,10 +12,11 @@ from gam_core import Factor, InputError
 from gam_core.arrays import to_dense
 from gam_core.covariates import Frame
 from gam_core.errors import suggest
+from jaxgam.data.table import Table
 from jaxgam.design.variables import ColumnType, Variables, column_key
-from jaxgam.io.table import Table
 from jaxgam.models.fit import Fit
 from jaxgam.models.options import count
+from jaxgam.values.vectors import plain
 
 MAX_GRID = 10_000_000
 
@@ -58,7 +59,7 @@ def describe_columns(variables: Variables, table: Table, kept: Any) -> dict[str,
     types |= {variables.offset: ColumnType("number")} if variables.offset else {}
     found: dict[str, dict[str, Any]] = {}
     for column, kind in types.items():
-        values = kind.conform(table.column(column), column)[kept]
+        values = plain(kind.conform(table.column(column), column))[kept]
         if isinstance(values, Factor):
             counts = np.bincount(values.codes[values.codes >= 0])
             levels = variables.levels.get(column_key(column)) or tuple(

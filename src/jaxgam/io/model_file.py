@@ -22,6 +22,7 @@ from jaxgam.io.atomic import replacing
 from jaxgam.io.codec import Decoder, Encoder, saveable_class
 from jaxgam.models.fit import NOT_SAVED, Fit, Training
 from jaxgam.models.model import Model
+from jaxgam.values.read import read_time
 
 FORMAT = "jaxgam model"
 VERSION = 1
@@ -135,13 +136,15 @@ def _plain(option: Any) -> Any:
     """An option as the user gave it, with series, ranges and the like as arrays."""
     if isinstance(option, Mapping):
         return {key: _plain(value) for key, value in option.items()}
+    if (time := read_time(option)) is not None:
+        return (time.in_unit(1e-6).numbers).astype("M8[us]" if time.kind == "date" else "m8[us]")
     if isinstance(option, list | tuple):
         return [_plain(value) for value in option]
     if isinstance(option, type):
         return option()
     if isinstance(option, range) or (hasattr(option, "__array__") and not isinstance(option, np.generic)):
         array = np.asarray(option)
-        return array.astype(str) if array.dtype.hasobject or array.dtype.kind == "M" else array
+        return array.astype(str) if array.dtype.hasobject else array
     return option
 
 

@@ -1,24 +1,25 @@
 """Predictions as a table, and from file to file a block at a time."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack
-from os import PathLike
-from pathlib import Path
+import os
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 
 from gam_core import InputError
 from gam_core.errors import suggest
-from jaxgam.io.atomic import replacing
+from jaxgam.data.containers import open_data
+from jaxgam.data.source import Source
+from jaxgam.data.table import Table
+from jaxgam.io.writing import PARQUET, kind_of_target, write_tables
 
 BLOCK_ROWS = 200_000
-SEPARATORS = {".csv": ",", ".tsv": "\t"}
 
 
-def prediction_table(model: Any, data: Any, pred_type: str, se_fit: bool, new_levels: bool) -> pd.DataFrame:
+def prediction_table(model: Any, data: Any, pred_type: str, se_fit: bool, **options: Any) -> pd.DataFrame:
     """The columns `fit` and `se`; numbered if there are several outputs, or named by term."""
-    result = model.predict(data, pred_type, se_fit, allow_new_levels=new_levels)
+    result = model.predict(data, pred_type, se_fit, **options)
     columns: dict[str, Any] = {}
     for stem, values in zip(("fit", "se"), result if se_fit else [result]):
         if isinstance(values, pd.DataFrame):
@@ -30,52 +31,68 @@ def prediction_table(model: Any, data: Any, pred_type: str, se_fit: bool, new_le
     return pd.DataFrame(columns)
 
 
-def write_tables(tables: Iterable[pd.DataFrame], target: str | PathLike[str]) -> int:
-    """One file from tables of the same columns. It appears only when it is complete."""
-    suffix, n_rows = Path(target).suffix.lower(), 0
-    if suffix not in (*SEPARATORS, ".parquet"):
-        raise InputError(f"Predictions are written to .csv, .tsv or .parquet files, not {target}.")
-    with replacing(target) as temporary, ExitStack() as stack:
-        writer: Any = None
-        for table in tables:
-            if suffix in SEPARATORS:
-                first = writer is None
-                writer = writer or stack.enter_context(temporary.open("w", encoding="utf-8", newline=""))
-                table.to_csv(writer, sep=SEPARATORS[suffix], header=first, index=False, na_rep="NA")
-            else:
-                import pyarrow.parquet
-
-                part = pyarrow.Table.from_pandas(table, preserve_index=False)
-                writer = writer or stack.enter_context(pyarrow.parquet.ParquetWriter(temporary, part.schema))
-                writer.write_table(part.cast(writer.schema))
-            n_rows += len(table)
-    return n_rows
-
-
 def stream_predictions(
-    model: Any,
-    source: Any,
-    target: str | PathLike[str],
-    pred_type: str,
-    se_fit: bool,
-    keep: Sequence[str],
-    allow_new_levels: bool,
+    model: Any, data: Any, target: Any, pred_type: str, se_fit: bool, keep: Sequence[str], **options: Any
 ) -> int:
     """See `Model.predict_file`."""
-    from jaxgam.io.files import Files
-
-    files, variables = Files.find(source), model._fit.variables
-    keep = [keep] if isinstance(keep, str) else list(keep)
-    if Path(target).expanduser().resolve() in [Path(part.path) for part in files.parts]:
+    source, suffix = open_data(data), kind_of_target(target)
+    if not isinstance(source, Source):
+        raise InputError(
+            "predict_file reads files, an Arrow dataset or a lazy frame. For a table, use predict."
+        )
+    keep = [keep] if isinstance(keep, str) else list(dict.fromkeys(keep))
+    if source.includes(os.path.expanduser(target)):
         raise InputError(f"{target} is one of the input files. Write the predictions elsewhere.")
     for name in keep:
-        if name not in files.names:
-            raise InputError(f"keep names {name!r}, which is not a column. {suggest(name, files.names)}")
-    wanted = [name for name in files.names if name in (*variables.columns, variables.offset, *keep)]
+        if name not in source.names:
+            raise InputError(f"keep names {name!r}, which is not a column. {suggest(name, source.names)}")
+    wanted = [name for name in source.names if name in (*model._fit.variables.inputs, *keep)]
+    types = _common_types(source, keep) if keep and suffix == PARQUET else {}
 
     def tables() -> Iterator[pd.DataFrame]:
-        for _, table in files.tables(wanted or files.names[:1], BLOCK_ROWS):
-            predictions = prediction_table(model, table, pred_type, se_fit, allow_new_levels)
-            yield pd.concat([table.to_pandas()[keep], predictions], axis=1) if keep else predictions
+        for _, table in source.tables(wanted or source.names[:1], BLOCK_ROWS):
+            predictions = prediction_table(model, table, pred_type, se_fit, **options)
+            for j, name in enumerate(keep):
+                if name in predictions:
+                    raise InputError(f"keep names {name!r}, as a column of the predictions is called.")
+                kept = _as_type(table, name, types[name]) if types else _as_written(table, name)
+                predictions.insert(j, name, pd.arrays.ArrowExtensionArray(kept))
+            yield predictions
 
     return write_tables(tables(), target)
+
+
+def _as_written(table: Table, name: str) -> Any:
+    column = table.written[name] if name in table.written else pa.array(table.source[name])
+    return column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
+
+
+def _typed(table: Table, name: str) -> Any:
+    """Cells of a text file take the type that they were read as, unless that would lose a digit."""
+    written, read = _as_written(table, name), table.source[name]
+    if not pa.types.is_string(written.type) or read.dtype.kind == "O":
+        return written
+    return pa.array(read) if read.notna().any() else pa.nulls(len(read))
+
+
+def _common_types(source: Source, names: Sequence[str]) -> dict[str, pa.DataType]:
+    """A type for each column that holds every block's values. Text does, if nothing else will."""
+    found: dict[str, set[pa.DataType]] = {name: set() for name in names}
+    for _, table in source.tables(names, BLOCK_ROWS):
+        for name in names:
+            found[name].add(_typed(table, name).type)
+
+    def common(types: set[pa.DataType]) -> pa.DataType:
+        try:
+            return pa.unify_schemas([pa.schema({"": t}) for t in types], promote_options="permissive")[0].type
+        except pa.ArrowException:
+            return pa.string()
+
+    return {name: common(types) for name, types in found.items()}
+
+
+def _as_type(table: Table, name: str, kind: pa.DataType) -> Any:
+    try:
+        return (_as_written if pa.types.is_string(kind) else _typed)(table, name).cast(kind)
+    except pa.ArrowException as error:
+        raise InputError(f"No one type holds all the values of {name!r} exactly: {error}") from None

@@ -15,11 +15,12 @@ from gam_core.paths.discrete import DEFAULT_BINS
 from gam_core.problem import MemoryRows, Problem, Rows
 from gam_core.protocols.cluster import ClusterPath
 from gam_core.router import Route, route
+from jaxgam.data.containers import open_data
+from jaxgam.data.source import Source
 from jaxgam.design.autoregression import SERIES, series_numbers
 from jaxgam.design.file_rows import FileRows, prepare_files
 from jaxgam.design.frame import Prepared
 from jaxgam.inference.typical import describe_columns
-from jaxgam.io.files import Files, is_files
 from jaxgam.models.fit import Training
 from jaxgam.models.gam import GAM
 from jaxgam.models.model import Model
@@ -71,14 +72,18 @@ class BAM(GAM):
         self._path_options()
 
     def fit(self, data: Any, weights: Any = None, offset: Any = None, *, start: Model | None = None) -> Self:
-        """As `GAM.fit`. Parquet files, folders, lists of files and large CSV files are read in blocks."""
-        files, cluster = Files.find(data) if is_files(data) else None, self._cluster()
-        if cluster and (files is None or self.rho):
+        """As `GAM.fit`. Files, Arrow datasets and lazy frames are read in blocks."""
+        with collect_notes():
+            return self._fit_to(open_data(data), weights, offset, start)
+
+    def _fit_to(self, files: Any, weights: Any, offset: Any, start: Model | None) -> Self:
+        cluster = self._cluster()
+        if cluster and (not isinstance(files, Source) or self.rho):
             raise InputError(
                 f"The {cluster.name} path takes a folder or a list of files as data, and no rho."
             )
-        if files is None or (len(files.parts) == 1 and files.parts[0].kind == "small" and not cluster):
-            return super().fit(data if files is None else files.parts[0].path, weights, offset, start=start)
+        if not isinstance(files, Source) or (files.small and not cluster):
+            return super().fit(files, weights, offset, start=start)
         family, settings = self._resolve()
         given = {"weights": weights, "offset": offset, "context": self.context, "missing": self.missing}
         shares = files.divide(count("workers", self.workers or 1)) if cluster else [files]

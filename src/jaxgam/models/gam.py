@@ -17,7 +17,6 @@ from gam_core.threads import single_threaded_blas
 from jaxgam.design.build import build_design
 from jaxgam.design.frame import Prepared, prepare
 from jaxgam.design.parametric import ParametricTerm
-from jaxgam.formula.terms import Formula
 from jaxgam.models.fit import NOT_SAVED, Fit, Training, with_errors
 from jaxgam.models.model import Model
 from jaxgam.models.options import refuse_unknown, resolve_family, resolve_settings
@@ -143,10 +142,13 @@ class GAM(Model):
     def _route(self, problem: Problem) -> Route:
         return route(problem, self.execution_path)
 
-    def _design(self, formulas: Sequence[Formula], rows: Rows, family: Family) -> Design:
+    def _design(self, prepared: Prepared, rows: Rows, family: Family) -> Design:
+        formulas, times = prepared.formulas, prepared.variables.times
         if any(formula.random for formula in formulas):
             raise InputError("A GAM takes random effects as s(g, bs='re'). For (1 | g), use lmer or glmer.")
-        return build_design(formulas, rows, family, knots=self.knots, select=self.select, sp=self.sp)
+        return build_design(
+            formulas, rows, family, knots=self.knots, times=times, select=self.select, sp=self.sp
+        )
 
     def _estimate(
         self,
@@ -161,7 +163,7 @@ class GAM(Model):
         options, rows = self._path_options(), self._setup_rows(training.rows)
         with collect_notes() as notes:
             with single_threaded_blas():
-                design = self._design(prepared.formulas, rows, family)
+                design = self._design(prepared, rows, family)
             if not design.n_coef:
                 raise InputError(
                     "The formula has no terms and no intercept, so there is nothing to estimate."

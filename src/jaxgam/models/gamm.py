@@ -83,7 +83,7 @@ class GAMM(Model):
         with collect_notes() as notes, np.errstate(all="ignore"), single_threaded_blas():
             text, extra = "\n+ ".join([self.formula, *bars]), [*positions, *map(group_key, groups)]
             (formula,), variables, rows, table, kept = prepare(text, data, family, extra=extra, **given)
-            design = build_design([formula], rows, family, knots=self.knots)
+            design = build_design([formula], rows, family, knots=self.knots, times=variables.times)
             design = with_random(design, [freeze_random(term, rows) for term in formula.random])
             errors, x = _bind(structure, rows.sample(), positions, groups) if structure else (None, None)
             held = x if structure and structure.fixed else None

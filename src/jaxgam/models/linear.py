@@ -11,12 +11,12 @@ from gam_core import Family, InputError, saveable
 from gam_core.engine.estimate import Settings
 from gam_core.penalties import PenaltySet
 from gam_core.problem import Design, Rows
+from jaxgam.data.containers import as_table, open_data
+from jaxgam.design.frame import Prepared
 from jaxgam.design.parametric import freeze_parametric
 from jaxgam.design.variables import column_key
-from jaxgam.formula.terms import Formula
 from jaxgam.inference.report import Summary
 from jaxgam.inference.smooth_tests import denominator_df
-from jaxgam.io.table import Table, as_table
 from jaxgam.models.gam import GAM
 from jaxgam.models.model import Model
 from jaxgam.models.options import choose, refuse_unknown
@@ -46,7 +46,8 @@ class LinearModel(GAM):
             )
         return family, settings
 
-    def _design(self, formulas: Sequence[Formula], rows: Rows, family: Family) -> Design:
+    def _design(self, prepared: Prepared, rows: Rows, family: Family) -> Design:
+        formulas = prepared.formulas
         if formulas[0].smooths or formulas[0].random:
             raise InputError("lm and glm take neither smooths nor random effects. Use gam, lmer or glmer.")
         term = freeze_parametric(formulas[0].parametric, rows, weighted=True, svd=self.solver == "svd")
@@ -115,8 +116,7 @@ class LinearModel(GAM):
 
 def _columns_of(X: Any, names: Sequence[str] | None = None) -> dict[str, Any]:
     if hasattr(X, "columns"):
-        table: Table = as_table(X)
-        return dict(table.to_pandas().rename(columns=str).items())
+        return dict(as_table(X, open_data(X).names).to_pandas().rename(columns=str).items())
     try:
         matrix = np.asarray(X, dtype=float)
     except (TypeError, ValueError):

@@ -211,7 +211,9 @@ class Model(InferenceMethods, CurveMethods):
         """
         from jaxgam.io.predictions import stream_predictions
 
-        return stream_predictions(self, source, target, pred_type, se_fit, keep, allow_new_levels)
+        return stream_predictions(
+            self, source, target, pred_type, se_fit, keep, allow_new_levels=allow_new_levels
+        )
 
     def update(self, more_data: Any, weights: Any = None, offset: Any = None) -> "Model":
         """A new model that has also seen these rows. Mixed models refuse: see `GAM.update` for the others."""

@@ -14,7 +14,6 @@ from gam_core.router import available_memory
 from gam_core.threads import ordered_map
 from jaxgam.design.linear import block_rows, linear_predictor, predictor_matrix
 from jaxgam.design.parametric import ParametricTerm
-from jaxgam.io.table import as_table
 from jaxgam.models.fit import Fit
 from jaxgam.models.options import choose
 from jaxgam.models.selection import Omitted, chosen_labels, select
@@ -53,7 +52,7 @@ def evaluate_rows(
         if offset is not None:
             raise InputError("offset= goes with newdata. The training rows keep the offset of the fit.")
         return fit.rows.n_rows, _training_rows(fit, block_rows(design))
-    table = as_table(newdata)
+    table = fit.variables.table(newdata, offset)
     names = list(dict.fromkeys(name for term in design.terms for name in term.variables))
     may_be_new = _open_to_new_levels(design, allow_new_levels)
     offsets = fit.variables.offset_values(table, offset) if with_offset else None

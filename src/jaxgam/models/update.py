@@ -12,12 +12,13 @@ from gam_core.engine.curvature import measure_curvature
 from gam_core.engine.fit import fit as run_engine
 from gam_core.errors import collect_notes, note
 from gam_core.problem import MemoryRows, RowBlock, Rows
+from jaxgam.data.containers import open_data
+from jaxgam.data.source import Source
+from jaxgam.data.table import Table
 from jaxgam.design.file_rows import FileRows, survey_variables
 from jaxgam.design.frame import Prepared
 from jaxgam.inference import typical
 from jaxgam.inference.goodness import RowStatistics, gaussian_log_likelihood
-from jaxgam.io.files import Files, is_files
-from jaxgam.io.table import as_table
 from jaxgam.models.fit import Fit, Training
 from jaxgam.models.trouble import report_trouble
 
@@ -43,16 +44,16 @@ class ChainedRows(Rows):
         return self._parts[0].sample().join(self._parts[1].sample())
 
 
-def _read(fit: Fit, data: Any, weights: Any, offset: Any, missing: str) -> tuple[Prepared, int]:
+def _read(fit: Fit, data: Any, weights: Any, offset: Any, series: Any, missing: str) -> tuple[Prepared, int]:
     """The new rows, and how many were dropped."""
-    variables = fit.variables
-    if is_files(data) and weights is None and offset is None:
-        files = Files.find(data)
+    variables, files = fit.variables, open_data(data)
+    if isinstance(files, Source) and not files.small and weights is None and offset is None:
         survey = survey_variables(variables, (), missing, files)
         n, dropped = survey.n_complete, survey.n_read - survey.n_complete
-        table = as_table(survey.sample() if n else {})
+        table = survey.sample() if n else Table({}, 0)
     else:
-        files, table = None, as_table(data)
+        named = [given for given in (weights, offset, series) if isinstance(given, str)]
+        files, table = None, files.read([*variables.inputs, *named])
     if not table.n_rows:
         raise InputError("The new data has no complete row.")
     block, kept = variables.row_block(table, fit.family, weights, offset)
@@ -77,8 +78,9 @@ def updated(model: Any, data: Any, weights: Any, offset: Any, ar_start: Any) -> 
         raise InputError("The fit was given ar_start as an array. Give ar_start= for these rows too.")
     if ar_start is not None and "whitened" not in old.memo:
         raise InputError("ar_start has no effect on a model without rho.")
+    series = getattr(model, "ar_start", None) if ar_start is None else ar_start
     with collect_notes() as notes:
-        prepared, dropped = _read(old, data, weights, offset, model.missing)
+        prepared, dropped = _read(old, data, weights, offset, series, model.missing)
         rows = model._mark_series(prepared, ar_start)
         memo = {key: old.memo[key] for key in KEPT_IN_MEMO if key in old.memo}
         memo["columns"] = _widen(typical.columns(old), old, prepared)

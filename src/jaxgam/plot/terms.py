@@ -17,7 +17,6 @@ from jaxgam.design.random_term import grouped
 from jaxgam.design.smooth_term import SmoothTerm, unroll
 from jaxgam.inference import curves, typical
 from jaxgam.inference.residuals import some_rows
-from jaxgam.io.table import as_table
 from jaxgam.models.fit import Fit
 from jaxgam.models.options import choose
 from jaxgam.models.selection import chosen_labels
@@ -118,7 +117,7 @@ class _Painter:
         }
         vary = [column for column in inputs if column not in slices]
         grid = typical.grid(fit, vary, self.style.n // max(n_numbers, 1), slices)
-        frame, complete = fit.variables.evaluate(as_table(grid), variables)
+        frame, complete = fit.variables.evaluate(fit.variables.table(grid), variables)
         X = term.term_matrix(name, frame, int(complete.sum()))
         if self.on_link:
             table = curves.evaluate(fit, {}, [(columns, X)], self.style.band)

@@ -1,38 +1,55 @@
 """From columns of text to numbers, dates, booleans and text, refusing to guess where a file is ambiguous."""
 
 import unicodedata
-from collections.abc import Callable, Collection
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from gam_core import InputError
 from gam_core.lazy import cached_property
-from jaxgam.io.delimited import Cells
-from jaxgam.io.spellings import MISSING_ANYWHERE, MISSING_VALUE, looks_like_dates, read_dates, read_number
+from jaxgam.data.delimited import Cells
+from jaxgam.data.spellings import MISSING_ANYWHERE, MISSING_VALUE, looks_like_dates, read_dates, read_number
+from jaxgam.data.table import Table
+from jaxgam.values.levels import Digits, is_padded
+from jaxgam.values.vectors import is_wide
+
+
+class Reading(NamedTuple):
+    """What the user says of a file. `read_table` describes each."""
+
+    text: tuple[str, ...] = ()
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    dayfirst: bool | None = None
+    sheet: str | None = None
 
 
 class TextColumn:
     """One column. Anything but plain numbers is interpreted on its distinct values."""
 
-    def __init__(self, name: str, cells: Any, source: str, line: Callable[[int], int]) -> None:
-        self.name, self._cells, self._source, self._line = name, cells, source, line
+    def __init__(self, name: str, written: Any, where: Callable[[int], str], unmarked: Any = None) -> None:
+        self.name, self._written, self._where = name, written, where
+        self._cells = written if unmarked is None else unmarked
 
     @cached_property
     def plain(self) -> np.ndarray | None:
         """The numbers, if every value is one as a program writes it."""
-        import pyarrow.compute as pc
-
         cells = pc.if_else(pc.is_in(self._cells, pa.array(["", "NA"])), None, self._cells)
         try:
             numbers = cells.cast(pa.float64()).to_numpy()
         except pa.ArrowInvalid:
             return None
-        whole = np.isfinite(numbers).all() and (numbers == np.round(numbers)).all()
+        if (numbers > np.floor(numbers)).any():
+            return numbers
+        if is_wide(numbers) or pc.any(pc.match_substring_regex(cells, r"^0\d")).as_py():
+            return None
         try:
-            return cells.cast(pa.int64()).to_numpy() if whole else numbers
+            return cells.cast(pa.int64()).to_numpy()
         except pa.ArrowInvalid:
             return numbers
 
@@ -66,7 +83,8 @@ class TextColumn:
         return whole[0] if len(whole) == 1 else None
 
     def as_text(self) -> pd.Series:
-        codes, texts = self._distinct
+        own = self if self._cells is self._written else TextColumn(self.name, self._written, self._where)
+        codes, texts = own._distinct
         return pd.Series(np.array([None if t in MISSING_ANYWHERE else t for t in texts], dtype=object)[codes])
 
     def interpret(self, decimal: str | None, stated: bool, dayfirst: bool | None) -> Any:
@@ -88,13 +106,32 @@ class TextColumn:
                 raise self._error(
                     differ, "has a decimal mark or a thousands separator. Give decimal as '.' or ','"
                 )
-            whole = present.all() and all(text.lstrip("-").isdigit() and len(text) < 16 for text in texts)
-            return numbers[codes].astype(np.int64 if whole else float)
+            return self._as_numbers(numbers)
         return (
             self._as_dates(dayfirst)
             if looks_like_dates([t for t, ok in zip(texts, present) if ok])
             else self.as_text()
         )
+
+    def _as_numbers(self, numbers: np.ndarray) -> Any:
+        """Whole numbers keep every digit. Those with leading zeros keep them too, as identifiers must.
+
+        Two digits each, as months and hours have, make plain numbers.
+        """
+        (codes, texts), present = self._distinct, self._present
+        digits = [text for text, known in zip(texts, present) if known]
+        if not all(text.lstrip("+-").isdecimal() for text in digits):
+            return numbers[codes]
+        if any(map(is_padded, digits)) and set(map(len, digits)) != {2}:
+            spell: Callable[[str], Any] = Digits
+        elif not is_wide(numbers):
+            return numbers[codes].astype(np.int64 if present.all() else float)
+        else:
+            spell = int
+        values = np.array([spell(text) if known else None for text, known in zip(texts, present)], object)
+        if spell is int and all(-(2**63) <= value < 2**63 for value in values[present]):
+            return values.astype(np.int64)[codes] if present.all() else pd.array(values, "Int64")[codes]
+        return pd.Series(values[codes], dtype=object)
 
     def _as_dates(self, dayfirst: bool | None) -> Any:
         codes, texts = self._distinct
@@ -121,17 +158,17 @@ class TextColumn:
     def _error(self, flagged: np.ndarray, problem: str) -> InputError:
         codes, texts = self._distinct
         row = int(np.argmax(flagged[codes]))
-        where = f"{self._source}, line {self._line(row)}, column {self.name!r}"
-        return InputError(f"{where}: {texts[codes[row]]!r} {problem}.")
+        return InputError(f"{self._where(row)}, column {self.name!r}: {texts[codes[row]]!r} {problem}.")
 
 
-def type_columns(
-    cells: Cells, source: str, decimal: str | None, dayfirst: bool | None, text: Collection[str]
-) -> tuple[pd.DataFrame, dict[str, str]]:
-    """The table, and for each ambiguous column (left as text) the message that says what is wrong."""
-    columns = [
-        TextColumn(name, values, source, cells.line) for name, values in zip(cells.names, cells.columns)
-    ]
+def text_columns(cells: Cells) -> list[TextColumn]:
+    pairs = zip(cells.names, cells.columns)
+    return [TextColumn(name, values, cells.where, cells.unmarked.get(name)) for name, values in pairs]
+
+
+def type_columns(cells: Cells, reading: Reading) -> Table:
+    """An ambiguous column is left as text, and the table has the message that says what is wrong."""
+    columns, (text, _, _, decimal, dayfirst, _) = text_columns(cells), reading
     mark = decimal or decimal_mark([column for column in columns if column.name not in text], cells.delimiter)
     typed, problems = {}, {}
     for column in columns:
@@ -142,7 +179,8 @@ def type_columns(
             )
         except InputError as error:
             typed[column.name], problems[column.name] = column.as_text(), str(error)
-    return pd.DataFrame(typed), problems
+    frame = pd.DataFrame(typed)
+    return Table(frame, len(frame), problems, dict(zip(cells.names, cells.columns)))
 
 
 def decimal_mark(columns: list[TextColumn], delimiter: str) -> str | None:

@@ -6,7 +6,7 @@ import io
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -27,13 +27,23 @@ Row = tuple[int, list[str]]
 """A line number, and the cells on that line."""
 
 
+class Number(str):
+    """A cell that its file holds as a number. `unmarked` spells it with no decimal mark to misread."""
+
+    unmarked: str
+
+
 class Cells(NamedTuple):
-    """Named Arrow columns of text. `line(i)` is where row i stands in the file."""
+    """Named Arrow columns of text. `where(i)` says where row i stands, as a message gives it.
+
+    `unmarked` has each column that holds a `Number` again, with those cells in their other spelling.
+    """
 
     names: list[str]
     columns: list[Any]
-    line: Callable[[int], int]
+    where: Callable[[int], str]
     delimiter: str = ","
+    unmarked: Mapping[str, Any] = {}
 
 
 def marked_encoding(head: bytes, guess: bool = True) -> str | None:
@@ -149,10 +159,10 @@ def _split_clean(text: str, source: str, delimiter: str) -> Cells | None:
     if table.column_names != names:
         return None
 
-    def line(row: int) -> int:
-        return next(islice(_rows(text, delimiter, source), row + 1, None))[0]
+    def where(row: int) -> str:
+        return f"{source}, line {next(islice(_rows(text, delimiter, source), row + 1, None))[0]}"
 
-    return Cells(_checked_names(names, source), table.columns, line, delimiter)
+    return Cells(_checked_names(names, source), table.columns, where, delimiter)
 
 
 def tabulate(rows: Iterable[Row], source: str) -> Cells:
@@ -183,11 +193,14 @@ def tabulate(rows: Iterable[Row], source: str) -> Cells:
             )
     columns = [[cells[j] for _, cells in body] for j in range(len(names))]
     used = [j for j, name in enumerate(names) if name or any(columns[j])]
-    return Cells(
-        _checked_names([names[j] or f"column{j + 1}" for j in used], source),
-        [pa.chunked_array([pa.array(columns[j], pa.string())]) for j in used],
-        lambda row: body[row][0],
-    )
+    named = dict(zip(_checked_names([names[j] or f"column{j + 1}" for j in used], source), used))
+    unmarked = {
+        name: pa.chunked_array([[getattr(cell, "unmarked", cell) for cell in columns[j]]])
+        for name, j in named.items()
+        if Number in map(type, columns[j])
+    }
+    texts = [pa.chunked_array([pa.array(columns[j], pa.string())]) for j in used]
+    return Cells(list(named), texts, lambda row: f"{source}, line {body[row][0]}", unmarked=unmarked)
 
 
 def _header_position(rows: list[list[str]]) -> int:

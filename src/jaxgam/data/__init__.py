@@ -1,0 +1,1 @@
+"""Every container and file, as tables of typed columns."""

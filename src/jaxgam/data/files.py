@@ -1,0 +1,134 @@
+"""One table in one or more files. Folders named `key=value` give it further columns."""
+
+import posixpath
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate
+from os import PathLike
+from typing import NamedTuple
+from urllib.parse import unquote
+
+import numpy as np
+import pyarrow as pa
+
+from gam_core import InputError
+from gam_core.errors import suggest
+from gam_core.lazy import cached_property
+from jaxgam.data import formats
+from jaxgam.data.column_types import Reading, type_columns
+from jaxgam.data.delimited import Cells
+from jaxgam.data.locations import File, locate, same_file
+from jaxgam.data.source import WHOLE, Place, Source, join_tables
+from jaxgam.data.table import Table
+
+NO_KEY = "__HIVE_DEFAULT_PARTITION__"
+
+
+class Part(NamedTuple):
+    """A file, and its position among all the files."""
+
+    file: File
+    number: int
+
+
+@dataclass(frozen=True, eq=False)
+class Files(Source):
+    """`keys` has a row for each file, with the columns that its folders give it."""
+
+    parts: tuple[Part, ...]
+    keys: Table
+    reading: Reading
+
+    @classmethod
+    def find(cls, items: Sequence[str | PathLike[str]], reading: Reading | None = None) -> "Files":
+        located = [locate(item) for item in items]
+        files, seen = [file for own, _ in located for file in own], dict[str, str]()
+        for file in files:
+            if file.identity in seen:
+                raise InputError(
+                    f"{file.name} is listed twice, first as {seen[file.identity]}, so its rows would "
+                    "count twice."
+                )
+            seen[file.identity] = file.name
+        shared = len(posixpath.commonprefix([root.rstrip("/").split("/") for _, root in located]))
+        keys = _keys(files, [file.path.split("/")[shared:-1] for file in files], reading or Reading())
+        return cls(tuple(map(Part, files, range(len(files)))), keys, reading or Reading())
+
+    @cached_property
+    def small(self) -> bool:  # type: ignore[override]
+        return len(self.parts) == 1 and not formats.streams(self.parts[0].file)
+
+    @cached_property
+    def _first(self) -> Table:
+        """The first block. That is all of a small file, which is then not read again."""
+        return next(formats.blocks(self.parts[0].file, self.reading, 1, None))
+
+    @property
+    def names(self) -> list[str]:
+        """The columns of the first file."""
+        return list(dict.fromkeys([*self._first.names, *self.keys.names]))
+
+    def includes(self, path: str) -> bool:
+        return any(same_file(path, part.file.path) for part in self.parts)
+
+    def divide(self, count: int) -> list["Files"]:
+        """Runs of files, of about equal size."""
+        if count > len(self.parts):
+            raise InputError(f"{count} workers need at least {count} files, and there are {len(self.parts)}.")
+        ends, cuts = list(accumulate(part.file.size for part in self.parts)), [0]
+        for k in range(1, count):
+            allowed = range(cuts[-1] + 1, len(ends) - count + k + 1)
+            cuts.append(min(allowed, key=lambda cut: abs(ends[cut - 1] - ends[-1] * k / count)))
+        return [replace(self, parts=self.parts[a:b]) for a, b in zip(cuts, [*cuts[1:], len(ends)])]
+
+    def read(self, wanted: Collection[str]) -> Table:
+        """With every column, so that `augment` can show them."""
+        return join_tables(list(self._blocks(None, WHOLE)))
+
+    def tables(self, columns: Sequence[str], rows: int) -> Iterator[tuple[Place, Table]]:
+        for place, table in self._blocks(columns, rows):
+            for name in columns:
+                if name not in table.names:
+                    raise InputError(f"{place.name} has no column {name!r}. {suggest(name, self.names)}")
+            yield place, replace(table, source=table.to_pandas()[list(columns)])
+
+    def _blocks(self, columns: Sequence[str] | None, rows: int) -> Iterator[tuple[Place, Table]]:
+        for file, number in self.parts:
+            file.check()
+            first = 0
+            if self.small:
+                blocks: Iterator[Table] = iter([self._first])
+            else:
+                blocks = formats.blocks(file, self.reading, rows, columns)
+            for table in blocks:
+                yield Place(file.name, number, first), self._with_keys(table, number, columns)
+                first += table.n_rows
+            file.check()
+
+    def _with_keys(self, table: Table, number: int, columns: Sequence[str] | None) -> Table:
+        keys = self.keys
+        names = [n for n in keys.names if n not in table.names and (columns is None or n in columns)]
+        if not names:
+            return table
+        rows = np.full(table.n_rows, number)
+        return Table(
+            table.to_pandas().assign(**{name: keys.to_pandas()[name].array.take(rows) for name in names}),
+            table.n_rows,
+            {**keys.problems, **table.problems},
+            {**table.written, **{name: keys.written[name].take(rows) for name in names}},
+        )
+
+
+def _keys(files: Sequence[File], folders: Sequence[Sequence[str]], reading: Reading) -> Table:
+    """They get their types as the columns of a text file do."""
+    pairs = [dict(map(unquote, name.split("=", 1)) for name in own if "=" in name) for own in folders]
+    names = list(dict.fromkeys(name for own in pairs for name in own))
+    columns = [pa.chunked_array([[own.get(name, "").replace(NO_KEY, "") for own in pairs]]) for name in names]
+    keys = type_columns(Cells(names, columns, lambda row: files[row].name), reading._replace(decimal="."))
+    absent = {
+        name: f"{file.name} is in no folder {name}=..., as other files are."
+        for name in names
+        for file, own in zip(files, pairs)
+        if name not in own
+    }
+    return replace(keys, n_rows=len(files), problems={**keys.problems, **absent})

@@ -1,0 +1,61 @@
+"""One file as blocks of typed columns. Its first bytes say what it is."""
+
+import gzip
+import zlib
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from gam_core import InputError
+from jaxgam.data.column_types import Reading, type_columns
+from jaxgam.data.delimited import decode, split
+from jaxgam.data.large_text import GZIP, text_blocks
+from jaxgam.data.locations import PARQUET, File
+from jaxgam.data.parquet import parquet_blocks
+from jaxgam.data.source import WHOLE
+from jaxgam.data.table import Table
+from jaxgam.data.workbook import read_workbook
+from jaxgam.values.vectors import as_factor, labels_of
+
+WHOLE_BYTES = 1 << 24
+WORKBOOK, OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+
+
+def _is_parquet(file: File, mark: bytes) -> bool:
+    return mark == PARQUET or file.path.lower().endswith((".parquet", ".pq"))
+
+
+def streams(file: File) -> bool:
+    """Whether it is read in blocks, as Parquet and large text files are."""
+    mark = file.head(4)
+    return _is_parquet(file, mark) or (file.size >= WHOLE_BYTES and mark not in (WORKBOOK, OLD_WORKBOOK))
+
+
+def blocks(file: File, reading: Reading, rows: int, wanted: Sequence[str] | None) -> Iterator[Table]:
+    """At least one block, with those of the `wanted` columns that the file has, and perhaps others."""
+    mark = file.head(4)
+    if reading.sheet is not None and mark != WORKBOOK:
+        raise InputError(f"{file.name} is not a workbook, so it has no sheet {reading.sheet!r}.")
+    if _is_parquet(file, mark):
+        yield from (_with_text(table, reading) for table in parquet_blocks(file, rows, wanted))
+    elif rows < WHOLE and streams(file):
+        yield from text_blocks(file, reading, wanted)
+    else:
+        yield read_content(file.head(file.size), file.name, reading)
+
+
+def read_content(content: bytes, name: str, reading: Reading) -> Table:
+    """The whole of a workbook or a text file."""
+    try:
+        content = gzip.decompress(content) if content.startswith(GZIP) else content
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"Cannot read {name}: {error}.") from error
+    if content.startswith(OLD_WORKBOOK):
+        raise InputError(f"{name} is an old or password-protected Excel file. Save it as xlsx or CSV.")
+    if content.startswith(WORKBOOK):
+        return type_columns(read_workbook(content, name, reading.sheet), reading)
+    return type_columns(split(decode(content, name, reading.encoding), name, reading.delimiter), reading)
+
+
+def _with_text(table: Table, reading: Reading) -> Table:
+    texts = {name: labels_of(as_factor(table.column(name))) for name in reading.text if name in table.names}
+    return replace(table, source=table.to_pandas().assign(**texts)) if texts else table

@@ -1,0 +1,71 @@
+"""`read_table`: CSV, TSV, Parquet and xlsx files."""
+
+from collections.abc import Iterable
+from os import PathLike
+from pathlib import Path
+
+import pandas as pd
+
+from gam_core import InputError
+from gam_core.errors import suggest
+from jaxgam.data.column_types import Reading
+from jaxgam.data.files import Files
+from jaxgam.data.formats import read_content
+from jaxgam.data.table import Table
+
+
+def read_table(
+    path: str | PathLike[str],
+    *,
+    columns: Iterable[str] | None = None,
+    text: Iterable[str] = (),
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    sheet: str | None = None,
+) -> pd.DataFrame:
+    """Read a file as it was saved, or say which line and column are ambiguous.
+
+    Args:
+        path: A CSV or TSV file (gzipped or not), an xlsx workbook or a Parquet file; or a folder,
+            a pattern or an address of such files.
+        columns: The only columns to return. Trouble in the others is ignored.
+        text: Columns to keep as text, whatever they look like.
+        encoding: The code page, if it is not Unicode or Windows-1252.
+        delimiter: The character between values.
+        decimal: `.` or `,`.
+        dayfirst: Whether 03/04/2020 is in April.
+        sheet: The name of a sheet in a workbook.
+    """
+    table = read_leniently(path, Reading(_names(text), encoding, delimiter, decimal, dayfirst, sheet))
+    wanted = table.names if columns is None else _known(_names(columns), table, path)
+    for name in wanted:
+        if name in table.problems:
+            raise InputError(table.problems[name])
+    return table.to_pandas()[wanted]
+
+
+def read_leniently(path: str | PathLike[str], reading: Reading) -> Table:
+    """An ambiguous column is an error only once it is needed."""
+    if not isinstance(path, str | PathLike):
+        raise InputError(f"read_table takes a path, not {type(path).__name__}.")
+    if reading.decimal not in (None, ".", ","):
+        raise InputError(f"decimal must be '.' or ',', not {reading.decimal!r}.")
+    if Path(path).is_fifo():
+        table = read_content(Path(path).read_bytes(), str(path), reading)
+    else:
+        table = Files.find([path], reading).read(())
+    _known(reading.text, table, path)
+    return table
+
+
+def _names(asked: Iterable[str]) -> tuple[str, ...]:
+    return (asked,) if isinstance(asked, str) else tuple(asked)
+
+
+def _known(asked: tuple[str, ...], table: Table, source: object) -> list[str]:
+    for name in asked:
+        if name not in table.names:
+            raise InputError(f"{source} has no column {name!r}. {suggest(name, table.names)}")
+    return list(asked)

@@ -1,0 +1,99 @@
+"""Rows in memory, whatever library holds them. A column is read only when it is named."""
+
+import copy
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gam_core import InputError
+from gam_core.lazy import cached_property
+from jaxgam.values.read import as_series, read_vector
+from jaxgam.values.vectors import Vector
+
+MAX_COPIED_CELLS = 10_000_000
+"""In a larger table, the columns that a model does not read are shared with the user, and not copied."""
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """`source` is a pandas frame, or a mapping from names to columns.
+
+    `problems` has the error for each column of a file that could not be read for sure. `written` has the
+    columns of a file as Arrow arrays, before anything was made of them.
+    """
+
+    source: pd.DataFrame | Mapping[Any, Any]
+    n_rows: int
+    problems: Mapping[str, str] = field(default_factory=dict)
+    written: Mapping[str, Any] = field(default_factory=dict)
+
+    @cached_property
+    def _keys(self) -> dict[str, Any]:
+        keys = self.source.columns.tolist() if isinstance(self.source, pd.DataFrame) else self.source
+        return {str(key): key for key in keys}
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._keys)
+
+    def column(self, name: str) -> Vector:
+        if name in self.problems:
+            raise InputError(self.problems[name])
+        values = self.source[self._keys[name]]
+        if isinstance(values, pd.DataFrame) and isinstance(self.source, pd.DataFrame):
+            raise InputError(f"The data has more than one column called {name!r}. Rename one of them.")
+        if len(values) != self.n_rows:
+            raise InputError(
+                f"The column {name!r} has {len(values):,} rows, and the others have {self.n_rows:,}."
+            )
+        return read_vector(values, name)
+
+    def read(self, wanted: Collection[str]) -> "Table":
+        """A table in which the `wanted` columns stay as they are, whatever the user does to this one."""
+        source, whole = self.source, self.n_rows * len(self._keys) <= MAX_COPIED_CELLS
+        if not isinstance(source, pd.DataFrame):
+            return replace(
+                self, source={k: own(v) if whole or str(k) in wanted else v for k, v in source.items()}
+            )
+        frame = source.copy(deep=whole)
+        for j, key in enumerate(() if whole else frame.columns):
+            if str(key) in wanted:
+                frame.isetitem(j, frame.iloc[:, j].array.copy())
+        return replace(self, source=frame)
+
+    def take(self, rows: slice) -> "Table":
+        source = self.source
+        if isinstance(source, pd.DataFrame):
+            part = source.iloc[rows]
+        else:
+            part = {k: getattr(v, "iloc", v)[rows] if len(v) == self.n_rows else v for k, v in source.items()}
+        return Table(part, len(range(self.n_rows)[rows]), self.problems)
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Matrix columns of a mapping are left out. It may share memory with the table."""
+        if isinstance(self.source, pd.DataFrame):
+            return self.source
+        usable = {k: v for k, v in self.source.items() if len(v) == self.n_rows}
+        columns = {k: as_series(v, str(k)) for k, v in usable.items()}
+        vectors = {k: v.reset_index(drop=True) for k, v in columns.items() if isinstance(v, pd.Series)}
+        return pd.DataFrame(vectors, index=pd.RangeIndex(self.n_rows), copy=False)
+
+
+def own(value: Any) -> Any:
+    """A copy of an array or a container of arrays, which shares no memory that can be written to."""
+    library = type(value).__module__.partition(".")[0]
+    if library == "pyarrow" and hasattr(value, "take"):
+        with suppress(NotImplementedError):  # views of text, which no array can be behind
+            return value.take(np.arange(len(value)))
+    if library == "polars" and hasattr(value, "to_arrow"):
+        return value[np.arange(len(value))]
+    if isinstance(value, Mapping):
+        return {key: own(item) for key, item in value.items()}
+    if isinstance(value, list) or type(value) is tuple:
+        nested = value and not np.isscalar(value[0])
+        return type(value)(map(own, value)) if nested else copy.copy(value)
+    return value.copy() if library in ("numpy", "pandas", "scipy") and hasattr(value, "copy") else value

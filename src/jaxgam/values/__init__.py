@@ -1,0 +1,1 @@
+"""The typed vectors that tables give and formulas compute with."""
