@@ -105,7 +105,7 @@ def test_a_field_from_neighbours_polygons_or_a_penalty(data):
         ("s(x, m=-1)", r"s\(x\): m must"),
         ("s(x, z, m=1)", r"s\(x,z\): m must"),
         ("s(x, z, bs='cr')", "use te"),
-        ("s(x, bs='cr', m=2)", "takes no m"),
+        ("s(x, bs='cr', m=1)", "takes no m"),
         ("s(x, k=2)", "k must be from"),
         ("s(x, k=1e6)", "10,000"),
         ("s(x, kk=5)", "Did you mean 'k'"),

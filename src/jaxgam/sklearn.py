@@ -10,7 +10,7 @@ from gam_core import InputError
 from gam_core.problem import MemoryRows
 from gam_core.registry import install_hint
 from jaxgam.data.containers import open_data
-from jaxgam.models.fit import Training
+from jaxgam.fitted.fit import Training
 from jaxgam.models.gam import GAM
 
 try:

@@ -7,7 +7,7 @@ import numpy as np
 from gam_core import InputError, Observations
 from gam_core.registry import install_hint
 from jaxgam.bayes.prior import FIXED_SD, LOG_SP_SD, PARAMETER_SD, as_prior
-from jaxgam.models.fit import Fit
+from jaxgam.fitted.fit import Fit
 
 
 def to_numpyro(fit: Fit) -> tuple[Any, dict[str, Any]]:

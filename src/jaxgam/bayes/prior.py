@@ -12,7 +12,7 @@ import numpy as np
 from gam_core import InputError, Observations
 from gam_core.engine.start import balanced_sp
 from gam_core.penalties.spectral import JointDiagonal
-from jaxgam.models.fit import Fit
+from jaxgam.fitted.fit import Fit
 
 FIXED_SD = 100.0
 """The prior of an unpenalized direction is normal about its estimate, this many standard errors wide."""

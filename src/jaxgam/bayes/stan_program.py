@@ -6,7 +6,7 @@ import numpy as np
 
 from gam_core import InputError
 from jaxgam.bayes.prior import FIXED_SD, LOG_SP_SD, PARAMETER_SD, as_prior
-from jaxgam.models.fit import Fit
+from jaxgam.fitted.fit import Fit
 
 INVERSES = {
     "identity": "{}",
@@ -19,14 +19,21 @@ INVERSES = {
     "sqrt": "square({})",
     "1/mu^2": "inv_sqrt({})",
 }
+LOGS = {
+    "log": ("eta[i]", "log1m_exp(eta[i])"),
+    "logit": ("log_inv_logit(eta[i])", "log1m_inv_logit(eta[i])"),
+    "probit": ("std_normal_lcdf(eta[i] | )", "std_normal_lcdf(-eta[i] | )"),
+    "cloglog": ("(eta[i] < -30 ? eta[i] : log1m_exp(-exp(fmin(eta[i], 6))))", "(-exp(eta[i]))"),
+}
+"""`log(mu)` and `log(1 - mu)`, in forms that stay finite where mu rounds to 0 or 1."""
 _COUNTS = (
     "w[i] * (lgamma(y[i] + theta) - lgamma(theta) - theta * log1p(mu[i] / theta)"
-    " + lmultiply(y[i], mu[i] / (mu[i] + theta)))"
+    " + (y[i] > 0 ? y[i] * ({log_mu} - log(mu[i] + theta)) : 0))"
 )
 DENSITIES = {
     "gaussian": "normal_lpdf(y[i] | mu[i], sqrt(scale / w[i]))",
-    "binomial": "w[i] * (lmultiply(y[i], mu[i]) + lmultiply(1 - y[i], 1 - mu[i]))",
-    "poisson": "w[i] * (lmultiply(y[i], mu[i]) - mu[i])",
+    "binomial": "w[i] * ((y[i] > 0 ? y[i] * {log_mu} : 0) + (y[i] < 1 ? (1 - y[i]) * {log_rest} : 0))",
+    "poisson": "w[i] * ((y[i] > 0 ? y[i] * {log_mu} : 0) - mu[i])",
     "Gamma": "gamma_lpdf(y[i] | w[i] / scale, w[i] / (scale * mu[i]))",
     "inverse.gaussian": "-0.5 * (log(scale) + w[i] * square(y[i] / mu[i] - 1) / (scale * y[i]))",
     "nb": _COUNTS,
@@ -74,8 +81,7 @@ transformed parameters {{
 }}
 model {{
   vector[n] eta = known + X_fixed * b_fixed + X_random * b_random;
-  vector[n] mu = {mean};
-  a ~ normal(0, {fixed_sd});
+{mean}  a ~ normal(0, {fixed_sd});
   z ~ std_normal();
   log_sp_shift ~ normal(0, {sp_sd});
   log_scale_shift ~ normal(0, {other_sd});
@@ -127,13 +133,15 @@ def to_stan(fit: Fit) -> tuple[str, dict[str, Any]]:
         stacks += f"\n  array[n_sp] matrix[{size}, {size}] penalty_{k};"
         solves += SOLVE.format(k=k, size=size, run=f"{first + 1}:{first + size}")
         first += size
+    log_mu, log_rest = LOGS.get(link, ("log(mu[i])", "log1m(mu[i])"))
+    density = DENSITIES[family.name].format(log_mu=log_mu, log_rest=log_rest)
     program = PROGRAM.format(
         stacks=stacks,
         solves=solves,
         n_scale=int(not fit.scale_known),
         n_theta=family.n_theta,
-        mean=INVERSES[link].format("eta"),
-        density=DENSITIES[family.name],
+        mean=f"  vector[n] mu = {INVERSES[link].format('eta')};\n" if "mu[" in density else "",
+        density=density,
         fixed_sd=FIXED_SD,
         sp_sd=LOG_SP_SD,
         other_sd=PARAMETER_SD,

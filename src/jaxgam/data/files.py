@@ -55,7 +55,7 @@ class Files(Source):
         return cls(tuple(map(Part, files, range(len(files)))), keys, reading or Reading())
 
     @cached_property
-    def small(self) -> bool:  # type: ignore[override]
+    def small(self) -> bool:
         return len(self.parts) == 1 and not formats.streams(self.parts[0].file)
 
     @cached_property
@@ -121,7 +121,8 @@ class Files(Source):
 
 def _keys(files: Sequence[File], folders: Sequence[Sequence[str]], reading: Reading) -> Table:
     """They get their types as the columns of a text file do."""
-    pairs = [dict(map(unquote, name.split("=", 1)) for name in own if "=" in name) for own in folders]
+    parts = [[name.partition("=") for name in own if "=" in name] for own in folders]
+    pairs = [{unquote(key): unquote(value) for key, _, value in own} for own in parts]
     names = list(dict.fromkeys(name for own in pairs for name in own))
     columns = [pa.chunked_array([[own.get(name, "").replace(NO_KEY, "") for own in pairs]]) for name in names]
     keys = type_columns(Cells(names, columns, lambda row: files[row].name), reading._replace(decimal="."))

@@ -12,7 +12,7 @@ from gam_core.covariates import Frame
 from gam_core.penalties import PenaltyBlock
 from gam_core.problem import Design, Rows, Term
 from jaxgam.design.parametric import ParametricTerm, freeze_parametric
-from jaxgam.design.variables import group_key
+from jaxgam.design.variables import group_key, in_population
 from jaxgam.formula.terms import RandomTerm
 
 
@@ -33,7 +33,7 @@ class GroupedTerm(Term):
 
     @property
     def variables(self) -> tuple[str, ...]:  # type: ignore[override]
-        return (*self.effects.variables, *map(group_key, self.group))
+        return (*self.effects.variables, *self.groups)
 
     @property
     def n_coef(self) -> int:  # type: ignore[override]
@@ -59,11 +59,19 @@ class GroupedTerm(Term):
     def nonzeros_per_row(self) -> float:
         return self.tied
 
+    @property
+    def groups(self) -> tuple[str, ...]:
+        return tuple(map(group_key, self.group))
+
     def open_to_new_levels(self, allowed: bool) -> tuple[str, ...]:
-        return tuple(map(group_key, self.group)) if allowed else ()
+        return self.groups if allowed else ()
+
+    def unseen(self, frame: Frame) -> np.ndarray:
+        """Which rows are in no group of the fit."""
+        return ~self._find(frame)[1]
 
     def refuse_new_levels(self, frame: Frame) -> None:
-        unseen = np.flatnonzero(~self._find(frame)[1])
+        unseen = np.flatnonzero(self.unseen(frame) & ~in_population(frame, self.groups))
         if len(unseen):
             factors = [frame[group_key(name)] for name in self.group]
             level = ":".join(factor.levels[factor.codes[unseen[0]]] for factor in factors)

@@ -1,6 +1,6 @@
 """A smooth as part of a model: its basis, constrained, and multiplied by its `by` variable."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -38,9 +38,18 @@ class SmoothTerm(Term):
     def nonzeros_per_row(self) -> float:
         return self.nonzeros
 
+    @property
+    def groups(self) -> tuple[str, ...]:
+        return self._read_by(lambda part: part.accepts_new_levels and self.smooth.accepts_new_levels)
+
     def open_to_new_levels(self, allowed: bool) -> tuple[str, ...]:
-        tolerant = self.smooth.checks_levels or (allowed and self.smooth.accepts_new_levels)
-        return self.covariates if tolerant else ()
+        return self._read_by(lambda part: part.checks_levels) + (self.groups if allowed else ())
+
+    def _read_by(self, chosen: Callable[[Smooth], bool]) -> tuple[str, ...]:
+        return tuple(self.covariates[j] for part, own in self._parts() if chosen(part) for j in own)
+
+    def _parts(self) -> Sequence[tuple[Smooth, tuple[int, ...]]]:
+        return self.smooth.margins() or [(self.smooth, tuple(range(len(self.covariates))))]
 
     def shape_matrix(self, covariates: Sequence[Covariate]) -> Matrix:
         """The constrained basis at vectors of covariates, without `by`."""
@@ -71,9 +80,8 @@ class SmoothTerm(Term):
         return total
 
     def product_form(self) -> ProductForm:
-        parts = self.smooth.margins() or [(self.smooth, tuple(range(len(self.covariates))))]
         margins = []
-        for smooth, positions in parts:
+        for smooth, positions in self._parts():
             names = tuple(self.covariates[j] for j in positions)
             margins.append(Margin(names, partial(_margin, smooth, names)))
         if self.by:

@@ -15,7 +15,7 @@ from jaxgam.data.containers import as_table
 from jaxgam.data.table import Table, own
 from jaxgam.formula.evaluate import Evaluator
 from jaxgam.formula.syntax import Name, deparse, names_in, parse
-from jaxgam.values.levels import LOGICAL, align
+from jaxgam.values.levels import LOGICAL, align, drop_unused
 from jaxgam.values.read import read_dates, read_vector
 from jaxgam.values.vectors import (
     Text,
@@ -32,6 +32,8 @@ from jaxgam.values.vectors import (
 
 AS_ARRAY = ""
 """In place of a column's name: the fit was given an array."""
+POPULATION = "(population)"
+"""In new data, in place of a group: no group in particular, so that its random effects are zero."""
 
 
 @saveable
@@ -100,7 +102,7 @@ class Variables:
     """`columns` and `memory` fix how variables are computed; `levels` and `widths` what may come out.
 
     `offsets` has the `offset()` variables of each predictor. `offset` and `weights` are the column that
-    the fit was given as that argument, `AS_ARRAY`, or None. `times` has the kind and the unit of each variable
+    the fit was given as that argument, `AS_ARRAY`, or None. `times` has the kind and unit of each variable
     that is a date or a duration.
     """
 
@@ -133,16 +135,33 @@ class Variables:
         return list(dict.fromkeys(column for column in names_in(parse(name)) if column in self.columns))
 
     def evaluate(
-        self, table: Table, names: Collection[str], *, new_levels: Collection[str] = ()
+        self,
+        table: Table,
+        names: Collection[str],
+        *,
+        new_levels: Collection[str] = (),
+        groups: Collection[str] = (),
     ) -> tuple[dict[str, Any], np.ndarray]:
         """The variables on the complete rows, and which those are.
 
-        Only `new_levels` may have unseen levels.
+        Only `new_levels` may have unseen levels, and only `groups` may be at `POPULATION`.
         """
-        evaluator = self._evaluator(table)
+        marked: dict[str, np.ndarray] = {}
+        evaluator = self._evaluator(table, marked)
         values = {name: evaluator.variable(name) for name in names}
+        for name in names if marked else ():
+            if masks := [marked[column] for column in self.columns_of(name) if column in marked]:
+                if name not in groups:
+                    raise InputError(
+                        f"{name} is not only a random effect's group, so it cannot be {POPULATION}."
+                    )
+                factor = as_factor(values[name])
+                codes = np.where(np.any(masks, axis=0), len(factor.levels), factor.codes)
+                values[name] = Factor(codes, (*factor.levels, POPULATION))
         complete = complete_rows(values, table.n_rows)
-        return self._conform(values if complete.all() else take(values, complete), new_levels), complete
+        return self._conform(
+            values if complete.all() else take(values, complete), new_levels, POPULATION
+        ), complete
 
     def raw(self, table: Table, name: str) -> np.ndarray:
         """A numeric variable on every row, with NaN where it is missing."""
@@ -189,24 +208,38 @@ class Variables:
             raise InputError(f"{', '.join(self.responses)}: {error}") from None
         return RowBlock({name: values[name] for name in self.names}, obs)
 
-    def _evaluator(self, table: Table) -> Evaluator:
+    def _evaluator(self, table: Table, marked: dict[str, np.ndarray] | None = None) -> Evaluator:
+        """With `marked`, it reads `POPULATION` as missing, and lists there where each column has it."""
+
         @cache
         def read(name: str) -> Any:
             if name not in table.names:
                 raise InputError(
                     f"The data has no column {name!r}, which the model needs. {suggest(name, table.names)}"
                 )
-            return self.columns[name].conform(table.column(name), name)
+            values, kind = table.column(name), self.columns[name]
+            if (
+                marked is not None
+                and POPULATION in getattr(values, "levels", ())
+                and POPULATION not in kind.levels
+            ):
+                marked[name] = in_population({name: values}, [name])
+                values = drop_unused(
+                    replace(as_factor(values), codes=np.where(marked[name], -1, as_factor(values).codes))
+                )
+            return kind.conform(values, name)
 
         return Evaluator(self.columns, read, table.n_rows, self.context, self.memory)
 
-    def _conform(self, values: dict[str, Any], new_levels: Collection[str]) -> dict[str, Any]:
+    def _conform(
+        self, values: dict[str, Any], new_levels: Collection[str], special: str | None = None
+    ) -> dict[str, Any]:
         for name, value in values.items():
             if name in self.levels:
                 known = self.levels[name]
                 factor = values[name] = align(as_factor(value), known, getattr(value, "ordered", False))
-                if len(factor.levels) > len(known) and name not in new_levels:
-                    unseen = factor.levels[len(known) :]
+                unseen = [level for level in factor.levels[len(known) :] if level != special]
+                if unseen and name not in new_levels:
                     raise InputError(
                         f"{name} has the level {', '.join(map(repr, unseen[:5]))}, "
                         "which the fit did not see. "
@@ -291,6 +324,11 @@ def total_offsets(
             )
         offsets[: len(values)] += values
     return offsets
+
+
+def in_population(frame: Frame, groups: Collection[str]) -> np.ndarray:
+    """Which rows have `POPULATION` for any of these factors."""
+    return np.any([frame[name].codes_in((POPULATION,)) == 0 for name in groups], axis=0)
 
 
 def group_key(name: str) -> str:

@@ -111,7 +111,7 @@ class Evaluator:
     def _kept(self, key: str, compute: Callable[[], Any]) -> Any:
         if "value" not in self.memory.get(key, {}):
             value = compute()
-            typed = {"time": (value.kind, value.unit)} if isinstance(value, Time) else {}
+            typed: dict[str, Any] = {"time": (value.kind, value.unit)} if isinstance(value, Time) else {}
             typed |= {"digits": words(value)} if isinstance(value, Identifiers) else {}
             self.memory[key] = {"value": plain(value), **typed}
         kept = self.memory[key]
@@ -147,11 +147,8 @@ class Evaluator:
                 chosen = positions(chosen, shape[axis])
                 one = len(chosen) == 1 and not isinstance(target, Factor)
                 target = target[(slice(None),) * axis + (chosen[0] if one else chosen,)]
-        return (
-            _pack(np.ravel(target).tolist())
-            if getattr(target, "dtype", None) is not None and target.dtype.kind in "OU"
-            else target
-        )
+        is_text = isinstance(target, np.ndarray | np.generic) and target.dtype.kind in "OU"
+        return _pack(np.ravel(np.asarray(target)).tolist()) if is_text else target
 
     def _call(self, node: Call) -> Any:
         function = self._function(node)

@@ -53,7 +53,8 @@ def dummy(memory: Memory, f: Any, levelsToKeep: Any = None) -> np.ndarray:
     """lme4's indicators of some levels, by default of all but the first."""
     f = factor(memory, f)
     _refuse_unseen(memory, f)
-    kept = memory.setdefault("columns", f.levels[1:] if levelsToKeep is None else words(levelsToKeep))
+    memory.setdefault("columns", f.levels[1:] if levelsToKeep is None else words(levelsToKeep))
+    kept = memory["columns"]
     for name in kept:
         if name not in memory["levels"]:
             raise ValueError(f"{name!r} is not a level")

@@ -100,7 +100,7 @@ def _member(x: Any, table: Any) -> Factor:
     if isinstance(x, Factor):
         return logical(np.append(np.isin(x.levels, words(table)), False)[x.codes])
     if integers := _integers(x, table):
-        return logical(np.isin(*integers))
+        return logical(np.isin(integers[0], integers[1]))
     return logical(np.isin(as_number(x), as_number(table)))
 
 

@@ -13,7 +13,7 @@ MAX_COLUMNS = 500
 def polynomial(memory: dict[str, Any], x: Any, *more: Any, degree: Any = 1, raw: bool = False) -> np.ndarray:
     """Of several covariates: each product of their own polynomials whose total degree is up to `degree`."""
     if len(more) == 1 and not np.ndim(as_number(more[0])):
-        more, degree = (), more[0]
+        degree, more = more[0], ()
     degree, x = _count(degree, "degree"), as_number(x)
     columns = [*(x.T if x.ndim == 2 else [x]), *more]
     if len(columns) == 1:

@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from gam_core import InputError, warn
+from jaxgam.fitted.fit import Fit
 from jaxgam.inference.chi_square_sum import chi_square_tail
 from jaxgam.inference.covariance import corrected_edf
 from jaxgam.inference.goodness import row_statistics
+from jaxgam.inference.satterthwaite import VarianceSlopes, joint_df
 from jaxgam.inference.smooth_tests import denominator_df
 from jaxgam.inference.summary import smooth_table
-from jaxgam.models.fit import Fit
 from jaxgam.models.model import Model
 from jaxgam.models.options import choose
 
@@ -30,13 +31,13 @@ def anova(*models: Model, test: str | None = None) -> pd.DataFrame:
             raise InputError(
                 "The terms of one model are tested by F if its scale is estimated, and otherwise by Chisq."
             )
-        return term_tests(models[0]._fit)
+        return term_tests(models[0]._fit, models[0]._variance_slopes())
     _check_comparable(models)
     return _compare(models, test)
 
 
-def term_tests(fit: Fit) -> pd.DataFrame:
-    rows = {}
+def term_tests(fit: Fit, slopes: VarianceSlopes | None) -> pd.DataFrame:
+    rows, denominators = {}, {}
     for term, columns in fit.parametric:
         b, V = fit.estimate.coefficients[columns], fit.covariance(columns)
         for label, _, positions in term.assign:
@@ -48,15 +49,19 @@ def term_tests(fit: Fit) -> pd.DataFrame:
                     float(np.square(contrast @ b @ vectors[:, kept]) @ (1 / values[kept])),
                     int(kept.sum()),
                 )
+                denominators[label] = (
+                    joint_df(fit, slopes, term.to_user[positions]) if slopes else denominator_df(fit)
+                )
                 rows[label] = (
                     df,
                     df,
                     wald if fit.scale_known else wald / df,
-                    chi_square_tail(wald, df, denominator_df(fit)),
+                    chi_square_tail(wald, df, denominators[label]),
                 )
     smooth = smooth_table(fit)[0]
     table = pd.concat([pd.DataFrame(list(rows.values()), list(rows), smooth.columns, float), smooth])
-    return table.rename(columns={"edf": "df"})
+    table = table.rename(columns={"edf": "df"})
+    return table.assign(resid_df=pd.Series(denominators, dtype=float)) if slopes else table
 
 
 def _check_comparable(models: Sequence[Model]) -> None:
@@ -71,21 +76,26 @@ def _check_comparable(models: Sequence[Model]) -> None:
         )
     if len({fit.family.name for fit in fits}) > 1:
         raise InputError("The models have different families, so they are not nested. Compare their aic_.")
-    if any("whitened" in fit.memo for fit in fits):
+    if any("whitened" in fit.memo and not (_is_marginal(fit) and fit.family.quadratic) for fit in fits):
         raise InputError(
-            "Models with correlated errors or fitted by PQL have no deviance to compare. "
+            "Models with a known rho, or fitted by PQL, have no likelihood to compare. "
             "Test terms with anova(model)."
         )
 
 
+def _is_marginal(fit: Fit) -> bool:
+    """Whether its likelihood has the random effects and smooths integrated out."""
+    return "mixed" in fit.memo or fit.memo.get("whitened") == "gamm"
+
+
 def _compare(models: Sequence[Model], test: str | None) -> pd.DataFrame:
     fits = [model._fit for model in models]
-    n, mixed = fits[0].estimate.totals.n, any("mixed" in fit.memo for fit in fits)
+    n, mixed = fits[0].estimate.totals.n, any(map(_is_marginal, fits))
     by_likelihood = mixed or not fits[0].family.classical
     if by_likelihood and test == "F":
         raise InputError("These models are compared by their likelihood ratio. Use test='Chisq'.")
     if mixed:
-        if any(fit.smooths for fit in fits):
+        if any(fit.smooths and not _is_marginal(fit) for fit in fits):
             raise InputError(
                 "The likelihood of a GAM is conditional on its smooths, "
                 "so it cannot be compared with a mixed model's."

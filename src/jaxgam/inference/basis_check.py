@@ -6,8 +6,8 @@ import pandas as pd
 from gam_core import Factor
 from gam_core.covariates import Frame
 from jaxgam.design.smooth_term import SmoothTerm
+from jaxgam.fitted.fit import Fit
 from jaxgam.inference.residuals import residuals_at, some_rows
-from jaxgam.models.fit import Fit
 from jaxgam.models.options import count
 
 NEIGHBOURS = 3

@@ -1,37 +1,70 @@
 """The upper tail of a weighted sum of chi-squares, to a small relative error however far out.
 
 With the cumulant function K, `P(Q > x)` is the integral of `exp(K(s) - s x) / (2 pi i s)` up any line that
-passes between 0 and K's first singularity. The line here goes through the saddle point and leans right,
-so that the integrand decays at once and the trapezoid rule converges geometrically.
+passes between 0 and K's first singularity. A line on the other side of 0 gives `P(Q > x) - 1`, and is the
+one to take below the mean. The line goes through the saddle point and leans to the side where the integrand
+decays at once, so that the trapezoid rule converges geometrically.
 """
 
 import numpy as np
 
-LEAN = 0.3
+LEANS = (0.3, 0.0, -0.3)
 STEP = 0.05
-NODES = np.arange(0, 30, STEP)
+NODES = np.arange(0, 40, STEP)
+SETTLED = 1e-7
+"""The relative change from doubling the step, within which a rule has converged."""
 
 
 def upper_tail(x: float, weights: np.ndarray, residual_df: float = np.inf) -> float:
     """`P(Q > x D)`, where Q sums weighted 1-df chi-squares and D is a chi-square over its `residual_df`."""
-    if not x > 0 or not len(weights) or not weights.max() > 0:
-        return float("nan") if np.isnan(x) else 1.0
-    if np.isinf(x):
+    if np.isnan(x):
+        return float("nan")
+    if not len(weights) or not weights.max() > 0 or x < 1e-40 * weights.max():
+        return 1.0
+    if x > 1e100 * weights.max():
         return 0.0
-    weights, x, df = weights / weights.max(), x / weights.max(), np.ones(len(weights))
+    x, (weights, df) = x / weights.max(), np.unique(weights / weights.max(), return_counts=True)
+    below, leans = x < df @ weights, LEANS[: 3 if np.isfinite(residual_df) else 1]
     if np.isfinite(residual_df):
         weights, df, x = np.append(weights, -x / residual_df), np.append(df, residual_df), 0.0
-    lower, upper = 0.0, 0.5
-    for _ in range(45):
-        centre = (lower + upper) / 2
-        rates = weights / (1 - 2 * weights * centre)
-        lower, upper = (lower, centre) if df @ rates > x + 1 / centre else (centre, upper)
-    width = 1 / np.sqrt(2 * df @ rates**2 + 1 / centre**2)
-    s = centre + width * (1j * np.sinh(NODES) + LEAN * (np.cosh(NODES) - 1))
-    slope = width * (1j * np.cosh(NODES) + LEAN * np.sinh(NODES))
-    with np.errstate(under="ignore"):
-        values = (np.exp(-np.log(1 - 2 * np.outer(s, weights)) @ df / 2 - s * x) * slope / s).imag
-    return float(np.clip((values.sum() - values[0] / 2) * STEP / np.pi, 0, 1))
+    centre, found = _saddle(x, weights, df, below), list[tuple[float, float]]()
+    for lean in leans:
+        found.append(_integral(x, weights, df, centre, lean))
+        if found[-1][0] <= SETTLED * abs(found[-1][1]):
+            break
+    return float(np.clip(below + min(found)[1], 0, 1))
+
+
+def _saddle(x: float, weights: np.ndarray, df: np.ndarray, below: bool) -> float:
+    """The root of `K'(s) = x + 1/s` on one side of zero, by bisection in the log of its size."""
+    limit = 0.5 if not below else (1 + df.sum()) / x if x else -0.5 / weights.min()
+    sign, lower, upper = -1 if below else 1, np.log(min(limit, 1.0)) - 40, np.log(limit)
+    for _ in range(50):
+        middle = (lower + upper) / 2
+        s = sign * np.exp(middle)
+        beyond = sign * (df @ (weights / (1 - 2 * weights * s)) - x - 1 / s) > 0
+        lower, upper = (lower, middle) if beyond else (middle, upper)
+    return float(sign * np.exp(lower))
+
+
+def _integral(
+    x: float, weights: np.ndarray, df: np.ndarray, centre: float, lean: float
+) -> tuple[float, float]:
+    """An estimate of its error, and its value."""
+    width = 1 / np.sqrt(2 * df @ (weights / (1 - 2 * weights * centre)) ** 2 + 1 / centre**2)
+    s = centre + width * (1j * np.sinh(NODES) + lean * (np.cosh(NODES) - 1))
+    slope = width * (1j * np.cosh(NODES) + lean * np.sinh(NODES))
+    with np.errstate(all="ignore"):
+        # log(1 + z), in parts that stay accurate for a tiny z with very many degrees of freedom
+        real, imaginary = np.outer(s.real, -2 * weights), np.outer(s.imag, -2 * weights)
+        sizes = np.where(
+            real > -0.5, np.log1p(real * (2 + real) + imaginary**2), np.log((1 + real) ** 2 + imaginary**2)
+        )
+        logs = sizes @ df / 2 + 1j * (np.arctan2(imaginary, 1 + real) @ df)
+        values = (np.exp(-logs / 2 - s * x) * slope / s).imag * STEP / np.pi
+        fine, coarse = values.sum() - values[0] / 2, 2 * values[::2].sum() - values[0]
+        error = abs(fine - coarse) + 1e-15 * np.abs(values).sum()
+    return (float(error), float(fine)) if np.isfinite(error) else (np.inf, np.nan)
 
 
 def chi_square_tail(x: float, df: float, residual_df: float = np.inf) -> float:

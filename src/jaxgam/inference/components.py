@@ -7,8 +7,8 @@ import pandas as pd
 
 from gam_core import InputError
 from jaxgam.design.smooth_term import SmoothTerm
+from jaxgam.fitted.fit import Fit
 from jaxgam.inference.covariance import PRIOR_PRECISION
-from jaxgam.models.fit import Fit
 from jaxgam.models.options import tail_area
 
 COLUMNS = ["group", "term", "std_dev", "variance", "lower", "upper"]

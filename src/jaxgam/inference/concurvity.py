@@ -8,7 +8,7 @@ import pandas as pd
 from gam_core import InputError
 from gam_core.arrays import stack_triangles, triangle_of
 from gam_core.covariates import Frame
-from jaxgam.models.fit import Fit
+from jaxgam.fitted.fit import Fit
 
 MAX_COLUMNS = 5000
 MEASURES = ["worst", "observed", "estimate"]

@@ -5,8 +5,8 @@ from scipy.linalg import rq
 
 from gam_core import InputError, warn
 from gam_core.arrays import to_dense
-from gam_core.router import available_memory
-from jaxgam.models.fit import Fit
+from gam_core.machine import available_memory
+from jaxgam.fitted.fit import Fit
 
 MAX_CORRECTED = 4000
 FLAT = 1e-9

@@ -11,13 +11,13 @@ from gam_core import Covariate, Factor, InputError
 from gam_core.arrays import Matrix, to_dense
 from gam_core.errors import suggest
 from jaxgam.design.smooth_term import SmoothTerm
+from jaxgam.fitted.fit import Fit
+from jaxgam.fitted.selection import chosen_labels
 from jaxgam.inference import typical
 from jaxgam.inference.covariance import corrected_covariance
+from jaxgam.inference.predict import row_covariance
 from jaxgam.inference.simulation import normal_draws
-from jaxgam.models.fit import Fit
 from jaxgam.models.options import count, tail_area
-from jaxgam.models.predict import row_covariance
-from jaxgam.models.selection import chosen_labels
 
 DRAWS = 10_000
 MAX_SIMULTANEOUS = 3000
@@ -45,6 +45,7 @@ def evaluate(fit: Fit, points: Points, contrast: Contrast, band: Band) -> pd.Dat
 
     p, tail = fit.design.n_coef, tail_area(band.level)
     used = np.concatenate([np.arange(columns.start, columns.stop) for columns, _ in contrast])
+    V = np.empty((0, 0))
     if len(used) <= MAX_SIMULTANEOUS and len(used) * p < 3e7:
         X, unit = np.hstack([to_dense(part) for _, part in contrast]), np.zeros((p, len(used)))
         unit[used, np.arange(len(used))] = 1

@@ -11,7 +11,7 @@ from gam_core import Family, Observations, saveable
 from gam_core.problem import RowBlock
 from gam_core.threads import sum_results
 from jaxgam.design.linear import linear_predictor
-from jaxgam.models.fit import Fit
+from jaxgam.fitted.fit import Fit
 
 BLOCK = 1 << 16
 
@@ -44,11 +44,8 @@ def row_statistics(fit: Fit) -> RowStatistics:
 def _row_statistics(fit: Fit) -> RowStatistics:
     family, design, b, theta = fit.family, fit.design, fit.estimate.coefficients, fit.estimate.theta
     scale, sample = likelihood_scale(fit), fit.rows.sample().obs
-    has_r_squared = (
-        family.n_predictors == 1
-        and family.independent_rows
-        and family.name not in ("ocat", "ziP", "multinom")
-    )
+    has_r_squared = family.n_predictors == 1 and family.independent_rows and not family.classes
+    has_r_squared = has_r_squared and fit.memo.get("has_mean", True) and family.name != "ziP"
     centre = float(np.average(sample.y, weights=sample.weights + 1e-300)) if has_r_squared else 0.0
 
     def visit(block: RowBlock) -> tuple[Any, ...]:
@@ -104,6 +101,28 @@ def gaussian_log_likelihood(fit: Fit) -> float:
     return float(totals.log_weights - totals.n * np.log(2 * np.pi * scale) - totals.deviance / scale) / 2
 
 
+def null_has_constant(fit: Fit) -> bool:
+    """In a GAM it always has. As in R, the null model of `lm` and `glm` has one if the formula does."""
+    return fit.parametric[0][0].has_intercept or not fit.memo.get("linear")
+
+
+def null_centre(fit: Fit) -> tuple[float, float]:
+    """The total weight, and the weighted mean of the response less the offset."""
+
+    def compute() -> tuple[float, float]:
+        def sums(block: RowBlock) -> tuple[float, float]:
+            return block.obs.weights.sum(), block.obs.weights @ (block.obs.y - block.obs.offset[0])
+
+        weight, total = sum_results(fit.rows.each(BLOCK, sums))
+        return float(weight), float(total / weight)
+
+    return (
+        fit.remember("null_centre", compute)
+        if fit.training or "null_centre" in fit.memo
+        else (np.nan, np.nan)
+    )
+
+
 def null_deviance(fit: Fit) -> float:
     with np.errstate(all="ignore"):
         return fit.remember("null_deviance", partial(_null_deviance, fit))
@@ -117,11 +136,7 @@ def _null_deviance(fit: Fit) -> float:
         return sum(fit.rows.each(BLOCK, lambda block: visit(block.obs)))
 
     if family.n_predictors == 1 and family.independent_rows:
-        constant = (
-            best_constant(family, theta, float(start.eta[0]), total)
-            if fit.parametric[0][0].has_intercept
-            else 0.0
-        )
+        constant = best_constant(family, theta, float(start.eta[0]), total) if null_has_constant(fit) else 0.0
         return float(total(lambda obs: family.deviance(obs, obs.offset + constant, theta).sum()))
 
     def visit(block: RowBlock) -> float:

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from jaxgam.fitted.fit import Fit
 from jaxgam.inference.residuals import leverage
-from jaxgam.models.fit import Fit
 
 
 def influence(fit: Fit) -> pd.DataFrame:

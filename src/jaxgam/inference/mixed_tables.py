@@ -9,8 +9,8 @@ from scipy import sparse
 
 from gam_core.engine.mixed.search import Found
 from jaxgam.design.random_term import GroupedTerm, grouped
+from jaxgam.fitted.fit import Fit
 from jaxgam.inference.components import COLUMNS
-from jaxgam.models.fit import Fit
 from jaxgam.models.options import tail_area
 
 LINK_VARIANCES = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}

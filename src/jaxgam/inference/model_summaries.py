@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxgam.inference.chi_square_sum import chi_square_tail
 from jaxgam.inference.report import Section, Summary
+from jaxgam.inference.satterthwaite import VarianceSlopes, contrast_df
 from jaxgam.inference.smooth_tests import denominator_df
 from jaxgam.inference.summary import (
     heading,
@@ -66,11 +67,16 @@ def components_section(rows: list[dict[str, Any]]) -> Section:
     return Section("Random effects", table, headings | ({"shown": "Corr"} if table["shown"].any() else {}))
 
 
-def summarize_mixed(model: Any) -> Summary:
+def summarize_mixed(model: Any, slopes: VarianceSlopes | None) -> Summary:
     from jaxgam.design.random_term import grouped
     from jaxgam.inference.mixed_tables import components, residual_component
 
     fit, table = model._fit, parametric_table(model._fit, np.inf)
+    if slopes is not None:
+        term = fit.parametric[0][0]
+        df = np.full(len(term.names), np.nan)
+        df[term.kept] = contrast_df(fit, slopes, term.to_user)
+        table = parametric_table(fit, df).assign(df=df)
     numbers = statistics(model) | {
         "log_likelihood": model.log_likelihood_,
         "aic": model.aic_,
@@ -78,6 +84,7 @@ def summarize_mixed(model: Any) -> Summary:
     }
     how = "REML" if model.method == "REML" else "maximum likelihood"
     title = f"Linear mixed model fit by {how}"
+    title += "" if slopes is None else ". t-tests use Satterthwaite's method"
     if not fit.family.quadratic:
         title = f"Generalized linear mixed model fit by {how} (Laplace approximation, nAGQ = {model.nAGQ})"
     criteria = f"AIC {model.aic_:.1f}   BIC {model.bic_:.1f}   logLik {model.log_likelihood_:.1f}"
@@ -87,7 +94,7 @@ def summarize_mixed(model: Any) -> Summary:
         f"REML criterion at convergence: {2 * model.score_:.1f}" if how == "REML" else criteria,
         components_section(components(fit) + residual_component(fit)),
         f"Number of obs: {model.n_obs_}, groups: {'; '.join(f'{g}, {n}' for g, n in groups.items())}",
-        parametric_section("Fixed effects", table, np.inf),
+        parametric_section("Fixed effects", table, np.inf if slopes is None else fit.residual_df),
         provenance(fit),
     ]
     return Summary(table, smooth_table(fit)[0], numbers, fit.notes, parts)

@@ -1,8 +1,8 @@
 """The small results that need the rows, computed before a model is parted from them."""
 
 from gam_core.protocols.family import HazardFamily
-from jaxgam.inference import covariance, goodness, survival, typical
-from jaxgam.models.fit import Fit
+from jaxgam.fitted.fit import Fit
+from jaxgam.inference import covariance, goodness, partial, survival, typical
 
 
 def remember_all(fit: Fit) -> None:
@@ -11,8 +11,11 @@ def remember_all(fit: Fit) -> None:
     typical.ranges(fit)
     typical.column_means(fit)
     typical.columns(fit)
+    partial.remember_means(fit)
     if isinstance(fit.family, HazardFamily):
         survival.baseline(fit)
+    if fit.family.quadratic:
+        goodness.null_centre(fit)
     if "whitened" in fit.memo:
         goodness.plain_deviance(fit)
     by_other_criterion = "mixed" in fit.memo or fit.memo.get("whitened") == "gamm"

@@ -81,7 +81,11 @@ def _format(value: Any, column: str) -> str:
         return "NA"
     if column == "p_value":
         return "<2e-16" if value < 2e-16 else f"{value:.3g}"
-    return f"{value:.3f}" if column in ("edf", "ref_df", "statistic") and abs(value) < 1e7 else f"{value:.6g}"
+    return (
+        f"{value:.3f}"
+        if column in ("edf", "df", "ref_df", "statistic") and abs(value) < 1e7
+        else f"{value:.6g}"
+    )
 
 
 def _as_text(section: Section) -> str:

@@ -5,9 +5,9 @@ import pandas as pd
 
 from gam_core import Array, InputError, Observations
 from gam_core.problem import RowBlock
-from jaxgam.models.fit import Fit
+from jaxgam.fitted.fit import Fit
+from jaxgam.fitted.scenario import NewRows, Scenario
 from jaxgam.models.options import choose, count, tail_area
-from jaxgam.models.predict import NewRows, predictor_rows
 
 KINDS = ("deviance", "pearson", "working", "response", "quantile")
 ENVELOPE_ROWS = 10_000
@@ -48,7 +48,7 @@ def leverage(fit: Fit, block: RowBlock, eta: np.ndarray) -> Array:
     if not fit.family.independent_rows or "whitened" in fit.memo:
         return np.full(block.n, np.nan)
     W = fit.family.expected_information(block.obs, eta, fit.estimate.theta)
-    X = predictor_rows(fit.design, NewRows(np.arange(block.n), block.frame, block.obs.offset))
+    X = Scenario(fit).matrices(NewRows(np.arange(block.n), block.frame, block.obs.offset))
     return sum(
         W[k, j] * fit.posterior.row_variances(X[k], X[j]) for k in range(len(X)) for j in range(len(X))
     )

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gam_core.arrays import to_dense
+from jaxgam.fitted.fit import Fit
 from jaxgam.inference.chi_square_sum import chi_square_tail, upper_tail
-from jaxgam.models.fit import Fit
 
 EPSILON = np.finfo(float).eps
 MAX_EXACT = 1500

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gam_core.threads import single_threaded_blas
+from gam_core.blas import single_threaded_blas
+from jaxgam.fitted.fit import Fit
 from jaxgam.inference.goodness import row_statistics
 from jaxgam.inference.report import Section, Summary
 from jaxgam.inference.smooth_tests import MAX_EXACT, denominator_df, test_smooth
-from jaxgam.models.fit import Fit
 
 
-def parametric_table(fit: Fit, df: float) -> pd.DataFrame:
+def parametric_table(fit: Fit, df: float | np.ndarray) -> pd.DataFrame:
     """Wald tests, with t on `df` degrees of freedom. An aliased column has NaN."""
-    from scipy.special import ndtr, stdtr
+    from scipy.special import stdtr
 
     names, estimates, variances = list[str](), list[float](), list[float]()
     for term, columns in fit.parametric:
@@ -26,7 +26,7 @@ def parametric_table(fit: Fit, df: float) -> pd.DataFrame:
     with np.errstate(all="ignore"):
         errors = np.sqrt(variances)
         statistic = np.array(estimates) / errors
-    p_value = 2 * (ndtr(-np.abs(statistic)) if np.isinf(df) else stdtr(df, -np.abs(statistic)))
+    p_value = 2 * stdtr(df, -np.abs(statistic))
     return pd.DataFrame(
         {"estimate": estimates, "std_error": errors, "statistic": statistic, "p_value": p_value}, names
     )
@@ -37,6 +37,7 @@ def parametric_section(title: str, table: pd.DataFrame, df: float) -> Section:
     headings = {
         "estimate": "Estimate",
         "std_error": "Std. Error",
+        **({"df": "df"} if "df" in table else {}),
         "statistic": f"{letter} value",
         "p_value": f"Pr(>|{letter}|)",
     }
@@ -95,7 +96,7 @@ def heading(fit: Fit, numbers: dict[str, Any]) -> str:
         *fit.formulas,
     ]
     levels = fit.variables.levels.get(fit.variables.responses[0], ())
-    if len(levels) == 2 and fit.family.name not in ("ocat", "multinom"):
+    if len(levels) == 2 and not fit.family.classes:
         lines.append(f"Success is {fit.variables.responses[0]} = {levels[1]}")
     elif levels:
         lines.append(f"Classes: {', '.join(levels)}")

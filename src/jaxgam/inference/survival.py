@@ -10,10 +10,11 @@ from gam_core import InputError
 from gam_core.arrays import to_dense
 from gam_core.protocols.family import Baseline, HazardFamily
 from jaxgam.design.variables import column_key
+from jaxgam.fitted.fit import Fit
+from jaxgam.fitted.scenario import Scenario
 from jaxgam.formula.syntax import Call, deparse, parse
-from jaxgam.models.fit import Fit
+from jaxgam.inference.predict import row_covariance
 from jaxgam.models.options import tail_area
-from jaxgam.models.predict import evaluate_rows, predictor_rows
 
 
 def baseline(fit: Fit) -> Baseline:
@@ -36,12 +37,13 @@ def baseline_table(fit: Fit) -> pd.DataFrame:
     )
 
 
-def _response_part(fit: Fit, newdata: Any, part: str) -> np.ndarray:
+def _response_part(scenario: Scenario, part: str) -> np.ndarray:
     """The `time` or the `stratum` of each row, NaN where it is missing."""
-    if newdata is None:
+    fit, table = scenario.fit, scenario.table
+    if table is None:
         obs = fit.rows.sample().obs
         return obs.y if part == "time" else obs.extra[:, 1]
-    node, table = parse(fit.variables.responses[0]), fit.variables.table(newdata)
+    node = parse(fit.variables.responses[0])
     pieces = [node]
     if isinstance(node, Call) and node.function in ("Surv", "cbind"):
         pieces = [a for j, a in enumerate(node.arguments) if node.function == "cbind" or j != 1]
@@ -52,52 +54,51 @@ def _response_part(fit: Fit, newdata: Any, part: str) -> np.ndarray:
     return fit.variables.raw(table, name).reshape(table.n_rows, -1)[:, int(whole and part == "stratum")]
 
 
-def _hazards(
-    fit: Fit, newdata: Any, times: np.ndarray, offset: Any, new_levels: bool
-) -> Iterator[tuple[np.ndarray, ...]]:
+def _hazards(scenario: Scenario, times: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
     """For blocks of rows and each column of `times`: positions, column, cumulative hazard and variance."""
-    base, strata = baseline(fit), _response_part(fit, newdata, "stratum")
+    fit, strata = scenario.fit, _response_part(scenario, "stratum")
+    base, covariance = baseline(fit), row_covariance(fit, scenario.unconditional)
     known = np.isin(strata, base.stratum) | np.isnan(strata)
-    if newdata is not None and not known.all():
+    if scenario.table is not None and not known.all():
         raise InputError(f"The fit saw no event in stratum {strata[~known][0]:g}, so it has no hazard there.")
     keys = base.stratum + 1j * base.time  # complex numbers sort by their real part first
-    for rows in evaluate_rows(fit, newdata, offset=offset, allow_new_levels=new_levels)[1]:
-        X, stratum = to_dense(predictor_rows(fit.design, rows)[0]), strata[rows.positions]
+    for rows in scenario.blocks():
+        X, stratum = to_dense(scenario.matrices(rows)[0]), strata[rows.positions]
         risk = np.exp(X @ fit.estimate.coefficients + rows.offset[0])
         for j, time in enumerate(times[rows.positions].T):
             last = np.searchsorted(keys, stratum + 1j * time, "right") - 1
             begun = np.where(np.isnan(time + stratum), np.nan, (last >= 0) & (base.stratum[last] == stratum))
             slope = base.hazard[last, None] * X - base.slope[last]
-            variance = base.variance[last] + fit.posterior.row_variances(slope, slope)
+            variance = base.variance[last] + covariance(slope, slope)
             yield rows.positions, np.array(j), begun * risk * base.hazard[last], begun * risk**2 * variance
 
 
-def _survival(
-    fit: Fit, newdata: Any, times: np.ndarray, offset: Any, new_levels: bool
-) -> tuple[np.ndarray, np.ndarray]:
+def _survival(scenario: Scenario, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The cumulative hazard and its standard error, shaped like `times`."""
     hazard, variance = np.full((2, *times.shape), np.nan)
-    for positions, j, *values in _hazards(fit, newdata, times, offset, new_levels):
+    for positions, j, *values in _hazards(scenario, times):
         hazard[positions, j], variance[positions, j] = values
     return hazard, np.sqrt(variance)
 
 
-def predict_survival(fit: Fit, newdata: Any, se_fit: bool, offset: Any, new_levels: bool) -> Any:
+def predict_survival(scenario: Scenario, se_fit: bool) -> Any:
     """As in mgcv: the probability of surviving to each row's own time."""
-    newdata = None if newdata is None else fit.variables.table(newdata, offset)
-    hazard, error = _survival(fit, newdata, _response_part(fit, newdata, "time")[:, None], offset, new_levels)
+    hazard, error = _survival(scenario, _response_part(scenario, "time")[:, None])
     survival = np.exp(-hazard[:, 0])
     return (survival, survival * error[:, 0]) if se_fit else survival
 
 
-def survival_curves(fit: Fit, newdata: Any, times: Any, level: float, offset: Any) -> pd.DataFrame:
+def survival_curves(scenario: Scenario, times: Any, level: float) -> pd.DataFrame:
     """The band is symmetric in the log of the cumulative hazard, so it stays between 0 and 1."""
     from scipy.special import ndtri
 
-    table = fit.variables.table(newdata, offset)
-    times = np.unique(baseline(fit).time) if times is None else np.atleast_1d(np.asarray(times, dtype=float))
-    grid = np.tile(times, (table.n_rows, 1))
-    hazard, error = (part.ravel() for part in _survival(fit, table, grid, offset, False))
+    base = baseline(scenario.fit)
+    try:
+        times = np.unique(base.time) if times is None else np.ravel(np.asarray(times, dtype=float))
+    except (TypeError, ValueError):
+        raise InputError(f"times must be numbers, not {times!r}.") from None
+    grid = np.tile(times, (scenario.n_rows, 1))
+    hazard, error = (part.ravel() for part in _survival(scenario, grid))
     factor = np.exp(-ndtri(tail_area(level)) * error / np.where(hazard > 0, hazard, 1.0))
     curves = {
         "survival": np.exp(-hazard),
@@ -106,5 +107,5 @@ def survival_curves(fit: Fit, newdata: Any, times: Any, level: float, offset: An
         "upper": np.exp(-hazard / factor),
     }
     return pd.DataFrame(
-        {"row": np.repeat(np.arange(table.n_rows), len(times)), "time": grid.ravel(), **curves}
+        {"row": np.repeat(np.arange(scenario.n_rows), len(times)), "time": grid.ravel(), **curves}
     )

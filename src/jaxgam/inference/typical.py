@@ -1,20 +1,21 @@
 """The ranges and typical values of a model's inputs, and grids of new data made from them."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gam_core import Factor, InputError
+from gam_core import Factor, InputError, warn
 from gam_core.arrays import to_dense
 from gam_core.covariates import Frame
 from gam_core.errors import suggest
 from jaxgam.data.table import Table
-from jaxgam.design.variables import ColumnType, Variables, column_key
-from jaxgam.models.fit import Fit
+from jaxgam.design.variables import POPULATION, ColumnType, Variables, column_key
+from jaxgam.fitted.fit import Fit
+from jaxgam.fitted.scenario import read_only_as
 from jaxgam.models.options import count
 from jaxgam.values.vectors import plain
 
@@ -86,7 +87,10 @@ def columns(fit: Fit) -> dict[str, dict[str, Any]]:
     return fit.remember("columns", partial(compute, fit.training))
 
 
-def grid(fit: Fit, vary: Sequence[Any], n: int, values: Mapping[str, Any]) -> pd.DataFrame:
+def grid(
+    fit: Fit, vary: Sequence[Any], n: int, values: Mapping[str, Any], population: bool = True
+) -> pd.DataFrame:
+    """Without `population`, groups are at their commonest level, as other factors are."""
     if fit.variables.widths.keys() & set(fit.variables.columns) & set(fit.variables.names):
         raise InputError(
             "The model has matrix covariates, which a table cannot hold. Build a dict of arrays."
@@ -119,9 +123,37 @@ def grid(fit: Fit, vary: Sequence[Any], n: int, values: Mapping[str, Any]) -> pd
 
     axes = {name: restored(name, spread(name)) for name in names}
     axes |= {name: value if np.ndim(value) else [value] for name, value in given.items()}
+    axes |= {
+        name: [POPULATION] for name in (_group_columns(fit, axes) if population else ()) if name not in axes
+    }
     axes |= {name: restored(name, [entry["typical"]]) for name, entry in known.items() if name not in axes}
     if math.prod(map(len, axes.values())) > MAX_GRID:
         raise InputError(f"The grid would have more than {MAX_GRID:,} rows. Lower n, or vary fewer columns.")
     if not axes:
         return pd.DataFrame(index=range(1))
     return pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False)
+
+
+def typical_row(fit: Fit) -> pd.DataFrame:
+    return grid(fit, (), 2, {}, population=False)
+
+
+def _group_columns(fit: Fit, named: Collection[str]) -> list[str]:
+    """The columns that only say which group a row is in."""
+    variables, terms = fit.variables, [*fit.design.terms, *fit.integrated]
+    groups = read_only_as(terms, map(fit.groups_of, terms))
+    others = [
+        *(name for t in terms for name in t.variables if name not in groups),
+        *sum(variables.offsets, ()),
+    ]
+    shared = {column for name in others for column in variables.columns_of(name)}
+    found: list[str] = []
+    for term in terms:
+        own = [column for name in fit.groups_of(term) for column in variables.columns_of(name)]
+        found += [column for column in own if column not in shared]
+        if own and set(own) <= shared and not set(own) <= set(named):
+            warn(
+                f"Other terms read {', '.join(own)} too, so the grid is at one group of {term.label}. "
+                "For the population, predict with varying='exclude'."
+            )
+    return list(dict.fromkeys(found))

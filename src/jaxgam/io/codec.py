@@ -178,7 +178,7 @@ def saveable_class(name: str) -> Any:
 
 def _own_modules() -> list[str]:
     modules = ["gam_core.links", "jaxgam.correlation"]
-    for package in ("jaxgam.models", "jaxgam.design", "jaxgam.formula", "jaxgam.inference"):
+    for package in ("jaxgam.models", "jaxgam.fitted", "jaxgam.design", "jaxgam.formula", "jaxgam.inference"):
         found = pkgutil.walk_packages(importlib.import_module(package).__path__, f"{package}.")
         modules.extend(module.name for module in found)
     return modules

@@ -14,13 +14,13 @@ import numpy as np
 
 from gam_core import Factor, InputError, Observations
 from gam_core.errors import PluginError
+from gam_core.machine import available_memory
 from gam_core.problem import MemoryRows
-from gam_core.router import available_memory
 from gam_core.state import SAVEABLE, saved_name
 from jaxgam import __version__
+from jaxgam.fitted.fit import NOT_SAVED, Fit, Training
 from jaxgam.io.atomic import replacing
 from jaxgam.io.codec import Decoder, Encoder, saveable_class
-from jaxgam.models.fit import NOT_SAVED, Fit, Training
 from jaxgam.models.model import Model
 from jaxgam.values.read import read_time
 

@@ -20,8 +20,8 @@ from jaxgam.data.source import Source
 from jaxgam.design.autoregression import SERIES, series_numbers
 from jaxgam.design.file_rows import FileRows, prepare_files
 from jaxgam.design.frame import Prepared
+from jaxgam.fitted.fit import Training
 from jaxgam.inference.typical import describe_columns
-from jaxgam.models.fit import Training
 from jaxgam.models.gam import GAM
 from jaxgam.models.model import Model
 from jaxgam.models.options import count, positive, refuse_unknown

@@ -4,8 +4,8 @@ from typing import Any
 
 import pandas as pd
 
+from jaxgam.fitted.fit import Fit
 from jaxgam.inference import curves
-from jaxgam.models.fit import Fit
 
 
 class CurveMethods:
@@ -93,8 +93,8 @@ class CurveMethods:
         Args:
             terms: The labels of the only terms to draw.
             parametric: Whether to draw parametric terms too. A model with no smooth always does.
-            scale: `link` for the term itself; `response` to add the rest of the predictor at its mean,
-                without offsets, and apply the inverse link.
+            scale: `link` for the term itself; `response` for the prediction along it, with other
+                covariates' terms at their means and without offsets.
             residuals: Whether to show partial residuals.
             rug: Whether to mark the data, if the model has them.
             level: The coverage of the bands.

@@ -2,22 +2,24 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
 from gam_core import Family, InputError, registry, saveable
+from gam_core.blas import single_threaded_blas
 from gam_core.engine.estimate import Estimate, Settings, State
 from gam_core.engine.fit import fit as run_engine
 from gam_core.engine.pilot import pilot_state
 from gam_core.errors import collect_notes, note
 from gam_core.problem import Design, Problem, Rows
 from gam_core.router import Route, route
-from gam_core.threads import single_threaded_blas
 from jaxgam.design.build import build_design
 from jaxgam.design.frame import Prepared, prepare
 from jaxgam.design.parametric import ParametricTerm
-from jaxgam.models.fit import NOT_SAVED, Fit, Training, with_errors
+from jaxgam.fitted.fit import NOT_SAVED, Fit, Training, with_errors
+from jaxgam.inference.family_check import has_mean
 from jaxgam.models.model import Model
 from jaxgam.models.options import refuse_unknown, resolve_family, resolve_settings
 from jaxgam.models.progress import progress_bar
@@ -177,7 +179,9 @@ class GAM(Model):
         memo["path_options"] = {name: value for name, value in options.items() if name in accepted}
         texts = tuple(formula.text for formula in prepared.formulas)
         found = prepared.variables, design, family, settings, estimate, path, reason
-        return Fit(texts, *found, n_dropped, tuple(notes), memo, training)
+        fit = Fit(texts, *found, n_dropped, (), memo, training)
+        memo["has_mean"] = has_mean(fit)
+        return replace(fit, notes=tuple(notes))
 
     def _run(self, problem: Problem, settings: Settings, state: State | None) -> tuple[str, str, Estimate]:
         """The name of the path that ran, the reason for it, and the estimate."""

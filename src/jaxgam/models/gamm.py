@@ -9,22 +9,22 @@ import pandas as pd
 
 from gam_core import Factor, InputError, saveable
 from gam_core.arrays import to_dense
+from gam_core.blas import single_threaded_blas
 from gam_core.engine.mixed.search import CorrelatedPoint, Found, conclude, first_x, search, uncertainty
 from gam_core.engine.newton import guarded
 from gam_core.errors import FitError, collect_notes, note
 from gam_core.problem import RowBlock
-from gam_core.threads import single_threaded_blas
 from jaxgam.correlation import STRUCTURES, Bound, Correlation
 from jaxgam.design.build import build_design
 from jaxgam.design.frame import prepare
 from jaxgam.design.random_term import cell_of, freeze_random, grouped, with_factors, with_random
 from jaxgam.design.variables import group_key
+from jaxgam.fitted.fit import Fit, Training
 from jaxgam.formula.nlme import correlation_call, random_terms, split_form
 from jaxgam.formula.syntax import parse
 from jaxgam.inference import mixed_tables
 from jaxgam.inference.components import smooth_components
 from jaxgam.inference.report import Summary
-from jaxgam.models.fit import Fit, Training
 from jaxgam.models.mixed import report_singular, without_random
 from jaxgam.models.model import Model
 from jaxgam.models.options import choose, refuse_unknown, resolve_family, resolve_settings
@@ -157,7 +157,7 @@ class GAMM(Model):
                 "an approximation that is poor for binary data and low counts."
             )
         with progress_bar(self.progress) as progress:
-            for _ in range(PQL_ITERATIONS):
+            for iteration in range(1, PQL_ITERATIONS + 1):
                 w = family.expected_information(obs, eta, none)[0, 0]
                 z = eta[0] - family.derivatives(obs, eta, none).gradient[0] / np.where(w > 0, w, 1.0)
                 whitened.target(z - obs.offset[0], w)
@@ -171,10 +171,12 @@ class GAMM(Model):
                 change = np.sqrt(w @ step[0] ** 2 / found.point.scale)
                 if family.quadratic or change < PQL_TOLERANCE * np.sqrt(len(w)):
                     return found._replace(n_iter=total)
+                if iteration == PQL_ITERATIONS:
+                    return found._replace(n_iter=total, remaining=max(change, 1.0))
                 for _ in range(30):
                     step = step if np.isfinite(family.total_loss(obs, eta + step, none)) else step / 2
                 eta = eta + step
-        return found._replace(n_iter=total, remaining=max(change, 1.0))
+        raise AssertionError("unreachable")
 
     @property
     def log_likelihood_(self) -> float:
@@ -185,6 +187,11 @@ class GAMM(Model):
     def scale_(self) -> float:
         """The residual variance of the linear mixed model."""
         return self._fit.estimate.scale
+
+    def _by_maximum_likelihood(self) -> Self:
+        if self.method != "ML":
+            raise InputError("Restricted likelihoods cannot be compared. Fit each gamm with method='ML'.")
+        return self
 
     def _likelihood_df(self) -> float:
         return self._fit.memo["n_parameters"]
@@ -293,6 +300,7 @@ def _marginal(joint: Fit, found: Found, V: np.ndarray) -> Fit:
     if terms:
         border = to_dense(gram[:, :p])
         gram = border[:p] - border.T @ joint.factorize(tuple(range(p))).solve(border)
+        memo["integrated"] = terms
         modes = mixed_tables.conditional_modes(joint)
         memo["modes"] = {name: v.to_numpy(float if v.dtype.kind == "f" else str) for name, v in modes.items()}
     kept = {

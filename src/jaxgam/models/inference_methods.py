@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxgam.models.fit import Fit
+from jaxgam.fitted.fit import Fit
+from jaxgam.fitted.scenario import Scenario
 
 if TYPE_CHECKING:
     from jaxgam.inference.report import Summary
@@ -65,6 +66,10 @@ class InferenceMethods:
 
         fit = self._fit
         return corrected_edf(fit) + (not fit.scale_known) + fit.family.n_theta
+
+    def _variance_slopes(self) -> Any:
+        """What Satterthwaite's degrees of freedom need, if the model's tests use them."""
+        return None
 
     def _by_maximum_likelihood(self) -> Any:
         """The model whose `log_likelihood_` is a maximized marginal likelihood."""
@@ -138,7 +143,8 @@ class InferenceMethods:
     def grid(self, /, *vary: str, n: int = 100, **values: Any) -> pd.DataFrame:
         """New data in which the named columns vary, and the rest stay at their median or commonest level.
 
-        `grid("x", "g", z=[0, 1])` crosses `n` values of x, every level of g, and two values of z.
+        `grid("x", "g", z=[0, 1])` crosses `n` values of x, every level of g, and two values of z. The
+        group of a random effect is `(population)` unless it is named.
         """
         from jaxgam.inference.typical import grid
 
@@ -153,6 +159,9 @@ class InferenceMethods:
         offset: Any = None,
         weights: Any = None,
         unconditional: bool = False,
+        terms: Any = None,
+        exclude: Any = None,
+        varying: str = "include",
         allow_new_levels: bool = False,
         n_draws: int = 4000,
         seed: int = 0,
@@ -160,14 +169,17 @@ class InferenceMethods:
         """`fit lower upper`, for the expected response (`confidence`) or for a new one (`prediction`).
 
         It is exact where a formula exists, and otherwise takes `n_draws` draws from the posterior.
-        `weights` are those of the new rows, such as binomial trials.
+        `weights` are those of the new rows, such as binomial trials. A new group brings the variance
+        between groups. The other options are those of `predict`.
         """
-        from jaxgam.inference.simulation import Scenario, interval
+        from jaxgam.inference.intervals import interval
 
-        scenario = Scenario(self._fit, newdata, offset, weights, unconditional, allow_new_levels)
-        return interval(scenario, kind, level, n_draws, seed, self._interval_df())
+        scenario = Scenario(
+            self._fit, newdata, offset, weights, terms, exclude, varying, allow_new_levels, unconditional
+        )
+        return interval(scenario, kind, level, n_draws, seed, self._interval_df)
 
-    def _interval_df(self) -> float:
+    def _interval_df(self, *rows: Any) -> Any:
         return np.inf
 
     def sample(
@@ -178,15 +190,19 @@ class InferenceMethods:
         *,
         offset: Any = None,
         unconditional: bool = False,
+        terms: Any = None,
+        exclude: Any = None,
+        varying: str = "include",
         allow_new_levels: bool = False,
         seed: int = 0,
     ) -> np.ndarray:
         """Posterior draws of `predict`, or of the `coefficients`. The last axis has the `n` draws."""
-        from jaxgam.inference.simulation import Scenario, sample
+        from jaxgam.inference.simulation import sample
 
-        return sample(
-            Scenario(self._fit, newdata, offset, None, unconditional, allow_new_levels), n, pred_type, seed
+        scenario = Scenario(
+            self._fit, newdata, offset, None, terms, exclude, varying, allow_new_levels, unconditional
         )
+        return sample(scenario, n, pred_type, seed)
 
     def simulate(
         self,
@@ -195,13 +211,17 @@ class InferenceMethods:
         *,
         offset: Any = None,
         weights: Any = None,
+        terms: Any = None,
+        exclude: Any = None,
+        varying: str = "include",
         allow_new_levels: bool = False,
         seed: int = 0,
     ) -> np.ndarray:
         """New responses at the fitted coefficients. The last axis has the `n` repeats."""
-        from jaxgam.inference.simulation import Scenario, simulate
+        from jaxgam.inference.simulation import simulate
 
-        return simulate(Scenario(self._fit, newdata, offset, weights, False, allow_new_levels), n, seed)
+        scenario = Scenario(self._fit, newdata, offset, weights, terms, exclude, varying, allow_new_levels)
+        return simulate(scenario, n, seed)
 
     def baseline_hazard(self) -> pd.DataFrame:
         """Of a Cox model: the cumulative `hazard` at a linear predictor of zero, by `stratum` and `time`."""
@@ -210,12 +230,22 @@ class InferenceMethods:
         return baseline_table(self._fit)
 
     def survival(
-        self, newdata: Any, times: Any = None, *, level: float = 0.95, offset: Any = None
+        self,
+        newdata: Any,
+        times: Any = None,
+        *,
+        level: float = 0.95,
+        offset: Any = None,
+        terms: Any = None,
+        exclude: Any = None,
+        varying: str = "include",
+        unconditional: bool = False,
     ) -> pd.DataFrame:
         """Of a Cox model: a curve for each row, as `row time survival std_error lower upper`."""
         from jaxgam.inference.survival import survival_curves
 
-        return survival_curves(self._fit, newdata, times, level, offset)
+        scenario = Scenario(self._fit, newdata, offset, None, terms, exclude, varying, False, unconditional)
+        return survival_curves(scenario, times, level)
 
     def to_numpyro(self) -> tuple[Any, dict[str, Any]]:
         """`(model, data)` for NumPyro, with the penalties as priors: `mcmc.run(key, **data)`."""

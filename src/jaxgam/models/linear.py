@@ -46,6 +46,9 @@ class LinearModel(GAM):
             )
         return family, settings
 
+    def _memo(self, family: Family) -> dict[str, Any]:
+        return {"linear": True}
+
     def _design(self, prepared: Prepared, rows: Rows, family: Family) -> Design:
         formulas = prepared.formulas
         if formulas[0].smooths or formulas[0].random:
@@ -92,7 +95,7 @@ class LinearModel(GAM):
         """R's `logLik`. It is NaN for a quasi family."""
         return float("nan") if self._fit.family.name.startswith("quasi") else super().log_likelihood_
 
-    def _interval_df(self) -> float:
+    def _interval_df(self, *rows: Any) -> float:
         return denominator_df(self._fit)
 
     def predict(self, newdata: Any = None, *arguments: Any, **options: Any) -> Any:

@@ -19,9 +19,13 @@ from gam_core.router import Route, route
 from jaxgam.design.build import build_design
 from jaxgam.design.frame import prepare
 from jaxgam.design.random_term import freeze_random, grouped, runs, with_factors, with_random
+from jaxgam.fitted.fit import Fit, Training
+from jaxgam.fitted.scenario import Scenario
+from jaxgam.fitted.selection import term_labels
 from jaxgam.inference import mixed_tables
+from jaxgam.inference.predict import predict_matrix
 from jaxgam.inference.report import Summary
-from jaxgam.models.fit import Fit, Training
+from jaxgam.inference.satterthwaite import VarianceSlopes, row_df, variance_slopes
 from jaxgam.models.model import Model
 from jaxgam.models.options import choose, refuse_unknown, resolve_family, resolve_settings
 from jaxgam.models.progress import progress_bar
@@ -178,40 +182,27 @@ class MixedModel(Model):
         model._result = replace(self._fit, settings=settings, **model._search(self._problem("ML"), settings))
         return model
 
-    def predict(
+    def predict_matrix(
         self,
         newdata: Any = None,
-        pred_type: str = "response",
-        se_fit: bool = False,
         *,
+        terms: Any = None,
+        exclude: Any = None,
         varying: str = "include",
-        **options: Any,
-    ) -> Any:
-        """As `GAM.predict`.
-
-        `varying="exclude"` sets every random effect to zero, for the population level.
-        """
-        refuse_unknown(options, MixedModel.predict, Model.predict)
-        if choose("varying", varying, ("include", "exclude")) == "exclude":
-            named = options.get("exclude") or []
-            options["exclude"] = [
-                *([named] if isinstance(named, str) else named),
-                *(t.label for t, _ in grouped(self._fit.design)),
-            ]
-        return super().predict(newdata, pred_type, se_fit, **options)
-
-    def predict_matrix(self, newdata: Any = None, *, allow_new_levels: bool = False) -> np.ndarray:
+        allow_new_levels: bool = False,
+    ) -> np.ndarray:
         """The columns of the fixed effects."""
-        from jaxgam.models.predict import predict_matrix
-
-        return predict_matrix(without_random(self._fit), newdata, allow_new_levels)
+        fixed = without_random(self._fit)
+        chosen = Scenario(self._fit, terms=terms, exclude=exclude, varying=varying).labels
+        return predict_matrix(Scenario(fixed, newdata, terms=set(chosen) & set(term_labels(fixed.design))))
 
     def sample(
         self, newdata: Any = None, n: int = 1000, pred_type: str = "response", **options: Any
     ) -> np.ndarray:
         """As `GAM.sample`. The `coefficients` are the fixed effects."""
+        refuse_unknown(options, MixedModel.sample, Model.sample)
         draws = super().sample(newdata, n, pred_type, **options)
-        return draws[: len(self.coefficient_names_)] if pred_type.lower() == "coefficients" else draws
+        return draws[: len(self.coefficient_names_)] if str(pred_type).lower() == "coefficients" else draws
 
     def random_effects(self) -> pd.DataFrame:
         """The conditional modes: `group term level estimate std_error`."""
@@ -221,32 +212,52 @@ class MixedModel(Model):
         """A row for each standard deviation, with a log-scale Wald interval, correlations and the ICC."""
         fit = self._fit
         rows = mixed_tables.components(fit) + mixed_tables.residual_component(fit)
-        return mixed_tables.component_table(
-            fit, rows, fit.remember("log_sd_errors", self._log_sd_errors), level
-        )
+        self._measure_uncertainty()
+        return mixed_tables.component_table(fit, rows, fit.memo["log_sd_errors"], level)
 
-    def _log_sd_errors(self) -> np.ndarray:
+    def _measure_uncertainty(self) -> None:
+        """Of the variance parameters, once."""
         fit, x = self._fit, self._fit.memo["mixed"]
+        if "log_sd_errors" in fit.memo and ("slopes" in fit.memo or fit.training is None):
+            return
         with self._criterion(self._problem(self.method), fit.settings) as (_, criterion):
             if self._joint(fit.family):
                 criterion.hold_fixed_effects()
             found = Found(x, criterion.at(x), 0.0, 0.0, 0)
             V = uncertainty(lambda _: (criterion, 0.0), found, 0)
-            return mixed_tables.log_sd_errors([term for term, _ in grouped(fit.design)], found, V)
+            terms, p = [term for term, _ in grouped(fit.design)], fit.parametric[0][0].n_coef
+            fit.memo["log_sd_errors"] = mixed_tables.log_sd_errors(terms, found, V)
+            fit.memo["slopes"] = variance_slopes(found, V, p) if fit.family.quadratic else None
+
+    def _variance_slopes(self) -> VarianceSlopes | None:
+        if not self._fit.family.quadratic:
+            return None
+        self._measure_uncertainty()
+        if "slopes" not in self._fit.memo:
+            warn(
+                "This model was saved without Satterthwaite's degrees of freedom, so the normal is used. "
+"Fit it again."
+            )
+        return self._fit.memo.get("slopes")
+
+    def _interval_df(self, *rows: Any) -> Any:
+        slopes = self._variance_slopes()
+        return np.inf if slopes is None else row_df(self._fit, slopes, *rows)
 
     def _remember_all(self) -> None:
         super()._remember_all()
-        if self._fit.training is not None:
-            self._fit.remember("log_sd_errors", self._log_sd_errors)
+        self._measure_uncertainty()
 
-    def summary(self) -> Summary:
+    def summary(self, *, df: str = "satterthwaite") -> Summary:
         """Fit statistics, variance components and Wald tests.
 
-        Their p-values are by the normal distribution.
+        As in lmerTest, a linear model has t tests on Satterthwaite's degrees of freedom. `df="normal"` gives
+        z tests, which any other family always has.
         """
         from jaxgam.inference.model_summaries import summarize_mixed
 
-        return summarize_mixed(self)
+        by_t = choose("df", df, ("satterthwaite", "normal")) == "satterthwaite"
+        return summarize_mixed(self, self._variance_slopes() if by_t else None)
 
 
 def without_random(fit: Fit) -> Fit:

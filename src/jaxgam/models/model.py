@@ -8,10 +8,12 @@ import numpy as np
 
 from gam_core import Family, InputError
 from gam_core.protocols.family import HazardFamily
-from jaxgam.models import predict as prediction
+from jaxgam.fitted.fit import Fit
+from jaxgam.fitted.scenario import Scenario
+from jaxgam.inference import predict as prediction
 from jaxgam.models.curve_methods import CurveMethods
-from jaxgam.models.fit import Fit
 from jaxgam.models.inference_methods import InferenceMethods
+from jaxgam.models.options import choose
 
 
 class NotFitted(InputError, AttributeError):
@@ -153,6 +155,7 @@ class Model(InferenceMethods, CurveMethods):
         offset: Any = None,
         terms: Any = None,
         exclude: Any = None,
+        varying: str = "include",
         unconditional: bool = False,
         allow_new_levels: bool = False,
     ) -> Any:
@@ -165,35 +168,36 @@ class Model(InferenceMethods, CurveMethods):
             offset: A column's name or an array, if the fit was given one as an argument.
             terms: The labels of the only terms to count. The intercept is `(Intercept)`.
             exclude: The labels of terms to set to zero, such as a random effect.
+            varying: `exclude` sets every random effect to zero, for the population level.
             unconditional: Whether standard errors allow for the estimation of smoothing parameters.
             allow_new_levels: Whether an unseen level of a random effect gets the population level.
         """
-        if isinstance(self._fit.family, HazardFamily) and str(pred_type).lower() == "response":
+        scenario = Scenario(
+            self._fit, newdata, offset, None, terms, exclude, varying, allow_new_levels, unconditional
+        )
+        pred_type = choose("pred_type", pred_type, ("response", "link", "terms"))
+        if isinstance(self._fit.family, HazardFamily) and pred_type == "response":
             from jaxgam.inference.survival import predict_survival
 
-            if terms is not None or exclude is not None or unconditional:
-                raise InputError(
-                    "Survival probabilities take no terms=, exclude= or unconditional=. Use pred_type='link'."
-                )
-            return predict_survival(self._fit, newdata, se_fit, offset, allow_new_levels)
-        return prediction.predict(
-            self._fit,
-            newdata,
-            pred_type,
-            se_fit,
-            offset=offset,
-            terms=terms,
-            exclude=exclude,
-            unconditional=unconditional,
-            allow_new_levels=allow_new_levels,
-        )
+            return predict_survival(scenario, se_fit)
+        return prediction.predict(scenario, pred_type, se_fit)
 
-    def predict_matrix(self, newdata: Any = None, *, allow_new_levels: bool = False) -> np.ndarray:
+    def predict_matrix(
+        self,
+        newdata: Any = None,
+        *,
+        terms: Any = None,
+        exclude: Any = None,
+        varying: str = "include",
+        allow_new_levels: bool = False,
+    ) -> np.ndarray:
         """The matrix that maps `coefficients_` to the linear predictor, without offsets.
 
         An aliased column is zero. With several predictors, each reads its own columns.
         """
-        return prediction.predict_matrix(self._fit, newdata, allow_new_levels)
+        return prediction.predict_matrix(
+            Scenario(self._fit, newdata, None, None, terms, exclude, varying, allow_new_levels)
+        )
 
     def predict_file(
         self,
@@ -203,6 +207,10 @@ class Model(InferenceMethods, CurveMethods):
         se_fit: bool = False,
         *,
         keep: Sequence[str] = (),
+        terms: Any = None,
+        exclude: Any = None,
+        varying: str = "include",
+        unconditional: bool = False,
         allow_new_levels: bool = False,
     ) -> int:
         """Predict from files to a Parquet, CSV or TSV file, a block at a time. Returns the number of rows.
@@ -211,8 +219,9 @@ class Model(InferenceMethods, CurveMethods):
         """
         from jaxgam.io.predictions import stream_predictions
 
+        options = {"terms": terms, "exclude": exclude, "varying": varying, "unconditional": unconditional}
         return stream_predictions(
-            self, source, target, pred_type, se_fit, keep, allow_new_levels=allow_new_levels
+            self, source, target, pred_type, se_fit, keep, allow_new_levels=allow_new_levels, **options
         )
 
     def update(self, more_data: Any, weights: Any = None, offset: Any = None) -> "Model":

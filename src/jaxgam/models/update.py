@@ -14,15 +14,20 @@ from gam_core.errors import collect_notes, note
 from gam_core.problem import MemoryRows, RowBlock, Rows
 from jaxgam.data.containers import open_data
 from jaxgam.data.source import Source
-from jaxgam.data.table import Table
 from jaxgam.design.file_rows import FileRows, survey_variables
 from jaxgam.design.frame import Prepared
+from jaxgam.fitted.fit import Fit, Training
 from jaxgam.inference import typical
-from jaxgam.inference.goodness import RowStatistics, gaussian_log_likelihood
-from jaxgam.models.fit import Fit, Training
+from jaxgam.inference.goodness import (
+    RowStatistics,
+    gaussian_log_likelihood,
+    null_centre,
+    null_deviance,
+    null_has_constant,
+)
 from jaxgam.models.trouble import report_trouble
 
-KEPT_IN_MEMO = ("correlation", "whitened", "path_options")
+KEPT_IN_MEMO = ("correlation", "whitened", "path_options", "linear", "has_mean")
 
 
 class ChainedRows(Rows):
@@ -46,21 +51,19 @@ class ChainedRows(Rows):
 
 def _read(fit: Fit, data: Any, weights: Any, offset: Any, series: Any, missing: str) -> tuple[Prepared, int]:
     """The new rows, and how many were dropped."""
-    variables, files = fit.variables, open_data(data)
-    if isinstance(files, Source) and not files.small and weights is None and offset is None:
-        survey = survey_variables(variables, (), missing, files)
-        n, dropped = survey.n_complete, survey.n_read - survey.n_complete
-        table = survey.sample() if n else Table({}, 0)
-    else:
-        named = [given for given in (weights, offset, series) if isinstance(given, str)]
-        files, table = None, files.read([*variables.inputs, *named])
+    variables, source = fit.variables, open_data(data)
+    if isinstance(source, Source) and not source.small and weights is None and offset is None:
+        survey = survey_variables(variables, (), missing, source)
+        if not survey.n_complete:
+            raise InputError("The new data has no complete row.")
+        table = survey.sample()
+        block, kept = variables.row_block(table, fit.family)
+        rows = FileRows(source, variables, fit.family, survey.n_complete, block, {})
+        return Prepared((), variables, rows, table, kept), survey.n_read - survey.n_complete
+    table = source.read([*variables.inputs, *(n for n in (weights, offset, series) if isinstance(n, str))])
     if not table.n_rows:
         raise InputError("The new data has no complete row.")
     block, kept = variables.row_block(table, fit.family, weights, offset)
-    if files is not None:
-        return Prepared(
-            (), variables, FileRows(files, variables, fit.family, n, block, {}), table, kept
-        ), dropped
     if not block.obs.weights.any() or (missing == "raise" and not kept.all()):
         raise InputError("The new data has missing values (NaN), or no complete row of positive weight.")
     return Prepared((), variables, MemoryRows(*block), table, kept), int((~kept).sum())
@@ -132,25 +135,34 @@ def _from_statistics(model: Any, old: Fit, new: Fit) -> Fit:
     }
     if "whitened" in fit.memo:
         note("The earlier rows are not kept, so the deviances and R-squared are those of the whitened rows.")
-    fit.memo.update(_statistics_without_rows(fit))
+    fit.memo.update(_statistics_without_rows(old, fit))
     return replace(fit, training=None)
 
 
-def _statistics_without_rows(fit: Fit) -> dict[str, Any]:
-    """The intercept is the first coefficient, so the Gram matrix holds the null model and the column sums."""
+def _statistics_without_rows(old: Fit, fit: Fit) -> dict[str, Any]:
+    """`fit` has the new rows alone. An intercept is the first coefficient, so the Gram matrix then holds
+    the null model and the column sums.
+    """
     estimate, penalties, totals = fit.estimate, fit.design.penalties, fit.estimate.totals
     null, gradient = expand_loss(estimate, penalties, np.zeros(penalties.n_coef))
-    term = fit.parametric[0][0]
+    (w1, m1), (w2, m2), term = null_centre(old), null_centre(fit), fit.parametric[0][0]
     if term.has_intercept:
         first = np.eye(1, penalties.n_coef)[0]
         sums = estimate.gram @ first
         null = expand_loss(estimate, penalties, -gradient[0] / sums[0] * first)[0]
-    means = sums / sums[0] * term.whiten[0, 0] if term.has_intercept else typical.column_means(fit)
+        means = sums / sums[0] * term.whiten[0, 0]
+    else:
+        share = old.estimate.totals.n / totals.n
+        means = share * typical.column_means(old) + (1 - share) * typical.column_means(fit)
+        if null_has_constant(fit):
+            null = (null_deviance(old) + null_deviance(fit) + w1 * w2 / (w1 + w2) * (m1 - m2) ** 2) / 2
+            null = np.nan if "whitened" in fit.memo else null
     r_squared = 1 - totals.deviance / fit.residual_df / (2 * null / (totals.n - 1))
     statistics = RowStatistics(gaussian_log_likelihood(fit), float(r_squared), hash(totals.deviance))
     return {
         "null_deviance": float(2 * null),
         "row_statistics": statistics,
+        "null_centre": (w1 + w2, (w1 * m1 + w2 * m2) / (w1 + w2)),
         "column_means": means,
         "plain_deviance": totals.deviance,
     }

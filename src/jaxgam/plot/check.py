@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from gam_core import InputError
+from jaxgam.fitted.fit import Fit
 from jaxgam.inference.residuals import ENVELOPE_ROWS, KINDS, envelope, residuals_at, some_rows
-from jaxgam.models.fit import Fit
 from jaxgam.models.options import choose
 from jaxgam.plot.layout import FAINT, INK, WASH, label, make_axes
 

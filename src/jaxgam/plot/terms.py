@@ -9,17 +9,18 @@ import numpy as np
 import pandas as pd
 
 from gam_core import Factor, InputError, warn
-from gam_core.arrays import to_dense
-from gam_core.covariates import take
+from gam_core.covariates import Frame, take
 from gam_core.problem import RowBlock
 from jaxgam.design.parametric import ParametricTerm
 from jaxgam.design.random_term import grouped
 from jaxgam.design.smooth_term import SmoothTerm, unroll
+from jaxgam.fitted.fit import Fit
+from jaxgam.fitted.selection import chosen_labels
 from jaxgam.inference import curves, typical
+from jaxgam.inference.intervals import mapped_band
+from jaxgam.inference.partial import partial_contrast, predictor_of, response_map, setting_of
 from jaxgam.inference.residuals import some_rows
-from jaxgam.models.fit import Fit
 from jaxgam.models.options import choose
-from jaxgam.models.selection import chosen_labels
 from jaxgam.plot import panels
 from jaxgam.plot.layout import make_axes
 
@@ -73,7 +74,7 @@ def plot_terms(
 class _Painter:
     def __init__(self, fit: Fit, style: Style) -> None:
         self.fit, self.style, self.on_link = fit, style, style.scale == "link"
-        self.height = "Partial effect" if self.on_link else "Response"
+        self.height = "Partial effect"
         self.rows: RowBlock | None = None
         if fit.training is not None or style.residuals:
             self.rows, self.eta = some_rows(fit, MAX_MARKS, np.random.default_rng(0))
@@ -93,7 +94,7 @@ class _Painter:
         if self.on_link:
             table = curves.term_table(fit, term, columns, points, style.band, style.with_mean)
         else:
-            table = self._response(points, columns, term.shape_matrix(list(points.values())), term)
+            table = self._response(points, points, columns, setting_of(fit, term))
         if display == "map" and term.smooth.outlines():
             shapes: dict[str, Any] = {"name": term.covariates[0], "shapes": term.smooth.outlines()}
             yield partial(panels.regions, table=table, title=title, centred=self.on_link, **shapes)
@@ -116,36 +117,30 @@ class _Painter:
             c: typical.spread_over(known[c]["range"], 5)[1::2] for c in inputs[2:] if "levels" not in known[c]
         }
         vary = [column for column in inputs if column not in slices]
-        grid = typical.grid(fit, vary, self.style.n // max(n_numbers, 1), slices)
-        frame, complete = fit.variables.evaluate(fit.variables.table(grid), variables)
-        X = term.term_matrix(name, frame, int(complete.sum()))
+        grid = typical.grid(fit, vary, self.style.n // max(n_numbers, 1), slices, population=False)
+        along = [v for v in term.variables if set(fit.variables.columns_of(v)) <= set(inputs)]
+        frame, complete = fit.variables.evaluate(fit.variables.table(grid), along)
         if self.on_link:
+            X = term.term_matrix(name, frame, int(complete.sum()))
             table = curves.evaluate(fit, {}, [(columns, X)], self.style.band)
         else:
-            table = self._response({}, columns, X, term, name)
+            table = self._response({}, frame, columns, {})
         for column in inputs:
             values = grid[column][complete].reset_index(drop=True)
             table[column] = values.astype("category") if "levels" in known[column] else values
         data = self.rows.frame if self.rows and set(inputs) <= self.rows.frame.keys() else None
         yield from self._by_shape(table, inputs, name, data, None, [])
 
-    def _response(self, points: Any, columns: slice, X: Any, term: Any, name: str = "") -> pd.DataFrame:
-        """The term, plus everything else in its predictor at its mean, through the inverse link."""
-        fit = self.fit
-        if name:  # the rest includes the other parametric columns
-            own = next(positions for label, _, positions in term.assign if label == name)
-            means = np.linalg.solve(term.to_user.T, typical.column_means(fit)[columns])
-            X = X + np.where(np.isin(np.arange(len(means)), own), 0, means) @ term.to_user
-        contrast = [(columns, X), *curves.mean_of_the_rest(fit, columns, X.shape[0])]
-        table = curves.evaluate(fit, points, contrast, self.style.band)
+    def _response(self, shown: Frame, points: Frame, columns: slice, setting: Frame) -> pd.DataFrame:
+        """The prediction at `points`, in a table that begins with the columns that are `shown`."""
+        fit, k, n = self.fit, predictor_of(self.fit, columns), len(next(iter(points.values())))
+        table = curves.evaluate(
+            fit, dict(shown), partial_contrast(fit, k, points, n, setting), self.style.band
+        )
+        response, self.height = response_map(fit, k)
         with np.errstate(all="ignore"):
-            values = np.asarray(self._link(columns).inverse(table[ESTIMATES].to_numpy()))
-        table[ESTIMATES] = np.column_stack([values[:, 0], np.sort(values[:, 1:], axis=1)])
+            table[ESTIMATES] = mapped_band(response, *table[ESTIMATES].to_numpy().T).T
         return table
-
-    def _link(self, columns: slice) -> Any:
-        k = next(k for k, own in enumerate(self.fit.design.predictor_slices) if columns.start < own.stop)
-        return self.fit.family.links[k]
 
     def _data(self, term: SmoothTerm, columns: slice) -> tuple[Mapping[str, Any] | None, Any]:
         """The covariates of the rows that the term applies to, and their partial residuals."""
@@ -164,8 +159,10 @@ class _Painter:
         working = fit.family.residuals(obs, self.eta, theta, "working") * root / root.mean()
         heights = working[rows] + term.matrix(frame, len(rows)) @ b[columns]
         if not self.on_link:
-            rest = sum(to_dense(X)[0] @ b[own] for own, X in curves.mean_of_the_rest(fit, columns, 1))
-            heights = self._link(columns).inverse(heights + rest)
+            k = predictor_of(fit, columns)
+            contrast = partial_contrast(fit, k, data, len(rows), setting_of(fit, term))
+            with np.errstate(all="ignore"):
+                heights = response_map(fit, k)[0](working[rows] + sum(X @ b[own] for own, X in contrast))
         return data, heights
 
     def _by_shape(

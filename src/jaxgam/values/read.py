@@ -144,8 +144,8 @@ def read_time(value: Any) -> Time | None:
     first = next(iter(value), None)
     if not isinstance(getattr(first, "as_py", lambda: first)(), (*MOMENTS, *SPANS, pd.Period)):
         return None
-    found = read_vector(value, "a list of times")
-    return found.in_own_unit() if isinstance(found, Time) else None
+    times = read_vector(value, "a list of times")
+    return times.in_own_unit() if isinstance(times, Time) else None
 
 
 def read_dates(text: Any, layout: str | None = None) -> Time:

@@ -20,10 +20,17 @@ def is_numpy(*arrays: Array) -> bool:
     return all(isinstance(a, np.ndarray | np.generic | float | int) for a in arrays)
 
 
+def _own_libraries(arrays: Iterable[Array]) -> tuple[ModuleType, ModuleType] | None:
+    """An array that is being traced for its derivatives brings its own stand-ins for the two modules."""
+    return next((array.libraries for array in arrays if hasattr(array, "libraries")), None)
+
+
 def namespace(*arrays: Array) -> ModuleType:
     """`numpy`, or `jax.numpy` if any argument is a JAX array. JAX is imported only then."""
     if is_numpy(*arrays):
         return np
+    if libraries := _own_libraries(arrays):
+        return libraries[0]
     import jax.numpy
 
     return jax.numpy
@@ -35,6 +42,8 @@ def special(*arrays: Array) -> ModuleType:
         import scipy.special
 
         return scipy.special
+    if libraries := _own_libraries(arrays):
+        return libraries[1]
     import jax.scipy.special
 
     return jax.scipy.special

@@ -18,6 +18,14 @@ class PluginError(InputError):
     """A plugin is missing, broken, or claims a name that is taken."""
 
 
+class UnusedArgument(InputError):
+    """A smooth was given an `m`, or entries of `xt`, that it has no use for. `usable` are those it has."""
+
+    def __init__(self, message: str, argument: str = "", usable: Iterable[str] = ()) -> None:
+        super().__init__(message)
+        self.argument, self.usable = argument, tuple(usable)
+
+
 class FitError(InputError):
     """The model has no usable fit to these data."""
 

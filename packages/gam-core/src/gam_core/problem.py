@@ -58,6 +58,11 @@ class Term(ABC):
         """The term split into margins that can be discretized one by one; None if it must stay exact."""
         return None
 
+    @property
+    def groups(self) -> tuple[str, ...]:
+        """The variables over whose levels it is a random effect. Any numbers among them are its slopes."""
+        return ()
+
     def refuse_new_levels(self, frame: Frame) -> None:  # noqa: B027
         """Raise `InputError` for an unseen combination of levels, if the term has no columns for one."""
 

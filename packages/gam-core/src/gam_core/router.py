@@ -1,12 +1,11 @@
 """The choice of an execution path, from sizes alone."""
 
-import os
 import warnings
 from collections.abc import Collection
-from pathlib import Path
 from typing import NamedTuple
 
 from gam_core.errors import GAMWarning, InputError, PluginError
+from gam_core.machine import available_memory
 from gam_core.problem import Problem
 from gam_core.protocols.path import Cost, ExecutionPath
 from gam_core.registry import install_hint, registry
@@ -23,26 +22,6 @@ class Route(NamedTuple):
 
     path: type[ExecutionPath]
     reason: str
-
-
-def available_memory() -> float:
-    """The bytes that this process could still take: `JAXGAM_MEMORY_BYTES`, or what the system reports."""
-    stated = os.environ.get("JAXGAM_MEMORY_BYTES")
-    if stated:
-        try:
-            return float(stated)
-        except ValueError:
-            raise InputError(f"JAXGAM_MEMORY_BYTES must be a number, such as 4e9, not {stated!r}.") from None
-    try:
-        free = 1024.0 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
-    except (OSError, IndexError, ValueError):
-        free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2 if hasattr(os, "sysconf") else 8e9
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        try:
-            free = min(free, float(Path(limit).read_text()))
-        except (OSError, ValueError):
-            continue
-    return free
 
 
 def route(problem: Problem, requested: str = "auto", exclude: Collection[str] = ()) -> Route:

@@ -8,12 +8,14 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
 from functools import cache
 from itertools import chain, islice
 from typing import Any, TypeVar
 
 import numpy as np
+
+from gam_core.blas import single_threaded_blas
+from gam_core.machine import n_threads
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -21,53 +23,10 @@ R = TypeVar("R")
 _local = threading.local()
 
 
-def n_threads() -> int:
-    """`JAXGAM_NUM_THREADS` or `OMP_NUM_THREADS` if set, otherwise the cores that this process may use."""
-    for name in ("JAXGAM_NUM_THREADS", "OMP_NUM_THREADS"):
-        if os.environ.get(name, "").isdigit():
-            return max(int(os.environ[name]), 1)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 @cache
 def _pool(size: int, process: int) -> ThreadPoolExecutor:
     """Keyed by process, because a forked child has none of its parent's threads."""
     return ThreadPoolExecutor(size, "jaxgam", initializer=lambda: setattr(_local, "inside", True))
-
-
-@cache
-def _blas_libraries() -> list[Any]:
-    import scipy.linalg  # noqa: F401  (SciPy has a BLAS of its own, which must be loaded to be found)
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController().select(user_api="blas").lib_controllers
-
-
-class _BlasLimit:
-    """The limit is one for the whole process, so the last of several concurrent fits restores it."""
-
-    lock = threading.Lock()
-    holders = 0
-    before: list[int] = []
-
-
-@contextmanager
-def single_threaded_blas() -> Iterator[None]:
-    """Hold BLAS to one thread, then restore the user's setting."""
-    with _BlasLimit.lock:
-        if not _BlasLimit.holders:
-            _BlasLimit.before = [library.get_num_threads() for library in _blas_libraries()]
-            for library in _blas_libraries():
-                library.set_num_threads(1)
-        _BlasLimit.holders += 1
-    try:
-        yield
-    finally:
-        with _BlasLimit.lock:
-            _BlasLimit.holders -= 1
-            if not _BlasLimit.holders:
-                for library, count in zip(_blas_libraries(), _BlasLimit.before):
-                    library.set_num_threads(count)
 
 
 def ordered_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
@@ -82,21 +41,20 @@ def ordered_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     floating_point: Any = np.geterr()
 
     def run(item: T) -> R:
-        with np.errstate(**floating_point):
+        with np.errstate(**floating_point), single_threaded_blas():
             return function(item)
 
     pool, pending = _pool(size, os.getpid()), deque[Future[R]]()
-    with single_threaded_blas():
-        try:
-            for item in stream:
-                pending.append(pool.submit(run, item))
-                if len(pending) > 2 * size:
-                    yield pending.popleft().result()
-            while pending:
+    try:
+        for item in stream:
+            pending.append(pool.submit(run, item))
+            if len(pending) > 2 * size:
                 yield pending.popleft().result()
-        finally:
-            for future in pending:
-                future.cancel()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
 
 
 def _drain(items: list[T]) -> Iterator[T]:

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from gam_core.machine import available_memory
 from gam_core.problem import EvenRows, RowBlock, Rows
-from gam_core.router import available_memory
 from gam_distributed.manifest import Manifest, check_versions
 
 

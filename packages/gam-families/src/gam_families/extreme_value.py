@@ -29,6 +29,7 @@ class ExtremeValue(SeveralFamily):
     link: Any = None
 
     name = "gevlss"
+    outputs = ("Location", "Log scale", "Shape")
     choices = (("identity", "log"), ("identity",), ("logit", "identity"))
 
     def own_link(self, k: int, name: str) -> Link | None:

@@ -32,6 +32,8 @@ class GammaLocationScale(SeveralFamily):
     b: float = -7.0
 
     name = "gammals"
+    link_gives_mean = True
+    outputs = ("Mean", "Log scale")
     choices = (("identity",), ("log", "identity"))
 
     def own_link(self, k: int, name: str) -> Link | None:

@@ -20,6 +20,8 @@ class GaussianLocationScale(SeveralFamily):
     b: float = 0.01
 
     name = "gaulss"
+    link_gives_mean = True
+    outputs = ("Mean", "1 / standard deviation")
     choices = (("identity", "log", "inverse", "sqrt"), ("logb",))
 
     def own_link(self, k: int, name: str) -> Link | None:

@@ -18,6 +18,7 @@ class Multinomial(Family):
     K: int = 1
 
     name = "multinom"
+    classes = "nominal"
     discrete = True
 
     def __post_init__(self) -> None:
@@ -40,6 +41,9 @@ class Multinomial(Family):
     def start(self, obs: Observations) -> Start:
         shares = require_every_class(obs.y, obs.weights, self.K + 1, self.name)
         return Start(np.log(shares[1:] / shares[0]), np.zeros(0))
+
+    def deviance(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        return -2 * self.log_density(obs, eta, theta, 1.0)
 
     def null_eta(self, obs: Observations, eta: np.ndarray, start: Start) -> np.ndarray:
         return start.eta[:, None] + 0 * eta

@@ -20,6 +20,7 @@ class OrderedCategorical(ExtendedFamily):
     R: Any = None
 
     name = "ocat"
+    classes = "ordered"
     discrete = True
     valid_links = ("identity",)
 

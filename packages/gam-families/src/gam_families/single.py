@@ -14,6 +14,7 @@ class SingleFamily(Family):
 
     link: Any
     valid_links: ClassVar[tuple[str, ...]] = BUILT_IN
+    link_gives_mean = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "link", resolve_link(self.link, self.name, self.valid_links))

@@ -24,6 +24,7 @@ class SinhArcsinh(SeveralFamily):
     phiPen: float = 0.001
 
     name = "shash"
+    outputs = ("Location", "Log scale", "Skewness", "Log kurtosis")
     choices = (("identity",), ("logeb",), ("identity",), ("identity",))
 
     def own_link(self, k: int, name: str) -> Link | None:

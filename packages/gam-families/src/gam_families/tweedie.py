@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gam_core import Array, Family, Observations, namespace
-from gam_core.arrays import special
+from gam_core.arrays import is_numpy, special
 from gam_families import tweedie_series
 from gam_families.classical import ClassicalFamily, if_positive, power_variance, scale_per_row
 from gam_families.single import ExtendedFamily, SingleFamily
@@ -45,8 +45,23 @@ class _Distribution(SingleFamily):
     def normalizer(self, obs: Observations, theta: Array, log_scale: Array) -> Array:
         return obs.weights * tweedie_series.saturated(obs.y, self.power(theta), log_scale)
 
-    normalizer_derivatives = Family.normalizer_derivatives
-    log_density = Family.log_density
+    def power_slopes(self, theta: Array) -> tuple[float, float]:
+        """The first two derivatives of the power in theta."""
+        return 0.0, 0.0
+
+    def normalizer_derivatives(
+        self, obs: Observations, theta: Array, log_scale: Array
+    ) -> tuple[Array, Array, Array]:
+        if not is_numpy(obs.y, theta, log_scale):
+            return Family.normalizer_derivatives(self, obs, theta, log_scale)
+        value, gradient, hessian = tweedie_series.saturated_derivatives(
+            obs.y, obs.weights, self.power(theta), log_scale
+        )
+        (slope, bend), first = self.power_slopes(theta), 1 - self.n_theta
+        hessian = hessian * np.outer([slope, 1], [slope, 1]) + np.diag([bend * gradient[0], 0])
+        return value, (gradient * [slope, 1])[first:], hessian[first:, first:]
+
+    log_density = ClassicalFamily.log_density
 
     def cdf(self, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> tuple[Array, Array]:
         rate, shape, size = self._compound(obs, eta, theta, scale)
@@ -96,6 +111,11 @@ class Tweedie(_Distribution, ExtendedFamily):
 
     def power(self, theta: Array) -> Array:
         return self.a + (self.b - self.a) * special(working := self.working(theta)).expit(working[0])
+
+    def power_slopes(self, theta: Array) -> tuple[float, float]:
+        share = (self.power(theta) - self.a) / (self.b - self.a)
+        slope = (self.b - self.a) * share * (1 - share)
+        return slope, slope * (1 - 2 * share)
 
     def loss(self, obs: Observations, eta: Array, theta: Array) -> Array:
         return obs.weights * _half_deviance(obs.y, self.link.inverse(eta[0]), self.power(theta))

@@ -21,6 +21,7 @@ class ZeroAdjustedGamma(SeveralFamily):
     link: Any = None
 
     name = "zaga"
+    outputs = ("Mean of positive values", "Coefficient of variation", "Probability of zero")
     choices = (("log", "identity", "inverse"), ("log",), ("logit", "probit", "cloglog", "cauchit"))
 
     def check_response(self, y: np.ndarray) -> None:

@@ -45,7 +45,7 @@ class Cubic(Smooth):
 
     @classmethod
     def setup(cls, spec: SmoothSpec, covariates: Sequence[Covariate]) -> Self:
-        spec.expect(1)
+        spec.expect(1, m=spec.m == 2)  # the order that its penalty has
         knots = given_knots(spec)
         if knots is None:
             distinct = distinct_values(covariates[0])

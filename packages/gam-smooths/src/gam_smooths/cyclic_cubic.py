@@ -27,7 +27,7 @@ class CyclicCubic(Smooth):
 
     @classmethod
     def setup(cls, spec: SmoothSpec, covariates: Sequence[Covariate]) -> Self:
-        spec.expect(1)
+        spec.expect(1, m=spec.m == 2)  # the order that its penalty has
         knots, x = given_knots(spec), covariates[0]
         if knots is None or len(knots) == 2:
             if knots is not None and (x.min() < knots[0] or x.max() > knots[1]):

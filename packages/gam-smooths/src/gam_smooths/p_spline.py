@@ -58,7 +58,7 @@ class CyclicPSpline(Smooth):
         k = size_for(spec, x, 10, max(degree, differences) + 1)
         if knots is None or len(knots) == 2:
             low, high = (x.min(), x.max()) if knots is None else knots
-        knots = np.linspace(low, high, k + 1)
+            knots = np.linspace(low, high, k + 1)
         if len(knots) != k + 1:
             spec.refuse(
                 f"with k={k} it needs {k + 1} knots, or the two ends of its period; not {len(knots)}."

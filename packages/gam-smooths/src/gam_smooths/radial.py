@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from itertools import product
+from typing import Any
 
 import numpy as np
 
 from gam_core import Covariate, SmoothSpec
 from gam_core.arrays import null_space_of
 from gam_smooths.piecewise import distinct_values
-from gam_smooths.subsample import r_sample
+from gam_smooths.subsample import printed_order, r_sample
 
 KNOT_OPTIONS = ("max.knots", "seed")
 MAX_KNOTS = 20_000
@@ -17,10 +18,10 @@ KERNEL_ENTRIES = 1 << 16
 Kernel = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-def choose_knots(spec: SmoothSpec, covariates: Sequence[Covariate]) -> np.ndarray:
+def choose_knots(spec: SmoothSpec, covariates: Sequence[Covariate], origin: Any = 0.0) -> np.ndarray:
     """The user's knots, or the distinct points, thinned as mgcv does if there are too many.
 
-    Rows are sorted.
+    Rows are sorted. Which are drawn depends on the `origin` that they are measured from.
     """
     given = [spec.knots[name] for name in spec.variables if name in spec.knots]
     if given and (len(given) < len(spec.variables) or len(set(map(len, given))) > 1):
@@ -38,7 +39,10 @@ def choose_knots(spec: SmoothSpec, covariates: Sequence[Covariate]) -> np.ndarra
         spec.refuse(f"there may be up to {MAX_KNOTS:,} knots, and max.knots and seed must be whole numbers.")
     if isinstance(spec.k, int) and len(points) >= spec.k > most and not given:
         spec.refuse(f"k={spec.k} exceeds the {most} knots. Raise them with xt=list(max.knots={spec.k}).")
-    return points if given or len(points) <= most else points[np.sort(r_sample(len(points), most, seed))]
+    if given or len(points) <= most:
+        return points
+    drawn = r_sample(len(points), most, seed)
+    return points[np.sort(drawn if len(columns) == 1 else printed_order(points - origin)[drawn])]
 
 
 def centre_of(spec: SmoothSpec, covariates: Sequence[Covariate]) -> np.ndarray:

@@ -44,3 +44,27 @@ def r_sample(n: int, size: int, seed: int = 1) -> np.ndarray:
         drawn.append(moved.get(value, value))
         moved[value] = moved.get(remaining, remaining)
     return np.array(drawn)
+
+
+def printed_order(points: np.ndarray) -> np.ndarray:
+    """The order in which mgcv lists points of several coordinates: by their text, as R prints them."""
+    ranks = []
+    for column in points.T:
+        distinct, places = np.unique(column, return_inverse=True)
+        texts = np.array([_printed(value) for value in distinct.tolist()], dtype="S")
+        ranks.append(np.unique(texts, return_inverse=True)[1][places])
+        if len(distinct) == len(points):
+            break
+    return np.lexsort(ranks[::-1])
+
+
+def _printed(value: float) -> str:
+    """To 15 digits, in the shorter of the fixed and the scientific form."""
+    text = f"{value + 0.0:.15g}"
+    if 1e-3 <= abs(value) < 1e5:
+        return text
+    forms = (
+        np.format_float_positional(float(text), trim="-"),
+        np.format_float_scientific(float(text), trim="-"),
+    )
+    return min(forms, key=len)

@@ -1,7 +1,7 @@
 """Tensor product smooths (Wood 2006, Biometrics 62): a penalty for each margin, whatever its units."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, ClassVar, Self
@@ -21,7 +21,7 @@ from gam_core import (
     saveable,
 )
 from gam_core.arrays import null_space_of, to_dense
-from gam_core.errors import note
+from gam_core.errors import UnusedArgument, note
 from gam_core.protocols.smooth import MAX_K, row_product
 
 
@@ -46,6 +46,18 @@ class Rebased(Smooth):
         if len(smooth.penalties()) != 1 or smooth.constraint() is not None:
             spec.refuse(f"bs={spec.bs!r} has several penalties, so it cannot be part of another smooth.")
         return cls(smooth, None, smooth.penalties()[0])
+
+    @property
+    def accepts_new_levels(self) -> bool:  # type: ignore[override]
+        return self.inner.accepts_new_levels
+
+    @property
+    def centred(self) -> bool:  # type: ignore[override]
+        return self.inner.centred
+
+    @property
+    def checks_levels(self) -> bool:  # type: ignore[override]
+        return self.inner.checks_levels
 
     def then(self, transform: np.ndarray, penalty: Penalty | None = None) -> "Rebased":
         """A further change of coefficients."""
@@ -117,15 +129,58 @@ def margin_specs(spec: SmoothSpec, options: Collection[str]) -> list[tuple[Smoot
     return margins
 
 
+def set_up_margins(
+    spec: SmoothSpec, options: Collection[str], covariates: Sequence[Covariate]
+) -> list[tuple[Rebased, SmoothSpec, tuple[int, ...]]]:
+    """Each margin, with its specification and the positions of its covariates.
+
+    As in mgcv, a margin ignores an `m` or an `xt` that it has no use for. Some margin must use each `xt`.
+    """
+    margins, refusals = [], list[UnusedArgument]()
+    for own, positions in margin_specs(spec, options):
+        part = None
+        while part is None:
+            try:
+                part = Rebased.setup(own, [covariates[j] for j in positions])
+            except UnusedArgument as error:
+                own, refusals = _without(own, error), [*refusals, error]
+        margins.append((part, own, positions))
+    given = {key for own, _ in margin_specs(spec, options) for key in _entries(own.xt)}
+    if given - {key for _, own, _ in margins for key in _entries(own.xt)}:
+        raise max(
+            (error for error in refusals if error.argument == "xt"), key=lambda error: len(error.usable)
+        )
+    if any(error.argument == "m" for error in refusals) and all(own.m is None for _, own, _ in margins):
+        note(f"{spec.label}: m was ignored, as none of its margins takes one.")
+    return margins
+
+
+def _entries(xt: Any) -> Collection[str]:
+    return () if xt is None else xt.keys() if isinstance(xt, Mapping) else ("",)
+
+
+def _without(spec: SmoothSpec, error: UnusedArgument) -> SmoothSpec:
+    if getattr(spec, error.argument) is None:
+        raise error
+    if error.argument == "m":
+        return replace(spec, m=None)
+    return replace(spec, xt={key: spec.xt[key] for key in _entries(spec.xt) if key in error.usable} or None)
+
+
 @dataclass(frozen=True, eq=False)
 class Product(Smooth):
     """A row-wise Kronecker product of `parts`, where part j reads the covariates at `positions[j]`."""
 
-    parts: tuple[Smooth, ...]
+    parts: tuple[Any, ...]
     positions: tuple[tuple[int, ...], ...]
 
     takes_factors = True
     accepts_new_levels = True
+
+    @property
+    def centred(self) -> bool:  # type: ignore[override]
+        """As in mgcv, not if one margin needs no centring, as a random effect does not."""
+        return all(part.centred for part in self.parts)
 
     def basis(self, covariates: Sequence[Covariate]) -> Basis:
         return reduce(row_product, (part.basis([covariates[j] for j in own]) for part, own in self.margins()))
@@ -144,13 +199,14 @@ class Tensor(Product):
 
     @classmethod
     def setup(cls, spec: SmoothSpec, covariates: Sequence[Covariate]) -> Self:
-        margins = margin_specs(spec, ("np", "fx", "mc") if cls.centres_margins else ("np", "fx"))
+        margins = set_up_margins(
+            spec, ("np", "fx", "mc") if cls.centres_margins else ("np", "fx"), covariates
+        )
         centred = per_margin(spec, "mc", spec.options.get("mc", cls.centres_margins), len(margins))
         fixed = per_margin(spec, "fx", spec.options.get("fx", False), len(margins))
         parts = []
-        for (own, positions), centre in zip(margins, centred):
+        for (part, own, positions), centre in zip(margins, centred):
             columns = [covariates[j] for j in positions]
-            part = Rebased.setup(own, columns)
             if centre and part.inner.centred:
                 part = part.then(null_space_of(part.moments(own, columns)[0]))
             if (
@@ -163,7 +219,7 @@ class Tensor(Product):
             diagonal = part.penalty.as_diagonal()
             largest = np.linalg.eigvalsh(part.penalty.toarray())[-1] if diagonal is None else diagonal.max()
             parts.append(replace(part, penalty=part.penalty.scaled(1 / largest)))
-        return cls(tuple(parts), tuple(positions for _, positions in margins), tuple(not fx for fx in fixed))
+        return cls(tuple(parts), tuple(positions for *_, positions in margins), tuple(not fx for fx in fixed))
 
     def penalties(self) -> Sequence[Penalty]:
         cores = [part.penalties()[0] for part in self.parts]
@@ -179,9 +235,17 @@ class Tensor(Product):
 class TensorInteraction(Tensor):
     """`ti()`: each margin is centred, so the term leaves out the main effects."""
 
+    nests: bool = False  # type: ignore[misc]
+    """Only a margin that keeps its constant can repeat what smaller terms span."""
+
     centred = False
-    nests = False
     centres_margins = True
+
+    @classmethod
+    def setup(cls, spec: SmoothSpec, covariates: Sequence[Covariate]) -> Self:
+        smooth = super().setup(spec, covariates)
+        whole = [part.penalties()[0].size == part.inner.penalties()[0].size for part in smooth.parts]
+        return replace(smooth, nests=any(whole))
 
 
 def _by_values(spec: SmoothSpec, part: Rebased, x: np.ndarray) -> Rebased:

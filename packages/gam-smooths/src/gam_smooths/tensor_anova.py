@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from gam_core import Covariate, DiagonalPenalty, Penalty, SmoothSpec
-from gam_smooths.tensor import Product, Rebased, margin_specs
+from gam_smooths.tensor import Product, Rebased, set_up_margins
 
 
 def separate(part: Rebased, spec: SmoothSpec, covariates: Sequence[Covariate], orthogonal: bool) -> Rebased:
@@ -51,11 +51,13 @@ class TensorAnova(Product):
 
     @classmethod
     def setup(cls, spec: SmoothSpec, covariates: Sequence[Covariate]) -> Self:
-        margins, parts = margin_specs(spec, ("full",)), []
-        for own, positions in margins:
+        margins, parts = set_up_margins(spec, ("full",), covariates), []
+        for part, own, positions in margins:
             columns = [covariates[j] for j in positions]
-            parts.append(separate(Rebased.setup(own, columns), own, columns, orthogonal=False))
-        return cls(tuple(parts), tuple(positions for _, positions in margins), bool(spec.options.get("full")))
+            parts.append(separate(part, own, columns, orthogonal=False))
+        return cls(
+            tuple(parts), tuple(positions for *_, positions in margins), bool(spec.options.get("full"))
+        )
 
     def penalties(self) -> Sequence[Penalty]:
         groups = []

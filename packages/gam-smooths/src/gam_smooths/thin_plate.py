@@ -18,7 +18,8 @@ class ThinPlate(Smooth):
     """`bs="tp"`: kernel columns, then polynomials, each with root mean square 1 over the data.
 
     `knots` are centred, in multiples of `unit`. With one covariate and m = 2 the basis is a natural
-    cubic spline on the knots, and `splines` evaluates it without any kernel.
+    cubic spline on the knots, and `splines` evaluates it without any kernel. Without the polynomials
+    there is no constant to constrain away, so each column loses its mean, from `means`.
     """
 
     centre: np.ndarray
@@ -30,6 +31,11 @@ class ThinPlate(Smooth):
     scales: np.ndarray
     penalty: np.ndarray
     splines: NaturalSplines | None
+    means: np.ndarray | None = None
+
+    @property
+    def centred(self) -> bool:  # type: ignore[override]
+        return self.means is None
 
     @classmethod
     def setup(cls, spec: SmoothSpec, covariates: Sequence[Covariate]) -> Self:
@@ -37,7 +43,8 @@ class ThinPlate(Smooth):
         dimensions = len(covariates)
         order, keep_polynomials = _read_order(spec, dimensions)
         n_null = math.comb(order + dimensions - 1, dimensions)
-        points, centre = radial.choose_knots(spec, covariates), radial.centre_of(spec, covariates)
+        centre = radial.centre_of(spec, covariates)
+        points = radial.choose_knots(spec, covariates, centre)
         k = spec.size(n_null + (8, 27, 100)[min(dimensions, 3) - 1], len(points), n_null + 1)
         unit = float(np.abs(points - centre).max())
         knots, powers = (points - centre) / unit, radial.exponents(dimensions, order)
@@ -59,13 +66,22 @@ class ThinPlate(Smooth):
         sums = spec.total(
             lambda columns, counts: np.append(counts @ raw.basis(columns) ** 2, counts.sum()), covariates
         )
-        return raw._scaled(np.sqrt(sums[-1] / sums[:-1]))
+        scaled = raw._scaled(np.sqrt(sums[-1] / sums[:-1]))
+        if keep_polynomials:
+            return scaled
+        return replace(
+            scaled, means=spec.total(lambda x, counts: counts @ scaled.basis(x), covariates) / sums[-1]
+        )
 
     def _scaled(self, scales: np.ndarray) -> Self:
         splines = self.splines and self.splines.scaled(scales)
         return replace(self, scales=scales, penalty=self.penalty * np.outer(scales, scales), splines=splines)
 
     def basis(self, covariates: Sequence[Covariate]) -> np.ndarray:
+        columns = self._columns(covariates)
+        return columns if self.means is None else columns - self.means
+
+    def _columns(self, covariates: Sequence[Covariate]) -> np.ndarray:
         if self.splines is not None:
             return self.splines(covariates[0])
         points = (np.column_stack(list(covariates)) - self.centre) / self.unit

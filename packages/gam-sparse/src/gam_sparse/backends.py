@@ -1,8 +1,7 @@
-"""Sparse Cholesky factors from CHOLMOD, or from SciPy's SuperLU where scikit-sparse is not installed."""
+"""Sparse Cholesky factors from CHOLMOD, or from SciPy's SuperLU where scikit-sparse 0.4 is not installed."""
 
 import os
 import threading
-from importlib.util import find_spec
 from typing import Protocol
 
 import numpy as np
@@ -73,12 +72,21 @@ class SuperLU:
         return sparse.csc_array(factors.L @ sparse.diags_array(np.sqrt(pivots)))
 
 
+def _has_cholmod() -> bool:
+    """scikit-sparse 0.5 has another interface, and may be there for another program's sake."""
+    try:
+        from sksparse.cholmod import analyze  # noqa: F401
+    except ImportError:
+        return False
+    return True
+
+
 def choose_backend() -> type[Backend]:
     """CHOLMOD if it is installed, unless `JAXGAM_SPARSE_BACKEND` says otherwise."""
-    installed = find_spec("sksparse") is not None
+    installed = _has_cholmod()
     asked = os.environ.get("JAXGAM_SPARSE_BACKEND") or ("cholmod" if installed else "superlu")
     if asked.lower() not in ("cholmod", "superlu"):
         raise InputError(f"JAXGAM_SPARSE_BACKEND must be cholmod or superlu, not {asked!r}.")
     if asked.lower() == "cholmod" and not installed:
-        raise InputError(f"CHOLMOD is not installed. {install_hint('sparse')}")
+        raise InputError(f"CHOLMOD needs scikit-sparse 0.4, which is not installed. {install_hint('sparse')}")
     return Cholmod if asked.lower() == "cholmod" else SuperLU

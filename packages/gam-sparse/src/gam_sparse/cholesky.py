@@ -7,8 +7,8 @@ from scipy.linalg import lapack
 from gam_core import InputError
 from gam_core.arrays import Matrix
 from gam_core.lazy import cached_property
+from gam_core.machine import available_memory
 from gam_core.protocols.path import NotPositiveDefinite
-from gam_core.router import available_memory
 from gam_sparse import triangular
 from gam_sparse.backends import choose_backend
 from gam_sparse.pattern import Pattern, find
@@ -30,14 +30,9 @@ class Analysis:
         values[pattern.diagonal] = np.diff(pattern.starts)
         self.is_diagonal = len(values) == size
         matrix = pattern.matrix(values)
-        for blocked in (False, True):
-            self.backend = None if self.is_diagonal else choose_backend()(matrix.T, blocked)
-            self.order = np.arange(size) if self.backend is None else self.backend.order
-            ordered = matrix[self.order][:, self.order]
-            arrays = ordered.indptr.astype(np.int64), ordered.indices.astype(np.int32)
-            parents, counts = triangular.elimination_tree(*arrays)
-            if np.square(counts, dtype=float).sum() <= LONG_COLUMN * counts.sum():
-                break
+        arrays, parents, counts = self._order(matrix, blocked=False)
+        if np.square(counts, dtype=float).sum() > LONG_COLUMN * counts.sum():
+            arrays, parents, counts = self._order(matrix, blocked=True)
         self.place = np.argsort(self.order).astype(np.int32)
         sizes = np.arange(1, size + 1)
         full = np.flatnonzero(np.cumsum(counts[::-1]) >= TAIL_DENSITY * sizes * (sizes + 1.0) / 2)
@@ -51,6 +46,14 @@ class Analysis:
         self.starts = np.append(0, np.cumsum(counts))
         self.rows = triangular.structure(*arrays, parents, self.starts, self.tail)
         self.positions = self.find(pattern.rows, pattern.columns)
+
+    def _order(self, matrix: Matrix, blocked: bool) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray, np.ndarray]:
+        """The reordered pattern, its elimination tree, and the count of each column of the factor."""
+        self.backend = None if self.is_diagonal else choose_backend()(matrix.T, blocked)
+        self.order = np.arange(self.pattern.size) if self.backend is None else self.backend.order
+        ordered = matrix[self.order][:, self.order]
+        arrays = ordered.indptr.astype(np.int64), ordered.indices.astype(np.int32)
+        return arrays, *triangular.elimination_tree(*arrays)
 
     @cached_property
     def components(self) -> np.ndarray:

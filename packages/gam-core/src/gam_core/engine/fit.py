@@ -6,6 +6,7 @@ from contextlib import contextmanager, nullcontext
 import numpy as np
 
 from gam_core.arrays import to_plain
+from gam_core.blas import single_threaded_blas
 from gam_core.engine.context import Context
 from gam_core.engine.estimate import Estimate, Settings, State
 from gam_core.engine.fellner_schall import FellnerSchall
@@ -17,13 +18,10 @@ from gam_core.engine.start import begin
 from gam_core.errors import FitError
 from gam_core.problem import Problem
 from gam_core.protocols.path import ExecutionPath, NotPositiveDefinite
-from gam_core.threads import single_threaded_blas
 
 MANY_PARAMETERS = 200
 LOG_SP_RANGE = 40.0
 THETA_RANGE = 30.0
-ROUNDING_ALLOWANCE = 300
-"""Rounding can halt the descent above the tolerance. Within this multiple of it, the fit has converged."""
 
 
 @contextmanager
@@ -131,7 +129,7 @@ def _fall_back(search: Search, outcome: Outcome | None, sweep: Sweep, x: np.ndar
 def _conclude(search: Search, outcome: Outcome, strategy: str, reason: str) -> Estimate:
     context, (point, remaining) = search.context, outcome
     sweep, theta = point.working.sweep, point.x[context.theta]
-    converged = bool(remaining <= ROUNDING_ALLOWANCE * context.settings.tolerance)
+    converged = bool(remaining <= context.settings.tolerance)
     b = point.b if context.family.quadratic or abs(point.decrement) < 1e-6 else sweep.b
     totals = context.passes.totals(b, theta, context.known_scale is None)
     scale = float(np.exp(context.log_scale(point.x)))

@@ -12,15 +12,17 @@ MAX_HALVINGS = 40
 DAMPINGS = (0.0, 1e-12, 1e-9, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 0.3, 1.0, 3.0, 10.0, 1e2, 1e4, 1e8)
 
 
-def factorize_damped(solver: Solver, gram: Matrix, weights: np.ndarray) -> tuple[Factorization, float]:
-    """The factorization with the least damping that makes H positive definite, and that damping."""
+def factorize_damped(
+    solver: Solver, gram: Matrix, weights: np.ndarray, brake: float = 0.0
+) -> tuple[Factorization, float]:
+    """The factorization with the least damping, beyond `brake`, that makes H positive definite; and that."""
     for damping in DAMPINGS:
         try:
-            factor = solver.factorize(gram, weights, damping=damping)
+            factor = solver.factorize(gram, weights, damping=brake + damping)
         except NotPositiveDefinite:
             continue
         # Just enough damping leaves an indefinite H nearly singular, and its step enormous.
-        return (solver.factorize(gram, weights, damping=2 * damping) if damping else factor), damping
+        return (solver.factorize(gram, weights, damping=brake + 2 * damping) if damping else factor), damping
     raise NotPositiveDefinite
 
 
@@ -45,19 +47,21 @@ def descend(
 
 
 def fit_coefficients(
-    context: Context, sweep: Sweep, weights: np.ndarray, tolerance: float
+    context: Context, sweep: Sweep, weights: np.ndarray, tolerance: float, brake: float = 0.0
 ) -> tuple[Sweep, bool]:
     """Iterate until the squared Newton step, in standard errors, is below `tolerance`.
 
-    Says if it got there.
+    Says if it got there. A `brake` is a damping too small to slow any coefficient but one that has no finite
+    estimate. It stops that one before its weights are lost to rounding.
     """
     previous = np.inf
     for _ in range(MAX_STEPS):
-        factor, damping = factorize_damped(context.solver, sweep.gram, weights)
+        factor, damping = factorize_damped(context.solver, sweep.gram, weights, brake)
         residual = sweep.gradient + context.penalties.product(sweep.b, weights)
         step = factor.solve(residual)
         decrement = step @ residual / context.unit(sweep.misfit)
-        at_rounding_error = previous <= decrement < 1e-8
+        # Newton's steps shrink faster than this, unless they are rounding error or head for infinity.
+        at_rounding_error = previous * (0.25 if brake else 1.0) <= decrement < 1e-8
         if (decrement < tolerance and not damping) or decrement < 1e-20 or at_rounding_error:
             return sweep, not damping
         moved, _ = descend(context, sweep.b, sweep.loss, sweep.b - step, weights, sweep.theta)

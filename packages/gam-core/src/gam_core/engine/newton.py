@@ -12,7 +12,9 @@ from gam_core.protocols.path import NotPositiveDefinite
 MAX_STEP = 5.0
 MAX_INDEFINITE_STEP = 2.0
 MAX_HALVINGS = 25
-HIDDEN_GAIN = 1e-4
+MAX_ROUNDING = 1e-4
+PROBE = 1e-9
+"""A move of x so short that the criterion's change, beyond its slope, is rounding error alone."""
 
 
 class Box(NamedTuple):
@@ -38,14 +40,20 @@ class Stepper(Protocol):
         """A downhill step in the `free` coordinates."""
 
 
+def _eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """If LAPACK fails, the values are NaN. So then is the step, and steepest descent takes its place."""
+    values, vectors, failed = lapack.dsyevd(matrix)
+    return np.full(len(matrix), np.nan) if failed else values, vectors
+
+
 def newton_step(gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
     """Newton's step. An indefinite Hessian is replaced by its absolute value, and is trusted less far."""
     scale = 1 / np.sqrt(np.maximum(np.abs(hessian.diagonal()), np.abs(gradient) / MAX_STEP) + 1e-300)
-    values, vectors, _ = lapack.dsyevd(hessian * scale * scale[:, None])
+    values, vectors = _eigen(hessian * scale * scale[:, None])
     limit = MAX_STEP
     if values[0] <= 0:
         scale, limit = 1 / np.sqrt(np.maximum(np.abs(hessian.diagonal()) / 1e3, 1.0)), MAX_INDEFINITE_STEP
-        values, vectors, _ = lapack.dsyevd(hessian * scale * scale[:, None])
+        values, vectors = _eigen(hessian * scale * scale[:, None])
     step = -scale * (vectors @ ((scale * gradient) @ vectors / np.maximum(np.abs(values), 1e-7)))
     return step * min(1.0, limit / (np.abs(step).max(initial=0) + 1e-300))
 
@@ -145,7 +153,7 @@ def minimize(
 
     `evaluate` returns None where the criterion does not exist. `report` hears of each step.
     """
-    stalls, best = 0, np.inf
+    stalls, best, remaining = 0, np.inf, np.inf
     for steps in range(stepper.max_steps + 1):
         free = box.open_at(point.x, point.gradient)
         remaining = stepper.remaining(point, free)
@@ -179,14 +187,22 @@ def _search(
             and np.isfinite(trial.gradient).all()
         ):
             return trial
-        if trial is not None and not halvings and _flatter(point, trial, step):
+        if trial is not None and not halvings and _level(evaluate, point, trial):
             return trial
         step = step / 2
     return None
 
 
-def _flatter(point: Point, trial: Point, step: np.ndarray) -> bool:
-    """In an ill-conditioned model rounding can hide the last, tiny gains. The gradient still shows them."""
-    slope = step @ point.gradient
-    hidden = -slope < HIDDEN_GAIN and trial.value < point.value + HIDDEN_GAIN
-    return bool(hidden and abs(step @ trial.gradient) < abs(slope) / 2)
+def _level(evaluate: Callable[[np.ndarray], Point | None], point: Point, trial: Point) -> bool:
+    """Whether `trial` is flatter than `point`, and higher by no more than the rounding error measured there.
+
+    In an ill-conditioned model that error exceeds `noise`, and hides the last gains. The gradient shows them.
+    """
+    step = trial.x - point.x
+    slope, rise = step @ point.gradient, trial.value - point.value
+    if not (max(-slope, rise) < MAX_ROUNDING and abs(step @ trial.gradient) < abs(slope) / 2):
+        return False
+    moves = [k * PROBE * np.sign(step) for k in (1, 2, 3, 4)]
+    probes = [(evaluate(point.x + move), move) for move in moves]
+    errors = [abs(p.value - point.value - move @ point.gradient) for p, move in probes if p is not None]
+    return bool(rise <= 4 * max(errors, default=0.0))

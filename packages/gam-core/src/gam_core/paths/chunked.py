@@ -4,11 +4,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from gam_core.machine import n_threads
 from gam_core.paths.dense import PASSES, DenseBlock, block_size, dense_cost
 from gam_core.problem import Design, Problem, RowBlock
 from gam_core.protocols.family import Family
 from gam_core.protocols.path import Cost, ExecutionPath
-from gam_core.threads import n_threads, sum_results
+from gam_core.threads import sum_results
 
 BLOCK_BYTES = 1 << 25
 SECONDS_PER_ENTRY = 5e-9

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from gam_core.machine import n_threads
 from gam_core.problem import Design, Problem, RowBlock
 from gam_core.protocols.family import Observations
 from gam_core.protocols.path import Cost, ExecutionPath
-from gam_core.threads import n_threads, ordered_map, sum_results
+from gam_core.threads import ordered_map, sum_results
 
 CACHE_ENTRIES = 1 << 18
 """The entries of X in one weighted copy, which should stay in the processor's cache."""

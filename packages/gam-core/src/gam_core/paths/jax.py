@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gam_core.arrays import Array, namespace
+from gam_core.derivatives import require_jax
 from gam_core.paths.dense import DenseBlock, dense_cost
 from gam_core.problem import Problem
 from gam_core.protocols.family import Observations
@@ -94,6 +95,7 @@ def total_on_host(
 
 def find_device(device: Any) -> Any:
     """A JAX device from itself, a platform's name or None; or the reason why it will not do."""
+    require_jax("A device")
     import jax
 
     if device is None or isinstance(device, str):

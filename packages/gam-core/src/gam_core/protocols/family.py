@@ -13,8 +13,10 @@ import numpy as np
 
 from gam_core.arrays import Array
 from gam_core.covariates import Covariate, Factor
+from gam_core.derivatives import derive
 from gam_core.errors import InputError
 from gam_core.protocols.link import Link
+from gam_core.saturated import saturated_log_density
 
 
 class Observations(NamedTuple):
@@ -57,8 +59,8 @@ class Family(ABC):
     """A distribution for the response, given its linear predictors.
 
     Implement it as a frozen, hashable dataclass with `links`, `log_likelihood`, `start` and `draw`.
-    JAX supplies every derivative; override one to give it in closed form. Methods that take `Array`
-    may be traced by JAX, so they must not branch on values.
+    Every derivative is supplied; override one to give it in closed form. Methods that take `Array`
+    are traced, so they must not branch on values.
     """
 
     name: ClassVar[str]
@@ -68,6 +70,13 @@ class Family(ABC):
 
     discrete: ClassVar[bool] = False
     """Whether the response takes whole values only."""
+    classes: ClassVar[str | None] = None
+    """`ordered` or `nominal`, if the response is a class and `predict` gives each one's probability."""
+    outputs: ClassVar[tuple[str, ...]] = ()
+    """What to call the columns of `predict`, if it has one for each formula."""
+    link_gives_mean: ClassVar[bool] = False
+    """Whether the inverse of the first link is known to be the mean. If `mean` is not given and this is not
+    set, each fit tests it on draws, and warns if it is not so."""
 
     @property
     @abstractmethod
@@ -114,13 +123,17 @@ class Family(ABC):
         """False if a constant added to `eta` changes nothing, so that the intercept must go."""
         return True
 
+    def defines(self, method: str) -> bool:
+        """Whether it gives its own version of an optional method."""
+        return getattr(type(self), method) is not getattr(Family, method)
+
     def describe(self, theta: np.ndarray) -> str:
         """The family as a summary prints it."""
         return self.name
 
     def natural_theta(self, theta: np.ndarray) -> np.ndarray:
         """The extra parameters as users know them, fixed ones included."""
-        return np.asarray(theta)
+        return np.array(theta)
 
     def observations(
         self, responses: list[Covariate], weights: np.ndarray, offset: np.ndarray
@@ -147,7 +160,7 @@ class Family(ABC):
 
     @abstractmethod
     def log_likelihood(self, y: Array, eta: Array, theta: Array) -> Array:
-        """The log density of each row at weight and scale 1, written with `jax.numpy`."""
+        """Each row's log density at weight and scale 1, written with `gam_core.namespace` or `jax.numpy`."""
 
     def loss(self, obs: Observations, eta: Array, theta: Array) -> Array:
         """Each row's weighted share of the loss. It is not finite where `eta` is invalid."""
@@ -155,11 +168,11 @@ class Family(ABC):
 
     def total_loss(self, obs: Observations, eta: Array, theta: Array) -> Array:
         """The sum of `loss`. Unlike `loss`, this and the methods below also accept NumPy arrays."""
-        return _autodiff().total_loss(self, obs, eta, theta)
+        return derive("total_loss", self, obs, eta, theta)
 
     def derivatives(self, obs: Observations, eta: Array, theta: Array) -> Derivatives:
         """The loss with its first and second derivatives."""
-        return _autodiff().derivatives(self, obs, eta, theta)
+        return Derivatives(*derive("derivatives", self, obs, eta, theta))
 
     def curvature_gradient(
         self, obs: Observations, eta: Array, theta: Array, leverage: Array, expected: bool = False
@@ -168,7 +181,7 @@ class Family(ABC):
 
         W is the (K, K, n) Hessian of the loss, or its expectation.
         """
-        return _autodiff().curvature_gradient(self, obs, eta, theta, leverage, expected)
+        return derive("curvature_gradient", self, obs, eta, theta, leverage, expected)
 
     def expected_information(self, obs: Observations, eta: Array, theta: Array) -> Array:
         """The (K, K, n) weights for EDF, leverage and `Vp`. Override it together with `fisher_differs`."""
@@ -182,38 +195,51 @@ class Family(ABC):
         self, obs: Observations, theta: Array, log_scale: Array
     ) -> tuple[Array, Array, Array]:
         """The summed `normalizer`, with its gradient and Hessian in the T + 1 values (theta, log scale)."""
-        if type(self).normalizer is Family.normalizer:
+        if not self.defines("normalizer"):
             return 0.0, np.zeros(self.n_theta + 1), np.zeros((self.n_theta + 1, self.n_theta + 1))
-        return _autodiff().normalizer_derivatives(self, obs, theta, log_scale)
+        return derive("normalizer_derivatives", self, obs, theta, log_scale)
 
     # The rest serves fitted models. It is given NumPy arrays and returns them.
 
     def log_density(self, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> np.ndarray:
         """Each row's weighted log-likelihood, constants included, as AIC counts it."""
-        return _autodiff().log_density(self, obs, eta, theta, scale)
+        return derive("log_density", self, obs, eta, theta, scale)
 
     def deviance(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        """Each row's weighted deviance at scale 1. The default has no saturated term."""
-        return -2 * self.log_density(obs, eta, theta, 1.0)
+        """Each row's weighted deviance at scale 1.
+
+        With one predictor, the default finds each row's highest likelihood. With several it is minus twice
+        the log-likelihood.
+        """
+        best = saturated_log_density(self, obs, eta, theta) if self.n_predictors == 1 else 0.0
+        return 2 * (best - self.log_density(obs, eta, theta, 1.0))
 
     def null_eta(self, obs: Observations, eta: np.ndarray, start: Start) -> np.ndarray | None:
         """With several predictors: `eta` under the null model, or None if there is no null deviance."""
         return None
 
     def predict(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        """Predictions on the response scale: (n,), or (n, J) for several parameters or classes."""
+        """Predictions on the response scale: (n,), or (n, J) for several parameters or classes.
+
+        The default is the `mean` if there is one predictor, and otherwise the inverse of each link.
+        """
+        if self.n_predictors == 1:
+            return np.asarray(self.mean(eta, theta))
         columns = [np.asarray(link.inverse(row)) for link, row in zip(self.links, eta)]
         return columns[0] if len(columns) == 1 else np.stack(columns, axis=1)
 
     def predict_jacobian(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """The (J, K, n) derivative of `predict` in `eta`, for standard errors."""
+        if self.n_predictors == 1 and self.defines("mean"):
+            step = 1e-5 * np.maximum(np.abs(eta), 1e-3)
+            return ((self.predict(eta + step, theta) - self.predict(eta - step, theta)) / (2 * step))[None]
         jacobian = np.zeros((len(self.links), *eta.shape))
         for k, link in enumerate(self.links):
             jacobian[k, k] = link.inverse_derivatives(eta[k], 1)[1]
         return jacobian
 
     def mean(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        """The expected response, shaped like `y`."""
+        """The expected response, shaped like `y`. The default is the inverse of the first link."""
         return np.asarray(self.links[0].inverse(eta[0]))
 
     def variance(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
@@ -233,7 +259,7 @@ class Family(ABC):
             return raw * np.sqrt(obs.weights / self.variance(eta, theta))
         if kind == "working":
             return raw / self.links[0].inverse_derivatives(eta[0], 1)[1]
-        if type(self).deviance is Family.deviance:
+        if self.n_predictors > 1 and not self.defines("deviance"):
             raise InputError(f"The {self.name} family defines no deviance residuals. Try kind='response'.")
         return np.sign(raw) * np.sqrt(np.maximum(self.deviance(obs, eta, theta), 0))
 
@@ -289,9 +315,3 @@ class HazardFamily(CoupledFamily):
     @abstractmethod
     def baseline(self, obs: Observations, eta: np.ndarray, X: np.ndarray) -> Baseline:
         """The hazard at `eta = 0`."""
-
-
-def _autodiff() -> Any:
-    from gam_core import autodiff  # imports JAX, which closed-form families never need
-
-    return autodiff

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import ClassVar
 
 from gam_core.arrays import Array
+from gam_core.derivatives import derive
 
 
 class Link(ABC):
@@ -28,7 +29,5 @@ class Link(ABC):
         return 1 - self.inverse(eta)
 
     def inverse_derivatives(self, eta: Array, order: int) -> tuple[Array, ...]:
-        """`mu` and its first `order` derivatives in `eta`, up to the third. JAX supplies the default."""
-        from gam_core import autodiff
-
-        return autodiff.inverse_derivatives(self, eta, order)
+        """`mu` and its first `order` derivatives in `eta`, up to the third."""
+        return derive("inverse_derivatives", self, eta, order)

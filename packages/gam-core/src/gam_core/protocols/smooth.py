@@ -9,7 +9,7 @@ import numpy as np
 
 from gam_core.arrays import Matrix, row_kronecker
 from gam_core.covariates import Covariate
-from gam_core.errors import InputError, warn
+from gam_core.errors import InputError, UnusedArgument, warn
 from gam_core.protocols.penalty import Penalty
 
 
@@ -106,13 +106,15 @@ class SmoothSpec:
         if dimensions not in (None, len(self.variables)):
             self.refuse(f"bs={self.bs!r} takes {dimensions} covariate(s). For more, use te() or bs='tp'.")
         if self.m is not None and not m:
-            self.refuse(f"bs={self.bs!r} takes no m. Remove it, or use bs='tp', 'ps' or 'bs'.")
+            problem = f"bs={self.bs!r} takes no m. Remove it, or use bs='tp', 'ps' or 'bs'."
+            raise UnusedArgument(f"{self.label}: {problem}", "m")
         if self.xt is not None and not (isinstance(self.xt, Mapping) and set(self.xt) <= set(xt)):
-            self.refuse(
+            problem = (
                 f"xt must be a list with entries from: {', '.join(xt)}."
                 if xt
                 else f"bs={self.bs!r} takes no xt."
             )
+            raise UnusedArgument(f"{self.label}: {problem}", "xt", xt)
 
     def refuse(self, problem: str) -> NoReturn:
         """Raise an `InputError` that names this term. `problem` should give the cause and the remedy."""

@@ -81,6 +81,10 @@ def _check_draws(family: Family, obs: Observations, eta: np.ndarray, theta: np.n
     rows = family.derivatives(obs, eta, theta)
     z = np.asarray(rows.gradient).sum(axis=1) / np.sqrt(np.square(rows.gradient).sum(axis=1))
     expect((np.abs(z) < 5).all(), "`draw` follows the likelihood, so that the score averages to zero")
+    if family.defines("mean") and not family.classes:
+        errors = obs.y - family.mean(eta, theta)
+        z = errors.mean(axis=0) / errors.std(axis=0) * np.sqrt(len(errors))
+        expect(not (np.abs(z) > 6).any(), "`mean` is that of the draws")
     with suppress(InputError):
         lower, upper = family.cdf(obs, eta, theta, 1.0)
         uniform = np.sort(lower + np.random.default_rng(1).random(len(lower)) * (upper - lower))

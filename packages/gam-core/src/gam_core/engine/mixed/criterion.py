@@ -28,6 +28,7 @@ from gam_core.problem import Problem
 from gam_core.protocols.path import ExecutionPath, NotPositiveDefinite
 
 INNER_TOLERANCE = 1e-15
+BRAKE = 1e-10
 CANCELLATION = 1e-5
 """A loss that is this small a share of the one it was expanded from is measured on the rows instead."""
 
@@ -94,7 +95,7 @@ class MixedPoint:
         self.Lambda = criterion.factors.matrix(self.triangles)
         c = criterion.start.copy()
         c[criterion.outer] = x[criterion.in_factors.stop :]
-        self._factorize(congruence(near.gram, self.Lambda))
+        self._factorize(congruence(near.gram, self.Lambda), 0.0 if context.family.quadratic else BRAKE)
         score = near.gradient + near.gram @ (self.Lambda @ c - near.b)
         self.c = c - self.factor.solve(self.Lambda.T @ score + context.penalties.product(c, self.weights))
         if context.family.quadratic:
@@ -113,9 +114,11 @@ class MixedPoint:
         inner_error = 1e-10 if context.family.quadratic else 1e-8
         self.noise = 1e-13 * (abs(self.value) + abs(near.loss) * self.precision) + inner_error
 
-    def _factorize(self, gram: Matrix) -> None:
+    def _factorize(self, gram: Matrix, damping: float = 0.0) -> None:
         self.gram, restricted = gram, self.context.settings.method == "ML"
-        self.factor = self._newton = self.context.solver.factorize(gram, self.weights, restricted=restricted)
+        self.factor = self._newton = self.context.solver.factorize(
+            gram, self.weights, restricted=restricted, damping=damping
+        )
 
     def _converge(self, fallback: np.ndarray) -> None:
         """Penalized IRLS from the forecast. As in lme4, the determinant has Fisher's weights."""
@@ -127,7 +130,7 @@ class MixedPoint:
             sweep = passes.sweep(fallback, theta)
         if not sweep.valid:
             raise NotPositiveDefinite
-        sweep, found = fit_coefficients(context, sweep, self.weights, INNER_TOLERANCE)
+        sweep, found = fit_coefficients(context, sweep, self.weights, INNER_TOLERANCE, BRAKE)
         if not found:
             raise NotPositiveDefinite
         self.c, self.sweep = sweep.b, passes.raw

@@ -8,7 +8,7 @@ import numpy as np
 
 from gam_core.arrays import to_plain
 from gam_core.engine.estimate import Estimate
-from gam_core.engine.fit import LOG_SP_RANGE, ROUNDING_ALLOWANCE
+from gam_core.engine.fit import LOG_SP_RANGE
 from gam_core.engine.mixed.criterion import Criterion, MixedPoint
 from gam_core.engine.mixed.factors import FLOOR
 from gam_core.engine.newton import Box, SecantNewton, guarded, minimize
@@ -186,7 +186,7 @@ def conclude(found: Found, aliased: tuple[int, ...]) -> tuple[Estimate, MixedPoi
         gram=to_plain(point.gram),
         aliased=aliased,
         totals=replace(totals, pearson=np.nan),
-        converged=bool(found.remaining <= ROUNDING_ALLOWANCE * context.settings.tolerance),
+        converged=bool(found.remaining <= context.settings.tolerance),
         n_iter=max(found.n_iter, 1),
         gradient=float(found.remaining),
         strategy="newton",

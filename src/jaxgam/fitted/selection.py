@@ -38,7 +38,10 @@ class SomeColumns(Term):
         self.label, self.variables, self.n_coef = whole.label, whole.variables, whole.n_coef
 
     def matrix(self, frame: Frame, n: int) -> Matrix:
-        return self._whole.user_matrix(frame, n)[:, self._positions] @ self._whole.to_user[self._positions]
+        return self.user_matrix(frame, n) @ self._whole.to_user
+
+    def user_matrix(self, frame: Frame, n: int) -> np.ndarray:
+        return self._whole.user_matrix(frame, n) * np.isin(np.arange(self.n_coef), self._positions)
 
 
 def parametric_positions(term: ParametricTerm) -> dict[str, np.ndarray]:

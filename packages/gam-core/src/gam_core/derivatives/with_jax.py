@@ -1,7 +1,7 @@
-"""The derivatives that a family or a link does not give in closed form.
+"""The derivatives of a family or a link, by JAX.
 
-Inside a compiled pass these functions are simply traced. Given NumPy arrays, they run compiled on
-pieces of a few fixed sizes, so that a new number of rows compiles nothing.
+Inside a compiled pass these functions are simply traced. Given NumPy arrays, they run on the CPU, compiled
+for pieces of a few fixed sizes, so that a new number of rows compiles nothing.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,7 @@ import numpy as np
 
 from gam_core.arrays import Array, is_numpy
 from gam_core.jax_runtime import Compiled, scope
-from gam_core.protocols.family import Derivatives, Family, Observations
+from gam_core.protocols.family import Family, Observations
 from gam_core.protocols.link import Link
 
 SIZES = (1024, 8192)
@@ -39,7 +39,7 @@ def over_rows(
                 return function(*arguments)
             n, pieces = len(obs.weights), []
             size = SIZES[0] if n <= 4 * SIZES[0] else SIZES[1]
-            with scope():
+            with scope(), jax.default_device(jax.devices("cpu")[0]):
                 for first in range(0, n, size):
                     rows: Any = slice(first, first + size)
                     if first + size > n:
@@ -84,8 +84,8 @@ def _derivatives(family: Family, obs: Observations, eta: Array, theta: Array) ->
     return loss, _counted(obs, gradient), in_eta[:K], theta_gradient, in_theta[K:], in_eta[K:]
 
 
-def derivatives(family: Family, obs: Observations, eta: Array, theta: Array) -> Derivatives:
-    return Derivatives(*_derivatives(family, obs, eta, theta)[: 6 if family.n_theta else 3])
+def derivatives(family: Family, obs: Observations, eta: Array, theta: Array) -> tuple[Array, ...]:
+    return _derivatives(family, obs, eta, theta)[: 6 if family.n_theta else 3]
 
 
 @over_rows(by_row=(0,), n_static=1)

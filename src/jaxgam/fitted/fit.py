@@ -1,6 +1,6 @@
 """Everything that a finished fit knows. Tables, plots and saved files are all made from this record."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
 
@@ -10,11 +10,12 @@ from gam_core import Family, InputError, registry, saveable
 from gam_core.covariates import Frame
 from gam_core.engine.estimate import Curvature, Estimate, Settings
 from gam_core.lazy import cached_property
-from gam_core.problem import Design, Problem, RowBlock, Rows
+from gam_core.problem import Design, Problem, RowBlock, Rows, Term
 from gam_core.protocols.path import Factorization
 from jaxgam.design.autoregression import whiten
 from jaxgam.design.linear import block_rows, linear_predictor
 from jaxgam.design.parametric import ParametricTerm
+from jaxgam.design.random_term import GroupedTerm
 from jaxgam.design.smooth_term import SmoothTerm
 from jaxgam.design.variables import Variables
 
@@ -70,6 +71,15 @@ class Fit:
         """The parametric part of each predictor, with its coefficients."""
         pairs = zip(self.design.terms, self.design.term_slices)
         return [(term, columns) for term, columns in pairs if isinstance(term, ParametricTerm)]
+
+    def groups_of(self, term: Term) -> list[str]:
+        """The factors over which a term is a random effect."""
+        return [name for name in term.groups if name in self.variables.levels]
+
+    @property
+    def integrated(self) -> Sequence[GroupedTerm]:
+        """The random terms that are not in `design`, because the fit averages over them."""
+        return self.memo.get("integrated", ())
 
     @property
     def weights(self) -> np.ndarray:

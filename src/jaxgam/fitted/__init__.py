@@ -1,0 +1,1 @@
+"""The record of a finished fit, and the rows and terms at which it is asked for something."""

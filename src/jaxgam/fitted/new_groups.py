@@ -1,0 +1,135 @@
+"""The random effects of groups that the fit has no estimate for, and so knows only by their variance.
+
+A new group has one effect, which all its rows share. A row at `POPULATION` is in no group: its mean has no
+such effect, but a new response there comes from some group of its own. The same holds for all rows where the
+fit has averaged over a random term, as `gamm` does.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gam_core import Factor, InputError
+from gam_core.arrays import Matrix
+from gam_core.covariates import Frame, take
+from gam_core.problem import Term
+from jaxgam.design.random_term import GroupedTerm
+from jaxgam.design.smooth_term import SmoothTerm
+from jaxgam.design.variables import POPULATION, in_population
+from jaxgam.fitted.fit import Fit
+from jaxgam.fitted.scenario import Scenario
+
+
+class NewEffects(NamedTuple):
+    """A term adds `loadings @ z` to a predictor, for standard normal z. There is a row for each new row."""
+
+    term: Term
+    predictor: int
+    loadings: Matrix
+
+    @property
+    def variances(self) -> np.ndarray:
+        return np.ravel(self.loadings.power(2).sum(axis=1))
+
+
+def new_effects(scenario: Scenario, of_responses: bool) -> list[NewEffects]:
+    """Those of the means, or `of_responses`."""
+    fit, found = scenario.fit, list[NewEffects]()
+    held = [(k, term) for k, terms in enumerate(scenario.design.predictors) for term in terms]
+    terms = [(k, term) for k, term in held if fit.groups_of(term) and scenario.table is not None]
+    averaged = scenario.varies and scenario.terms is None
+    if not (of_responses or scenario.allow_new_levels):
+        return found
+    for k, term in [*terms, *((0, term) for term in fit.integrated if averaged)]:
+        frame, positions = _rows(scenario, term)
+        groups = fit.groups_of(term)
+        keys = np.array(list(_keys(fit, term, frame, of_responses and term in fit.integrated)))
+        nameless = in_population(frame, groups) & (keys >= 0).any(axis=0)
+        rows = np.flatnonzero((keys >= 0).any(axis=0) & (of_responses | ~nameless))
+        if len(rows):
+            labels = np.vstack([keys, np.where(nameless, np.arange(len(positions)), -1)])[:, rows]
+            members = np.unique(labels, axis=1, return_inverse=True)[1].ravel()
+            loadings = _loadings(fit, term, take(frame, rows), len(rows))
+            found.append(NewEffects(term, k, _by_group(loadings, members, positions[rows], scenario.n_rows)))
+    return found
+
+
+def _rows(scenario: Scenario, term: Term) -> tuple[Frame, np.ndarray]:
+    """The term's variables on the rows that have them, and the positions of those."""
+    variables, table, groups = scenario.fit.variables, scenario.table, scenario.fit.groups_of(term)
+    if table is None:
+        return scenario.fit.rows.sample().frame, np.arange(scenario.n_rows)
+    absent = [name for name in groups if not set(variables.columns_of(name)) <= set(table.names)]
+    absent = absent if term in scenario.fit.integrated else []
+    names = [name for name in term.variables if name not in absent]
+    frame, complete = variables.evaluate(
+        table, names, new_levels=term.open_to_new_levels(True), groups=groups
+    )
+    nowhere = Factor(np.zeros(complete.sum(), dtype=int), (POPULATION,))
+    return frame | dict.fromkeys(absent, nowhere), np.flatnonzero(complete)
+
+
+def _keys(fit: Fit, term: Term, frame: Frame, every_row: bool) -> Iterator[np.ndarray]:
+    """For each grouping factor, the codes that tell new groups apart. They are -1 where it is not new."""
+    for name in fit.groups_of(term):
+        codes = frame[name].codes
+        if isinstance(term, GroupedTerm):
+            yield np.where(every_row | term.unseen(frame), codes, -1)
+        else:
+            yield np.where(codes >= len(fit.variables.levels[name]), codes, -1)
+
+
+def _loadings(fit: Fit, term: Term, frame: Frame, n: int) -> Matrix:
+    """On one group's own effects, made standard normal. Any fitted level can stand in for a new one."""
+    sd = np.sqrt(fit.estimate.scale)
+    if isinstance(term, GroupedTerm):
+        return sd * term.effects.matrix(frame, n) @ term.factor
+    assert isinstance(term, SmoothTerm)
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+
+    precision, frame = _precision(fit, term), dict(frame)
+    for name in fit.groups_of(term):
+        codes, levels = frame[name].codes, fit.variables.levels[name]
+        frame[name] = Factor(np.where(codes < len(levels), codes, 0), levels)
+    X = sparse.csr_array(replace(term, constraint=None, n_coef=precision.shape[0]).matrix(frame, n))
+    if precision.nnz == np.count_nonzero(precision.diagonal()) == precision.shape[0]:
+        return sd * X @ sparse.diags_array(precision.diagonal() ** -0.5)
+    blocks = connected_components(precision, directed=False)[1]
+    used = np.flatnonzero(np.isin(blocks, blocks[X.indices]))
+    try:
+        return sd * X[:, used] @ np.linalg.inv(np.linalg.cholesky(precision[used][:, used].toarray())).T
+    except np.linalg.LinAlgError:
+        raise _no_variance(term) from None
+
+
+def _precision(fit: Fit, term: SmoothTerm) -> Matrix:
+    """The penalty before any constraint, which would tie the fitted levels to each other."""
+    start = next(columns.start for own, columns in fit.smooths if own is term)
+    parameters: Sequence[int] = next(
+        (b.parameters for b in fit.design.penalties.blocks if b.start == start), ()
+    )
+    if not parameters or len(parameters) < len(term.penalty_scales):
+        raise _no_variance(term)
+    weights = fit.estimate.sp[list(parameters)] / term.penalty_scales
+    parts = [weight * penalty.tosparse() for weight, penalty in zip(weights, term.smooth.penalties())]
+    return sum(parts[1:], parts[0]).tocsr()
+
+
+def _no_variance(term: Term) -> InputError:
+    return InputError(
+        f"{term.label} is not wholly penalized, so it has no variance to give a new group. "
+        "Leave it out with exclude=."
+    )
+
+
+def _by_group(loadings: Matrix, members: np.ndarray, positions: np.ndarray, n_rows: int) -> Matrix:
+    """With columns of its own for each group."""
+    from scipy import sparse
+
+    entries = sparse.coo_array(loadings)
+    columns, distinct = pd.factorize(members[entries.row].astype(np.int64) * entries.shape[1] + entries.col)
+    return sparse.csr_array((entries.data, (positions[entries.row], columns)), (n_rows, len(distinct)))

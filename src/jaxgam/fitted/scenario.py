@@ -1,0 +1,156 @@
+"""These rows, these terms, these groups: what predictions, intervals and draws are all asked about."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gam_core import InputError
+from gam_core.arrays import Matrix
+from gam_core.covariates import Frame, take
+from gam_core.lazy import cached_property
+from gam_core.problem import Design, Term
+from jaxgam.data.table import Table
+from jaxgam.design.linear import block_rows, predictor_matrix
+from jaxgam.fitted.fit import Fit
+from jaxgam.fitted.selection import Omitted, chosen_labels, select
+from jaxgam.models.options import choose
+
+
+class NewRows(NamedTuple):
+    """The complete rows of one block: their places in the output, their covariates, and (K, n) offsets."""
+
+    positions: np.ndarray
+    frame: Frame
+    offset: np.ndarray
+
+    @property
+    def n(self) -> int:
+        return len(self.positions)
+
+    def take(self, rows: slice) -> "NewRows":
+        return NewRows(self.positions[rows], take(self.frame, rows), self.offset[:, rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """`newdata` is None for the rows of the fit. `Model.predict` describes the rest."""
+
+    fit: Fit
+    newdata: Any = None
+    offset: Any = None
+    weights: Any = None
+    terms: str | Iterable[str] | None = None
+    exclude: str | Iterable[str] | None = None
+    varying: str = "include"
+    allow_new_levels: bool = False
+    unconditional: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("offset", "weights") if self.newdata is None else ():
+            if getattr(self, name) is not None:
+                raise InputError(f"{name}= goes with newdata. The training rows keep the {name} of the fit.")
+
+    @cached_property
+    def varies(self) -> bool:
+        """Whether random effects count."""
+        return choose("varying", self.varying, ("include", "exclude")) == "include"
+
+    @property
+    def whole(self) -> bool:
+        return self.varies and self.terms is None and self.exclude is None
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """The terms that count."""
+        design = self.fit.design
+        random = () if self.varies else {term.label for term in design.terms if self.fit.groups_of(term)}
+        return [label for label in chosen_labels(design, self.terms, self.exclude) if label not in random]
+
+    @cached_property
+    def design(self) -> Design:
+        """The fit's, with zeros for the other terms."""
+        return self.fit.design if self.whole else select(self.fit.design, self.labels)
+
+    @cached_property
+    def table(self) -> Table | None:
+        return (
+            None
+            if self.newdata is None
+            else self.fit.variables.table(self.newdata, self.offset, self.weights)
+        )
+
+    @property
+    def n_rows(self) -> int:
+        return self.fit.rows.n_rows if self.table is None else self.table.n_rows
+
+    @property
+    def index(self) -> pd.Index:
+        """For a table of results."""
+        return self.newdata.index if isinstance(self.newdata, pd.DataFrame) else pd.RangeIndex(self.n_rows)
+
+    def blocks(self, with_offset: bool = True) -> Iterator[NewRows]:
+        """The complete rows, a few megabytes of the model matrix at a time."""
+        size, table = block_rows(self.design), self.table
+        if table is None:
+            first = 0
+            for block in self.fit.rows.blocks(size):
+                yield NewRows(np.arange(first, first + block.n), block.frame, block.obs.offset)
+                first += block.n
+            return
+        offsets = self.fit.variables.offset_values(table, self.offset) if with_offset else None
+        for first in range(0, table.n_rows, size):
+            frame, complete = self.evaluate(
+                table if size >= table.n_rows else table.take(slice(first, first + size))
+            )
+            here = first + np.flatnonzero(complete)
+            for term in self.design.terms if len(here) and not self.allow_new_levels else ():
+                term.refuse_new_levels(frame)
+            if len(here):
+                shape = len(self.design.predictors), len(here)
+                yield NewRows(here, frame, np.zeros(shape) if offsets is None else offsets[:, here])
+
+    def evaluate(self, table: Table) -> tuple[Frame, np.ndarray]:
+        """The variables that the terms read, on the complete rows; and which those are."""
+        terms = self.design.terms
+        names = list(dict.fromkeys(name for term in terms for name in term.variables))
+        may_be_new = read_only_as(terms, [term.open_to_new_levels(self.allow_new_levels) for term in terms])
+        groups = read_only_as(terms, map(self.fit.groups_of, terms))
+        return self.fit.variables.evaluate(table, names, new_levels=may_be_new, groups=groups)
+
+    def matrices(self, rows: NewRows) -> list[Matrix]:
+        """For each predictor, the (n, p) matrix that maps all coefficients to it."""
+        matrices, first = [], 0
+        for terms in self.design.predictors:
+            chosen = [j for j, term in enumerate(terms, first) if not isinstance(term, Omitted)]
+            matrices.append(predictor_matrix(self.design, rows.frame, rows.n, chosen))
+            first += len(terms)
+        return matrices
+
+    @cached_property
+    def row_weights(self) -> tuple[np.ndarray, np.ndarray]:
+        """The prior weights, and the binomial trials."""
+        variables = self.fit.variables
+        if self.table is None:
+            parts = [block.obs for block in self.fit.rows.blocks(1 << 16)]
+            trials = [obs.extra if np.ndim(obs.extra) == 1 else obs.weights for obs in parts]
+            return np.concatenate([obs.weights for obs in parts]), np.concatenate(trials)
+        if self.weights is None and variables.widths.get(variables.responses[0]) == 2:
+            try:
+                return (variables.raw(self.table, variables.responses[0]).sum(axis=1),) * 2
+            except InputError:
+                raise InputError(
+                    "New binomial responses need their number of trials. Give it as weights=."
+                ) from None
+        return (variables.weight_values(self.table, self.weights),) * 2
+
+
+def read_only_as(terms: Iterable[Term], roles: Iterable[Iterable[str]]) -> set[str]:
+    """The variables that have a role in every term that reads them. `roles` has each term's."""
+    with_role, without = set[str](), set[str]()
+    for term, own in zip(terms, map(set, roles)):
+        with_role |= own
+        without |= set(term.variables) - own
+    return with_role - without

@@ -1,0 +1,116 @@
+"""Prediction, in blocks of rows so that memory grows with the output alone."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gam_core import InputError
+from gam_core.arrays import Matrix, to_dense
+from gam_core.machine import available_memory
+from gam_core.threads import ordered_map
+from jaxgam.design.linear import linear_predictor
+from jaxgam.fitted.fit import Fit
+from jaxgam.fitted.scenario import NewRows, Scenario
+from jaxgam.inference.covariance import corrected_covariance
+
+Covariance = Callable[[Matrix, Matrix], np.ndarray]
+"""The diagonal of `left V right'`."""
+
+
+def row_covariance(fit: Fit, unconditional: bool = False) -> Covariance:
+    """By the Bayesian covariance, or by the one corrected for the uncertainty of the smoothing parameters."""
+    if not unconditional:
+        posterior, scale = fit.posterior, fit.scale
+        return lambda left, right: scale * posterior.row_variances(left, right)
+    V = corrected_covariance(fit)
+    return lambda left, right: np.einsum("ij,ij->i", left @ V, to_dense(right))
+
+
+def predict(scenario: Scenario, pred_type: str, se_fit: bool) -> Any:
+    """See `Model.predict`."""
+    fit, n = scenario.fit, scenario.n_rows
+    covariance = row_covariance(fit, scenario.unconditional) if se_fit else None
+    if pred_type == "terms":
+        intercepts = {
+            t.kept_names[0] for t, _ in fit.parametric if t.has_intercept and scenario.terms is None
+        }
+        labels = [label for label in scenario.labels if label not in intercepts]
+        parts = [replace(scenario, terms=[label], exclude=None) for label in labels]
+        blocks = scenario.blocks(with_offset=False)
+        filled = _fill(n, len(labels), se_fit, blocks, lambda rows: _by_term(parts, rows, covariance))
+        results = [pd.DataFrame(values, index=scenario.index, columns=labels) for values in filled]
+    else:
+        on_link, blocks = pred_type == "link", scenario.blocks()
+        width = len(fit.family.links) if on_link else _response_width(fit)
+        filled = _fill(n, width, se_fit, blocks, lambda rows: _by_row(scenario, rows, covariance, on_link))
+        results = [values[:, 0] if width == 1 else values for values in filled]
+    return tuple(results) if se_fit else results[0]
+
+
+def _fill(
+    n: int,
+    width: int,
+    se_fit: bool,
+    blocks: Iterator[NewRows],
+    compute: Callable[[NewRows], list[np.ndarray]],
+) -> list[np.ndarray]:
+    outputs = [np.full((n, width), np.nan) for _ in range(2 if se_fit else 1)]
+    with np.errstate(all="ignore"):
+        for positions, results in ordered_map(lambda rows: (rows.positions, compute(rows)), blocks):
+            for output, values in zip(outputs, results):
+                output[positions] = values.reshape(len(positions), width)
+    return outputs
+
+
+def _response_width(fit: Fit) -> int:
+    with np.errstate(all="ignore"):
+        return np.size(fit.family.predict(np.ones((fit.family.n_predictors, 1)), fit.estimate.theta))
+
+
+def _by_row(
+    scenario: Scenario, rows: NewRows, covariance: Covariance | None, on_link: bool
+) -> list[np.ndarray]:
+    fit = scenario.fit
+    family, b, theta = fit.family, fit.estimate.coefficients, fit.estimate.theta
+    shown = len(family.links)
+    if covariance is None:
+        eta = linear_predictor(scenario.design, rows.frame, rows.n, b) + rows.offset
+        return [eta[:shown].T if on_link else family.predict(eta, theta)]
+    matrices = scenario.matrices(rows)
+    eta = np.array([X @ b for X in matrices]) + rows.offset
+    if on_link:
+        values, variance = eta[:shown].T, np.array([covariance(X, X) for X in matrices[:shown]]).T
+    else:
+        values, jacobian = family.predict(eta, theta), family.predict_jacobian(eta, theta)
+        joint = np.array([[covariance(left, right) for right in matrices] for left in matrices])
+        variance = np.einsum("jkn,kln,jln->nj", jacobian, joint, jacobian)
+    return [values, np.where(np.isnan(eta).any(axis=0)[:, None], np.nan, np.sqrt(np.maximum(variance, 0)))]
+
+
+def _by_term(parts: list[Scenario], rows: NewRows, covariance: Covariance | None) -> list[np.ndarray]:
+    values, variances = np.zeros((2, rows.n, len(parts)))
+    for j, part in enumerate(parts):
+        for X in part.matrices(rows):  # all but the term's own predictor are zero
+            values[:, j] += X @ part.fit.estimate.coefficients
+            variances[:, j] += 0 if covariance is None else covariance(X, X)
+    return [values, np.sqrt(np.maximum(variances, 0))]
+
+
+def predict_matrix(scenario: Scenario) -> np.ndarray:
+    """See `Model.predict_matrix`."""
+    fit, n, reported = scenario.fit, scenario.n_rows, scenario.fit.reported_positions
+    if 8.0 * n * len(fit.coefficient_names) > available_memory():
+        raise InputError(
+            f"A {n:,} by {len(fit.coefficient_names):,} matrix does not fit in memory. Pass fewer rows."
+        )
+    X = np.full((n, len(fit.coefficient_names)), np.nan)
+    for rows in scenario.blocks(with_offset=False):
+        block = np.zeros((rows.n, X.shape[1]))
+        for term, columns in zip(scenario.design.terms, fit.design.term_slices):
+            evaluate = getattr(term, "user_matrix", term.matrix)
+            block[:, reported[columns]] = to_dense(evaluate(rows.frame, rows.n))
+        X[rows.positions] = block
+    return X
