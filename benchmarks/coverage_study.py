@@ -1,13 +1,17 @@
-"""The coverage of 95% bands and the size of the smooth test: `python benchmarks/coverage_study.py [REPEATS]`.
+"""The coverage of every 95% interval and the size of every 5% test.
 
-Each repeat has 400 rows. Bands are for the three true smooths, at 50 points; the test is of the fourth, which
-is zero.
+    python benchmarks/coverage_study.py [REPEATS]
+
+A study simulates one data set, and says for each interval whether it held the truth (averaged over points,
+if it is pointwise), and for each test whether it rejected a true null. A new one joins `STUDIES`.
 """
 
 import sys
 import warnings
+from functools import partial
 
 import numpy as np
+import pandas as pd
 from common import additive, signal, simulate
 
 import jaxgam
@@ -24,28 +28,134 @@ BANDS = {
 }
 
 
-def repeat(family, seed):
+def holds(table, truth, stem=""):
+    return ((table[f"{stem}lower"] <= truth) & (truth <= table[f"{stem}upper"])).to_numpy()
+
+
+def smooths(family, seed):
+    """400 rows, three true smooths, and a fourth that is zero."""
     data = simulate(400, family, seed=seed)
     model, covered = jaxgam.gam(additive(), data, family), {name: [] for name in BANDS}
     for name in "abc":
         rest, grid = dict.fromkeys("abc", 0.0), np.linspace(data[name].min(), data[name].max(), 50)
         truth = signal(rest | {name: grid}) - signal(rest | {name: data[name]}).mean()
         for kind, options in BANDS.items():
-            band = model.smooth_estimates(f"s({name})", {name: grid}, **options)
-            inside = (band[".lower"] <= truth) & (truth <= band[".upper"])
+            inside = holds(model.smooth_estimates(f"s({name})", {name: grid}, **options), truth, ".")
             covered[kind].append(inside.all() if "simultaneous" in options else inside.mean())
-    return [
-        *map(np.mean, covered.values()),
-        model.summary().smooth["p_value"]["s(d)"] < 0.05,
-        model.converged_,
-    ]
+    bands = {f"band: {kind}": np.mean(values) for kind, values in covered.items()}
+    return bands | {"test: a smooth": model.summary().smooth["p_value"]["s(d)"] < 0.05}
 
+
+DRAWS = {
+    "gaussian": lambda rng, mean: rng.normal(mean, 0.5),
+    "Gamma(link=log)": lambda rng, mean: rng.gamma(4, mean / 4),
+    "nb": lambda rng, mean: rng.poisson(rng.gamma(3, mean / 3)),
+    "gaulss": lambda rng, mean: rng.normal(mean, mean / 8),
+}
+
+
+def means(family, seed):
+    """300 rows, a curve that is the same in two groups, and a covariate with no effect."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"x": rng.random(400), "z": rng.random(400), "f": rng.choice(["a", "b"], 400)})
+    eta, logged = 1.5 + np.sin(5 * data["x"]), family in ("nb", "Gamma(link=log)")
+    mean = np.exp(eta) if logged else eta + 1
+    data["y"] = DRAWS[family](rng, mean)
+
+    def fit(terms):
+        formula = f"y ~ {terms}"
+        return jaxgam.gam([formula, "~ s(x, k=5)"] if family == "gaulss" else formula, data[:300], family)
+
+    model, new = fit("s(x) + z"), data[300:]
+    slopes, gaps = (
+        model.derivatives("s(x)", new),
+        fit("f + s(x, by=f)").differences("s(x)", new, group_means=True),
+    )
+    return {
+        "interval: the mean": holds(model.interval(new, n_draws=1000), mean[300:]).mean(),
+        "interval: a new response": holds(model.interval(new, "prediction", n_draws=1000), new["y"]).mean(),
+        "band: a derivative": holds(slopes, 5 * np.cos(5 * new["x"].to_numpy()), ".").mean(),
+        "band: a difference": holds(gaps, 0, ".").mean(),
+        "test: a coefficient": model.summary().parametric["p_value"]["z"] < 0.05,
+        "test: two models": jaxgam.anova(fit("s(x)"), model)["p_value"].iloc[1] < 0.05,
+        "test: k_check": model.k_check(n_permutations=100)["p_value"].iloc[0] < 0.05,
+    }
+
+
+def linear(seed):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"x": rng.random(65), "f": np.arange(65) % 3, "y": rng.normal(size=65)})
+    model, new = jaxgam.lm("y ~ x + factor(f)", data[:15]), data[15:]
+    return {
+        "interval: the mean": holds(model.interval(new), 0).mean(),
+        "interval: a new response": holds(model.interval(new, "prediction"), new["y"]).mean(),
+        "test: a coefficient": model.summary().parametric["p_value"]["x"] < 0.05,
+        "test: a factor": jaxgam.anova(model)["p_value"]["factor(f)"] < 0.05,
+    }
+
+
+MIXED = {
+    "lmer": lambda terms, data: jaxgam.lmer(f"y ~ {terms} + (1 | g)", data),
+    "gam": lambda terms, data: jaxgam.gam(f"y ~ {terms} + s(g, bs='re')", data),
+    "gamm": lambda terms, data: jaxgam.gamm(f"y ~ {terms}", data, random="list(g=~1)", method="ML"),
+    "glmer": lambda terms, data: jaxgam.glmer(f"y ~ {terms} + (1 | g)", data, "poisson"),
+}
+
+
+def groups(kind, count, seed):
+    """Ten rows a group, a treatment of whole groups that has no effect, and 100 new groups."""
+    rng, g = np.random.default_rng(seed), np.append(np.arange(10 * count) % count, count + np.arange(100))
+    data = pd.DataFrame({"g": g.astype(str), "treated": g % 2, "x": rng.random(len(g))})
+    eta = 2 + 0.7 * rng.normal(size=count + 100)[g]
+    mean = np.exp(eta) if kind == "glmer" else eta
+    data["y"] = rng.poisson(mean) if kind == "glmer" else rng.normal(mean, 0.7)
+    old, new, fit = data[:-100], data[-100:], MIXED[kind]
+    model, allowed = fit("treated + x", old), {"allow_new_levels": True, "n_draws": 1000}
+    found = {
+        "interval: a new group's mean": holds(model.interval(new, **allowed), mean[-100:]).mean(),
+        "interval: a new group's response": holds(
+            model.interval(new, "prediction", **allowed), new["y"]
+        ).mean(),
+        "interval: the groups' sd": holds(model.variance_components(), 0.7)[0],
+        "test: a treatment of groups": model.summary().parametric["p_value"]["treated"] < 0.05,
+        "test: two models": jaxgam.anova(fit("treated", old), model)["p_value"].iloc[1] < 0.05,
+    }
+    if kind == "gam":
+        null = fit("x", old.assign(y=rng.normal(size=len(old))))
+        found["test: a random effect"] = null.summary().smooth["p_value"].item() < 0.05
+    return found
+
+
+def survival(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.random(300)
+    time, censor = rng.exponential(np.exp(-np.sin(5 * x))), rng.exponential(3, 300)
+    data = {"x": x, "time": np.minimum(time, censor), "event": time < censor}
+    model = jaxgam.gam("Surv(time, event) ~ s(x)", data, "cox.ph")
+    curves = model.survival({"x": x[:20]}, [0.3, 1])
+    truth = np.exp(-curves["time"] * np.exp(np.sin(5 * x[curves["row"]])))
+    return {"band: survival": holds(curves, truth).mean()}
+
+
+STUDIES = {
+    **{f"four smooths, {name}": partial(smooths, name) for name in ("gaussian", "binomial", "poisson")},
+    **{f"one curve, {name}": partial(means, name) for name in DRAWS},
+    "lm, 15 rows": linear,
+    **{f"{kind}, {count} groups": partial(groups, kind, count) for kind in MIXED for count in (6, 30)},
+    "cox.ph": survival,
+}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jaxgam.GAMWarning)
-    print(f"| family | {' | '.join(BANDS)} | size at 5% | converged |\n{'| --- ' * (len(BANDS) + 3)}|")
-    for family in ("gaussian", "binomial", "poisson"):
-        means = np.mean(
-            [repeat(family, seed) for seed in range(int(sys.argv[1]) if sys.argv[1:] else 500)], axis=0
+    print("| study | coverage | size |\n| --- | --- | --- |")
+    for name, study in STUDIES.items():
+        shares = (
+            pd.DataFrame(map(study, range(int(sys.argv[1]) if sys.argv[1:] else 500))).astype(float).mean()
         )
-        print(f"| {family} | {' | '.join(f'{value:.3f}' for value in means)} |", flush=True)
+        cells = [
+            "; ".join(
+                f"{key.partition(': ')[2]} {v:.2f}" for key, v in shares.items() if ("test:" in key) == tests
+            )
+            for tests in (False, True)
+        ]
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)

@@ -36,6 +36,7 @@ def test_numpyro_samples_our_posterior(data, formula, family):
         ("over ~ s(x, k=7)", "nb"),
         ("share ~ s(x, k=7)", "betar"),
         ("yes ~ x + z", "binomial(link=probit)"),
+        ("I(yes * (x < 0.8) + (x < 0.2) > 0) ~ x", "binomial(link=cloglog)"),
         ("size ~ s(x, k=6)", "Gamma(link=log)"),
         ("size ~ s(x, k=6)", "inverse.gaussian(link=log)"),
     ],

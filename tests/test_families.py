@@ -10,7 +10,8 @@ from scipy import special, stats
 
 import jaxgam
 from gam_core import Family, Observations, Start, hookimpl, registry
-from gam_core.links import Identity
+from gam_core.derivatives import with_jax
+from gam_core.links import Identity, Log
 from gam_core.testing import check
 from jaxgam.models.options import resolve_family
 from models import FAMILIES, assert_same_fit, of_family
@@ -202,3 +203,61 @@ def test_a_family_from_outside(register, data, tmp_path):
     model.save(tmp_path / "model")
     assert_same_fit(jaxgam.load(tmp_path / "model"), model, tolerance=0)
     assert "logistic" in str(model.summary())
+
+
+@dataclass(frozen=True)
+class Weibull(Family):
+    """Its predictor is the log of a scale, which is not its mean."""
+
+    name = "weibull"
+    links = (Log(),)
+    n_theta = 1
+
+    def log_likelihood(self, y, eta, theta):
+        z = jnp.exp(theta[0]) * (jnp.log(y) - eta[0])
+        return theta[0] - jnp.log(y) + z - jnp.exp(z)
+
+    def start(self, obs):
+        return Start(np.log([obs.y.mean()]), np.zeros(1))
+
+    def draw(self, rng, obs, eta, theta, scale):
+        return np.exp(eta[0]) * rng.weibull(np.exp(theta[0]), eta.shape[1])
+
+
+class WeibullWithMean(Weibull):
+    def mean(self, eta, theta):
+        return np.exp(eta[0]) * special.gamma(1 + np.exp(-theta[0]))
+
+
+def test_what_a_family_leaves_out_is_derived_or_flagged(data):
+    with pytest.warns(jaxgam.GAMWarning, match="not the mean"):
+        bare = jaxgam.gam("size ~ s(x)", data.assign(size=1000 * data["size"]), Weibull())
+    assert np.isnan(bare.summary().statistics["adj_r_squared"])
+    model = jaxgam.gam("size ~ s(x)", data, WeibullWithMean())
+    check(WeibullWithMean)
+    assert not model.notes_
+    assert model.fitted_values_.mean() == pytest.approx(data["size"].mean(), rel=0.01)
+    z = np.exp(model.theta_) * (np.log(data["size"]) - model.linear_predictor_)
+    np.testing.assert_allclose(model.residuals() ** 2, 2 * (np.exp(z) - z - 1), atol=1e-8)
+    assert (bare.deviance_, bare.null_deviance_) == pytest.approx((model.deviance_, model.null_deviance_))
+
+
+@pytest.mark.parametrize("text", [text for text in FAMILIES if not text.startswith(("cox", "quasi"))])
+def test_derivatives_on_numpy_are_those_of_jax(text):
+    family, rng = resolve_family(text), np.random.default_rng(0)
+    K, theta = family.n_predictors, rng.normal(0, 0.5, family.n_theta)
+    eta, leverage = rng.normal(0, 0.3, (K, 50)), rng.normal(size=(K, K, 50))
+    obs = Observations(None, np.ones(50), 0 * eta, np.ones(50))
+    obs = obs._replace(y=family.draw(rng, obs, eta, theta, 1.0), weights=np.arange(50.0) % 3)
+    for name, arguments in {
+        "derivatives": (obs, eta, theta),
+        "normalizer_derivatives": (obs, theta, np.float64(0.3 * family.has_scale)),
+    }.items():
+        for found, wanted in zip(
+            getattr(family, name)(*arguments), getattr(with_jax, name)(family, *arguments)
+        ):
+            np.testing.assert_allclose(found, wanted, rtol=1e-8, atol=1e-9)
+    move = 1e-5 * rng.normal(size=eta.shape)
+    up, down = (with_jax.derivatives(family, obs, eta + h * move, theta)[2] for h in (1, -1))
+    slope = (family.curvature_gradient(obs, eta, theta, leverage)[0] * move).sum()
+    assert slope == pytest.approx((leverage * (up - down)).sum() / 2, rel=1e-5, abs=1e-14)

@@ -3,10 +3,13 @@
 import json
 
 import pandas as pd
+import polars
 import pytest
 
 import jaxgam
 from jaxgam.cli import main
+from jaxgam.data import batches
+from jaxgam.design import file_rows
 
 CLEAN = "size,when,place\n1234.5,2020-03-14,Zürich\n2.25,2020-11-30,Oslo\nNA,2021-01-02,Oslo\n"
 SEMICOLONS = "size;when;place\n1.234,5;14.03.2020;Zürich\n2,25;30.11.2020;Oslo\n;02.01.2021;Oslo\n"
@@ -132,3 +135,93 @@ def test_bad_input_is_one_message_and_status_2(csv, capsys, arguments):
     shown = capsys.readouterr()
     assert (shown.out, len(shown.err.splitlines())) == ("", 1)
     assert len(pd.read_csv(csv)) == 300
+
+
+def test_numbers_in_a_workbook_keep_their_values(tmp_path):
+    table = pd.DataFrame(
+        {"weight": [1.234, 2.345, "3,5"], "other": ["1,5", "2,5", "1.000,25"], "note": [1.5, "a", "b"]}
+    )
+    table.to_excel(tmp_path / "d.xlsx", index=False)
+    for options in ({}, {"decimal": ","}):
+        assert jaxgam.read_table(tmp_path / "d.xlsx", **options).to_dict("list") == {
+            "weight": [1.234, 2.345, 3.5],
+            "other": [1.5, 2.5, 1000.25],
+            "note": ["1.5", "a", "b"],
+        }
+
+
+@pytest.mark.parametrize(
+    ("cells", "wanted"),
+    [
+        (["9007199254740993", "NA", "9007199254740992"], [2**53 + 1, 2**53]),
+        (["12345678901234567890", "12345678901234567891"], [12345678901234567890, 12345678901234567891]),
+        (["007", "7", "0070"], ["007", "7", "0070"]),
+        (["01", "02", "12"], [1, 2, 12]),
+    ],
+)
+def test_identifiers_keep_every_digit(tmp_path, cells, wanted):
+    assert (
+        read(tmp_path, "id,x\n" + "".join(f"{cell},1\n" for cell in cells))["id"].dropna().tolist() == wanted
+    )
+
+
+def test_kept_cells_are_copied_but_never_become_formulas(data, tmp_path):
+    notes = ["=1+1", "@cmd", "-1.5", "+a", "1.50", "00123", "None"]
+    data[:7].assign(**{"=note": notes}).to_csv(tmp_path / "in.csv", index=False)
+    model = jaxgam.lm("y ~ x", data)
+    for name in ("out.csv", "out.parquet"):
+        model.predict_file(tmp_path / "in.csv", tmp_path / name, keep=["count", "x", "=note"])
+    written = pd.read_csv(tmp_path / "out.csv", dtype=str, keep_default_na=False)
+    assert written["'=note"].tolist() == ["'=1+1", "'@cmd", "-1.5", "'+a", "1.50", "00123", "None"]
+    found = pd.read_parquet(tmp_path / "out.parquet")
+    assert found["=note"].tolist() == notes
+    pd.testing.assert_frame_equal(found[["count", "x"]], data[["count", "x"]][:7])
+
+
+def test_what_a_folder_leaves_out_is_named(data, tmp_path):
+    (tmp_path / "_old").mkdir()
+    for name in ("a.parquet", "_old/b.parquet"):
+        data.to_parquet(tmp_path / name)
+    for name in ("_SUCCESS", ".a.parquet.crc", "notes.txt"):
+        (tmp_path / name).touch()
+    with pytest.warns(jaxgam.GAMWarning, match=r"left out: _old/b\.parquet, notes\.txt\.$"):
+        assert "left out" in jaxgam.bam("y ~ x", tmp_path).notes_[0]
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda d: (d / "gone").symlink_to(d / "nowhere"), "gone: No such file"),
+        (lambda d: (d / "again.parquet").symlink_to(d / "a.parquet"), "listed twice"),
+        (lambda d: (d / "loop").symlink_to(d), "listed twice|No such file"),
+        (lambda d: (d / "_delta_log").mkdir(), "Delta table"),
+        (
+            lambda d: pd.DataFrame({"x": ["a"], "y": [1]}).to_parquet(d / "b.parquet"),
+            "number in .*a.par.* in .*b.par",
+        ),
+        (lambda d: pd.DataFrame({"y": [1]}).to_parquet(d / "b.parquet"), "b.parquet has no column 'x'"),
+    ],
+)
+@pytest.mark.parametrize("function", [jaxgam.gam, jaxgam.bam])
+def test_a_folder_that_cannot_be_read_whole_is_refused(data, tmp_path, function, spoil, message):
+    data.to_parquet(tmp_path / "a.parquet")
+    spoil(tmp_path)
+    with pytest.raises(jaxgam.InputError, match=message):
+        function("y ~ x", tmp_path)
+
+
+def test_an_unknown_address_is_refused_as_one_and_shows_no_password():
+    with pytest.raises(jaxgam.InputError, match=r"address \(URI\) nowhere://place/d\.csv:"):
+        jaxgam.gam("y ~ x", "nowhere://me:secret@place/d.csv")
+
+
+def test_a_lazy_frame_streams_and_must_not_change(data, monkeypatch):
+    monkeypatch.setattr(file_rows, "READ_ROWS", 50)
+    heights, convert = [], batches._converted
+    monkeypatch.setattr(batches, "_converted", lambda frame: heights.append(frame.shape) or convert(frame))
+    query = polars.from_pandas(data).lazy()
+    assert jaxgam.bam("y ~ x", query).n_obs_ == 300
+    assert heights[0] == (50, 2)
+    shrinking = query.map_batches(lambda frame: frame[: 300 - len(heights)])
+    with pytest.raises(jaxgam.InputError, match="same on every pass"):
+        jaxgam.bam("y ~ x", shrinking)

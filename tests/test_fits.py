@@ -21,9 +21,14 @@ LIMITS = {
     "k_index": ("absolute", 0.02),
     "estimate": ("largest", 0.001),
     "std_error": ("relative", 0.005),
-    "parametric_p": ("absolute", 1e-4),
+    "parametric_p": ("log", 0.01),
+    "df": ("relative", 0.002),
+    "term_df": ("relative", 0.002),
+    "term_p": ("log", 0.01),
+    "ref_df": ("absolute", 0.02),
+    "statistic": ("statistic", 0.005),
     "edf": ("absolute", 0.02),
-    "p_value": ("absolute", 0.01),
+    "p_value": ("rough log", 0.01),
     "scale": ("relative", 5e-4),
     "deviance": ("relative", 2e-4),
     "null_deviance": ("relative", 1e-6),
@@ -40,6 +45,9 @@ LIMITS = {
     "correlation": ("relative", 0.005),
     "influence": ("absolute", 1e-5),
 }
+# A p-value is compared by its log, relative to that log if it is large. R's tests of smooths are good to
+# about 2e-5, so below that the statistic and its degrees of freedom carry the comparison.
+FLOORS = {"log": 1e-300, "rough log": 5e-4}
 CASES = recorded("fits")["cases"]
 
 
@@ -74,7 +82,12 @@ def readers(model, new):
         "k_index": lambda: model.k_check(n_permutations=1)["k_index"],
         "estimate": lambda: summary.parametric["estimate"].dropna(),
         "std_error": lambda: summary.parametric["std_error"].dropna(),
-        "parametric_p": lambda: summary.parametric["p_value"].dropna(),
+        "parametric_p": lambda: summary.parametric["p_value"].drop(list(model.family_.auxiliary)).dropna(),
+        "df": lambda: summary.parametric["df"],
+        "term_df": lambda: jaxgam.anova(model)["resid_df"],
+        "term_p": lambda: jaxgam.anova(model)["p_value"],
+        "ref_df": lambda: summary.smooth["ref_df"],
+        "statistic": lambda: summary.smooth["statistic"],
         "p_value": lambda: summary.smooth["p_value"],
         "explained": lambda: summary.statistics["deviance_explained"],
         "r_squared": lambda: summary.statistics["adj_r_squared"],
@@ -93,7 +106,10 @@ def errors(case, model):
             float
         )
         unit, limit = LIMITS[quantity]
-        size = {"absolute": 1, "relative": np.abs(wanted), "largest": np.abs(wanted).max()}.get(unit)
+        if unit in FLOORS:
+            found, wanted = np.log(found + FLOORS[unit]), np.log(wanted + FLOORS[unit])
+        sizes = {"absolute": 1, "relative": np.abs(wanted), "largest": np.abs(wanted).max()}
+        size = np.maximum(np.abs(wanted), 1) if unit in (*FLOORS, "statistic") else sizes.get(unit)
         size = np.array(answers.get("link_se", 0.1)) if size is None else size
         error = np.where(np.isnan(wanted), 0, np.abs(found - wanted) / size).max()
         if not error <= limit:
@@ -107,3 +123,8 @@ def test_fit_is_that_of_r(case):
     assert not list(errors(case, model))
     if "names" in case["answers"]:
         assert model.coefficient_names_ == case["answers"]["names"]
+
+
+def test_many_recorded_p_values_are_large_enough_to_be_wrong():
+    p = np.array([p for case in CASES for p in case["answers"].get("p_value", ()) if p is not None])
+    assert ((p > 0.01) & (p < 0.99)).sum() > 100

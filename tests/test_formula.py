@@ -1,11 +1,12 @@
 """Formulas as R writes them, evaluated safely."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings, strategies
 
 import jaxgam
-from recorded import table
+from recorded import recorded, table
 
 DATA = table()[["y", "x", "z", "f", "o", "g"]]
 
@@ -134,3 +135,67 @@ def test_any_text_gives_a_fit_or_an_input_error(terms, function):
         assert str(error)
     else:
         assert np.isfinite(model.fitted_values_).all()
+
+
+def script_table():
+    data = table("b")
+    data["dose"] = np.array([5, 10, 20, 100])[data["grade"] - 1]
+    data["day"] = pd.Timestamp("2020-01-01") + pd.to_timedelta((365 * data["v"]).round(), "D")
+    data["arrival"] = data["day"] + pd.to_timedelta((200 * data["z"]).round(), "h")
+    return data.assign(text=data["dose"].astype(str), stamp=data["day"].astype(str))
+
+
+@pytest.mark.parametrize("case", recorded("formulas")["terms"], ids=lambda case: case["term"])
+def test_a_term_from_a_script_has_the_columns_of_r(case, tmp_path):
+    data, formula = script_table(), f"y ~ {case['term']}"
+    data.to_parquet(tmp_path / "d.parquet", row_group_size=60)
+    model = jaxgam.lm(formula, data)
+    assert model.coefficient_names_ == case["names"]
+    for fitted in (model, jaxgam.bam(formula, tmp_path / "d.parquet")):
+        np.testing.assert_allclose(fitted.coefficients_, case["coefficients"], rtol=1e-6)
+    model.save(tmp_path / "model")
+    np.testing.assert_allclose(jaxgam.load(tmp_path / "model").predict(data[7:8]), model.fitted_values_[7:8])
+
+
+def test_a_time_minus_a_date_is_the_time_between_them():
+    data = script_table()
+    model = jaxgam.lm("y ~ I(arrival - day)", data)
+    np.testing.assert_allclose(model.fitted_values_, jaxgam.lm("y ~ round(200 * z)", data).fitted_values_)
+
+
+@pytest.mark.parametrize("function", [jaxgam.gam, jaxgam.bam, jaxgam.gamm])
+@pytest.mark.parametrize("spell", [list, pd.DatetimeIndex, np.array, lambda days: days.astype(str).tolist()])
+def test_knots_and_points_may_be_dates(function, spell, tmp_path):
+    data, days = script_table(), pd.date_range("2020-01-01", periods=6, freq="73D")
+    model = function("y ~ s(day, bs='cr', k=6, pc=as.Date('2020-03-14'))", data, knots={"day": spell(days)})
+    plain = function(
+        "y ~ s(n, bs='cr', k=6, pc=73)",
+        data.assign(n=(365 * data["v"]).round()),
+        knots={"n": 73 * np.arange(6)},
+    )
+    np.testing.assert_allclose(model.coefficients_, plain.coefficients_, atol=1e-6)
+    model.save(tmp_path / "model")
+    np.testing.assert_allclose(jaxgam.load(tmp_path / "model").fit(data).coefficients_, model.coefficients_)
+    with pytest.raises(jaxgam.InputError, match="knots for x must be numbers, as it is, and not dates"):
+        function("y ~ s(x, bs='cr', k=6)", data, knots={"x": days})
+
+
+def test_a_smooth_may_take_its_arguments_from_the_data():
+    model = jaxgam.gam("y ~ s(x, k=length(unique(g)) - 13, pc=median(x))", DATA)
+    assert len(model.coefficients_) == 7
+    assert model.predict({"x": [DATA["x"].median()]}, "terms").iloc[0, 0] == pytest.approx(0, abs=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("term", "message"),
+    [
+        ("os::system('ls')", "cannot call os::system"),
+        ("I(x - x[-1])", "depends on the other rows"),
+        ("as.numeric(as.character(f))", "is no number"),
+        ("C(f, contr.nope)", "no contrast"),
+        ("s(x, k=log(z))", "not defined"),
+    ],
+)
+def test_what_a_formula_cannot_do_is_named(term, message):
+    with pytest.raises(jaxgam.InputError, match=message):
+        jaxgam.gam(f"y ~ {term}", DATA)

@@ -303,13 +303,13 @@ import os, sys, warnings, numpy as np, pandas, scipy.special, scipy.sparse.linal
 before = dict(os.environ), np.geterr(), list(warnings.filters)
 import jaxgam
 data = {"x": np.arange(50.0), "y": np.arange(50) * 7 % 11}
-for family in ("gaussian", "poisson", "quasipoisson"):
+for family in ("gaussian", "poisson", "quasipoisson", "nb", "tw", "scat"):
     str(jaxgam.gam("y ~ s(x)", data, family).summary())
 assert not {"jax", "matplotlib", "numba", "scipy.stats"} & set(sys.modules)
 assert before == (dict(os.environ), np.geterr(), list(warnings.filters))
 import jax
 values = dict(jax.config.values)
-jaxgam.gam("y ~ s(x)", data, "scat")
+jaxgam.gam("y ~ s(x)", data, "scat", device="cpu")
 assert dict(jax.config.values) == values and jax.numpy.ones(1).dtype == "float32"
 """
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -9,7 +9,7 @@ import jaxgam
 from gam_core import DensePenalty, DiagonalPenalty, Factor, KroneckerPenalty, registry
 from gam_core.testing import check
 from models import CONTEXT, SMOOTHS, assert_same_fit
-from recorded import table
+from recorded import recorded, table
 
 RNG = np.random.default_rng(0)
 X, Z = RNG.random((2, 200))
@@ -117,3 +117,23 @@ def test_a_field_from_neighbours_polygons_or_a_penalty(data):
 def test_bad_arguments_name_the_term_and_the_remedy(data, term, message):
     with pytest.raises(jaxgam.InputError, match=message):
         jaxgam.gam(f"y ~ {term}", data, context=CONTEXT)
+
+
+@pytest.mark.parametrize("case", recorded("formulas")["drawn"], ids=lambda case: case["bs"])
+def test_many_points_give_the_knots_that_mgcv_draws(case):
+    i = np.arange(1, 2601)
+    x, z = i * 7919 % 2609 / 87, i * 104729 % 211 / 50 - 2
+    data = {"x": x, "z": z, "y": np.sin(x / 3) * z + i * 31 % 17 / 17}
+    model = jaxgam.gam(f"y ~ s(x, z, bs='{case['bs']}', k=20, fx=TRUE)", data)
+    np.testing.assert_allclose(model.fitted_values_[:10], case["fitted"], atol=1e-5)
+
+
+def test_one_xt_serves_the_margin_that_has_a_use_for_it(data):
+    one, each = (
+        jaxgam.gam(f"y ~ te(g, x, bs=c('mrf', 'cr'), k=c(6, 4), xt={xt})", data, context=CONTEXT)
+        for xt in ("list(nb=nb)", "list(list(nb=nb), NULL)")
+    )
+    np.testing.assert_array_equal(one.coefficients_, each.coefficients_)
+    with pytest.raises(jaxgam.InputError, match=r"entries from: max\.knots"):
+        jaxgam.gam("y ~ te(x, z, bs=c('cr', 'tp'), xt=list(max.nots=50))", data)
+    assert "m was ignored" in jaxgam.gam("y ~ te(x, z, m=1)", data).notes_[0]

@@ -27,6 +27,19 @@ add("gam", "mixed ~ s(x) + s(g, bs='re') + s(g, u, bs='re') + s(h, bs='re')")
 add("gam", "y ~ s(x) + s(g, bs='re') + s(h, bs='re')")
 add("gam", "mixed_count ~ s(x) + s(g, bs='mrf', xt=list(nb=nb))", "poisson")
 
+for (terms in c("x + s(x, m=c(2, 0))", "te(x, f, bs=c('tp', 're'), k=c(6, 3), m=2)", "s(x, k=6) + s(x, by=f, m=1, k=6) + s(f, bs='re')",
+                "t2(x, f, bs=c('tp', 're'), k=c(6, 3), m=2, full=TRUE)", "0 + f + s(x)"))
+  add("gam", paste("y ~", terms))
+add("gam", "count ~ 0 + f + s(x) + offset(log(w))", "poisson")
+add("gam", "count ~ s(x, bs='cp', k=6)", "poisson", knots = list(x = seq(0, 1, length = 7)^1.3))
+
+# Weak and absent effects, whose p-values are large enough to be wrong.
+for (data in c("a", "b", "c")) for (y in names(classical)) for (terms in c(
+  "s(x) + s(v) + s(u, k=6) + s(w, bs='cr') + o", "s(x) + s(z) + s(h, bs='re')", "s(x) + te(v, w, k=4) + u", "s(z) + s(v, by=o, k=5) + o"))
+  add("gam", paste(y, "~", terms), classical[[y]], data)
+for (data in c("a", "b", "c")) for (i in 1:3)
+  add("gam", paste(c("over", "share", "claim")[i], "~ s(x) + s(z, k=6) + s(v) + u"), c("nb()", "betar()", "tw()")[i], data)
+
 mean <- "~ s(x) + s(z, k=6)"
 extended <- c(over = "nb()", over = "negbin(3)", claim = "tw()", claim = "Tweedie(p=1.4, link=log)", share = "betar()",
               heavy = "scat()", grade = "ocat(R=4)", zeros = "ziP()")
@@ -62,6 +75,8 @@ for (data in c("a", "b", "c")) {
   add("glmer", "mixed_count ~ x + (u | g) + (1 | h)", "poisson", data)
   add("glmer", "yes ~ x + (1 | g)", "binomial", data)
 }
+add("lmer", "mixed ~ v + o + I(g %in% c('g01', 'g02', 'g07', 'g11', 'g12')) + (1 | g)")
+add("lmer", "mixed ~ u + w + I(h %in% c('a', 'c', 'd')) + (1 | h)", method = "ML")
 add("lmer", "mixed ~ x + offset(z) + (u | g)", weights = "w")
 add("glmer", "mixed_count ~ x + offset(v) + (1 | g)", "poisson", nAGQ = 0)
 add("glmer", "cbind(mixed_hits, 12 - mixed_hits) ~ x + (u | g)", "binomial(link='probit')")
@@ -99,13 +114,21 @@ fit <- function(case, d) {
   if (logLik(other) > logLik(m) + 1e-3) do.call("lmer", c(a, list(start = getME(other, "theta")))) else m  # a boundary can trap it
 }
 
+satterthwaite <- function(m, d, case) {
+  a <- list(as.formula(case$formula), d, REML = isREML(m), start = getME(m, "theta"), weights = if (length(case$options$weights)) d$w,
+            control = lmerControl("bobyqa", optCtrl = list(rhobeg = 1e-4, rhoend = 1e-10)))
+  m <- do.call(lmerTest::lmer, a); table <- coef(summary(m)); terms <- anova(m)
+  list(df = table[, "df"], parametric_p = table[, "Pr(>|t|)"], term_df = terms$DenDF, term_p = terms$`Pr(>F)`)
+}
+
 observe <- function(case) {
   d <- read_data(case$data); m <- fit(case, d); new <- d[seq(1, 200, 25), ]
   if (case$fn %in% c("lmer", "glmer")) {
     v <- as.data.frame(VarCorr(m)); modes <- as.data.frame(ranef(m)); modes <- modes[modes$term == modes$term[1] & modes$grpvar == modes$grpvar[1], ]
-    return(list(link = predict(m, new), estimate = fixef(m), std_error = sqrt(diag(as.matrix(vcov(m, use.hessian = FALSE)))),
+    tests <- if (case$fn == "lmer") satterthwaite(m, d, case)
+    return(c(tests, list(link = predict(m, new), estimate = fixef(m), std_error = sqrt(diag(as.matrix(vcov(m, use.hessian = FALSE)))),
                 log_likelihood = logLik(m)[1], aic = AIC(m), std_dev = sort(v$sdcor[is.na(v$var2) & v$grp != "Residual"]), singular = isSingular(m),
-                modes = if (length(ranef(m)) == 1) modes$condval[1:5], modes_se = if (length(ranef(m)) == 1) modes$condsd[1:5]))
+                modes = if (length(ranef(m)) == 1) modes$condval[1:5], modes_se = if (length(ranef(m)) == 1) modes$condsd[1:5])))
   }
   out <- list()
   if (case$fn == "gamm") {
@@ -113,6 +136,7 @@ observe <- function(case) {
     if (!is.null(structure)) out$correlation <- coef(structure, unconstrained = FALSE)
     m <- m$gam
   }
+  if (grepl("t2\\(x, z", case$formula[1])) m$R <- qr.R(qr(model.matrix(m)))  # its own belongs to other coefficients
   p <- predict(m, new, se.fit = TRUE); s <- summary(m)
   out <- c(out, list(link = t(p$fit), link_se = t(p$se.fit)))
   if (case$fn %in% c("lm", "glm")) {
@@ -131,7 +155,8 @@ observe <- function(case) {
   if (case$family %in% classical && !grepl("by=|re'|mrf|sz", case$formula) && is.null(case$options$select))
     out <- c(out, list(concurvity = concurvity(m)[c("worst", "observed"), -1], leverage = head(m$hat, 8),
                        k_index = if (!grepl("t[ei2]|, z", case$formula)) k.check(m)[, "k-index"]))
-  c(out, list(p_value = s$s.table[, 4], aic = AIC(m), score = m$gcv.ubre, explained = s$dev.expl,
+  c(out, list(p_value = s$s.table[, 4], ref_df = s$s.table[, 2], statistic = s$s.table[, 3], parametric_p = s$p.table[, 4],
+              null_deviance = if (case$family %in% classical) m$null.deviance, aic = AIC(m), score = m$gcv.ubre, explained = s$dev.expl,
               unconditional = if (!is.null(m$Vc)) t(predict(m, new, se.fit = TRUE, unconditional = TRUE)$se.fit)))
 }
 
@@ -147,7 +172,10 @@ amend <- function(seen, case) {
   if (case$family == "gevlss()") seen$residuals <- seen$residuals * sqrt(2)
   if (case$family == "ziplss()" || case$family == "shash()" || (case$family == "betar()" && length(case$options))) seen$residuals <- NULL
   if (grepl("t2", case$formula[1])) seen$score <- seen$unconditional <- NULL
-  if (length(seen$p_value)) seen$p_value[seen$edf < 1e-3] <- NA  # a vanished term's depends on where the search stops
+  if (grepl("0 \\+.*offset", case$formula[1])) seen$null_deviance <- seen$explained <- NULL
+  random <- lengths(regmatches(case$formula[1], gregexpr("s\\([^(]*'re'", case$formula[1])))
+  if (random > 1 || (random && grepl("m=1", case$formula[1]))) seen$statistic <- NULL
+  if (length(seen$p_value)) for (name in c("p_value", "statistic")) seen[[name]][seen$edf < 1e-3] <- NA  # a vanished term's depends on where the search stops
   seen
 }
 

@@ -112,7 +112,9 @@ class Files(Source):
             return table
         rows = np.full(table.n_rows, number)
         return Table(
-            table.to_pandas().assign(**{name: keys.to_pandas()[name].array.take(rows) for name in names}),
+            table.to_pandas().assign(
+                **{name: keys.to_pandas()[name].iloc[rows].reset_index(drop=True) for name in names}
+            ),
             table.n_rows,
             {**keys.problems, **table.problems},
             {**table.written, **{name: keys.written[name].take(rows) for name in names}},

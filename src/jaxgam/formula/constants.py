@@ -54,7 +54,9 @@ def constant(node: Node, context: Mapping[str, Any], other: Callable[[Call], Any
                 "Compute the value, and pass it through context."
             )
         found = other(node)
-        return _packed(np.ravel(found).tolist()) if isinstance(found, np.ndarray | np.generic | float) else found
+        return (
+            _packed(np.ravel(found).tolist()) if isinstance(found, np.ndarray | np.generic | float) else found
+        )
     if node.function == "$":
         owner, key = constant(node.arguments[0], context, other), deparse(node.arguments[1]).strip('`"')
         if not isinstance(owner, Mapping) or key not in owner:

@@ -1,5 +1,6 @@
 """Evaluating a variable. Nothing is reachable but columns, the listed functions and the user's `context`."""
 
+import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -12,7 +13,7 @@ from gam_core import Factor, InputError
 from gam_core.errors import suggest
 from jaxgam.formula import times
 from jaxgam.formula.constants import BUILT_IN, VECTORS, constant, positions, vector
-from jaxgam.formula.functions import PURE, STATEFUL
+from jaxgam.formula.functions import FITTED, PURE, STATEFUL
 from jaxgam.formula.operators import words
 from jaxgam.formula.summaries import SUMMARIES
 from jaxgam.formula.syntax import EVERY, PACKAGES, Call, Literal, Name, Node, deparse, operands, parse
@@ -124,7 +125,9 @@ class Evaluator:
         if isinstance(value, Factor):
             value = words(value)[0] if len(value) == 1 else words(value)
         size = np.size(plain(value))
-        if size > MAX_CONSTANTS or (node.function in ("[", "sort") and size > max(self.n_rows // 2, 1)):
+        if size > MAX_CONSTANTS or (
+            node.function in ("[", "sort", "rev") and size > max(self.n_rows // 2, 1)
+        ):
             raise InputError(
                 f"{deparse(node)} depends on the other rows, and so could not be predicted. "
                 "Compute it as a column."
@@ -145,6 +148,9 @@ class Evaluator:
             if index is not None:
                 chosen = as_number(index) == 1 if isinstance(index, Factor) else np.ravel(index)
                 chosen = positions(chosen, shape[axis])
+                if axis == 1 and isinstance(node.arguments[0], Call) and node.arguments[0].function in FITTED:
+                    names = self.memory[deparse(node.arguments[0])].get("columns") or range(1, shape[1] + 1)
+                    self.memory[deparse(node)] = {"columns": tuple(str(names[j]) for j in chosen)}
                 one = len(chosen) == 1 and not isinstance(target, Factor)
                 target = target[(slice(None),) * axis + (chosen[0] if one else chosen,)]
         is_text = isinstance(target, np.ndarray | np.generic) and target.dtype.kind in "OU"
@@ -193,7 +199,8 @@ def _explaining(node: Call) -> Iterator[None]:
     except InputError:
         raise
     except (TypeError, ValueError, ArithmeticError, IndexError, AttributeError, RuntimeWarning) as error:
-        raise InputError(f"Cannot evaluate {deparse(node)}: {str(error).rpartition('() ')[2]}.") from error
+        problem = re.sub(r"^\S+\(\) ", "", str(error))  # Python's own messages begin with a function of ours
+        raise InputError(f"Cannot evaluate {deparse(node)}: {problem}.") from error
 
 
 def _build(node: Call, *positional: Any, **named: Any) -> Any:

@@ -79,9 +79,10 @@ SUMMARIES: dict[str, Callable[..., Any]] = {
     "length": lambda x: float(len(x) if isinstance(x, Factor) else np.size(plain(x))),
     "unique": _unique,
     "sort": _sort,
+    "rev": lambda x: x[::-1],
     "levels": lambda x: as_factor(x).levels,
     "nlevels": lambda x: float(len(as_factor(x).levels)),
 }
 EXTREMES = ("min", "max", "range")
-COUNTING = ("sum", "length", "unique", "sort")
+COUNTING = ("sum", "length", "unique", "sort", "rev")
 """A sample of the rows cannot stand in for all of them here."""

@@ -121,20 +121,23 @@ def predictor_of(fit: Fit, columns: slice) -> int:
     return next(k for k, own in enumerate(fit.design.predictor_slices) if columns.start < own.stop)
 
 
-def response_map(fit: Fit, k: int) -> tuple[Callable[[np.ndarray], np.ndarray], str]:
-    """From predictor k to what the family predicts, with any others at their means; and its name."""
-    family, theta = fit.family, fit.estimate.theta
-    products = typical.column_means(fit) * fit.estimate.coefficients
-    centre = np.array([products[own].sum() for own in fit.design.predictor_slices])
+def response_map(
+    fit: Fit, k: int, points: Frame, n: int, setting: Frame
+) -> tuple[Callable[[np.ndarray], np.ndarray], str]:
+    """From predictor k at the points to what the family predicts there; and the name of that."""
+    family, theta, b = fit.family, fit.estimate.theta, fit.estimate.coefficients
     if isinstance(family, HazardFamily):
-        return lambda eta: np.exp(eta - centre[k]), "Hazard, relative to the mean row"
+        return lambda eta: np.exp(eta - typical.column_means(fit) @ b), "Hazard, relative to the mean row"
+    etas = np.zeros((family.n_predictors, n))
+    for j in set(range(len(etas))) - {k}:
+        etas[j] = sum(X @ b[columns] for columns, X in partial_contrast(fit, j, points, n, setting))
 
     def response(eta: np.ndarray) -> np.ndarray:
-        etas = np.where(np.arange(len(centre))[:, None] == k, eta, centre[:, None])
+        etas[k] = eta
         values: Any = family.mean(etas, theta) if family.classes == "ordered" else family.predict(etas, theta)
-        return values if values.ndim == 1 else values[:, k + bool(family.classes)]
+        return np.array(values if values.ndim == 1 else values[:, k + bool(family.classes)])
 
-    levels = fit.variables.levels.get(fit.variables.responses[0], range(len(centre) + 1))
+    levels = fit.variables.levels.get(fit.variables.responses[0], range(len(etas) + 1))
     names: Mapping[str | None, str] = {
         "ordered": "Mean class",
         "nominal": f"Probability of class {levels[min(k + 1, len(levels) - 1)]}",

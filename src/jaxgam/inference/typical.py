@@ -17,7 +17,7 @@ from jaxgam.design.variables import POPULATION, ColumnType, Variables, column_ke
 from jaxgam.fitted.fit import Fit
 from jaxgam.fitted.scenario import read_only_as
 from jaxgam.models.options import count
-from jaxgam.values.vectors import plain
+from jaxgam.values.vectors import Identifiers, as_factor, plain
 
 MAX_GRID = 10_000_000
 
@@ -60,7 +60,8 @@ def describe_columns(variables: Variables, table: Table, kept: Any) -> dict[str,
     types |= {variables.offset: ColumnType("number")} if variables.offset else {}
     found: dict[str, dict[str, Any]] = {}
     for column, kind in types.items():
-        values = plain(kind.conform(table.column(column), column))[kept]
+        values = kind.conform(table.column(column), column)[kept]
+        values = as_factor(values) if isinstance(values, Identifiers) and column in coded else plain(values)
         if isinstance(values, Factor):
             counts = np.bincount(values.codes[values.codes >= 0])
             levels = variables.levels.get(column_key(column)) or tuple(
@@ -111,7 +112,9 @@ def grid(
                 np.array(stored) * kind.unit, unit="s"
             )
         return (
-            pd.Categorical(stored, known[name]["levels"], kind.ordered) if kind.kind == "factor" else stored
+            pd.Categorical(stored, known[name]["levels"], kind.ordered)
+            if isinstance(known[name]["typical"], str)
+            else stored
         )
 
     def spread(name: str) -> Any:

@@ -236,7 +236,7 @@ class MixedModel(Model):
         if "slopes" not in self._fit.memo:
             warn(
                 "This model was saved without Satterthwaite's degrees of freedom, so the normal is used. "
-"Fit it again."
+                "Fit it again."
             )
         return self._fit.memo.get("slopes")
 

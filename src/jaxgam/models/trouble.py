@@ -5,6 +5,8 @@ from gam_core.errors import ConvergenceWarning, warn
 from gam_core.problem import Design
 from jaxgam.design.parametric import ParametricTerm
 
+CLOSE = 1e-3
+
 
 def report_trouble(design: Design, estimate: Estimate) -> None:
     """Warn of everything about the estimate that a user must not miss."""
@@ -21,7 +23,14 @@ def report_trouble(design: Design, estimate: Estimate) -> None:
                 "at zero. "
                 "The fit stands, but how these terms share it is arbitrary. Remove the repeated effect."
             )
-    if not estimate.converged:
+    if not estimate.converged and estimate.gradient < CLOSE:
+        warn(
+            f"The fit did not converge to its tolerance: a gradient of {estimate.gradient:.2g} remains. "
+            "That is close, and in an ill-conditioned model rounding error may allow no better. "
+            "If it will do, state it as control={'tolerance': ...}.",
+            ConvergenceWarning,
+        )
+    elif not estimate.converged:
         warn(
             f"The fit did not converge in {estimate.n_iter} iterations (the largest gradient is "
             f"{estimate.gradient:.2g}). Do not rely on it. Simplify the model, "

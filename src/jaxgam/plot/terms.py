@@ -137,7 +137,7 @@ class _Painter:
         table = curves.evaluate(
             fit, dict(shown), partial_contrast(fit, k, points, n, setting), self.style.band
         )
-        response, self.height = response_map(fit, k)
+        response, self.height = response_map(fit, k, points, n, setting)
         with np.errstate(all="ignore"):
             table[ESTIMATES] = mapped_band(response, *table[ESTIMATES].to_numpy().T).T
         return table
@@ -159,10 +159,10 @@ class _Painter:
         working = fit.family.residuals(obs, self.eta, theta, "working") * root / root.mean()
         heights = working[rows] + term.matrix(frame, len(rows)) @ b[columns]
         if not self.on_link:
-            k = predictor_of(fit, columns)
-            contrast = partial_contrast(fit, k, data, len(rows), setting_of(fit, term))
+            where = predictor_of(fit, columns), data, len(rows), setting_of(fit, term)
+            contrast = partial_contrast(fit, *where)
             with np.errstate(all="ignore"):
-                heights = response_map(fit, k)[0](working[rows] + sum(X @ b[own] for own, X in contrast))
+                heights = response_map(fit, *where)[0](working[rows] + sum(X @ b[own] for own, X in contrast))
         return data, heights
 
     def _by_shape(

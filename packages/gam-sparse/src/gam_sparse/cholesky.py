@@ -47,7 +47,9 @@ class Analysis:
         self.rows = triangular.structure(*arrays, parents, self.starts, self.tail)
         self.positions = self.find(pattern.rows, pattern.columns)
 
-    def _order(self, matrix: Matrix, blocked: bool) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray, np.ndarray]:
+    def _order(
+        self, matrix: Matrix, blocked: bool
+    ) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray, np.ndarray]:
         """The reordered pattern, its elimination tree, and the count of each column of the factor."""
         self.backend = None if self.is_diagonal else choose_backend()(matrix.T, blocked)
         self.order = np.arange(self.pattern.size) if self.backend is None else self.backend.order

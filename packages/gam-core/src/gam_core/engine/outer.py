@@ -54,12 +54,16 @@ class Search:
         working = self.working(sweep, x)
         self.stepper.max_steps = min(self.stepper.max_steps, self.context.settings.max_iter)
         tolerance = self.context.settings.tolerance
-        point, remaining = minimize(guarded(working.at), working.at(x), self.box, tolerance, self.stepper, self.report)
+        point, remaining = minimize(
+            guarded(working.at), working.at(x), self.box, tolerance, self.stepper, self.report
+        )
         if remaining > tolerance and self.count < self.stepper.max_steps:
             # Rounding error has halted it. About the fit itself, the expansion loses fewer digits.
             working = self.working(self.context.passes.sweep(point.b, sweep.theta), point.x)
             self.stepper.max_steps -= self.count
-            point, remaining = minimize(guarded(working.at), working.at(point.x), self.box, tolerance, self.stepper, self.report)
+            point, remaining = minimize(
+                guarded(working.at), working.at(point.x), self.box, tolerance, self.stepper, self.report
+            )
         return Outcome(point, remaining)
 
     def fast(self, sweep: Sweep, x: np.ndarray) -> Outcome | None:

@@ -200,15 +200,20 @@ def uncertainty(whitened: Whitened, found: Found, count: int) -> np.ndarray:
 
     The boundary has none.
     """
-    free, here = np.flatnonzero(~on_boundary(found)), CorrelatedPoint(whitened, found.x, count)
-    moved = [CorrelatedPoint(whitened, found.x + 1e-3 * unit, count) for unit in np.eye(len(found.x))[free]]
-    hessian = np.array([(point.gradient - here.gradient)[free] / 1e-3 for point in moved]).reshape(
-        len(free), -1 if len(free) else 0
-    )
+    here, axes = CorrelatedPoint(whitened, found.x, count), np.eye(len(found.x))
+    fixed = here.inner.criterion.in_factors.stop + np.arange(len(here.inner.criterion.outer))
+    free = ~on_boundary(found)
+    if len(fixed):  # nor has a fixed effect with no finite estimate
+        sizes, axes[np.ix_(fixed, fixed)] = np.linalg.eigh(here.inner.hessian[np.ix_(fixed, fixed)])
+        free[fixed] = sizes > 1e-7 * sizes[-1]
+    axes, step = axes[:, free], 1e-4 if here.context.family.quadratic and not count else 1e-3
+    moves = [
+        CorrelatedPoint(whitened, found.x + step * axis, count).gradient - here.gradient for axis in axes.T
+    ]
+    hessian = np.reshape(moves, axes.T.shape) @ axes / step
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
-    slopes = np.eye(len(found.x) + 1)[:, free]
-    if np.isfinite(here.inner.df):
-        slopes[-1] = here.penalized_gradient[free] / here.inner.penalized
+    in_scale = here.penalized_gradient / here.inner.penalized if np.isfinite(here.inner.df) else 0 * found.x
+    slopes = np.vstack([axes, in_scale @ axes])
     V = slopes @ (vectors / np.maximum(values, 1e-10)) @ vectors.T @ slopes.T
     V[-1, -1] += 2 / here.inner.df
     return V

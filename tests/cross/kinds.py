@@ -1,0 +1,180 @@
+"""Every kind of model, and every public call. A new one of either is one more line."""
+
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+
+import jaxgam
+from models import FAMILIES, of_family
+from recorded import table
+
+
+def rows():
+    data = table()
+    data["day"] = pd.Timestamp("2021-03-01") + pd.to_timedelta((data["v"] * 300).round(), "D")
+    return data.assign(
+        number=2**60 + data["g"].cat.codes.astype("int64"), word=np.where(data["yes"], "yes", "no")
+    )
+
+
+FOLDER = tempfile.TemporaryDirectory()
+
+
+def files():
+    for k in range(2):
+        rows()[150 * k : 150 * (k + 1)].to_parquet(Path(FOLDER.name, f"{k}.parquet"))
+    return FOLDER.name
+
+
+def fit(function, formula, *arguments, **options):
+    return lambda: getattr(jaxgam, function)(formula, rows(), *arguments, **options)
+
+
+# In each, x acts through terms of its own.
+KINDS = {
+    **{family: lambda family=family: of_family(family) for family in FAMILIES},
+    "by": fit("gam", "y ~ f * z + s(x, by=f, k=6) + s(v, by=u, k=5) + s(z, by=f, k=4)", weights="w"),
+    "random": fit("gam", "mixed ~ s(x) + z + s(g, bs='re') + s(g, u, bs='re')"),
+    "curves": fit("gam", "mixed_count ~ s(x) + z + s(v, h, bs='fs', k=4) + offset(log(w))", "poisson"),
+    "tensor": fit("gam", "mixed ~ s(x) + z + te(v, g, bs=c('cr', 're'), k=c(3, 20))", method="GCV.Cp"),
+    "dates": fit(
+        "gam", "word ~ s(x) + z + s(day, k=4) + s(factor(number), bs='re')", "binomial", select=True
+    ),
+    "no intercept": fit("gam", "y ~ 0 + f + s(x) + z + I(2 * z)", method="ML"),
+    "frailty": fit("gam", "Surv(time, event) ~ s(x) + z + s(g, bs='re')", "cox.ph"),
+    "two random": fit("gam", ["mixed ~ s(x) + z + s(g, bs='re')", "~ s(h, bs='re')"], "gaulss"),
+    "sparse": fit("gam", "mixed ~ s(x) + z + s(g, bs='re')", execution_path="sparse"),
+    "discrete": fit("bam", "count ~ s(x) + z + te(v, u, k=3)", "poisson", discrete=True),
+    "rho": fit("bam", "serial ~ s(x) + z", rho=0.4, ar_start="first"),
+    "files": lambda: jaxgam.bam("mixed ~ s(x) + z + f + s(g, bs='re')", files(), weights="w"),
+    "updated": lambda: jaxgam.bam("y ~ s(x) + z + f", rows()[:150]).update(rows()[150:]),
+    "lm": fit("lm", "y ~ poly(x, 3) + z + C(f, contr.sum) + o", weights="w"),
+    "glm": fit("glm", "size ~ x + z * f", "Gamma(link=log)", offset="v"),
+    "inverse link": fit("glm", "size ~ x + z", "Gamma"),
+    "lmer": fit("lmer", "mixed ~ x + z + f + (u | number) + (1 | h)"),
+    "singular": fit("lmer", "y ~ x + z + (u + v | h)", method="ML"),
+    "glmer": fit("glmer", "cbind(mixed_hits, 12 - mixed_hits) ~ x + z + (1 | g/f)", "binomial"),
+    "gamm": fit("gamm", "mixed ~ s(x) + z", random="list(g=~u)"),
+    "correlated": fit("gamm", "serial ~ s(x) + z", correlation="corAR1(form=~t|g)", method="ML"),
+    "pql": fit("gamm", "mixed_count ~ s(x) + z", "poisson", random="list(g=~1)"),
+}
+
+
+@cache
+def model_of(kind):
+    return KINDS[kind]()
+
+
+def drawn(result):
+    """The heights of every line in a figure."""
+    figure, axes = result
+    plt.close(figure)
+    return [
+        np.asarray(line.get_ydata(), float) for ax in axes for line in ax.lines if line.get_marker() != "|"
+    ]
+
+
+def through_file(model, new, **options):
+    with tempfile.TemporaryDirectory() as folder:
+        new.to_parquet(Path(folder, "in.parquet"))
+        model.predict_file(Path(folder, "in.parquet"), Path(folder, "out.parquet"), **options)
+        return pd.read_parquet(Path(folder, "out.parquet"))
+
+
+def unseen(new):
+    return new.assign(g="new", h="other", number=5)
+
+
+# Every model answers these, with or without its rows.
+ALWAYS = {
+    "predict": lambda m, new: m.predict(new, se_fit=True),
+    "predict terms": lambda m, new: m.predict(new, "terms", True),
+    "predict new": lambda m, new: m.predict(unseen(new), "link", allow_new_levels=True),
+    "predict_matrix": lambda m, new: m.predict_matrix(new),
+    "predict_file": lambda m, new: through_file(m, new, se_fit=True, varying="exclude"),
+    "sample link": lambda m, new: m.sample(unseen(new), 5, "link", allow_new_levels=True),
+    "sample coefficients": lambda m, new: m.sample(n=3, pred_type="coefficients"),
+    "grid": lambda m, new: m.predict(m.grid("x", n=3), "link"),
+    "summary": lambda m, new: (str(m.summary()), m.summary().to_dict(), m.summary()._repr_html_()),
+    "glance": lambda m, new: m.glance(),
+    "anova": lambda m, new: jaxgam.anova(m),
+    "plot": lambda m, new: drawn(m.plot(parametric=True, n=8)),
+    "plot response": lambda m, new: drawn(m.plot(parametric=True, scale="response", n=8, with_mean=True)),
+    "variance_components": lambda m, new: m.variance_components(),
+    **{
+        name: lambda m, new, name=name: getattr(m, name)
+        for name in [
+            "coefficients_",
+            "coefficient_names_",
+            "n_obs_",
+            "edf_",
+            "edf_total_",
+            "smoothing_params_",
+            "score_",
+            "deviance_",
+            "scale_",
+            "family_",
+            "theta_",
+            "correlation_",
+            "converged_",
+            "n_iter_",
+            "execution_path_",
+            "execution_path_reason_",
+            "notes_",
+            "lambda_strategy_",
+            "lambda_strategy_reason_",
+            "Vp_",
+            "Ve_",
+            "null_deviance_",
+            "log_likelihood_",
+            "aic_",
+            "bic_",
+        ]
+    },
+}
+# A model may refuse these, and say why.
+SOMETIMES = {
+    "Vc_": lambda m, new: m.Vc_,
+    "predict unconditional": lambda m, new: m.predict(new, "link", True, unconditional=True),
+    "interval": lambda m, new: m.interval(new, n_draws=100),
+    "interval prediction": lambda m, new: m.interval(
+        unseen(new), "prediction", n_draws=100, allow_new_levels=True
+    ),
+    "interval grid": lambda m, new: m.interval(
+        m.grid("x", n=3), "prediction", weights=[2, 2, 2], n_draws=100
+    ),
+    "sample": lambda m, new: m.sample(new, 5, varying="exclude"),
+    "simulate": lambda m, new: m.simulate(unseen(new), 3, allow_new_levels=True),
+    "smooth_estimates": lambda m, new: m.smooth_estimates(n=6, simultaneous=True, with_mean=True),
+    "derivatives": lambda m, new: m.derivatives(n=6, order=2),
+    "differences": lambda m, new: m.differences(n=6),
+    "random_effects": lambda m, new: m.random_effects(),
+    "baseline_hazard": lambda m, new: m.baseline_hazard(),
+    "survival": lambda m, new: m.survival(new, [5, 10], varying="exclude"),
+    "singular_": lambda m, new: m.singular_,
+}
+# These need the rows too.
+WITH_ROWS = {
+    "fitted_values_": lambda m, new: m.fitted_values_,
+    "linear_predictor_": lambda m, new: m.linear_predictor_,
+    **{
+        f"residuals {kind}": lambda m, new, kind=kind: m.residuals(kind)
+        for kind in ("deviance", "pearson", "working", "response", "quantile")
+    },
+    "simulate rows": lambda m, new: m.simulate(n=2),
+    "interval rows": lambda m, new: m.interval(kind="prediction", n_draws=100),
+    "augment": lambda m, new: m.augment().filter(regex=r"^\."),
+    "concurvity": lambda m, new: m.concurvity(full=False),
+    "k_check": lambda m, new: m.k_check(n_permutations=3),
+    "qq": lambda m, new: m.qq(n_simulations=3),
+    "check": lambda m, new: drawn(m.check(n_simulations=3)),
+    "plot residuals": lambda m, new: drawn(m.plot(residuals=True, scale="response", n=8)),
+    "influence": lambda m, new: m.influence(),
+    "update": lambda m, new: m.update(new).coefficients_,
+    "to_stan": lambda m, new: m.to_stan(),
+    "to_numpyro": lambda m, new: m.to_numpyro()[1],
+}

@@ -1,0 +1,142 @@
+"""Every kind of model answers every call in agreement with the others, or says why it cannot."""
+
+import pickle
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxgam
+from cross.kinds import ALWAYS, KINDS, SOMETIMES, WITH_ROWS, drawn, model_of, rows, through_file
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxgam.GAMWarning")
+CALLS = ALWAYS | SOMETIMES | WITH_ROWS
+CAUSES = "mixed model|correlated|GCV|gamm|smooth|random effects|Only gam, bam|table in memory"
+NEW = rows()[3::60]
+
+
+def outcome(call, model):
+    """A result, or the refusal. Any other exception fails the test."""
+    if call.split()[0] in ("influence", "singular_") and not hasattr(model, call.split()[0]):
+        return None
+    try:
+        return CALLS[call](model, NEW)
+    except jaxgam.InputError as error:
+        return error
+
+
+def assert_equal(a, b):
+    if isinstance(a, pd.DataFrame):
+        pd.testing.assert_frame_equal(a, b, rtol=1e-7, atol=1e-9)
+    elif isinstance(a, dict):
+        assert_equal(list(a.items()), list(b.items()))
+    elif isinstance(a, list | tuple):
+        assert len(a) == len(b)
+        for pair in zip(a, b):
+            assert_equal(*pair)
+    elif isinstance(a, np.ndarray | float):
+        np.testing.assert_allclose(a, b, rtol=1e-7, atol=1e-9)
+    else:
+        assert str(a) == str(b)
+
+
+def test_the_table_has_every_public_member():
+    listed = {call.split()[0] for call in CALLS} | {"fit", "save"}
+    for kind in ("gaussian", "rho", "lm", "lmer", "gamm"):
+        assert {name for name in dir(type(model_of(kind))) if name[0] != "_"} <= listed
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_call_is_answered_alike_before_and_after_saving(kind, tmp_path):
+    model = model_of(kind)
+    pickled = pickle.loads(pickle.dumps(model))
+    model.save(tmp_path / "bare")
+    bare, whole = jaxgam.load(tmp_path / "bare"), pickled
+    if kind != "files":
+        model.save(tmp_path / "whole", keep_data=True)
+        whole = jaxgam.load(tmp_path / "whole")
+    for call in CALLS:
+        found = outcome(call, model)
+        if isinstance(found, Exception):
+            assert call not in ALWAYS, found
+            assert re.search(f"{re.escape(model.family_.name)}|{CAUSES}", str(found)), (call, found)
+        assert_equal(outcome(call, whole), found)
+        without_rows = outcome(call, bare)
+        if call in WITH_ROWS and isinstance(without_rows, Exception) and not isinstance(found, Exception):
+            assert "keep_data=True" in str(without_rows)
+        elif not isinstance(found, Exception) or call not in WITH_ROWS:
+            assert_equal(without_rows, found)
+    assert_equal(outcome("summary", pickled), outcome("summary", model))
+
+
+@pytest.mark.parametrize("options", [{}, {"exclude": "z"}, {"terms": ["z"]}, {"varying": "exclude"}], ids=str)
+@pytest.mark.parametrize("kind", KINDS)
+def test_predictions_matrices_draws_intervals_and_files_agree(kind, options):
+    model = model_of(kind)
+    eta, errors = (np.reshape(part, (len(NEW), -1)) for part in model.predict(NEW, "link", True, **options))
+    offset = np.reshape(model.predict(NEW, "link", terms=[]), eta.shape)
+    if not hasattr(model, "singular_") or options.keys() & {"varying", "terms"}:
+        X, b = model.predict_matrix(NEW, **options), np.nan_to_num(model.coefficients_)
+        own = [not name.startswith("R.") for name in model.coefficient_names_]
+        np.testing.assert_allclose(X[:, own] @ b[own], (eta - offset).sum(axis=1), atol=1e-9)
+        if eta.shape[1] == 1:
+            np.testing.assert_allclose((X @ np.nan_to_num(model.Vp_) * X).sum(axis=1), errors[:, 0] ** 2)
+    draws = model.sample(NEW, 3000, "link", **options).reshape(*eta.shape, -1)
+    assert (np.abs(draws.mean(axis=2) - eta) <= 0.1 * errors + 1e-12).all()
+    np.testing.assert_allclose(draws.std(axis=2), errors, rtol=0.07, atol=1e-12)
+    response = model.predict(NEW, **options)
+    np.testing.assert_allclose(through_file(model, NEW, **options), response.reshape(len(NEW), -1))
+    if model.family_.independent_rows and (response.ndim == 1 or model.family_.classes):
+        band = model.interval(NEW, **options)
+        np.testing.assert_allclose(band["fit"], response.ravel())
+        means = model.sample(NEW, 3000, **options).reshape(len(band), -1)
+        inside = (band[["lower"]].to_numpy() <= means) & (means <= band[["upper"]].to_numpy())
+        assert ((inside.mean(axis=1) > 0.93) & (inside.mean(axis=1) < 0.985)).all()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_prediction_interval_holds_the_simulated_responses(kind):
+    model, new = model_of(kind), NEW.assign(g="new", h="other", number=5)
+    try:
+        draws = model.simulate(new, 2000, allow_new_levels=True)
+        band = model.interval(new, "prediction", allow_new_levels=True)
+    except jaxgam.InputError as error:
+        assert re.search("quasi|cox|multinom|correlated", str(error))
+        return
+    draws = draws.reshape(len(band), -1)
+    inside = (band[["lower"]].to_numpy() <= draws) & (draws <= band[["upper"]].to_numpy())
+    strictly = (band[["lower"]].to_numpy() < draws) & (draws < band[["upper"]].to_numpy())
+    assert inside.mean() > 0.935
+    assert strictly.mean() < 0.98
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "by"])
+def test_the_plotted_line_is_the_prediction_along_it(kind):
+    model, data = model_of(kind), rows()
+    (label,) = [name for name in model.predict(NEW, "terms") if name in ("s(x)", "x", "poly(x, 3)")]
+    at = np.linspace(data["x"].min(), data["x"].max(), 4)
+    (partial,), (response,) = (drawn(model.plot(label, n=4, scale=scale)) for scale in ("link", "response"))
+    np.testing.assert_allclose(partial, model.predict(data[:4].assign(x=at), "terms")[label], atol=1e-9)
+    offset = np.mean(model.predict(data, "link", terms=[]), axis=0)
+    eta = (
+        np.array([np.mean(model.predict(data.assign(x=x), "link"), axis=0) - offset for x in at])
+        .reshape(4, -1)
+        .T
+    )
+    family, theta = model.family_, model._fit.estimate.theta
+    if not family.independent_rows:
+        wanted = np.exp(eta[0] - model.linear_predictor_.mean())
+    elif family.classes == "ordered":
+        wanted = family.mean(eta, theta)
+    else:
+        wanted = family.predict(eta, theta).reshape(4, -1)[:, int(bool(family.classes))]
+    np.testing.assert_allclose(response, wanted, rtol=1e-7)
+
+
+def test_a_curve_by_level_is_the_prediction_at_that_level():
+    model, data = model_of("by"), rows()
+    at = np.linspace(data["x"].min(), data["x"].max(), 4)
+    for level in "abc":
+        (line,) = drawn(model.plot(f"s(x):f{level}", n=4, scale="response"))
+        np.testing.assert_allclose(line, [model.predict(data.assign(x=x, f=level)).mean() for x in at])
