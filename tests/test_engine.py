@@ -9,10 +9,8 @@ from hypothesis import given, strategies
 import jaxgam
 from gam_core import DensePenalty
 from gam_core.engine import inner
-from gam_core.engine.mixed.criterion import Criterion
-from gam_core.engine.mixed.search import first_x
-from gam_core.engine.newton import Box, Newton
-from gam_core.engine.outer import Search
+from gam_core.engine.mixed.criterion import MixedCriterion
+from gam_core.engine.outer import WorkingModels
 from gam_core.engine.start import begin
 from gam_core.jax_runtime import scope
 from gam_core.paths.dense import DensePath
@@ -76,9 +74,7 @@ def test_gradient_is_that_of_the_plain_criterion(formula, family, method):
     with DensePath(problem) as path:
         context, sweep, sp = begin(problem, path, fit.settings, fit.estimate.state)
         x = context.pack(sp, fit.estimate.theta, fit.estimate.scale) + 0.2
-        point = Search(context, Box(x, x), Newton()).converged_point(
-            context.passes.sweep(sweep.b, x[context.theta]), x
-        )
+        point = WorkingModels(context).converged_point(context.passes.sweep(sweep.b, x[context.theta]), x)
         with scope():
             value, gradient = jax.jit(jax.value_and_grad(plain_criterion(fit, context, point.b)))(x)
     assert point.value == pytest.approx(float(value), rel=1e-8)
@@ -99,10 +95,10 @@ def test_gradient_is_that_of_the_plain_criterion(formula, family, method):
 def test_mixed_gradient_matches_differences(data, family, response, method, joint):
 
     model = MixedModel(f"{response} ~ x + (u | g) + (1 | h)", family, method).fit(data)
-    problem = model._problem(method)
+    problem = model._conventions.problem(method)
     with DensePath(problem) as path:
-        criterion = Criterion(problem, path, model._fit.settings, runs(problem.design))
-        x = first_x(criterion) + 0.1
+        criterion = MixedCriterion(problem, path, model._fit.settings, runs(problem.design))
+        x = criterion.first_x + 0.1
         if joint:
             criterion.hold_fixed_effects()
             x = np.append(x, [0.3, -0.2])

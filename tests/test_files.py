@@ -1,9 +1,12 @@
 """Files as people save them, and the command line."""
 
+import datetime
 import json
 
+import numpy as np
 import pandas as pd
 import polars
+import polars as pl
 import pytest
 
 import jaxgam
@@ -225,3 +228,69 @@ def test_a_lazy_frame_streams_and_must_not_change(data, monkeypatch):
     shrinking = query.map_batches(lambda frame: frame[: 300 - len(heights)])
     with pytest.raises(jaxgam.InputError, match="same on every pass"):
         jaxgam.bam("y ~ x", shrinking)
+
+
+def grouped(ids):
+    rng, n = np.random.default_rng(0), 10 * len(ids)
+    y = np.tile(3.0 * np.arange(len(ids)), 10) + rng.normal(0, 0.1, n)
+    return pd.DataFrame({"id": ids * 10, "x": rng.random(n), "y": y})
+
+
+@pytest.mark.parametrize("fit", [jaxgam.lm, jaxgam.bam])
+@pytest.mark.parametrize(
+    ("first", "second", "levels"),
+    [(["07", "08"], ["07", "123"], 3), (["01", "02"], ["1", "2"], 4), (["01", "02"], ["02", "10"], 3)],
+)
+def test_an_identifier_does_not_depend_on_its_file(tmp_path, fit, first, second, levels):
+    (tmp_path / "parts").mkdir()
+    grouped(first).to_csv(tmp_path / "parts" / "a.csv", index=False)
+    grouped(second).to_csv(tmp_path / "parts" / "b.csv", index=False)
+    pd.concat([grouped(first), grouped(second)]).to_csv(tmp_path / "all.csv", index=False)
+    whole, parts = (fit("y ~ factor(id)", tmp_path / name) for name in ("all.csv", "parts"))
+    assert parts.coefficient_names_ == whole.coefficient_names_
+    assert len(parts.coefficients_) == levels == jaxgam.read_table(tmp_path / "parts")["id"].nunique()
+    np.testing.assert_allclose(parts.coefficients_, whole.coefficients_, atol=1e-9)
+
+
+@pytest.mark.parametrize("ids", [["07", "7", "12"], ["01", "06", "36"], ["001", "06", "36"]])
+def test_new_identifiers_are_read_as_those_of_the_fit(tmp_path, ids):
+    frame = grouped(ids)
+    frame.to_csv(tmp_path / "all.csv", index=False)
+    frame[:1].to_csv(tmp_path / "new.csv", index=False)
+    for data in (frame, tmp_path / "all.csv"):
+        model = jaxgam.lmer("y ~ x + (1 | id)", data)
+        for new in (frame[:1], tmp_path / "new.csv"):
+            assert model.predict(new, allow_new_levels=True) == pytest.approx(model.fitted_values_[:1])
+
+
+def test_padded_digits_as_a_slope_are_flagged_and_months_are_numbers(tmp_path):
+    grouped(["007", "012", "123"]).assign(month=["01", "02", "11"] * 10).to_csv(
+        tmp_path / "d.csv", index=False
+    )
+    with pytest.warns(jaxgam.GAMWarning, match=r"write factor\(id\)"):
+        jaxgam.lm("y ~ id", tmp_path / "d.csv")
+    assert jaxgam.read_table(tmp_path / "d.csv")["month"].sum() == 140
+    assert jaxgam.lm("y ~ factor(month)", tmp_path / "d.csv").coefficient_names_[1] == "factor(month)2"
+
+
+def test_files_may_not_disagree_on_the_order_of_dates(tmp_path):
+    (tmp_path / "0.csv").write_text("x,y\n13/01/2020,1\n03/04/2020,2\n")
+    (tmp_path / "1.csv").write_text("x,y\n01/13/2020,1\n03/04/2020,2\n")
+    for read in (jaxgam.read_table, lambda folder: jaxgam.bam("y ~ x", folder)):
+        with pytest.raises(jaxgam.InputError, match="day first in .*0.csv, and the month first in .*1.csv"):
+            read(tmp_path)
+
+
+def test_kept_columns_of_a_lazy_frame_keep_their_types(tmp_path):
+    new = pl.DataFrame({"x": [0.1, 0.2], "k": [1, None], "day": [datetime.date(2020, 1, 1)] * 2})
+    jaxgam.lm("y ~ x", grouped(["a"])).predict_file(new.lazy(), tmp_path / "out.parquet", keep=["k", "day"])
+    assert pl.read_parquet(tmp_path / "out.parquet").select("k", "day").equals(new.select("k", "day"))
+
+
+def test_the_unit_of_a_difference_of_times_is_noted():
+    data = grouped(["a", "b"]).assign(t0=pd.Timestamp("2020-01-01"))
+    data["t1"] = data["t0"] + pd.to_timedelta(np.arange(20) * 30 + 50, "h")
+    seconds, days = (jaxgam.lm(f"y ~ difftime(t1, t0{units})", data) for units in ("", ", units='days'"))
+    assert "counts seconds" in seconds.notes_[0]
+    assert not days.notes_
+    assert days.coefficients_[1] == pytest.approx(86400 * seconds.coefficients_[1])

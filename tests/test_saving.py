@@ -14,7 +14,7 @@ import pytest
 from hypothesis import given, settings, strategies
 
 import jaxgam
-from jaxgam.io import model_file
+from jaxgam.storage import model_file
 from models import FUNCTIONS, assert_same_fit
 from recorded import table
 

@@ -1,36 +1,51 @@
 """Generalized additive and mixed models, with R's formulas and R's answers."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING
 
 from gam_core.errors import ConvergenceWarning, GAMWarning, InputError, WorkerError
+from jaxgam.version import __version__ as __version__
 
-__version__ = "0.1.0"
+if TYPE_CHECKING:
+    from jaxgam.data.read import read_table
+    from jaxgam.inference.anova import anova
+    from jaxgam.installed import plugins
+    from jaxgam.models.bam import BAM, bam
+    from jaxgam.models.gam import GAM, gam
+    from jaxgam.models.gamm import GAMM, gamm
+    from jaxgam.models.linear import LinearModel, glm, lm
+    from jaxgam.models.load import load
+    from jaxgam.models.mixed import MixedModel, glmer, lmer
+    from jaxgam.models.model import Model
 
-# Each name is imported on first use, so that a process pays only for the models that it fits.
+__all__ = [
+    "BAM", "GAM", "GAMM", "ConvergenceWarning", "GAMWarning", "InputError", "LinearModel", "MixedModel",
+    "Model", "WorkerError", "anova", "bam", "gam", "gamm", "glm", "glmer", "lm", "lmer", "load", "plugins",
+    "read_table",
+]  # fmt: skip
+
+# Each name is imported on first use, so that `import jaxgam` does not wait for pandas and SciPy.
 _HOMES = {
-    "GAM": "jaxgam.models.gam",
-    "gam": "jaxgam.models.gam",
-    "bam": "jaxgam.models.bam",
-    "gamm": "jaxgam.models.gamm",
-    "lm": "jaxgam.models.linear",
-    "glm": "jaxgam.models.linear",
-    "lmer": "jaxgam.models.mixed",
-    "glmer": "jaxgam.models.mixed",
-    "anova": "jaxgam.inference.anova",
-    "load": "jaxgam.io.model_file",
-    "read_table": "jaxgam.data.read",
-    "plugins": "jaxgam.installed",
+    "models.gam": ("GAM", "gam"),
+    "models.bam": ("BAM", "bam"),
+    "models.gamm": ("GAMM", "gamm"),
+    "models.linear": ("LinearModel", "lm", "glm"),
+    "models.mixed": ("MixedModel", "lmer", "glmer"),
+    "models.model": ("Model",),
+    "models.load": ("load",),
+    "inference.anova": ("anova",),
+    "data.read": ("read_table",),
+    "installed": ("plugins",),
 }
-__all__ = ["ConvergenceWarning", "GAMWarning", "InputError", "WorkerError", *_HOMES]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name in ("sklearn", "correlation"):
         return importlib.import_module(f"jaxgam.{name}")
-    if name not in _HOMES:
-        raise AttributeError(f"module 'jaxgam' has no attribute {name!r}")
-    return getattr(importlib.import_module(_HOMES[name]), name)
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"jaxgam.{module}"), name)
+    raise AttributeError(f"module 'jaxgam' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

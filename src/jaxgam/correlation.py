@@ -5,7 +5,6 @@ determinant of their correlation.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, ClassVar
@@ -14,10 +13,10 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit, gammaln, kve, logit
 
-from gam_core import InputError, saveable
+from gam_core import InputError
 from gam_core.arrays import Matrix
+from gam_core.engine.mixed.whitening import Whitener
 
-Whitener = tuple[Callable[[Matrix], Matrix], float]
 MAX_GROUP = 5000
 
 
@@ -180,7 +179,6 @@ class _Spatial(Bound):
         return whiten, 2 * float(sum(np.log(np.einsum("gii->gi", L)).sum() for L in factors))
 
 
-@saveable
 @dataclass(frozen=True)
 class corAR1(Correlation):
     """`Phi^|s - t|` for whole times, which default to the order of the rows."""
@@ -191,7 +189,6 @@ class corAR1(Correlation):
         return _Series(groups, positions, self.continuous)
 
 
-@saveable
 @dataclass(frozen=True)
 class corCAR1(corAR1):
     """`Phi^|s - t|` for any times, with a positive Phi."""
@@ -199,7 +196,6 @@ class corCAR1(corAR1):
     continuous = True
 
 
-@saveable
 @dataclass(frozen=True)
 class corCompSymm(Correlation):
     """The same correlation between all rows of a group."""
@@ -221,7 +217,6 @@ class Spatial(Correlation):
         return _Spatial(groups, positions, self)
 
 
-@saveable
 @dataclass(frozen=True)
 class corExp(Spatial):
     """`exp(-r)`."""
@@ -230,7 +225,6 @@ class corExp(Spatial):
         return np.exp(-r)
 
 
-@saveable
 @dataclass(frozen=True)
 class corGaus(Spatial):
     """`exp(-r^2)`."""
@@ -239,7 +233,6 @@ class corGaus(Spatial):
         return np.exp(-r * r)
 
 
-@saveable
 @dataclass(frozen=True)
 class corSpher(Spatial):
     """`1 - 1.5 r + 0.5 r^3`, and 0 beyond the range."""
@@ -248,7 +241,6 @@ class corSpher(Spatial):
         return np.where(r < 1, 1 - r * (1.5 - 0.5 * r * r), 0.0)
 
 
-@saveable
 @dataclass(frozen=True)
 class corMatern(Spatial):
     """`2^(1 - nu) r^nu K_nu(r) / Gamma(nu)`, for a known smoothness `nu`. At 0.5 it is `corExp`."""

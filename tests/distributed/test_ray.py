@@ -28,15 +28,15 @@ def ray():
 
 @pytest.fixture(autouse=True)
 def no_worker_is_left(monkeypatch, ray):
-    from gam_distributed.crew import Crew
+    from gam_distributed.workers import RayWorkers
 
-    pids, close = [], Crew.close
+    pids, close = [], RayWorkers.close
 
-    def closing(crew):
-        pids.extend(pid for _, pid in crew.places)
-        close(crew)
+    def closing(workers):
+        pids.extend(pid for _, pid in workers.places)
+        close(workers)
 
-    monkeypatch.setattr(Crew, "close", closing)
+    monkeypatch.setattr(RayWorkers, "close", closing)
     yield
     assert not [p for p in psutil.wait_procs(alive(pids), 10)[1] if p.status() != psutil.STATUS_ZOMBIE]
 
@@ -75,10 +75,10 @@ def test_two_workers_match_one_process(folder, tmp_path_factory, response, famil
 def test_contract():
     from gam_core.problem import MemoryRows
 
-    with RayPath.start_workers([None, None], 60) as crew:
+    with RayPath.start_workers([None, None], 60) as workers:
 
         def place(rows):
-            return crew.hold(
+            return workers.hold(
                 rows, [MemoryRows(*rows.sample().take(part)) for part in (slice(100), slice(100, None))]
             )
 
@@ -107,7 +107,7 @@ def test_too_few_resources(folder, ray):
 
 
 def test_mismatched_versions(folder, monkeypatch):
-    monkeypatch.setattr("gam_distributed.crew.installed_versions", lambda: {"numpy": "0.1"})
+    monkeypatch.setattr("gam_distributed.workers.installed_versions", lambda: {"numpy": "0.1"})
     with pytest.raises(jaxgam.WorkerError, match=r"Worker \d.*numpy .*, not 0\.1"):
         on_ray(folder)
 
@@ -141,7 +141,7 @@ def test_a_worker_lost_in_mid_fit(folder, monkeypatch, rank, sent, message):
     def interrupted(path, kernel, *arguments):
         passes.append(kernel)
         if len(passes) == 4:
-            os.kill(path._crew.places[rank][1], sent)
+            os.kill(path._workers.places[rank][1], sent)
         return total(path, kernel, *arguments)
 
     monkeypatch.setattr(RayPath, "total", interrupted)

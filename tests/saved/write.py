@@ -11,7 +11,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import jaxgam
 from jaxgam.correlation import corExp
-from jaxgam.io.model_file import VERSION
+from jaxgam.storage.model_file import VERSION
 from models import CONTEXT, FAMILIES, SMOOTHS, of_family
 from recorded import table
 

@@ -18,7 +18,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     options = build_parser().parse_args(arguments)
-    from jaxgam.cli import commands
+    from jaxgam.cli import commands  # --help need not wait for pandas and SciPy
 
     try:
         with warnings.catch_warnings():

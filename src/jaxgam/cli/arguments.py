@@ -2,7 +2,7 @@
 
 import argparse
 
-from jaxgam import __version__
+from jaxgam.version import __version__
 
 EXAMPLES = """examples:
   jaxgam fit "Ozone ~ s(Wind) + s(Temp)" air.csv --family "Gamma(link=log)" --plot air.png --save air.gam

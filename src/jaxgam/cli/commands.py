@@ -4,16 +4,25 @@ import json
 import sys
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+
+import pandas as pd
 
 from gam_core import InputError
+from jaxgam.atomic import replacing
+from jaxgam.data.column_types import Reading
+from jaxgam.data.read import read_leniently
+from jaxgam.data.source import Source
+from jaxgam.export.predictions import prediction_table
+from jaxgam.export.writing import write_tables, write_text
+from jaxgam.fitted.scenario import Scenario
+from jaxgam.installed import plugin_rows
+from jaxgam.models.gam import gam
+from jaxgam.models.load import load
 
 PICTURES = (".png", ".pdf", ".svg")
 
 
 def fit(options: Namespace) -> None:
-    from jaxgam.models.gam import gam
-
     _check_targets([options.data], [options.plot, options.save])
     if options.plot and Path(options.plot).suffix.lower() not in PICTURES:
         raise InputError(f"--plot writes {', '.join(PICTURES)} files, not {options.plot}.")
@@ -31,8 +40,6 @@ def fit(options: Namespace) -> None:
     if options.plot:
         import matplotlib
 
-        from jaxgam.io.atomic import replacing
-
         matplotlib.use("Agg")
         figure = model.plot()[0]
         with replacing(options.plot) as temporary:
@@ -40,15 +47,9 @@ def fit(options: Namespace) -> None:
 
 
 def predict(options: Namespace) -> None:
-    from jaxgam.io.model_file import load
-    from jaxgam.io.predictions import prediction_table
-    from jaxgam.io.writing import write_tables, write_text
-
     _check_targets([options.data, options.model], [options.output])
-    model = load(options.model)
-    table = prediction_table(
-        model, _read(options), options.type, options.se, allow_new_levels=options.allow_new_levels
-    )
+    scenario = Scenario(load(options.model)._fit, _read(options), allow_new_levels=options.allow_new_levels)
+    table = prediction_table(scenario, options.type, options.se)
     if options.output:
         write_tables([table], options.output)
     else:
@@ -56,8 +57,6 @@ def predict(options: Namespace) -> None:
 
 
 def plugins(options: Namespace) -> None:
-    from jaxgam.installed import plugin_rows
-
     rows = [("kind", "name", "package"), *plugin_rows()]
     width = max(len(name) for _, name, _ in rows)
     for kind, name, package in rows:
@@ -77,10 +76,7 @@ def _split_formulas(text: str) -> list[str]:
     return [part for part in parts if part.strip()] or [text]
 
 
-def _read(options: Namespace) -> Any:
-    from jaxgam.data.column_types import Reading
-    from jaxgam.data.read import read_leniently
-
+def _read(options: Namespace) -> Source | pd.DataFrame:
     given = {name: getattr(options, name) for name in Reading._fields}
     given["delimiter"] = "\t" if given["delimiter"] == r"\t" else given["delimiter"]
     return read_leniently(options.data, Reading(**given))

@@ -7,6 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from gam_core import InputError
+from jaxgam.data.locations import same_file
 from jaxgam.data.source import Place, Source
 from jaxgam.data.table import Table
 from jaxgam.values.arrow import to_frame, visible_names
@@ -43,8 +44,6 @@ class ArrowDataset(Source):
         return visible_names(self.dataset.schema)
 
     def includes(self, path: str) -> bool:
-        from jaxgam.data.locations import same_file
-
         return any(same_file(path, own) for own in getattr(self.dataset, "files", ()))
 
     def tables(self, columns: Sequence[str], rows: int) -> Iterator[tuple[Place, Table]]:
@@ -96,4 +95,6 @@ class LazyFrame(Source):
 
 
 def _converted(frame: Any) -> Table:
-    return Table(Table(frame.to_dict(), frame.height).to_pandas(), frame.height)
+    held = [column for column in frame if str(column.dtype) not in ("Object", "Int128", "UInt128")]
+    written = {column.name: column.to_arrow() for column in held}
+    return Table(Table(frame.to_dict(), frame.height).to_pandas(), frame.height, written=written)

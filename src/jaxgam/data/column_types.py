@@ -30,10 +30,14 @@ class Reading(NamedTuple):
 
 
 class TextColumn:
-    """One column. Anything but plain numbers is interpreted on its distinct values."""
+    """One column. Anything but plain numbers is interpreted on its distinct values.
+
+    Once it has been read as dates, `dayfirst` is the order that its cells showed, if they showed one.
+    """
 
     def __init__(self, name: str, written: Any, where: Callable[[int], str], unmarked: Any = None) -> None:
         self.name, self._written, self._where = name, written, where
+        self.dayfirst: bool | None = None
         self._cells = written if unmarked is None else unmarked
 
     @cached_property
@@ -114,15 +118,12 @@ class TextColumn:
         )
 
     def _as_numbers(self, numbers: np.ndarray) -> Any:
-        """Whole numbers keep every digit. Those with leading zeros keep them too, as identifiers must.
-
-        Two digits each, as months and hours have, make plain numbers.
-        """
+        """Whole numbers keep every digit. Those with leading zeros keep them too, as identifiers must."""
         (codes, texts), present = self._distinct, self._present
         digits = [text for text, known in zip(texts, present) if known]
         if not all(text.lstrip("+-").isdecimal() for text in digits):
             return numbers[codes]
-        if any(map(is_padded, digits)) and set(map(len, digits)) != {2}:
+        if any(map(is_padded, digits)):
             spell: Callable[[str], Any] = Digits
         elif not is_wide(numbers):
             return numbers[codes].astype(np.int64 if present.all() else float)
@@ -144,6 +145,7 @@ class TextColumn:
             raise self._error(
                 differ, "could have the day or the month first. Give dayfirst, or write dates as 2020-12-31"
             )
+        self.dayfirst = (dates is options[0]) if differ.any() else None
         return dates.iloc[codes].reset_index(drop=True)
 
     def _mostly(self, understood: np.ndarray, kind: str) -> bool:
@@ -180,7 +182,8 @@ def type_columns(cells: Cells, reading: Reading) -> Table:
         except InputError as error:
             typed[column.name], problems[column.name] = column.as_text(), str(error)
     frame = pd.DataFrame(typed)
-    return Table(frame, len(frame), problems, dict(zip(cells.names, cells.columns)))
+    orders = {column.name: column.dayfirst for column in columns if column.dayfirst is not None}
+    return Table(frame, len(frame), problems, dict(zip(cells.names, cells.columns)), orders)
 
 
 def decimal_mark(columns: list[TextColumn], delimiter: str) -> str | None:

@@ -93,6 +93,7 @@ class Files(Source):
             yield place, replace(table, source=table.to_pandas()[list(columns)])
 
     def _blocks(self, columns: Sequence[str] | None, rows: int) -> Iterator[tuple[Place, Table]]:
+        orders: dict[str, tuple[bool, str]] = {}
         for file, number in self.parts:
             file.check()
             first = 0
@@ -101,6 +102,7 @@ class Files(Source):
             else:
                 blocks = formats.blocks(file, self.reading, rows, columns)
             for table in blocks:
+                table = _with_one_order(table, file.name, orders)
                 yield Place(file.name, number, first), self._with_keys(table, number, columns)
                 first += table.n_rows
             file.check()
@@ -119,6 +121,20 @@ class Files(Source):
             {**keys.problems, **table.problems},
             {**table.written, **{name: keys.written[name].take(rows) for name in names}},
         )
+
+
+def _with_one_order(table: Table, file: str, orders: dict[str, tuple[bool, str]]) -> Table:
+    """A column whose dates have another order than they had in earlier blocks becomes a problem."""
+    problems = dict(table.problems)
+    for name, dayfirst in table.dayfirst.items():
+        first, where = orders.setdefault(name, (dayfirst, file))
+        if first != dayfirst:
+            day, month = (where, file) if first else (file, where)
+            problems[name] = (
+                f"The column {name!r} has the day first in {day}, and the month first in {month}. "
+                "Write dates as 2020-12-31."
+            )
+    return replace(table, problems=problems)
 
 
 def _keys(files: Sequence[File], folders: Sequence[Sequence[str]], reading: Reading) -> Table:

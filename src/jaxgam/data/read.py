@@ -12,6 +12,8 @@ from jaxgam.data.column_types import Reading
 from jaxgam.data.files import Files
 from jaxgam.data.formats import read_content
 from jaxgam.data.table import Table
+from jaxgam.values.levels import Digits
+from jaxgam.values.vectors import Identifiers
 
 
 def read_table(
@@ -43,7 +45,13 @@ def read_table(
     for name in wanted:
         if name in table.problems:
             raise InputError(table.problems[name])
-    return table.to_pandas()[wanted]
+    frame = table.to_pandas()[wanted]
+    for name in wanted:
+        first = frame[name].dropna().iloc[:1] if frame[name].dtype == object else ()
+        values = table.column(name) if any(isinstance(cell, Digits | int) for cell in first) else None
+        if isinstance(values, Identifiers) and values.padded and not values.zeros_matter:
+            frame = frame.assign(**{name: pd.to_numeric(values.integers())})
+    return frame
 
 
 def read_leniently(path: str | PathLike[str], reading: Reading) -> Table:

@@ -23,13 +23,15 @@ class Table:
     """`source` is a pandas frame, or a mapping from names to columns.
 
     `problems` has the error for each column of a file that could not be read for sure. `written` has the
-    columns of a file as Arrow arrays, before anything was made of them.
+    columns of a file as Arrow arrays, before anything was made of them. `dayfirst` has the order that
+    each column of dates showed.
     """
 
     source: pd.DataFrame | Mapping[Any, Any]
     n_rows: int
     problems: Mapping[str, str] = field(default_factory=dict)
     written: Mapping[str, Any] = field(default_factory=dict)
+    dayfirst: Mapping[str, bool] = field(default_factory=dict)
 
     @cached_property
     def _keys(self) -> dict[str, Any]:

@@ -139,7 +139,6 @@ def prepare_files(
     files: Source,
     family: Family,
     everywhere: Everywhere,
-    *,
     weights: Any,
     offset: Any,
     context: Mapping[str, Any] | None,

@@ -17,6 +17,7 @@ from jaxgam.design.variables import (
     AS_ARRAY,
     ColumnType,
     Variables,
+    column_key,
     complete_rows,
     group_key,
     prior_weights,
@@ -94,7 +95,6 @@ def prepare(
     formula: Any,
     data: Any,
     family: Family,
-    *,
     weights: Any = None,
     offset: Any = None,
     context: Mapping[str, Any] | None = None,
@@ -148,6 +148,8 @@ def prepare(
     }
     for name, kind in types.items():
         _warn_of_respellings(name, kind.levels)
+        if kind.padded and column_key(name) in names:
+            warn(f"{name} has leading zeros, and was read as numbers. For levels, write factor({name}).")
     variables = Variables(
         names=names,
         responses=responses,

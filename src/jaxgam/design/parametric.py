@@ -8,7 +8,7 @@ from functools import reduce
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from gam_core import Factor, InputError, saveable, warn
+from gam_core import Factor, InputError, warn
 from gam_core.arrays import row_kronecker, stack_triangles, triangle_of
 from gam_core.covariates import Frame
 from gam_core.lazy import cached_property
@@ -21,7 +21,6 @@ ALIAS_TOLERANCE = 1e-7  # that of R's lm
 ROUNDING = 1e-13
 
 
-@saveable
 @dataclass(frozen=True)
 class Coding:
     """How a variable becomes columns.
@@ -45,7 +44,6 @@ class Coding:
         return (value.codes[:, None] == np.arange(first, first + width)).astype(float)
 
 
-@saveable
 @dataclass(frozen=True, eq=False)
 class ParametricTerm(Term):
     """The internal columns are `(X[:, kept] - shift) @ whiten`, where X has a column for each of `names`.

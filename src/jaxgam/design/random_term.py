@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gam_core import Compact, DiagonalPenalty, InputError, saveable
+from gam_core import Compact, DiagonalPenalty, InputError
 from gam_core.arrays import Matrix
 from gam_core.covariates import Frame
 from gam_core.penalties import PenaltyBlock
@@ -16,7 +16,6 @@ from jaxgam.design.variables import group_key, in_population
 from jaxgam.formula.terms import RandomTerm
 
 
-@saveable
 @dataclass(frozen=True, eq=False)
 class GroupedTerm(Term):
     """A row has `effects.matrix @ factor` in the columns of its level, so the coefficients are spherical.
@@ -154,3 +153,17 @@ def with_factors(design: Design, triangles: Sequence[np.ndarray] | None) -> Desi
         replace(t, factor=np.eye(t.tied) if triangles is None else triangles[j]) for j, t in enumerate(terms)
     ]
     return replace(design, predictors=((*design.terms[: len(design.terms) - len(terms)], *scaled),))
+
+
+def without_random(design: Design) -> Design:
+    """The design up to its first random term."""
+    terms, penalties = grouped(design), design.penalties
+    kept = len(penalties.names) - len(terms)
+    penalties = replace(
+        penalties,
+        n_coef=terms[0][1].start if terms else design.n_coef,
+        blocks=penalties.blocks[: len(penalties.blocks) - len(terms)],
+        names=penalties.names[:kept],
+        fixed=penalties.fixed[:kept],
+    )
+    return Design((design.terms[: len(design.terms) - len(terms)],), penalties)

@@ -60,7 +60,7 @@ def freeze(calls: Sequence[SmoothCall], label: str, rows: Rows, knots: Mapping[s
                 f"{name} is text or a factor, and bs={spec.bs!r} needs numbers. Convert it, "
                 "or use it in by= or with bs='re'."
             )
-        if not isinstance(x, Factor) and spec.bs != "re" and x[0] == x[-1] and (x == x[0]).all():
+        if not isinstance(x, Factor) and not kind.takes_constants and x[0] == x[-1] and (x == x[0]).all():
             spec.refuse(
                 f"{name} is constant in the rows used, so there is nothing to smooth. Remove the term."
             )

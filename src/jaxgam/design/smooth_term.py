@@ -6,13 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from gam_core import Basis, Compact, Covariate, Factor, Smooth, saveable
+from gam_core import Basis, Compact, Covariate, Factor, Smooth
 from gam_core.arrays import Matrix, to_dense
 from gam_core.covariates import Frame
 from gam_core.problem import Margin, ProductForm, Term
 
 
-@saveable
 @dataclass(frozen=True, eq=False)
 class SmoothTerm(Term):
     """The columns are `basis @ constraint`, times `by`, or on the rows where `by` is `by_level`.

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gam_core import Factor, Family, InputError, saveable
+from gam_core import Factor, Family, InputError
 from gam_core.covariates import Frame, take
 from gam_core.errors import suggest
 from gam_core.problem import RowBlock
@@ -18,6 +18,7 @@ from jaxgam.formula.syntax import Name, deparse, names_in, parse
 from jaxgam.values.levels import LOGICAL, align, drop_unused
 from jaxgam.values.read import read_dates, read_vector
 from jaxgam.values.vectors import (
+    Identifiers,
     Text,
     Time,
     Vector,
@@ -36,13 +37,12 @@ POPULATION = "(population)"
 """In new data, in place of a group: no group in particular, so that its random effects are zero."""
 
 
-@saveable
 @dataclass(frozen=True)
 class ColumnType:
     """How a column was read for the fit. `unit` is the seconds in one unit of a date or a duration.
 
     The first release computed on plain numbers and factors, and its models are not `typed`, so that they
-    predict as they were fitted.
+    predict as they were fitted. In numbers that are `padded`, 7 and 007 are different levels.
     """
 
     kind: str
@@ -51,13 +51,15 @@ class ColumnType:
     ordered: bool = False
     text: bool = False
     typed: bool = False
+    padded: bool = False
 
     @classmethod
     def of(cls, values: Vector) -> "ColumnType":
         if isinstance(values, Factor):
             return cls("factor", 1.0, values.levels, values.ordered, isinstance(values, Text), True)
+        unit = values.in_own_unit().unit if isinstance(values, Time) else 1.0
         return cls(
-            kind_of(values), values.in_own_unit().unit if isinstance(values, Time) else 1.0, typed=True
+            kind_of(values), unit, typed=True, padded=isinstance(values, Identifiers) and values.zeros_matter
         )
 
     def conform(self, values: Vector, name: str) -> Vector:
@@ -74,6 +76,7 @@ class ColumnType:
                 f"The column {name!r} was a {self.kind} in the fit, and here it is {given}. Convert it."
             )
         found = found.in_unit(self.unit) if isinstance(found, Time) else found
+        found = found.without_zeros() if isinstance(found, Identifiers) and not self.padded else found
         return found if self.typed else plain(found)
 
     def _convert(self, values: Vector) -> Vector | None:
@@ -96,7 +99,6 @@ class ColumnType:
         return None if (is_missing(numbers) & ~is_missing(values)).any() else numbers
 
 
-@saveable
 @dataclass(frozen=True, eq=False)
 class Variables:
     """`columns` and `memory` fix how variables are computed; `levels` and `widths` what may come out.
@@ -115,7 +117,7 @@ class Variables:
     memory: dict[str, Any]
     levels: Mapping[str, tuple[str, ...]]
     widths: Mapping[str, int]
-    context: Mapping[str, Any] = field(default_factory=dict, metadata={"saved": False})
+    context: Mapping[str, Any] = field(default_factory=dict)
     times: Mapping[str, tuple[str, float]] = field(default_factory=dict)
 
     @property

@@ -1,27 +1,29 @@
 """Everything that a finished fit knows. Tables, plots and saved files are all made from this record."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any, TypeVar
 
 import numpy as np
 
-from gam_core import Family, InputError, registry, saveable
+from gam_core import Family, InputError, registry
 from gam_core.covariates import Frame
+from gam_core.engine.curvature import measure_curvature
 from gam_core.engine.estimate import Curvature, Estimate, Settings
 from gam_core.lazy import cached_property
-from gam_core.problem import Design, Problem, RowBlock, Rows, Term
+from gam_core.paths.rooted import RootedPath
+from gam_core.problem import Design, PathOptions, Problem, RowBlock, Rows, Term
 from gam_core.protocols.path import Factorization
+from gam_core.router import Route, route
+from gam_core.solvers.dense import DenseSolver
+from gam_core.solvers.qr import QRSolver, Rooted
+from jaxgam.data.table import Table
 from jaxgam.design.autoregression import whiten
 from jaxgam.design.linear import block_rows, linear_predictor
 from jaxgam.design.parametric import ParametricTerm
 from jaxgam.design.random_term import GroupedTerm
 from jaxgam.design.smooth_term import SmoothTerm
 from jaxgam.design.variables import Variables
-
-T = TypeVar("T")
-NOT_SAVED = ("context", "device", "mesh")
-"""The options that hold live objects."""
+from jaxgam.fitted.extras import Averaged, Cache, Conditional, CorrelatedErrors, Stored
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,22 +31,22 @@ class Training:
     """The rows behind a fit. `kept` marks them among the rows of `table`; both are None for files."""
 
     rows: Rows
-    table: Any = None
+    table: Table | None = None
     kept: np.ndarray | None = None
 
 
-def with_errors(problem: Problem, memo: dict[str, Any]) -> Problem:
-    """The problem with independent errors that stands for one with AR(1) errors."""
-    return whiten(problem, memo["correlation"][0]) if memo.get("whitened") == "ar1" else problem
+def with_errors(problem: Problem, errors: CorrelatedErrors | None) -> Problem:
+    """The problem with independent errors that stands for one with known AR(1) errors."""
+    return problem if errors is None else whiten(problem, errors.values[0])
 
 
-@saveable
 @dataclass(frozen=True, eq=False)
 class Fit:
     """A finished fit, in the internal coefficients of `design`; `reported` gives the user's.
 
     `notes` lists each fallback, approximation and warning. `training` is None in a loaded model, so
-    a small result that needs the rows goes through `remember`, and is saved in `memo`.
+    small results that need the rows are `stored`. A `linear` fit follows R's `lm` and `glm`. `has_mean` is
+    False if the family's predictions were found not to be means.
     """
 
     formulas: tuple[str, ...]
@@ -57,8 +59,24 @@ class Fit:
     path_reason: str
     n_dropped: int = 0
     notes: tuple[str, ...] = ()
-    memo: dict[str, Any] = field(default_factory=dict)
-    training: Training | None = field(default=None, metadata={"saved": False})
+    path_options: PathOptions = field(default_factory=dict)
+    linear: bool = False
+    has_mean: bool = True
+    errors: CorrelatedErrors | None = None
+    conditional: Conditional | None = None
+    averaged: Averaged | None = None
+    stored: Stored = field(default_factory=Stored)
+    training: Training | None = None
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether it minimized a mixed model's criterion, in which smooths are integrated out too."""
+        return self.conditional is not None or self.averaged is not None
+
+    @property
+    def whitened(self) -> bool:
+        """Whether the engine saw other rows than the user's: decorrelated, or a working response."""
+        return self.errors is not None or self.averaged is not None
 
     @property
     def smooths(self) -> list[tuple[SmoothTerm, slice]]:
@@ -79,7 +97,7 @@ class Fit:
     @property
     def integrated(self) -> Sequence[GroupedTerm]:
         """The random terms that are not in `design`, because the fit averages over them."""
-        return self.memo.get("integrated", ())
+        return self.averaged.terms if self.averaged else ()
 
     @property
     def weights(self) -> np.ndarray:
@@ -93,9 +111,12 @@ class Fit:
 
     def factorize(self, held: tuple[int, ...]) -> Factorization:
         """H on all coefficients but those that are `held`."""
-        path = registry.get("path", "dense" if isinstance(self.estimate.gram, np.ndarray) else self.path)
-        solver = path.solver(self.design.penalties, self.estimate.gram, held)
-        return solver.factorize(self.estimate.gram, self.weights)
+        gram, root, penalties = self.estimate.gram, self.estimate.root, self.design.penalties
+        if root is not None:
+            rooted = Rooted(root, root[:0])
+            return QRSolver(penalties, rooted, held).factorize(rooted, self.weights)
+        solver = DenseSolver if isinstance(gram, np.ndarray) else registry.get("path", self.path).solver
+        return solver(penalties, gram, held).factorize(gram, self.weights)
 
     def edf(self, columns: slice) -> float:
         """The effective degrees of freedom of whole terms: the sum of `diag(F)`, with `F = I - H^-1 S`."""
@@ -125,7 +146,11 @@ class Fit:
         """The covariance's multiplier: Fletcher's (2012, Biometrika 99) scale, if the family has one."""
         totals = self.estimate.totals
         if self.scale_known or np.isnan(totals.pearson):
-            return self.estimate.scale * self.memo.get("inflation", 1.0)
+            # After ML, gamm widens the covariance for the parametric coefficients.
+            by_ml = self.averaged and not self.settings.criterion.restricted
+            return self.estimate.scale * (
+                totals.n / (totals.n - self.parametric[0][0].n_coef) if by_ml else 1.0
+            )
         if self.residual_df < 1e-8:
             return float("nan")
         return totals.pearson / self.residual_df / (1 + max(totals.skew / totals.n, -0.9))
@@ -189,40 +214,32 @@ class Fit:
         for block in self.rows.blocks(self.block_size):
             yield block, self.eta(block.frame, block.n) + block.obs.offset
 
-    def remember(self, name: str, compute: Callable[[], T]) -> T:
-        """`compute()`, evaluated once. The result must be saveable."""
-        if name not in self.memo:
-            self.memo[name] = compute()
-        return self.memo[name]
-
     def problem(self) -> Problem:
         """What the engine was given."""
-        options = self.memo.get("path_options", {})
-        return with_errors(
-            Problem(self.design, self.family, self.rows, self.settings.method, options), self.memo
-        )
+        problem = Problem(self.design, self.family, self.rows, self.settings.method, self.path_options)
+        return with_errors(problem, self.errors)
+
+    def route(self, problem: Problem) -> Route:
+        """For more passes over the rows: the fit's path, unless that only held a matrix that any could."""
+        path = registry.get("path", self.path)
+        any_will_do = isinstance(self.estimate.gram, np.ndarray) and path.holds_matrix(problem)
+        return route(problem, "auto" if any_will_do else self.path)
 
     def curvature(self) -> Curvature:
         """The uncertainty of the smoothing parameters, by REML or ML. It costs a few passes, once."""
-        from gam_core.engine.curvature import measure_curvature
-        from gam_core.router import route
-
-        def compute() -> Curvature:
+        if self.stored.curvature is None:
             problem = self.problem()
-            path = route(problem, "auto" if self.path in ("dense", "jax", "sharded") else self.path).path
-            with path(problem) as held:
-                return measure_curvature(problem, held, self.settings, self.estimate)
+            with (self.route(problem).path if self.estimate.root is None else RootedPath)(problem) as held:
+                self.stored.curvature = measure_curvature(problem, held, self.settings, self.estimate)
+        return self.stored.curvature
 
-        return self.remember("curvature", compute)
-
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """Only the fields pickle; a cached factorization may hold handles that cannot."""
         return {entry.name: getattr(self, entry.name) for entry in fields(self)}
 
     @cached_property
-    def cache(self) -> dict[str, Any]:
-        """Large results that can be had again from the fields, and so are never saved."""
-        return {}
+    def cache(self) -> Cache:
+        return Cache()
 
     @cached_property
     def _traces(self) -> np.ndarray:
@@ -242,3 +259,12 @@ class Fit:
     def _acting_on(self, columns: slice) -> np.ndarray:
         starts = np.array([own.start for _, own in self.design.penalties.members], dtype=int)
         return (columns.start <= starts) & (starts < columns.stop)
+
+
+def fit_of(model: object, argument: str) -> Fit:
+    """The record behind a fitted model that was given as `argument`."""
+    fit = getattr(model, "_fit", None)
+    if not isinstance(fit, Fit):
+        found = "one that is not fitted" if hasattr(model, "_result") else type(model).__name__
+        raise InputError(f"{argument} must be a fitted model, not {found}.")
+    return fit

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gam_core import Factor, InputError
+from gam_core import Factor, InputError, warn
 from gam_core.arrays import Matrix
 from gam_core.covariates import Frame, take
 from gam_core.problem import Term
@@ -43,6 +43,8 @@ def new_effects(scenario: Scenario, of_responses: bool) -> list[NewEffects]:
     averaged = scenario.varies and scenario.terms is None
     if not (of_responses or scenario.allow_new_levels):
         return found
+    if averaged and fit.averaged and fit.averaged.modes and not fit.integrated:
+        warn("This model was saved without its random terms, so their variance is left out. Fit it again.")
     for k, term in [*terms, *((0, term) for term in fit.integrated if averaged)]:
         frame, positions = _rows(scenario, term)
         groups = fit.groups_of(term)

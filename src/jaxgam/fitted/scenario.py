@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,12 @@ from gam_core.arrays import Matrix
 from gam_core.covariates import Frame, take
 from gam_core.lazy import cached_property
 from gam_core.problem import Design, Term
+from jaxgam.annotations import Labels, NewData, PerRow
+from jaxgam.checks import choose
 from jaxgam.data.table import Table
 from jaxgam.design.linear import block_rows, predictor_matrix
 from jaxgam.fitted.fit import Fit
 from jaxgam.fitted.selection import Omitted, chosen_labels, select
-from jaxgam.models.options import choose
 
 
 class NewRows(NamedTuple):
@@ -39,11 +40,11 @@ class Scenario:
     """`newdata` is None for the rows of the fit. `Model.predict` describes the rest."""
 
     fit: Fit
-    newdata: Any = None
-    offset: Any = None
-    weights: Any = None
-    terms: str | Iterable[str] | None = None
-    exclude: str | Iterable[str] | None = None
+    newdata: NewData = None
+    offset: PerRow = None
+    weights: PerRow = None
+    terms: Labels = None
+    exclude: Labels = None
     varying: str = "include"
     allow_new_levels: bool = False
     unconditional: bool = False

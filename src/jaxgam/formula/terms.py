@@ -4,11 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from gam_core import saveable
 from jaxgam.formula.contrasts import Contrast
 
 
-@saveable
 @dataclass(frozen=True)
 class Parametric:
     """Ordinary terms in R's order. Each is the tuple of the variables that interact in it.
@@ -39,7 +37,6 @@ class SmoothCall:
     pending: Mapping[str, str] = field(default_factory=dict)
 
 
-@saveable
 @dataclass(frozen=True)
 class RandomTerm:
     """`(effects | group)`, once `/` and `||` are expanded. `group` lists the factors that interact."""

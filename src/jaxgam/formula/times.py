@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gam_core import Factor
+from gam_core.errors import note
 from jaxgam.formula.operators import COMPARISONS
 from jaxgam.values.read import read_dates
 from jaxgam.values.vectors import DAY, Text, Time, as_number
@@ -28,6 +29,10 @@ def apply(
     if name in _READ_TEXT and times[0].kind == "date":
         positional = [read_dates(v) if _is_text(v) else v for v in positional]
     unit = min(time.unit for time in times)
+    if name == "-" and unit == 1.0 and [time.kind for time in times] == ["date", "date"]:
+        note(
+            "A difference of date-times counts seconds, unless units= says otherwise. R picks a unit by size."
+        )
 
     def converted(value: Any) -> Any:
         return value.in_unit(unit) if isinstance(value, Time) else value
@@ -81,6 +86,8 @@ def _date(x: Any, layout: str | None, origin: Any, zone: str, unit: float) -> Ti
 def difference(time1: Any, time2: Any, tz: str = "UTC", units: str = "auto") -> Time:
     """`difftime`. Unless `units` are given, they are those of `time1 - time2`."""
     a, b = (x if isinstance(x, Time) else as_moment(x, tz=tz).in_own_unit() for x in (time1, time2))
+    if units != "auto" and a.kind == b.kind:
+        return in_units(Time(a.in_unit(1.0).numbers - b.in_unit(1.0).numbers, "duration"), units)
     found = apply("-", lambda a, b: as_number(a) - as_number(b), [a, b], {})
     return found if units == "auto" else in_units(found, units)
 

@@ -6,34 +6,37 @@ import numpy as np
 import pandas as pd
 
 from gam_core import InputError, warn
-from jaxgam.fitted.fit import Fit
+from jaxgam.checks import choose
+from jaxgam.fitted.extras import VarianceSlopes
+from jaxgam.fitted.fit import Fit, fit_of
 from jaxgam.inference.chi_square_sum import chi_square_tail
+from jaxgam.inference.conventions import conventions_of
 from jaxgam.inference.covariance import corrected_edf
 from jaxgam.inference.goodness import row_statistics
-from jaxgam.inference.satterthwaite import VarianceSlopes, joint_df
+from jaxgam.inference.satterthwaite import joint_df
 from jaxgam.inference.smooth_tests import denominator_df
 from jaxgam.inference.summary import smooth_table
-from jaxgam.models.model import Model
-from jaxgam.models.options import choose
 
 
-def anova(*models: Model, test: str | None = None) -> pd.DataFrame:
+def anova(*models: object, test: str | None = None) -> pd.DataFrame:
     """Wald tests of each term of one model, given all the others; or a row for each of several nested models.
 
     `test` is `F` or `Chisq`. It defaults to F where the scale is estimated. Mixed models, and families
-    with extra parameters or several predictors, are compared by their likelihood ratio.
+    with extra parameters or several predictors, are compared by their likelihood ratio. `lmer` fits are
+    refitted by ML for that; a `gamm` must have been fitted with `method="ML"`.
     """
-    if not models or not all(isinstance(model, Model) for model in models):
+    if not models:
         raise InputError("anova takes one or more fitted models.")
+    fits = [fit_of(model, "Each argument of anova") for model in models]
     test = test if test is None else choose("test", "Chisq" if test == "LRT" else test, ("F", "Chisq"))
     if len(models) == 1:
-        if test not in (None, "Chisq" if models[0]._fit.scale_known else "F"):
+        if test not in (None, "Chisq" if fits[0].scale_known else "F"):
             raise InputError(
                 "The terms of one model are tested by F if its scale is estimated, and otherwise by Chisq."
             )
-        return term_tests(models[0]._fit, models[0]._variance_slopes())
-    _check_comparable(models)
-    return _compare(models, test)
+        return term_tests(fits[0], conventions_of(fits[0]).variance_slopes())
+    _check_comparable(fits)
+    return _compare(fits, test)
 
 
 def term_tests(fit: Fit, slopes: VarianceSlopes | None) -> pd.DataFrame:
@@ -64,8 +67,7 @@ def term_tests(fit: Fit, slopes: VarianceSlopes | None) -> pd.DataFrame:
     return table.assign(resid_df=pd.Series(denominators, dtype=float)) if slopes else table
 
 
-def _check_comparable(models: Sequence[Model]) -> None:
-    fits = [model._fit for model in models]
+def _check_comparable(fits: Sequence[Fit]) -> None:
     masks = [fit.training.kept for fit in fits if fit.training is not None and fit.training.kept is not None]
     same_masks = all(np.array_equal(mask, masks[0]) for mask in masks if len(mask) == len(masks[0]))
     if len({(fit.estimate.totals.n, row_statistics(fit).fingerprint) for fit in fits}) > 1 or not same_masks:
@@ -76,39 +78,34 @@ def _check_comparable(models: Sequence[Model]) -> None:
         )
     if len({fit.family.name for fit in fits}) > 1:
         raise InputError("The models have different families, so they are not nested. Compare their aic_.")
-    if any("whitened" in fit.memo and not (_is_marginal(fit) and fit.family.quadratic) for fit in fits):
+    if any(fit.whitened and not (fit.is_mixed and fit.family.quadratic) for fit in fits):
         raise InputError(
             "Models with a known rho, or fitted by PQL, have no likelihood to compare. "
             "Test terms with anova(model)."
         )
 
 
-def _is_marginal(fit: Fit) -> bool:
-    """Whether its likelihood has the random effects and smooths integrated out."""
-    return "mixed" in fit.memo or fit.memo.get("whitened") == "gamm"
-
-
-def _compare(models: Sequence[Model], test: str | None) -> pd.DataFrame:
-    fits = [model._fit for model in models]
-    n, mixed = fits[0].estimate.totals.n, any(map(_is_marginal, fits))
+def _compare(fits: Sequence[Fit], test: str | None) -> pd.DataFrame:
+    n, mixed = fits[0].estimate.totals.n, any(fit.is_mixed for fit in fits)
+    models = [conventions_of(fit) for fit in fits]
     by_likelihood = mixed or not fits[0].family.classical
     if by_likelihood and test == "F":
         raise InputError("These models are compared by their likelihood ratio. Use test='Chisq'.")
     if mixed:
-        if any(fit.smooths and not _is_marginal(fit) for fit in fits):
+        if any(fit.smooths and not fit.is_mixed for fit in fits):
             raise InputError(
                 "The likelihood of a GAM is conditional on its smooths, "
                 "so it cannot be compared with a mixed model's."
             )
-        models = [model._by_maximum_likelihood() for model in models]
-        used = [model._likelihood_df() for model in models]
+        models = [model.by_maximum_likelihood() for model in models]
+        used = [model.likelihood_df() for model in models]
     else:
         used = [
             fit.reference_df(slice(0, fit.design.n_coef)) + corrected_edf(fit) - fit.edf_total for fit in fits
         ]
     resid_df = n - np.array(used)
     deviance = np.array(
-        [-2 * model.log_likelihood_ if by_likelihood else model.deviance_ for model in models]
+        [-2 * model.log_likelihood() if by_likelihood else model.deviance() for model in models]
     )
     table = pd.DataFrame(
         {"resid_df": resid_df, "resid_deviance": deviance}, ["; ".join(fit.formulas) for fit in fits]

@@ -5,10 +5,10 @@ import pandas as pd
 
 from gam_core import Factor
 from gam_core.covariates import Frame
+from jaxgam.checks import count
 from jaxgam.design.smooth_term import SmoothTerm
 from jaxgam.fitted.fit import Fit
 from jaxgam.inference.residuals import residuals_at, some_rows
-from jaxgam.models.options import count
 
 NEIGHBOURS = 3
 
@@ -51,7 +51,7 @@ def _neighbours(term: SmoothTerm, frame: Frame) -> tuple[np.ndarray, np.ndarray]
     from scipy.spatial import KDTree
 
     points = np.column_stack(columns)
-    if not term.label.startswith("s"):  # a tensor product does not care about units
+    if not term.smooth.isotropic:
         points = points / (np.ptp(points, axis=0) + 1e-300)
     rows = np.arange(len(points))[:, None]
     nearest = KDTree(points).query(points, min(NEIGHBOURS + 1, len(points)))[1]

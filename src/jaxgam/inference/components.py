@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from gam_core import InputError
+from jaxgam.checks import tail_area
 from jaxgam.design.smooth_term import SmoothTerm
 from jaxgam.fitted.fit import Fit
 from jaxgam.inference.covariance import PRIOR_PRECISION
-from jaxgam.models.options import tail_area
 
 COLUMNS = ["group", "term", "std_dev", "variance", "lower", "upper"]
 
@@ -52,7 +52,7 @@ def variance_components(fit: Fit, level: float) -> pd.DataFrame:
     z, free = -ndtri(tail_area(level)), np.flatnonzero(np.isnan(fit.design.penalties.fixed))
     size = len(free) + fit.family.n_theta + (not fit.scale_known)
     V = np.full((size, size), np.nan)
-    if size and fit.settings.method not in ("GCV", "UBRE"):
+    if size and fit.settings.criterion.marginal:
         values, vectors = np.linalg.eigh(fit.curvature().hessian)
         V = (vectors / np.maximum(values, 1e-9 * PRIOR_PRECISION)) @ vectors.T
     parts = smooth_components(fit)

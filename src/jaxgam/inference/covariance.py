@@ -38,9 +38,9 @@ def n_estimated(fit: Fit) -> int:
 
 def obstacle(fit: Fit) -> str | None:
     """Why there is no correction for the uncertainty of the smoothing parameters, if there is none."""
-    if fit.settings.method in ("GCV", "UBRE"):
+    if not fit.settings.criterion.marginal:
         return f"{fit.settings.method} gives no uncertainty for smoothing parameters; fit with REML or ML"
-    if fit.memo.get("whitened") == "gamm":
+    if fit.averaged:
         return "gamm has none, as in mgcv"
     if fit.design.n_coef > MAX_CORRECTED or n_estimated(fit) * fit.design.n_coef**2 > 3e8:
         return f"it needs dense matrices of the {fit.design.n_coef:,} coefficients"
@@ -67,12 +67,10 @@ def corrected_covariance(fit: Fit) -> np.ndarray:
     V = fit.covariance(slice(0, fit.design.n_coef))
     if not n_estimated(fit):
         return V
-    if "correction" not in fit.cache:
+    if fit.cache.correction is None:
         slopes = fit.curvature().slopes
-        fit.cache["correction"] = slopes @ parameter_covariance(fit) @ slopes.T + fit.scale * _second_order(
-            fit
-        )
-    return V + fit.cache["correction"]
+        fit.cache.correction = slopes @ parameter_covariance(fit) @ slopes.T + fit.scale * _second_order(fit)
+    return V + fit.cache.correction
 
 
 def _second_order(fit: Fit) -> np.ndarray:
@@ -95,7 +93,7 @@ def _second_order(fit: Fit) -> np.ndarray:
 
 def corrected_edf(fit: Fit) -> float:
     """The degrees of freedom of AIC: `trace(Vc X'WX) / scale`, but no more than the reference df."""
-    if not n_estimated(fit) or fit.settings.method in ("GCV", "UBRE"):
+    if not n_estimated(fit) or not fit.settings.criterion.marginal:
         return fit.edf_total
     if reason := obstacle(fit):
         warn(f"These degrees of freedom are not corrected for smoothing parameter uncertainty: {reason}.")

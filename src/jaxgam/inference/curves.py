@@ -10,14 +10,14 @@ import pandas as pd
 from gam_core import Covariate, Factor, InputError
 from gam_core.arrays import Matrix, to_dense
 from gam_core.errors import suggest
+from jaxgam.checks import count, tail_area
 from jaxgam.design.smooth_term import SmoothTerm
 from jaxgam.fitted.fit import Fit
 from jaxgam.fitted.selection import chosen_labels
 from jaxgam.inference import typical
 from jaxgam.inference.covariance import corrected_covariance
-from jaxgam.inference.predict import row_covariance
+from jaxgam.inference.row_covariance import row_covariance
 from jaxgam.inference.simulation import normal_draws
-from jaxgam.models.options import count, tail_area
 
 DRAWS = 10_000
 MAX_SIMULTANEOUS = 3000

@@ -1,54 +1,42 @@
 """Fit statistics that need a pass over the rows: the log-likelihood, R-squared and the null deviance."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from functools import reduce
 
 import numpy as np
 
-from gam_core import Family, Observations, saveable
+from gam_core import Family, Observations
 from gam_core.problem import RowBlock
 from gam_core.threads import sum_results
 from jaxgam.design.linear import linear_predictor
+from jaxgam.fitted.extras import RowStatistics
 from jaxgam.fitted.fit import Fit
 
 BLOCK = 1 << 16
 
 
-@saveable
-@dataclass(frozen=True)
-class RowStatistics:
-    """`r_squared` is mgcv's adjusted one.
-
-    `fingerprint` identifies the responses and weights, in any order.
-    """
-
-    log_likelihood: float
-    r_squared: float
-    fingerprint: int
-
-
 def likelihood_scale(fit: Fit) -> float:
     """The scale at which R evaluates the log-likelihood."""
     estimate = fit.estimate
-    if not fit.scale_known and fit.family.name == "gaussian":
-        return estimate.totals.deviance / estimate.totals.n
-    return fit.scale if fit.settings.method == "GCV" else estimate.scale
+    own = (
+        None if fit.scale_known else fit.family.likelihood_scale(estimate.totals.deviance, estimate.totals.n)
+    )
+    return own if own is not None else fit.scale if fit.settings.criterion.free_scale else estimate.scale
 
 
 def row_statistics(fit: Fit) -> RowStatistics:
-    return fit.remember("row_statistics", partial(_row_statistics, fit))
+    if fit.stored.row_statistics is None:
+        fit.stored.row_statistics = _row_statistics(fit)
+    return fit.stored.row_statistics
 
 
 def _row_statistics(fit: Fit) -> RowStatistics:
     family, design, b, theta = fit.family, fit.design, fit.estimate.coefficients, fit.estimate.theta
     scale, sample = likelihood_scale(fit), fit.rows.sample().obs
-    has_r_squared = family.n_predictors == 1 and family.independent_rows and not family.classes
-    has_r_squared = has_r_squared and fit.memo.get("has_mean", True) and family.name != "ziP"
+    has_r_squared = family.has_r_squared and fit.has_mean
     centre = float(np.average(sample.y, weights=sample.weights + 1e-300)) if has_r_squared else 0.0
 
-    def visit(block: RowBlock) -> tuple[Any, ...]:
+    def visit(block: RowBlock) -> tuple[float, np.ndarray, int]:
         obs, sums = block.obs, np.zeros(7)
         eta = linear_predictor(design, block.frame, block.n, b) + obs.offset
         if has_r_squared:
@@ -70,7 +58,7 @@ def _row_statistics(fit: Fit) -> RowStatistics:
         n, shift = fit.estimate.totals.n, sums[5] / sums[6]
         total = sums[3] - shift * sums[5] - (sums[2] - shift * sums[4]) ** 2 / n
         r_squared = 1 - (sums[1] - sums[0] ** 2 / n) * (n - 1) / (total * fit.residual_df)
-        log_likelihood = gaussian_log_likelihood(fit) if fit.memo.get("whitened") == "ar1" else log_likelihood
+        log_likelihood = gaussian_log_likelihood(fit) if fit.errors and not fit.averaged else log_likelihood
     return RowStatistics(float(log_likelihood), float(r_squared), mark % 2**64)
 
 
@@ -84,15 +72,15 @@ def fingerprint(obs: Observations) -> int:
 
 
 def plain_deviance(fit: Fit) -> float:
-    """The deviance of the rows as they are, where the fit minimized that of whitened ones."""
-
-    def compute() -> float:
+    """The deviance of the rows as they are, even where the fit minimized that of whitened ones."""
+    if not fit.whitened:
+        return fit.estimate.totals.deviance
+    if fit.stored.plain_deviance is None:
         parts = (
             fit.family.deviance(block.obs, eta, fit.estimate.theta) for block, eta in fit.fitted_blocks()
         )
-        return float(sum(part.sum() for part in parts))
-
-    return fit.remember("plain_deviance", compute)
+        fit.stored.plain_deviance = float(sum(part.sum() for part in parts))
+    return fit.stored.plain_deviance
 
 
 def gaussian_log_likelihood(fit: Fit) -> float:
@@ -103,37 +91,34 @@ def gaussian_log_likelihood(fit: Fit) -> float:
 
 def null_has_constant(fit: Fit) -> bool:
     """In a GAM it always has. As in R, the null model of `lm` and `glm` has one if the formula does."""
-    return fit.parametric[0][0].has_intercept or not fit.memo.get("linear")
+    return fit.parametric[0][0].has_intercept or not fit.linear
 
 
 def null_centre(fit: Fit) -> tuple[float, float]:
     """The total weight, and the weighted mean of the response less the offset."""
 
-    def compute() -> tuple[float, float]:
-        def sums(block: RowBlock) -> tuple[float, float]:
-            return block.obs.weights.sum(), block.obs.weights @ (block.obs.y - block.obs.offset[0])
+    def sums(block: RowBlock) -> tuple[float, float]:
+        return block.obs.weights.sum(), float(block.obs.weights @ (block.obs.y - block.obs.offset[0]))
 
+    if fit.stored.null_centre is None and fit.training is not None:
         weight, total = sum_results(fit.rows.each(BLOCK, sums))
-        return float(weight), float(total / weight)
-
-    return (
-        fit.remember("null_centre", compute)
-        if fit.training or "null_centre" in fit.memo
-        else (np.nan, np.nan)
-    )
+        fit.stored.null_centre = float(weight), float(total / weight)
+    return fit.stored.null_centre or (np.nan, np.nan)
 
 
 def null_deviance(fit: Fit) -> float:
-    with np.errstate(all="ignore"):
-        return fit.remember("null_deviance", partial(_null_deviance, fit))
+    if fit.stored.null_deviance is None:
+        with np.errstate(all="ignore"):
+            fit.stored.null_deviance = _null_deviance(fit)
+    return fit.stored.null_deviance
 
 
 def _null_deviance(fit: Fit) -> float:
     family, design, b, theta = fit.family, fit.design, fit.estimate.coefficients, fit.estimate.theta
     start = family.start(fit.rows.sample().obs)
 
-    def total(visit: Callable[[Observations], Any]) -> Any:
-        return sum(fit.rows.each(BLOCK, lambda block: visit(block.obs)))
+    def total(visit: Callable[[Observations], np.ndarray]) -> np.ndarray:
+        return reduce(np.add, fit.rows.each(BLOCK, lambda block: visit(block.obs)))
 
     if family.n_predictors == 1 and family.independent_rows:
         constant = best_constant(family, theta, float(start.eta[0]), total) if null_has_constant(fit) else 0.0
@@ -147,7 +132,9 @@ def _null_deviance(fit: Fit) -> float:
     return float(sum(fit.rows.each(fit.block_size, visit)))
 
 
-def best_constant(family: Family, theta: np.ndarray, constant: float, total: Callable[..., Any]) -> float:
+def best_constant(
+    family: Family, theta: np.ndarray, constant: float, total: Callable[..., np.ndarray]
+) -> float:
     """The intercept of highest likelihood beside the offset, by scoring with step halving."""
 
     def expand(at: float) -> np.ndarray:

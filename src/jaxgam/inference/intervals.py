@@ -1,24 +1,20 @@
 """Intervals for the expected response, and for a new one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
 from gam_core import InputError
-from gam_core.arrays import Matrix
-from jaxgam.fitted.new_groups import NewEffects, new_effects
+from jaxgam.checks import choose, count, tail_area
+from jaxgam.fitted.new_groups import new_effects
 from jaxgam.fitted.scenario import NewRows, Scenario
-from jaxgam.inference.predict import row_covariance
+from jaxgam.inference.conventions import conventions_of
+from jaxgam.inference.row_covariance import row_covariance
 from jaxgam.inference.simulation import collect, draw_responses, draws_last, square_root
-from jaxgam.models.options import choose, count, tail_area
-
-RowDf = Callable[[NewRows, Matrix, Sequence[NewEffects], np.ndarray, np.ndarray], np.ndarray | float]
-"""The degrees of freedom of rows, from their matrix, their new effects, how many times the residual
-variance counts in each, and their whole variance."""
 
 
-def interval(scenario: Scenario, kind: str, level: float, n_draws: int, seed: int, df: RowDf) -> pd.DataFrame:
+def interval(scenario: Scenario, kind: str, level: float, n_draws: int, seed: int) -> pd.DataFrame:
     from scipy.special import stdtrit
 
     fit, tail, rng = scenario.fit, tail_area(level), np.random.default_rng(seed)
@@ -32,6 +28,7 @@ def interval(scenario: Scenario, kind: str, level: float, n_draws: int, seed: in
     centre = family.predict if family.classes and not predicting else family.mean
     exact = family.quadratic if predicting else family.n_predictors == 1 and not family.classes
     covariance, effects = row_covariance(fit, scenario.unconditional), new_effects(scenario, predicting)
+    df = conventions_of(fit).row_df
     between = [(part.predictor, part.variances) for part in effects]
 
     def compute(rows: NewRows) -> np.ndarray:

@@ -1,24 +1,21 @@
 """The variance components and conditional modes of `(effects | group)` terms."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import asdict
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from gam_core.engine.mixed.search import Found
+from jaxgam.checks import tail_area
 from jaxgam.design.random_term import GroupedTerm, grouped
+from jaxgam.fitted.extras import Component
 from jaxgam.fitted.fit import Fit
 from jaxgam.inference.components import COLUMNS
-from jaxgam.models.options import tail_area
-
-LINK_VARIANCES = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}
-Component = dict[str, Any]
 
 
 def components(fit: Fit) -> list[Component]:
-    """Plain rows: `group`, `term`, `std_dev`, and the `correlations` with the term's earlier effects."""
     rows = []
     for term, _ in grouped(fit.design):
         V = fit.estimate.scale * term.to_user @ term.to_user.T
@@ -27,15 +24,16 @@ def components(fit: Fit) -> list[Component]:
             R = np.clip(V / np.outer(sd, sd), -1, 1)
         for j, name in enumerate(names):
             own = {other: float(R[j, k]) for k, other in enumerate(names[:j])}
-            rows.append(
-                {"group": ":".join(term.group), "term": name, "std_dev": float(sd[j]), "correlations": own}
-            )
+            rows.append(Component(":".join(term.group), name, float(sd[j]), own))
     return rows
 
 
 def residual_component(fit: Fit) -> list[Component]:
-    row = {"group": "Residual", "term": "", "std_dev": float(np.sqrt(fit.estimate.scale)), "correlations": {}}
-    return [] if fit.scale_known else [row]
+    return [] if fit.scale_known else [Component("Residual", "", float(np.sqrt(fit.estimate.scale)))]
+
+
+def as_frame(rows: Sequence[Component]) -> pd.DataFrame:
+    return pd.DataFrame(map(asdict, rows), columns=["group", "term", "std_dev", "correlations"])
 
 
 def log_sd_errors(terms: Sequence[GroupedTerm], found: Found, V: np.ndarray) -> np.ndarray:
@@ -54,21 +52,24 @@ def log_sd_errors(terms: Sequence[GroupedTerm], found: Found, V: np.ndarray) -> 
     return np.sqrt(np.einsum("ij,ik,kj->j", slopes, V, slopes))
 
 
-def component_table(fit: Fit, rows: Sequence[Component], errors: Any, level: float) -> pd.DataFrame:
+def component_table(fit: Fit, rows: Sequence[Component], level: float) -> pd.DataFrame:
     """`correlation` is with the term's first effect, and `correlations` has all.
 
     `icc` is for random intercepts.
     """
     from scipy.special import ndtri
 
-    table = pd.DataFrame(list(rows), columns=["group", "term", "std_dev", "correlations"])
-    sd, errors = table["std_dev"].to_numpy(float), np.asarray(errors, dtype=float)[: len(rows)]
+    table = as_frame(rows)
+    sd, errors = (
+        table["std_dev"].to_numpy(float),
+        np.asarray(fit.stored.log_sd_errors, dtype=float)[: len(rows)],
+    )
     with np.errstate(all="ignore"):
         factor = np.where((sd > 0) & (errors > 0), np.exp(-ndtri(tail_area(level)) * errors), np.nan)
         table = table.assign(variance=sd**2, lower=sd / factor, upper=sd * factor)
     table["correlation"] = [next(iter(own.values()), np.nan) for own in table["correlations"]]
     intercepts = table["variance"].where(table["term"] == "(Intercept)")
-    latent = LINK_VARIANCES.get(fit.family.links[0].name, np.nan) if fit.family.name == "binomial" else np.nan
+    latent = fit.family.latent_variance or np.nan
     table["icc"] = intercepts / (intercepts.sum() + (fit.estimate.scale if fit.family.quadratic else latent))
     return table[[*COLUMNS, "correlation", "correlations", "icc"]]
 

@@ -93,7 +93,7 @@ def _mean_at(fit: Fit, term: Term, piece: _Piece, setting: Frame) -> np.ndarray:
             to_dense(counts @ piece.matrix({**frame, **_repeated(setting, len(counts))}, len(counts)))
         )
 
-    known, key = fit.memo.setdefault("means_at", {}), (piece.label, by, level)
+    known, key = fit.stored.means_at, (piece.label, by, level)
     if key not in known and fit.training is None:
         warn(f"The model has no rows, so {piece.label} was taken at typical values, not at its mean.")
         return sums(
@@ -105,7 +105,7 @@ def _mean_at(fit: Fit, term: Term, piece: _Piece, setting: Frame) -> np.ndarray:
     return known[key]
 
 
-def remember_means(fit: Fit) -> None:
+def store_means(fit: Fit) -> None:
     """Compute the means that curves by level will need."""
     for term, _ in fit.smooths:
         if term.by is not None and not fit.variables.widths.keys() & set(term.variables):

@@ -2,36 +2,32 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from gam_core import InputError
-from gam_core.arrays import Matrix, to_dense
+from gam_core.arrays import to_dense
 from gam_core.machine import available_memory
+from gam_core.protocols.family import HazardFamily
 from gam_core.threads import ordered_map
+from jaxgam.checks import choose
 from jaxgam.design.linear import linear_predictor
 from jaxgam.fitted.fit import Fit
 from jaxgam.fitted.scenario import NewRows, Scenario
-from jaxgam.inference.covariance import corrected_covariance
+from jaxgam.inference.row_covariance import Covariance, row_covariance
+from jaxgam.inference.survival import predict_survival
 
-Covariance = Callable[[Matrix, Matrix], np.ndarray]
-"""The diagonal of `left V right'`."""
-
-
-def row_covariance(fit: Fit, unconditional: bool = False) -> Covariance:
-    """By the Bayesian covariance, or by the one corrected for the uncertainty of the smoothing parameters."""
-    if not unconditional:
-        posterior, scale = fit.posterior, fit.scale
-        return lambda left, right: scale * posterior.row_variances(left, right)
-    V = corrected_covariance(fit)
-    return lambda left, right: np.einsum("ij,ij->i", left @ V, to_dense(right))
+Predicted: TypeAlias = "np.ndarray | pd.DataFrame | tuple[np.ndarray | pd.DataFrame, ...]"
 
 
-def predict(scenario: Scenario, pred_type: str, se_fit: bool) -> Any:
-    """See `Model.predict`."""
-    fit, n = scenario.fit, scenario.n_rows
+def predict(scenario: Scenario, pred_type: str, se_fit: bool) -> Predicted:
+    """On the scale of the `link` or the `response`, or by `terms`."""
+    fit, pred_type = scenario.fit, choose("pred_type", pred_type, ("response", "link", "terms"))
+    if isinstance(fit.family, HazardFamily) and pred_type == "response":
+        return predict_survival(scenario, se_fit)
+    n = scenario.n_rows
     covariance = row_covariance(fit, scenario.unconditional) if se_fit else None
     if pred_type == "terms":
         intercepts = {

@@ -5,9 +5,9 @@ import pandas as pd
 
 from gam_core import Array, InputError, Observations
 from gam_core.problem import RowBlock
+from jaxgam.checks import choose, count, tail_area
 from jaxgam.fitted.fit import Fit
 from jaxgam.fitted.scenario import NewRows, Scenario
-from jaxgam.models.options import choose, count, tail_area
 
 KINDS = ("deviance", "pearson", "working", "response", "quantile")
 ENVELOPE_ROWS = 10_000
@@ -45,7 +45,7 @@ def some_rows(fit: Fit, most: int, rng: np.random.Generator) -> tuple[RowBlock, 
 
 def leverage(fit: Fit, block: RowBlock, eta: np.ndarray) -> Array:
     """Each row's share of the EDF. It is NaN where rows are not independent."""
-    if not fit.family.independent_rows or "whitened" in fit.memo:
+    if not fit.family.independent_rows or fit.whitened:
         return np.full(block.n, np.nan)
     W = fit.family.expected_information(block.obs, eta, fit.estimate.theta)
     X = Scenario(fit).matrices(NewRows(np.arange(block.n), block.frame, block.obs.offset))

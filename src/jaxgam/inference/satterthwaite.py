@@ -5,33 +5,19 @@ degrees of freedom, where `var(v)` comes from the delta method.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from gam_core import saveable
 from gam_core.arrays import Matrix, to_dense
-from gam_core.engine.mixed.search import Found, on_boundary
+from gam_core.engine.mixed.conclusion import on_boundary
+from gam_core.engine.mixed.search import Found
 from jaxgam.design.random_term import grouped
+from jaxgam.fitted.extras import VarianceSlopes
 from jaxgam.fitted.fit import Fit
 from jaxgam.fitted.new_groups import NewEffects
 from jaxgam.fitted.scenario import NewRows
 
 STEP = 1e-4
-
-
-@saveable
-@dataclass(frozen=True, eq=False)
-class VarianceSlopes:
-    """How each covariance moves along independent directions of the parameters, each of variance 1.
-
-    The first axis is the direction. `fixed` is for the internal fixed effects, `groups` for the effects of
-    one group of each random term, and `residual` for the residual variance.
-    """
-
-    fixed: np.ndarray
-    groups: tuple[np.ndarray, ...]
-    residual: np.ndarray
 
 
 def variance_slopes(found: Found, V: np.ndarray, n_fixed: int) -> VarianceSlopes:

@@ -6,11 +6,11 @@ import numpy as np
 
 from gam_core import InputError, Observations
 from gam_core.machine import available_memory
+from jaxgam.checks import choose, count
 from jaxgam.design.linear import linear_predictor
 from jaxgam.fitted.new_groups import NewEffects, new_effects
 from jaxgam.fitted.scenario import NewRows, Scenario
 from jaxgam.inference.covariance import corrected_covariance
-from jaxgam.models.options import choose, count
 
 DRAWS_AT_ONCE = 1 << 20
 
@@ -123,7 +123,7 @@ def sample(scenario: Scenario, n: int, pred_type: str, seed: int) -> np.ndarray:
 
 def simulate(scenario: Scenario, n: int, seed: int) -> np.ndarray:
     fit, rng, n = scenario.fit, np.random.default_rng(seed), count("n", n)
-    if "whitened" in fit.memo and len(fit.memo.get("correlation", ())):
+    if fit.errors:
         raise InputError("simulate draws independent errors, and this model's are correlated.")
     effects = new_effects(scenario, of_responses=True)
     predictors = _predictors(scenario, fit.estimate.coefficients[:, None], effects, n, rng)

@@ -8,9 +8,12 @@ import pandas as pd
 
 from gam_core.blas import single_threaded_blas
 from jaxgam.fitted.fit import Fit
+from jaxgam.inference.conventions import conventions_of
 from jaxgam.inference.goodness import row_statistics
 from jaxgam.inference.report import Section, Summary
 from jaxgam.inference.smooth_tests import MAX_EXACT, denominator_df, test_smooth
+
+Numbers = dict[str, Any]
 
 
 def parametric_table(fit: Fit, df: float | np.ndarray) -> pd.DataFrame:
@@ -62,32 +65,38 @@ def smooth_table(fit: Fit) -> tuple[pd.DataFrame, list[str]]:
     ), notes
 
 
-def statistics(model: Any) -> dict[str, Any]:
+def statistics(fit: Fit) -> Numbers:
     """The single numbers of any model."""
-    fit, null = model._fit, model.null_deviance_
+    own = conventions_of(fit)
+    deviance, null = float(own.deviance()), own.null_deviance()
     return {
         "formula": "; ".join(fit.formulas),
         "family": fit.family.describe(fit.estimate.theta),
         "link": ", ".join(link.name for link in fit.family.links),
-        "method": fit.memo.get("method", fit.settings.method),
-        "n_obs": model.n_obs_,
+        "method": own.method(),
+        "n_obs": fit.estimate.totals.n,
         "n_dropped": fit.n_dropped,
         "edf": float(fit.edf_total),
         "resid_df": float(fit.residual_df),
-        "deviance": float(model.deviance_),
+        "deviance": deviance,
         "null_deviance": null,
-        "deviance_explained": float(1 - model.deviance_ / null) if null else np.nan,
+        "deviance_explained": float(1 - deviance / null) if null else np.nan,
         "adj_r_squared": row_statistics(fit).r_squared,
-        "scale": float(model.scale_),
-        "score": float(model.score_),
-        "converged": model.converged_,
-        "n_iter": model.n_iter_,
+        "scale": float(own.scale()),
+        "score": float(own.score()),
+        "converged": fit.estimate.converged,
+        "n_iter": fit.estimate.n_iter,
         "gradient": fit.estimate.gradient,
         "execution_path": fit.path,
     }
 
 
-def heading(fit: Fit, numbers: dict[str, Any]) -> str:
+def criteria(fit: Fit) -> Numbers:
+    own = conventions_of(fit)
+    return {"log_likelihood": own.log_likelihood(), "aic": own.aic(), "bic": own.bic()}
+
+
+def heading(fit: Fit, numbers: Numbers) -> str:
     lines = [
         f"Family: {numbers['family']}",
         f"Link function: {numbers['link']}",
@@ -116,9 +125,8 @@ def provenance(fit: Fit) -> str:
     return "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines)
 
 
-def summarize(model: Any) -> Summary:
-    fit, numbers = model._fit, statistics(model)
-    df = denominator_df(fit)
+def summarize_gam(fit: Fit) -> Summary:
+    numbers, df = statistics(fit), denominator_df(fit)
     parametric, (smooth, notes) = parametric_table(fit, df), smooth_table(fit)
     tests = {
         "edf": "edf",

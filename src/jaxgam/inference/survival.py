@@ -9,24 +9,22 @@ import pandas as pd
 from gam_core import InputError
 from gam_core.arrays import to_dense
 from gam_core.protocols.family import Baseline, HazardFamily
+from jaxgam.checks import tail_area
 from jaxgam.design.variables import column_key
 from jaxgam.fitted.fit import Fit
 from jaxgam.fitted.scenario import Scenario
 from jaxgam.formula.syntax import Call, deparse, parse
-from jaxgam.inference.predict import row_covariance
-from jaxgam.models.options import tail_area
+from jaxgam.inference.row_covariance import row_covariance
 
 
 def baseline(fit: Fit) -> Baseline:
     family = fit.family
     if not isinstance(family, HazardFamily):
         raise InputError(f"The {family.name} family has no hazard. Fit with family='cox.ph'.")
-
-    def compute() -> tuple[np.ndarray, ...]:
+    if fit.stored.baseline is None:
         block, eta = next(fit.fitted_blocks())
-        return tuple(family.baseline(block.obs, eta, fit.design.matrix(block.frame, block.n)))
-
-    return Baseline(*fit.remember("baseline", compute))
+        fit.stored.baseline = tuple(family.baseline(block.obs, eta, fit.design.matrix(block.frame, block.n)))
+    return Baseline(*fit.stored.baseline)
 
 
 def baseline_table(fit: Fit) -> pd.DataFrame:
@@ -81,7 +79,7 @@ def _survival(scenario: Scenario, times: np.ndarray) -> tuple[np.ndarray, np.nda
     return hazard, np.sqrt(variance)
 
 
-def predict_survival(scenario: Scenario, se_fit: bool) -> Any:
+def predict_survival(scenario: Scenario, se_fit: bool) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
     """As in mgcv: the probability of surviving to each row's own time."""
     hazard, error = _survival(scenario, _response_part(scenario, "time")[:, None])
     survival = np.exp(-hazard[:, 0])

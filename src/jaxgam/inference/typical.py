@@ -2,21 +2,23 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from functools import partial, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from gam_core import Factor, InputError, warn
 from gam_core.arrays import to_dense
 from gam_core.covariates import Frame
 from gam_core.errors import suggest
+from jaxgam.checks import count
 from jaxgam.data.table import Table
 from jaxgam.design.variables import POPULATION, ColumnType, Variables, column_key
+from jaxgam.fitted.extras import ColumnSummary, Span
 from jaxgam.fitted.fit import Fit
 from jaxgam.fitted.scenario import read_only_as
-from jaxgam.models.options import count
 from jaxgam.values.vectors import Identifiers, as_factor, plain
 
 MAX_GRID = 10_000_000
@@ -26,16 +28,12 @@ def spread_over(limits: Sequence[float], n: int) -> np.ndarray:
     return np.linspace(limits[0], limits[1], n)
 
 
-def ranges(fit: Fit) -> dict[str, tuple[float, float]]:
+def ranges(fit: Fit) -> dict[str, Span]:
     """The extremes of each numeric variable."""
-
-    def compute() -> dict[str, tuple[float, float]]:
-        frame = fit.rows.sample().frame
-        return {
-            name: (float(x.min()), float(x.max())) for name, x in frame.items() if not isinstance(x, Factor)
-        }
-
-    return fit.remember("ranges", compute)
+    if fit.stored.ranges is None:
+        numbers = {name: x for name, x in fit.rows.sample().frame.items() if not isinstance(x, Factor)}
+        fit.stored.ranges = {name: (float(x.min()), float(x.max())) for name, x in numbers.items()}
+    return fit.stored.ranges
 
 
 def column_means(fit: Fit) -> np.ndarray:
@@ -47,18 +45,18 @@ def column_means(fit: Fit) -> np.ndarray:
             [np.ravel(to_dense(counts @ term.matrix(frame, len(counts)))) for term in terms]
         )
 
-    return fit.remember(
-        "column_means", lambda: reduce(np.add, fit.rows.scan(fit.variables.names, sums)) / fit.rows.n_rows
-    )
+    if fit.stored.column_means is None:
+        fit.stored.column_means = reduce(np.add, fit.rows.scan(fit.variables.names, sums)) / fit.rows.n_rows
+    return fit.stored.column_means
 
 
-def describe_columns(variables: Variables, table: Table, kept: Any) -> dict[str, dict[str, Any]]:
-    """For each input column but the response: a `typical` value, and its `levels` or its `range`."""
+def describe_columns(variables: Variables, table: Table, kept: np.ndarray) -> dict[str, ColumnSummary]:
+    """Each input column but the response."""
     names = [*variables.names, *(name for terms in variables.offsets for name in terms)]
     coded = {column for name in names if name in variables.levels for column in variables.columns_of(name)}
     types = {column: variables.columns[column] for name in names for column in variables.columns_of(name)}
     types |= {variables.offset: ColumnType("number")} if variables.offset else {}
-    found: dict[str, dict[str, Any]] = {}
+    found: dict[str, ColumnSummary] = {}
     for column, kind in types.items():
         values = kind.conform(table.column(column), column)[kept]
         values = as_factor(values) if isinstance(values, Identifiers) and column in coded else plain(values)
@@ -67,25 +65,22 @@ def describe_columns(variables: Variables, table: Table, kept: Any) -> dict[str,
             levels = variables.levels.get(column_key(column)) or tuple(
                 values.levels[j] for j in np.flatnonzero(counts)
             )
-            found[column] = {"typical": values.levels[counts.argmax()], "levels": levels}
+            found[column] = ColumnSummary(values.levels[counts.argmax()], levels)
         elif values.ndim == 1:
             values = np.sort(values[~np.isnan(values)])
-            found[column] = {
-                "typical": float(values[(len(values) - 1) // 2]),
-                "range": (values[0], values[-1]),
-            }
-            if column in coded and len(distinct := np.unique(values)) <= max(
-                map(len, variables.levels.values())
-            ):
-                found[column]["levels"] = distinct
+            most = max(map(len, variables.levels.values())) if column in coded else 0
+            distinct = np.unique(values) if most else values
+            median, span = float(values[(len(values) - 1) // 2]), (values[0], values[-1])
+            found[column] = ColumnSummary(median, distinct if len(distinct) <= most else None, span)
     return found
 
 
-def columns(fit: Fit) -> dict[str, dict[str, Any]]:
-    def compute(training: Any) -> dict[str, dict[str, Any]]:
-        return describe_columns(fit.variables, training.table, training.kept)
-
-    return fit.remember("columns", partial(compute, fit.training))
+def columns(fit: Fit) -> dict[str, ColumnSummary]:
+    if fit.stored.columns is None:
+        training = fit.training
+        assert training is not None and training.table is not None and training.kept is not None
+        fit.stored.columns = describe_columns(fit.variables, training.table, training.kept)
+    return fit.stored.columns
 
 
 def grid(
@@ -105,31 +100,28 @@ def grid(
         if name not in known:
             raise InputError(f"The model reads no column {name!r}. {suggest(name, known)}")
 
-    def restored(name: str, stored: Any) -> Any:
+    def restored(name: str, stored: ArrayLike) -> ArrayLike:
         kind = fit.variables.columns.get(name, ColumnType("number"))
         if kind.kind in ("date", "duration"):
             return (pd.to_datetime if kind.kind == "date" else pd.to_timedelta)(
                 np.array(stored) * kind.unit, unit="s"
             )
         return (
-            pd.Categorical(stored, known[name]["levels"], kind.ordered)
-            if isinstance(known[name]["typical"], str)
+            pd.Categorical(stored, known[name].levels, kind.ordered)
+            if isinstance(known[name].typical, str)
             else stored
         )
 
-    def spread(name: str) -> Any:
-        return (
-            known[name]["levels"]
-            if "levels" in known[name]
-            else spread_over(known[name]["range"], count("n", n, 2))
-        )
+    def spread(name: str) -> ArrayLike:
+        levels, span = known[name].levels, known[name].span
+        return spread_over(span or (), count("n", n, 2)) if levels is None else levels
 
     axes = {name: restored(name, spread(name)) for name in names}
     axes |= {name: value if np.ndim(value) else [value] for name, value in given.items()}
     axes |= {
         name: [POPULATION] for name in (_group_columns(fit, axes) if population else ()) if name not in axes
     }
-    axes |= {name: restored(name, [entry["typical"]]) for name, entry in known.items() if name not in axes}
+    axes |= {name: restored(name, [entry.typical]) for name, entry in known.items() if name not in axes}
     if math.prod(map(len, axes.values())) > MAX_GRID:
         raise InputError(f"The grid would have more than {MAX_GRID:,} rows. Lower n, or vary fewer columns.")
     if not axes:

@@ -1,1 +1,1 @@
-"""Tables and models, in and out."""
+"""Import paths of the first release. The names are `jaxgam.read_table` and `jaxgam.load`."""

@@ -1,32 +1,29 @@
-"""Generalized additive models: from a formula and a table to a `Fit`."""
+"""`gam`: generalized additive models."""
 
 import copy
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from gam_core import Family, InputError, registry, saveable
-from gam_core.blas import single_threaded_blas
-from gam_core.engine.estimate import Estimate, Settings, State
-from gam_core.engine.fit import fit as run_engine
-from gam_core.engine.pilot import pilot_state
-from gam_core.errors import collect_notes, note
-from gam_core.problem import Design, Problem, Rows
-from gam_core.router import Route, route
-from jaxgam.design.build import build_design
-from jaxgam.design.frame import Prepared, prepare
-from jaxgam.design.parametric import ParametricTerm
-from jaxgam.fitted.fit import NOT_SAVED, Fit, Training, with_errors
-from jaxgam.inference.family_check import has_mean
+from gam_core import InputError
+from jaxgam.annotations import Context, Control, Data, FamilyLike, Formulas, Knots, PerRow
+from jaxgam.checks import refuse_unknown
+from jaxgam.fitted.fit import fit_of
 from jaxgam.models.model import Model
-from jaxgam.models.options import refuse_unknown, resolve_family, resolve_settings
-from jaxgam.models.progress import progress_bar
-from jaxgam.models.trouble import report_trouble
+from jaxgam.models.options import resolve_family, resolve_settings
+from jaxgam.pipeline.freeze import SmoothTerms
+from jaxgam.pipeline.optimize import by_smoothness
+from jaxgam.pipeline.pipeline import Pipeline
+from jaxgam.pipeline.read import Reader
+from jaxgam.pipeline.routing import Routing
+from jaxgam.pipeline.update import updated
+
+if TYPE_CHECKING:
+    from jax import Device
+    from jax.sharding import Mesh
 
 
-@saveable
 class GAM(Model):
     """A generalized additive model, as mgcv's `gam` fits it.
 
@@ -49,26 +46,28 @@ class GAM(Model):
         progress: True, False, or `auto` for a bar on long fits in a terminal or a notebook.
     """
 
+    _saved_as = "gam"
+
     def __init__(
         self,
-        formula: str | Sequence[str],
-        family: Any = "gaussian",
+        formula: Formulas,
+        family: FamilyLike = "gaussian",
         method: str = "REML",
-        sp: Any = None,
+        sp: ArrayLike | None = None,
         *,
         select: bool = False,
         gamma: float = 1.0,
         scale: float | None = None,
-        knots: Mapping[str, Any] | None = None,
-        context: Mapping[str, Any] | None = None,
+        knots: Knots = None,
+        context: Context = None,
         missing: str = "drop",
         optimizer: str = "auto",
         execution_path: str = "auto",
-        device: Any = None,
-        mesh: Any = None,
-        control: Mapping[str, Any] | None = None,
+        device: "Device | None" = None,
+        mesh: "Mesh | None" = None,
+        control: Control = None,
         progress: bool | str = "auto",
-        **unknown: Any,
+        **unknown: object,
     ) -> None:
         refuse_unknown(unknown, type(self).__init__, GAM.__init__)
         self.formula, self.family, self.method, self.sp = formula, family, method, sp
@@ -76,9 +75,11 @@ class GAM(Model):
         self.context, self.missing, self.optimizer = context, missing, optimizer
         self.execution_path, self.device, self.mesh = execution_path, device, mesh
         self.control, self.progress = control, progress
-        self._resolve()
+        self._pipeline()
 
-    def fit(self, data: Any, weights: Any = None, offset: Any = None, *, start: Model | None = None) -> Self:
+    def fit(
+        self, data: Data, weights: PerRow = None, offset: PerRow = None, *, start: Model | None = None
+    ) -> Self:
         """Fit to a table or a file. A failed fit leaves the model as it was.
 
         Args:
@@ -87,24 +88,12 @@ class GAM(Model):
             offset: Added to the linear predictor, as a column's name or an array.
             start: An earlier fit of the same terms, from any path, to continue from.
         """
-        family, settings = self._resolve()
-        with collect_notes():
-            prepared = prepare(
-                self.formula,
-                data,
-                family,
-                weights=weights,
-                offset=offset,
-                context=self.context,
-                missing=self.missing,
-            )
-            training = Training(self._mark_series(prepared), prepared.table, prepared.kept)
-            n_dropped = len(prepared.kept) - prepared.rows.n_rows
-            self._result = self._estimate(prepared, training, family, settings, start, n_dropped)
+        earlier = None if start is None else fit_of(start, "start")
+        self._result = self._pipeline().run(data, weights, offset, earlier)
         return self
 
     def update(
-        self, more_data: Any, weights: Any = None, offset: Any = None, *, ar_start: Any = None
+        self, more_data: Data, weights: PerRow = None, offset: PerRow = None, *, ar_start: PerRow = None
     ) -> Self:
         """A new model that has also seen these rows, on the same bases.
 
@@ -113,120 +102,41 @@ class GAM(Model):
         A Gaussian model does not read its old rows, so it works after `load`. Any other is refitted to all
         rows, starting from this fit. With `rho`, the new rows begin a new series.
         """
-        from jaxgam.models.update import updated
-
         model = copy.copy(self)
-        model._result = updated(self, more_data, weights, offset, ar_start)
+        model._result = updated(self._pipeline(), self._fit, more_data, weights, offset, ar_start)
         return model
 
-    def _resolve(self) -> tuple[Family, Settings]:
+    def _pipeline(self) -> Pipeline:
+        """Check the options, and choose the parts."""
         if not isinstance(self.select, bool | np.bool_):
             raise InputError(f"select must be True or False, not {self.select!r}.")
-        family = resolve_family(self.family, self.context)
-        return family, resolve_settings(
-            family, self.method, self.optimizer, self.gamma, self.scale, self.control
+        family, devices = (
+            resolve_family(self.family, self.context),
+            {"device": self.device, "mesh": self.mesh},
         )
-
-    def _path_options(self) -> dict[str, Any]:
-        """What the user gave for particular paths."""
-        given = {"device": self.device, "mesh": self.mesh}
-        return {name: value for name, value in given.items() if value is not None}
-
-    def _mark_series(self, prepared: Prepared, ar_start: Any = None) -> Rows:
-        return prepared.rows
-
-    def _setup_rows(self, rows: Rows) -> Rows:
-        return rows
-
-    def _memo(self, family: Family) -> dict[str, Any]:
-        return {}
-
-    def _route(self, problem: Problem) -> Route:
-        return route(problem, self.execution_path)
-
-    def _design(self, prepared: Prepared, rows: Rows, family: Family) -> Design:
-        formulas, times = prepared.formulas, prepared.variables.times
-        if any(formula.random for formula in formulas):
-            raise InputError("A GAM takes random effects as s(g, bs='re'). For (1 | g), use lmer or glmer.")
-        return build_design(
-            formulas, rows, family, knots=self.knots, times=times, select=self.select, sp=self.sp
+        return Pipeline(
+            family,
+            resolve_settings(family, self.method, self.optimizer, self.gamma, self.scale, self.control),
+            Reader(self.formula, self.context, self.missing),
+            SmoothTerms(self.knots, self.select, self.sp),
+            Routing(
+                self.execution_path, {name: value for name, value in devices.items() if value is not None}
+            ),
+            by_smoothness,
+            self.progress,
         )
-
-    def _estimate(
-        self,
-        prepared: Prepared,
-        training: Training,
-        family: Family,
-        settings: Settings,
-        start: Model | None,
-        n_dropped: int,
-    ) -> Fit:
-        """Freeze the terms, route, and run the engine."""
-        options, rows = self._path_options(), self._setup_rows(training.rows)
-        with collect_notes() as notes:
-            with single_threaded_blas():
-                design = self._design(prepared, rows, family)
-            if not design.n_coef:
-                raise InputError(
-                    "The formula has no terms and no intercept, so there is nothing to estimate."
-                )
-            memo = self._memo(family)
-            problem = with_errors(Problem(design, family, rows, settings.method, options), memo)
-            state = None if start is None else starting_state(start, design, family)
-            path, reason, estimate = self._run(problem, settings, state)
-            report_trouble(design, estimate)
-        accepted = registry.get("path", path).accepts - set(NOT_SAVED)
-        memo["path_options"] = {name: value for name, value in options.items() if name in accepted}
-        texts = tuple(formula.text for formula in prepared.formulas)
-        found = prepared.variables, design, family, settings, estimate, path, reason
-        fit = Fit(texts, *found, n_dropped, (), memo, training)
-        memo["has_mean"] = has_mean(fit)
-        return replace(fit, notes=tuple(notes))
-
-    def _run(self, problem: Problem, settings: Settings, state: State | None) -> tuple[str, str, Estimate]:
-        """The name of the path that ran, the reason for it, and the estimate."""
-        chosen = self._route(problem)
-        with progress_bar(self.progress) as progress, chosen.path(problem) as path:
-            estimate = run_engine(problem, path, settings, state or pilot_state(problem, settings), progress)
-            for message in path.notes():
-                note(message)
-        return chosen.path.name, chosen.reason, estimate
 
 
 def gam(
-    formula: str | Sequence[str],
-    data: Any,
-    family: Any = "gaussian",
+    formula: Formulas,
+    data: Data,
+    family: FamilyLike = "gaussian",
     *,
-    weights: Any = None,
-    offset: Any = None,
+    weights: PerRow = None,
+    offset: PerRow = None,
     start: Model | None = None,
     **options: Any,
 ) -> GAM:
     """`GAM(formula, family, **options).fit(data, weights, offset, start=start)`."""
     refuse_unknown(options, gam, GAM.__init__)
     return GAM(formula, family, **options).fit(data, weights, offset, start=start)
-
-
-def starting_state(start: Model, design: Design, family: Family) -> State:
-    """An earlier model's estimates, in the internal coefficients of `design`."""
-    if not isinstance(start, Model):
-        raise InputError(f"start must be a fitted model, not {type(start).__name__}.")
-    earlier = start._fit
-
-    def layout(terms: Design) -> list[Any]:
-        return [t.kept_names if isinstance(t, ParametricTerm) else (t.label, t.n_coef) for t in terms.terms]
-
-    if earlier.family.name != family.name or earlier.family.links != family.links:
-        raise InputError(
-            f"start has another family or link ({earlier.family.name}) than this model ({family.name})."
-        )
-    if layout(earlier.design) != layout(design):
-        raise InputError(
-            f"start has other terms, levels or sizes than this model: {', '.join(earlier.formulas)}."
-        )
-    b = earlier.reported(earlier.estimate.coefficients)
-    for term, columns in zip(design.terms, design.term_slices):
-        if isinstance(term, ParametricTerm) and term.n_coef:
-            b[columns] = np.linalg.solve(term.to_user, b[columns])
-    return earlier.estimate.state._replace(coefficients=b)

@@ -1,48 +1,72 @@
 """What every fitted model offers. The numbers live in its `Fit`; this class gives them their public names."""
 
-from collections.abc import Sequence
-from os import PathLike
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from gam_core import Family, InputError
-from gam_core.protocols.family import HazardFamily
+from gam_core.state import SAVEABLE, saved_name
+from jaxgam.annotations import Axes, Data, Drawn, Labels, Location, NewData, PerRow
+from jaxgam.export.predictions import stream_predictions
+from jaxgam.export.stan_program import to_stan
 from jaxgam.fitted.fit import Fit
 from jaxgam.fitted.scenario import Scenario
+from jaxgam.inference import curves
 from jaxgam.inference import predict as prediction
-from jaxgam.models.curve_methods import CurveMethods
-from jaxgam.models.inference_methods import InferenceMethods
-from jaxgam.models.options import choose
+from jaxgam.inference.basis_check import k_check
+from jaxgam.inference.concurvity import concurvity
+from jaxgam.inference.conventions import Mgcv, conventions_of
+from jaxgam.inference.intervals import interval
+from jaxgam.inference.model_summaries import summarize
+from jaxgam.inference.report import Summary
+from jaxgam.inference.residuals import augment, envelope, residuals
+from jaxgam.inference.simulation import sample, simulate
+from jaxgam.inference.summary import criteria, statistics
+from jaxgam.inference.survival import baseline_table, survival_curves
+from jaxgam.inference.typical import grid
+from jaxgam.models.applies import applies
+from jaxgam.pipeline.routing import LIVE_OPTIONS
+from jaxgam.storage.model_file import Saved, write_model
+
+LIVE = ("context", *LIVE_OPTIONS)
+"""The options that hold objects of this process, and so are not saved."""
 
 
 class NotFitted(InputError, AttributeError):
     """A result was read before `fit`."""
 
 
-class Model(InferenceMethods, CurveMethods):
-    """The attributes and methods that all kinds of model share."""
+class Model:
+    """The attributes and methods of fitted models. `dir(model)` lists those that apply to one.
 
+    A `simultaneous` band covers the whole curve at once, by seeded simulation.
+    """
+
+    _saved_as: ClassVar[str]
     _result: Fit | None = None
 
     @property
-    def _fit(self) -> Fit:  # type: ignore[override]
+    def _fit(self) -> Fit:
         if self._result is None:
             raise NotFitted("This model has not been fitted. Call fit(data) first.")
         return self._result
 
     @property
+    def _conventions(self) -> Mgcv:
+        return conventions_of(self._fit)
+
+    @property
     def coefficients_(self) -> np.ndarray:
-        """The coefficients, in the order of `coefficient_names_`. An aliased parametric column has NaN."""
-        fit = self._fit
-        coefficients = np.full(len(fit.coefficient_names), np.nan)
-        coefficients[fit.reported_positions] = fit.reported(fit.estimate.coefficients)
-        return coefficients
+        """In the order of `coefficient_names_`, with NaN if aliased. For `lmer`, the fixed effects."""
+        return self._conventions.coefficients()
 
     @property
     def coefficient_names_(self) -> list[str]:
         """The names that R gives the coefficients."""
-        return list(self._fit.coefficient_names)
+        return self._conventions.coefficient_names()
 
     @property
     def fitted_values_(self) -> np.ndarray:
@@ -72,29 +96,22 @@ class Model(InferenceMethods, CurveMethods):
     @property
     def smoothing_params_(self) -> np.ndarray:
         """mgcv's `sp`, fixed ones included, in the order that `sp=` takes them."""
-        return self._fit.estimate.sp.copy()
+        return self._conventions.smoothing_params()
 
     @property
     def score_(self) -> float:
-        """The minimized criterion: mgcv's `gcv.ubre`."""
-        fit = self._fit
-        if fit.settings.method not in ("REML", "fREML"):
-            return fit.estimate.score
-        # REML's flat prior is on the user's coefficients, not on the internal ones.
-        return fit.estimate.score - sum(term.log_det_to_user for term, _ in fit.parametric)
+        """The minimized criterion: mgcv's `gcv.ubre`, or the deviance of a `glm`."""
+        return self._conventions.score()
 
     @property
     def deviance_(self) -> float:
-        """The deviance, at scale 1."""
-        from jaxgam.inference.goodness import plain_deviance
-
-        fit = self._fit
-        return plain_deviance(fit) if "whitened" in fit.memo else fit.estimate.totals.deviance
+        """The deviance, at scale 1. For `lmer` it is the minimized criterion, as in lme4."""
+        return self._conventions.deviance()
 
     @property
     def scale_(self) -> float:
         """The dispersion: for a Gaussian model, the residual variance."""
-        return self._fit.scale
+        return self._conventions.scale()
 
     @property
     def family_(self) -> Family:
@@ -109,7 +126,7 @@ class Model(InferenceMethods, CurveMethods):
     @property
     def correlation_(self) -> np.ndarray:
         """The parameters of the errors' correlation. It is empty if rows are independent."""
-        return np.array(self._fit.memo.get("correlation", ()), dtype=float)
+        return np.array(self._fit.errors.values if self._fit.errors else (), dtype=float)
 
     @property
     def converged_(self) -> bool:
@@ -146,19 +163,54 @@ class Model(InferenceMethods, CurveMethods):
         """Every warning, fallback and approximation of the fit."""
         return list(self._fit.notes)
 
+    @property
+    def Vp_(self) -> np.ndarray:
+        """The Bayesian covariance of `coefficients_`."""
+        return self._conventions.covariance("bayesian")
+
+    @property
+    def Ve_(self) -> np.ndarray:
+        """The frequentist covariance of `coefficients_`."""
+        return self._conventions.covariance("frequentist")
+
+    @property
+    def Vc_(self) -> np.ndarray:
+        """`Vp_`, corrected for the uncertainty of the smoothing parameters. It needs REML or ML."""
+        return self._conventions.covariance("corrected")
+
+    @property
+    def null_deviance_(self) -> float:
+        """The deviance of the intercept and offset alone; NaN for a family that defines none."""
+        return self._conventions.null_deviance()
+
+    @property
+    def log_likelihood_(self) -> float:
+        """R's `logLik`: restricted for a mixed model by REML, and NaN for PQL and quasi families."""
+        return self._conventions.log_likelihood()
+
+    @property
+    def aic_(self) -> float:
+        """AIC, with degrees of freedom corrected as in Wood, Pya and Saefken (2016)."""
+        return self._conventions.aic()
+
+    @property
+    def bic_(self) -> float:
+        """BIC, with the degrees of freedom of `aic_`."""
+        return self._conventions.bic()
+
     def predict(
         self,
-        newdata: Any = None,
+        newdata: NewData = None,
         pred_type: str = "response",
         se_fit: bool = False,
         *,
-        offset: Any = None,
-        terms: Any = None,
-        exclude: Any = None,
+        offset: PerRow = None,
+        terms: Labels = None,
+        exclude: Labels = None,
         varying: str = "include",
         unconditional: bool = False,
         allow_new_levels: bool = False,
-    ) -> Any:
+    ) -> prediction.Predicted:
         """A prediction for each row of `newdata`, NaN where a value is missing; or `(fit, se)`.
 
         Args:
@@ -172,22 +224,17 @@ class Model(InferenceMethods, CurveMethods):
             unconditional: Whether standard errors allow for the estimation of smoothing parameters.
             allow_new_levels: Whether an unseen level of a random effect gets the population level.
         """
-        scenario = Scenario(
-            self._fit, newdata, offset, None, terms, exclude, varying, allow_new_levels, unconditional
+        scenario = self._scenario(
+            newdata, offset, None, terms, exclude, varying, allow_new_levels, unconditional
         )
-        pred_type = choose("pred_type", pred_type, ("response", "link", "terms"))
-        if isinstance(self._fit.family, HazardFamily) and pred_type == "response":
-            from jaxgam.inference.survival import predict_survival
-
-            return predict_survival(scenario, se_fit)
         return prediction.predict(scenario, pred_type, se_fit)
 
     def predict_matrix(
         self,
-        newdata: Any = None,
+        newdata: NewData = None,
         *,
-        terms: Any = None,
-        exclude: Any = None,
+        terms: Labels = None,
+        exclude: Labels = None,
         varying: str = "include",
         allow_new_levels: bool = False,
     ) -> np.ndarray:
@@ -195,20 +242,19 @@ class Model(InferenceMethods, CurveMethods):
 
         An aliased column is zero. With several predictors, each reads its own columns.
         """
-        return prediction.predict_matrix(
-            Scenario(self._fit, newdata, None, None, terms, exclude, varying, allow_new_levels)
-        )
+        scenario = self._scenario(newdata, None, None, terms, exclude, varying, allow_new_levels)
+        return self._conventions.predict_matrix(scenario)
 
     def predict_file(
         self,
-        source: Any,
-        target: str | PathLike[str],
+        source: Data,
+        target: Location,
         pred_type: str = "response",
         se_fit: bool = False,
         *,
         keep: Sequence[str] = (),
-        terms: Any = None,
-        exclude: Any = None,
+        terms: Labels = None,
+        exclude: Labels = None,
         varying: str = "include",
         unconditional: bool = False,
         allow_new_levels: bool = False,
@@ -217,31 +263,289 @@ class Model(InferenceMethods, CurveMethods):
 
         `keep` names input columns to copy to the output, such as an identifier.
         """
-        from jaxgam.io.predictions import stream_predictions
+        asked = self._scenario(None, None, None, terms, exclude, varying, allow_new_levels, unconditional)
+        return stream_predictions(asked, source, target, pred_type, se_fit, keep)
 
-        options = {"terms": terms, "exclude": exclude, "varying": varying, "unconditional": unconditional}
-        return stream_predictions(
-            self, source, target, pred_type, se_fit, keep, allow_new_levels=allow_new_levels, **options
+    def interval(
+        self,
+        newdata: NewData = None,
+        kind: str = "confidence",
+        *,
+        level: float = 0.95,
+        offset: PerRow = None,
+        weights: PerRow = None,
+        unconditional: bool = False,
+        terms: Labels = None,
+        exclude: Labels = None,
+        varying: str = "include",
+        allow_new_levels: bool = False,
+        n_draws: int = 4000,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """`fit lower upper`, for the expected response (`confidence`) or for a new one (`prediction`).
+
+        It is exact where a formula exists, and otherwise takes `n_draws` draws from the posterior.
+        `weights` are those of the new rows, such as binomial trials. A new group brings the variance
+        between groups. The other options are those of `predict`.
+        """
+        scenario = self._scenario(
+            newdata, offset, weights, terms, exclude, varying, allow_new_levels, unconditional
+        )
+        return interval(scenario, kind, level, n_draws, seed)
+
+    def sample(
+        self,
+        newdata: NewData = None,
+        n: int = 1000,
+        pred_type: str = "response",
+        *,
+        offset: PerRow = None,
+        unconditional: bool = False,
+        terms: Labels = None,
+        exclude: Labels = None,
+        varying: str = "include",
+        allow_new_levels: bool = False,
+        seed: int = 0,
+    ) -> np.ndarray:
+        """Posterior draws of `predict`, or of the `coefficients`. The last axis has the `n` draws."""
+        scenario = self._scenario(
+            newdata, offset, None, terms, exclude, varying, allow_new_levels, unconditional
+        )
+        draws = sample(scenario, n, pred_type, seed)
+        return draws[: len(self.coefficient_names_)] if pred_type.lower() == "coefficients" else draws
+
+    def simulate(
+        self,
+        newdata: NewData = None,
+        n: int = 1,
+        *,
+        offset: PerRow = None,
+        weights: PerRow = None,
+        terms: Labels = None,
+        exclude: Labels = None,
+        varying: str = "include",
+        allow_new_levels: bool = False,
+        seed: int = 0,
+    ) -> np.ndarray:
+        """New responses at the fitted coefficients. The last axis has the `n` repeats."""
+        scenario = self._scenario(newdata, offset, weights, terms, exclude, varying, allow_new_levels)
+        return simulate(scenario, n, seed)
+
+    def grid(self, /, *vary: str, n: int = 100, **values: ArrayLike) -> pd.DataFrame:
+        """New data in which the named columns vary, and the rest stay at their median or commonest level.
+
+        `grid("x", "g", z=[0, 1])` crosses `n` values of x, every level of g, and two values of z. The
+        group of a random effect is `(population)` unless it is named.
+        """
+        return grid(self._fit, vary, n, values)
+
+    def summary(self) -> Summary:
+        """Tests and fit statistics. It prints as R's does; `.parametric` and `.smooth` are its tables."""
+        return summarize(self._fit)
+
+    def glance(self) -> pd.DataFrame:
+        """One row of fit statistics and convergence details."""
+        return pd.DataFrame([statistics(self._fit) | criteria(self._fit)])
+
+    def residuals(self, kind: str = "deviance", *, seed: int = 0) -> np.ndarray:
+        """`deviance`, `pearson`, `working`, `response` or randomized `quantile` residuals."""
+        return residuals(self._fit, kind, seed)
+
+    def augment(self) -> pd.DataFrame:
+        """The input rows with `.fitted .resid .hat .std_resid .cooksd`, NaN where a row was dropped."""
+        return augment(self._fit)
+
+    def concurvity(self, full: bool = True) -> pd.DataFrame:
+        """How much of each term the rest of the model, or each other term, could stand in for."""
+        return concurvity(self._fit, full)
+
+    def k_check(self, *, subsample: int = 20_000, n_permutations: int = 400, seed: int = 0) -> pd.DataFrame:
+        """Whether each basis is large enough. A low p-value, with `edf` near `k`, says to raise k."""
+        return k_check(self._fit, subsample, n_permutations, seed)
+
+    def qq(
+        self, kind: str = "deviance", *, n_simulations: int = 100, level: float = 0.95, seed: int = 0
+    ) -> pd.DataFrame:
+        """Sorted residuals beside simulated ones: `.theoretical .observed .lower .upper`."""
+        return envelope(self._fit, kind, n_simulations, level, seed)
+
+    def check(
+        self,
+        kind: str = "deviance",
+        *,
+        n_simulations: int = 100,
+        seed: int = 0,
+        axes: "Sequence[Axes] | None" = None,
+    ) -> Drawn:
+        """Draw `qq` and three more residual plots. Returns `(figure, axes)`."""
+        from jaxgam.plot.check import plot_check
+
+        return plot_check(self._fit, kind, n_simulations, seed, axes)
+
+    def variance_components(self, level: float = 0.95) -> pd.DataFrame:
+        """The standard deviations of smooths, random effects and errors, with log-scale Wald intervals."""
+        return self._conventions.variance_components(level)
+
+    def random_effects(self) -> pd.DataFrame:
+        """The conditional modes: `group term level estimate std_error`."""
+        return self._conventions.random_effects()
+
+    def baseline_hazard(self) -> pd.DataFrame:
+        """Of a Cox model: the cumulative `hazard` at a linear predictor of zero, by `stratum` and `time`."""
+        return baseline_table(self._fit)
+
+    def survival(
+        self,
+        newdata: Data,
+        times: ArrayLike | None = None,
+        *,
+        level: float = 0.95,
+        offset: PerRow = None,
+        terms: Labels = None,
+        exclude: Labels = None,
+        varying: str = "include",
+        unconditional: bool = False,
+    ) -> pd.DataFrame:
+        """Of a Cox model: a curve for each row, as `row time survival std_error lower upper`."""
+        scenario = self._scenario(newdata, offset, None, terms, exclude, varying, False, unconditional)
+        return survival_curves(scenario, times, level)
+
+    def smooth_estimates(
+        self,
+        terms: Labels = None,
+        newdata: NewData = None,
+        *,
+        n: int = 100,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        unconditional: bool = False,
+        with_mean: bool = False,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Each smooth on a grid or at `newdata`: `.smooth`, its covariates, `.estimate .se .lower .upper`.
+
+        `with_mean` adds the uncertainty of the overall mean, as mgcv's `seWithMean` does.
+        """
+        band = curves.Band(level, simultaneous, unconditional, seed)
+        return curves.smooth_estimates(self._fit, terms, newdata, n, band, with_mean)
+
+    def derivatives(
+        self,
+        terms: Labels = None,
+        newdata: NewData = None,
+        *,
+        order: int = 1,
+        wrt: str | None = None,
+        n: int = 100,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        unconditional: bool = False,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The first or second derivative of smooths, in the form of `smooth_estimates`.
+
+        For a smooth of several covariates, `wrt` names the one to differentiate by.
+        """
+        band = curves.Band(level, simultaneous, unconditional, seed)
+        return curves.derivatives(self._fit, terms, newdata, n, band, order, wrt)
+
+    def differences(
+        self,
+        term: str | None = None,
+        newdata: NewData = None,
+        *,
+        group_means: bool = False,
+        n: int = 100,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        unconditional: bool = False,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """`.level_1` minus `.level_2`, for each pair of levels of a smooth with a factor `by`.
+
+        `term` is the label without the level, such as `s(x)`. `group_means` adds the factor's main effect.
+        """
+        band = curves.Band(level, simultaneous, unconditional, seed)
+        return curves.differences(self._fit, term, newdata, n, band, group_means)
+
+    def plot(
+        self,
+        terms: Labels = None,
+        *,
+        parametric: bool = False,
+        scale: str = "link",
+        residuals: bool = False,
+        rug: bool = True,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        unconditional: bool = False,
+        with_mean: bool = False,
+        n: int = 100,
+        too_far: float = 0.1,
+        ncols: int | None = None,
+        axes: "Sequence[Axes] | None" = None,
+    ) -> Drawn:
+        """A panel for each smooth. Returns `(figure, axes)`, with the axes in a flat array.
+
+        Args:
+            terms: The labels of the only terms to draw.
+            parametric: Whether to draw parametric terms too. A model with no smooth always does.
+            scale: `link` for the term itself; `response` for the prediction along it, with other
+                covariates' terms at their means and without offsets.
+            residuals: Whether to show partial residuals.
+            rug: Whether to mark the data, if the model has them.
+            level: The coverage of the bands.
+            simultaneous: Whether a band covers the whole curve at once.
+            unconditional: Whether bands allow for the estimation of smoothing parameters.
+            with_mean: Whether bands include the uncertainty of the overall mean.
+            n: The points along a curve.
+            too_far: Surfaces are blank beyond this share of the plot from any row. 0 shows everything.
+            ncols: The panels in a row.
+            axes: Matplotlib axes to draw into, one for each panel.
+        """
+        from jaxgam.plot.terms import Style, plot_terms
+
+        band = curves.Band(level, simultaneous, unconditional, 0)
+        return plot_terms(
+            self._fit,
+            terms,
+            parametric,
+            Style(scale, residuals, rug, band, with_mean, n, too_far),
+            ncols,
+            axes,
         )
 
-    def update(self, more_data: Any, weights: Any = None, offset: Any = None) -> "Model":
+    def to_numpyro(self) -> tuple[Callable[..., None], dict[str, np.ndarray]]:
+        """`(model, data)` for NumPyro, with the penalties as priors: `mcmc.run(key, **data)`."""
+        from jaxgam.export.numpyro_model import to_numpyro
+
+        return to_numpyro(self._fit)
+
+    def to_stan(self) -> tuple[str, dict[str, object]]:
+        """`(program, data)` for Stan, with the penalties as priors."""
+        return to_stan(self._fit)
+
+    def update(self, more_data: Data, weights: PerRow = None, offset: PerRow = None) -> "Model":
         """A new model that has also seen these rows. Mixed models refuse: see `GAM.update` for the others."""
         raise InputError(
             "A mixed model cannot be updated, as new rows may bring new groups. Fit all rows again."
         )
 
-    def save(self, path: str | PathLike[str], *, keep_data: bool = False) -> None:
+    def save(self, path: Location, *, keep_data: bool = False) -> None:
         """Write the model to a file that `jaxgam.load` opens. It holds the training rows only if asked."""
-        from jaxgam.io.model_file import save
+        options = {
+            name: None if name in LIVE else value for name, value in vars(self).items() if name != "_result"
+        }
+        kind = next(
+            (saved_name(cls) for cls in type(self).__mro__ if cls in SAVEABLE.values()), self._saved_as
+        )
+        write_model(Saved(kind, options, self._fit), path, keep_data)
 
-        save(self, path, keep_data=keep_data)
+    def _scenario(self, newdata: NewData, *rest: Any) -> Scenario:
+        return Scenario(self._fit, newdata, *rest)
 
-    def _remember_all(self) -> None:
-        """Compute what a model without its rows will be asked for."""
-        if self._fit.training is not None:
-            from jaxgam.inference.remembered import remember_all
-
-            remember_all(self._fit)
+    def __dir__(self) -> list[str]:
+        return [name for name in super().__dir__() if self._result is None or applies(name, self._result)]
 
     def __repr__(self) -> str:
         if self._result is None:

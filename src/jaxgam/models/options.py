@@ -1,71 +1,21 @@
 """Checking what a user passes to a model, and turning it into the engine's terms."""
 
-import inspect
-import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
 
 from gam_core import Family, InputError, registry
 from gam_core.engine.estimate import Settings
-from gam_core.errors import suggest
+from gam_core.engine.methods import METHODS
+from jaxgam.annotations import Context, Control, FamilyLike
+from jaxgam.checks import choose, positive, refuse_unknown
 from jaxgam.formula.constants import parse_call
 
-METHODS = ("REML", "ML", "fREML", "GCV.Cp", "GCV", "UBRE")
 OPTIMIZERS = ("auto", "newton", "efs")
 CONTROLS = ("tolerance", "max_iter")
 
 
-def refuse_unknown(
-    given: Mapping[str, Any], *takers: Callable[..., Any], without: Collection[str] = ()
-) -> None:
-    """Raise for any keyword in `given` that none of `takers` names. The first is the one the user called."""
-    if not given:
-        return
-    parameters = [p for taker in takers for p in inspect.signature(taker).parameters.values()]
-    valid = [
-        p.name
-        for p in parameters
-        if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL) and p.name not in ("self", *without)
-    ]
-    for name in given:
-        if name not in valid:
-            called = takers[0].__qualname__.removesuffix(".__init__")
-            raise UnknownArgument(f"{called}() has no argument {name!r}. {suggest(name, valid)}")
-
-
-class UnknownArgument(InputError, TypeError):
-    """A keyword that the function does not take. Python code expects a `TypeError` for that."""
-
-
-def choose(name: str, value: Any, valid: Collection[str]) -> str:
-    """The member of `valid` that `value` spells, in any letter case."""
-    for option in valid:
-        if isinstance(value, str) and value.lower() == option.lower():
-            return option
-    raise InputError(f"{name}={value!r} is not known. {suggest(value, valid)}")
-
-
-def positive(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
-        raise InputError(f"{name} must be a positive number, not {value!r}.")
-    return float(value)
-
-
-def count(name: str, value: Any, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number from {least}, not {value!r}.")
-    return int(value)
-
-
-def tail_area(level: Any) -> float:
-    """The probability in each tail beyond an interval."""
-    if isinstance(level, bool) or not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.95; not {level!r}.")
-    return (1 - float(level)) / 2
-
-
-def resolve_family(family: Any, context: Mapping[str, Any] | None = None) -> Family:
+def resolve_family(family: FamilyLike, context: Context = None) -> Family:
     """A family from its name, R's call as text, its class, or itself."""
     if isinstance(family, type) and issubclass(family, Family):
         family = family()
@@ -89,14 +39,17 @@ def resolve_family(family: Any, context: Mapping[str, Any] | None = None) -> Fam
 
 def resolve_settings(
     family: Family,
-    method: Any,
-    optimizer: Any = "auto",
-    gamma: Any = 1.0,
-    scale: Any = None,
-    control: Any = None,
+    method: str,
+    optimizer: str = "auto",
+    gamma: float = 1.0,
+    scale: float | None = None,
+    control: Control = None,
 ) -> Settings:
     """`scale` follows mgcv: positive if known, negative to estimate, 0 or None for the family's rule."""
-    method, optimizer = choose("method", method, METHODS), choose("optimizer", optimizer, OPTIMIZERS)
+    method, optimizer = (
+        choose("method", method, [*METHODS, "GCV.Cp"]),
+        choose("optimizer", optimizer, OPTIMIZERS),
+    )
     unknown = isinstance(scale, Real) and float(scale) < 0
     scale = (
         None
@@ -105,7 +58,7 @@ def resolve_settings(
     )
     if method == "GCV.Cp":
         method = "GCV" if unknown or (scale is None and family.has_scale) else "UBRE"
-    if method in ("GCV", "UBRE"):
+    if not METHODS[method].marginal:
         if not family.classical:
             raise InputError(f"The {family.name} family has no {method} score. Use method='REML' or 'ML'.")
         if optimizer == "efs":
@@ -122,7 +75,7 @@ def resolve_settings(
     return Settings(method, optimizer, positive("gamma", gamma), scale, **_limits(control))
 
 
-def _limits(control: Any) -> dict[str, Any]:
+def _limits(control: Control) -> dict[str, Any]:
     if control is None:
         return {}
     if not isinstance(control, Mapping):

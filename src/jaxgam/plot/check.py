@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from gam_core import InputError
+from jaxgam.checks import choose
 from jaxgam.fitted.fit import Fit
 from jaxgam.inference.residuals import ENVELOPE_ROWS, KINDS, envelope, residuals_at, some_rows
-from jaxgam.models.options import choose
 from jaxgam.plot.layout import FAINT, INK, WASH, label, make_axes
 
 DOTS = {"s": 8, "color": INK, "alpha": 0.45, "linewidths": 0}

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gam_core import InputError
-from jaxgam.models.options import count
+from jaxgam.checks import count
 
 MAX_PANELS = 120
 INK, WASH, FAINT = "#1f4e79", "#9dbfdf", "#666666"

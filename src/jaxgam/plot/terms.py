@@ -11,6 +11,7 @@ import pandas as pd
 from gam_core import Factor, InputError, warn
 from gam_core.covariates import Frame, take
 from gam_core.problem import RowBlock
+from jaxgam.checks import choose
 from jaxgam.design.parametric import ParametricTerm
 from jaxgam.design.random_term import grouped
 from jaxgam.design.smooth_term import SmoothTerm, unroll
@@ -20,7 +21,6 @@ from jaxgam.inference import curves, typical
 from jaxgam.inference.intervals import mapped_band
 from jaxgam.inference.partial import partial_contrast, predictor_of, response_map, setting_of
 from jaxgam.inference.residuals import some_rows
-from jaxgam.models.options import choose
 from jaxgam.plot import panels
 from jaxgam.plot.layout import make_axes
 
@@ -94,7 +94,9 @@ class _Painter:
         if self.on_link:
             table = curves.term_table(fit, term, columns, points, style.band, style.with_mean)
         else:
-            table = self._response(points, points, columns, setting_of(fit, term))
+            setting = setting_of(fit, term)
+            table = self._response(points, points, columns, setting)
+            title += f", at {term.by} = 1" if setting and term.by_level is None else ""
         if display == "map" and term.smooth.outlines():
             shapes: dict[str, Any] = {"name": term.covariates[0], "shapes": term.smooth.outlines()}
             yield partial(panels.regions, table=table, title=title, centred=self.on_link, **shapes)
@@ -112,9 +114,11 @@ class _Painter:
         if not inputs or not set(inputs) <= known.keys():
             warn(f"{name} is a matrix, or is not made from columns of the data, so it was not drawn.")
             return
-        n_numbers = sum("levels" not in known[column] for column in inputs)
+        n_numbers = sum(known[column].levels is None for column in inputs)
         slices = {
-            c: typical.spread_over(known[c]["range"], 5)[1::2] for c in inputs[2:] if "levels" not in known[c]
+            c: typical.spread_over(known[c].span or (), 5)[1::2]
+            for c in inputs[2:]
+            if known[c].levels is None
         }
         vary = [column for column in inputs if column not in slices]
         grid = typical.grid(fit, vary, self.style.n // max(n_numbers, 1), slices, population=False)
@@ -127,7 +131,7 @@ class _Painter:
             table = self._response({}, frame, columns, {})
         for column in inputs:
             values = grid[column][complete].reset_index(drop=True)
-            table[column] = values.astype("category") if "levels" in known[column] else values
+            table[column] = values if known[column].levels is None else values.astype("category")
         data = self.rows.frame if self.rows and set(inputs) <= self.rows.frame.keys() else None
         yield from self._by_shape(table, inputs, name, data, None, [])
 

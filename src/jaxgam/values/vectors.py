@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from gam_core import Factor, warn
-from jaxgam.values.levels import LOGICAL, Digits, align, factorize, is_padded
+from jaxgam.values.levels import LOGICAL, Digits, align, factorize, is_padded, label
 
 DAY = 86400.0
 EXACT_BELOW = 2.0**53
@@ -69,6 +69,15 @@ class Identifiers:
         """Whether any has a leading zero."""
         distinct = set(self.written.ravel().tolist()) if self.written.dtype == object else ()
         return any(isinstance(value, Digits) and is_padded(value) for value in distinct)
+
+    @property
+    def zeros_matter(self) -> bool:
+        """Whether leading zeros mark identifiers. Two digits each, as months and hours have, are numbers."""
+        present = self.written[~np.isnan(self.numbers)].tolist() if self.padded else ()
+        return any(len(label(value)) != 2 for value in set(present))
+
+    def without_zeros(self) -> "np.ndarray | Identifiers":
+        return numbers_of(self.integers()) if self.padded else self
 
     def integers(self) -> np.ndarray:
         """As Python's integers, on which arithmetic is exact."""

@@ -4,28 +4,57 @@ import math
 from collections.abc import Iterable
 from functools import reduce
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Protocol, Self, TypeAlias
 
 import numpy as np
 
-Array: TypeAlias = Any
-"""A float64 array: NumPy's, or JAX's inside a compiled pass."""
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
-Matrix: TypeAlias = Any
-"""A two-dimensional NumPy array, or a SciPy sparse array."""
+Array: TypeAlias = np.ndarray
+"""A float64 array. In code that is traced for a device or for derivatives, a tracer stands in for it."""
+
+Index: TypeAlias = slice | np.ndarray
+"""A choice of rows: a slice, a mask or positions."""
+
+Sparse: TypeAlias = "csr_array"
+Matrix: TypeAlias = "np.ndarray | csr_array"
 
 
-def is_numpy(*arrays: Array) -> bool:
+class Structured(Protocol):
+    """What the engine asks of a Gram matrix or an inverse that is not a NumPy array."""
+
+    def diagonal(self) -> np.ndarray: ...
+
+    def __add__(self, other: Self) -> Self: ...
+
+    def __matmul__(self, values: np.ndarray) -> np.ndarray: ...
+
+    def __getitem__(self, pairs: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        """The entries at (rows, columns), within runs of `Term.tied` columns."""
+
+    def congruence(self, T: Sparse) -> Self:
+        """`T' self T`, for a T that mixes only such runs."""
+
+    def tocsr(self) -> Sparse:
+        """The form that a finished fit keeps. The path's `solver` must take it too."""
+
+
+Symmetric: TypeAlias = np.ndarray | Structured
+"""A p-by-p matrix, as a path stores it."""
+
+
+def is_numpy(*arrays: object) -> bool:
     """Whether none of the arguments belongs to JAX."""
     return all(isinstance(a, np.ndarray | np.generic | float | int) for a in arrays)
 
 
-def _own_libraries(arrays: Iterable[Array]) -> tuple[ModuleType, ModuleType] | None:
+def _own_libraries(arrays: Iterable[object]) -> tuple[ModuleType, ModuleType] | None:
     """An array that is being traced for its derivatives brings its own stand-ins for the two modules."""
     return next((array.libraries for array in arrays if hasattr(array, "libraries")), None)
 
 
-def namespace(*arrays: Array) -> ModuleType:
+def namespace(*arrays: object) -> ModuleType:
     """`numpy`, or `jax.numpy` if any argument is a JAX array. JAX is imported only then."""
     if is_numpy(*arrays):
         return np
@@ -36,7 +65,7 @@ def namespace(*arrays: Array) -> ModuleType:
     return jax.numpy
 
 
-def special(*arrays: Array) -> ModuleType:
+def special(*arrays: object) -> ModuleType:
     """`scipy.special`, or its JAX twin if any argument is a JAX array."""
     if is_numpy(*arrays):
         import scipy.special
@@ -54,12 +83,12 @@ def to_dense(matrix: Matrix) -> np.ndarray:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
-def to_plain(matrix: Matrix) -> Matrix:
+def to_plain(matrix: Symmetric) -> Matrix:
     """A NumPy array as it is, and a `Structured` matrix in CSR form."""
     return matrix if isinstance(matrix, np.ndarray) else matrix.tocsr()
 
 
-def congruence(matrix: Matrix, T: Matrix) -> Matrix:
+def congruence(matrix: Symmetric, T: Sparse) -> Symmetric:
     """`T' matrix T`, for a symmetric NumPy or `Structured` matrix and a sparse T."""
     return T.T @ (T.T @ matrix).T if isinstance(matrix, np.ndarray) else matrix.congruence(T)
 

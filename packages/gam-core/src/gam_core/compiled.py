@@ -1,11 +1,14 @@
-"""Scalar loops compiled by Numba. Importing this module imports Numba, so do it on first use."""
+"""Scalar loops compiled by Numba. Importing this module imports Numba, so do it on first use.
+
+A plugin that uses it depends on `gam-core[numba]`.
+"""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numba
 
-F = TypeVar("F", bound=Callable[..., Any])
+F = TypeVar("F", bound=Callable[..., object])
 
 
 def compile_loop(function: F) -> F:

@@ -6,6 +6,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from gam_core.arrays import Index
+
 
 @dataclass(frozen=True, eq=False)
 class Factor:
@@ -18,7 +20,7 @@ class Factor:
     def __len__(self) -> int:
         return len(self.codes)
 
-    def __getitem__(self, rows: Any) -> "Factor":
+    def __getitem__(self, rows: Index) -> "Factor":
         return Factor(self.codes[rows], self.levels, self.ordered)
 
     def codes_in(self, levels: tuple[str, ...]) -> np.ndarray:
@@ -40,13 +42,13 @@ def is_matrix(column: Covariate) -> bool:
     return isinstance(column, np.ndarray) and column.ndim == 2
 
 
-def take(frame: Frame, rows: Any) -> dict[str, Covariate]:
+def take(frame: Frame, rows: Index) -> dict[str, Covariate]:
     """The rows of `frame` that a slice, a mask or an index array selects."""
     return {name: column[rows] for name, column in frame.items()}
 
 
 def join(first: Covariate, second: Covariate) -> Covariate:
-    """One column after the other. Factors must have the same levels, and None stays None."""
+    """One column after the other. Factors must have the same levels."""
     if isinstance(first, Factor):
         return Factor(np.append(first.codes, second.codes), first.levels, first.ordered)
-    return None if first is None else np.concatenate([first, second])
+    return np.concatenate([first, second])

@@ -8,13 +8,14 @@ from typing import Any
 
 from gam_core.arrays import Array, namespace, special
 from gam_core.errors import InputError
-from gam_core.protocols.link import Link
+from gam_core.protocols.link import Link, StanLink
 from gam_core.registry import registry
 
 
 @dataclass(frozen=True)
 class Identity(Link):
     name = "identity"
+    stan = StanLink("{}")
 
     def link(self, mu: Array) -> Array:
         return mu
@@ -30,6 +31,7 @@ class Identity(Link):
 @dataclass(frozen=True)
 class Log(Link):
     name = "log"
+    stan = StanLink("exp({})", "eta[i]", "log1m_exp(eta[i])")
 
     def link(self, mu: Array) -> Array:
         return namespace(mu).log(mu)
@@ -44,6 +46,8 @@ class Log(Link):
 @dataclass(frozen=True)
 class Logit(Link):
     name = "logit"
+    latent_variance = math.pi**2 / 3
+    stan = StanLink("inv_logit({})", "log_inv_logit(eta[i])", "log1m_inv_logit(eta[i])")
 
     def link(self, mu: Array) -> Array:
         return special(mu).logit(mu)
@@ -65,6 +69,8 @@ class Logit(Link):
 @dataclass(frozen=True)
 class Probit(Link):
     name = "probit"
+    latent_variance = 1.0
+    stan = StanLink("Phi({})", "std_normal_lcdf(eta[i] | )", "std_normal_lcdf(-eta[i] | )")
 
     def link(self, mu: Array) -> Array:
         return special(mu).ndtri(mu)
@@ -83,6 +89,10 @@ class Probit(Link):
 @dataclass(frozen=True)
 class Cloglog(Link):
     name = "cloglog"
+    latent_variance = math.pi**2 / 6
+    stan = StanLink(
+        "inv_cloglog({})", "(eta[i] < -30 ? eta[i] : log1m_exp(-exp(fmin(eta[i], 6))))", "(-exp(eta[i]))"
+    )
 
     def link(self, mu: Array) -> Array:
         xp = namespace(mu)
@@ -108,6 +118,7 @@ class Cloglog(Link):
 @dataclass(frozen=True)
 class Cauchit(Link):
     name = "cauchit"
+    stan = StanLink("0.5 + atan({}) / pi()")
 
     def link(self, mu: Array) -> Array:
         return namespace(mu).tan(math.pi * (mu - 0.5))
@@ -146,6 +157,7 @@ class PowerLink(Link):
 @dataclass(frozen=True)
 class Inverse(PowerLink):
     name = "inverse"
+    stan = StanLink("inv({})")
     exponent = -1.0
 
     def inverse(self, eta: Array) -> Array:
@@ -155,12 +167,14 @@ class Inverse(PowerLink):
 @dataclass(frozen=True)
 class Sqrt(PowerLink):
     name = "sqrt"
+    stan = StanLink("square({})")
     exponent = 2.0
 
 
 @dataclass(frozen=True)
 class InverseSquare(PowerLink):
     name = "1/mu^2"
+    stan = StanLink("inv_sqrt({})")
     exponent = -0.5
 
 

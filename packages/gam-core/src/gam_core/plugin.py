@@ -1,4 +1,4 @@
-"""What gam-core registers: links, penalties and the paths that need no extra."""
+"""What gam-core registers: links, penalties and the two paths of dense blocks."""
 
 from gam_core.registry import hookimpl
 
@@ -28,6 +28,4 @@ def jaxgam_penalties() -> dict[str, str]:
 
 @hookimpl
 def jaxgam_paths() -> dict[str, str]:
-    return {
-        name: f"gam_core.paths.{name}:{name.title()}Path" for name in ("dense", "jax", "discrete", "chunked")
-    }
+    return {"dense": "gam_core.paths.dense:DensePath", "chunked": "gam_core.paths.dense:ChunkedPath"}

@@ -3,21 +3,25 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from gam_core.arrays import Matrix, to_dense
+from gam_core.arrays import Index, Matrix, to_dense
 from gam_core.covariates import Frame, join, take
 from gam_core.lazy import cached_property
 from gam_core.penalties import PenaltySet
 from gam_core.protocols.family import Family, Observations
-from gam_core.state import saveable
 from gam_core.threads import ordered_map
 
 T = TypeVar("T")
 
 SCAN_ROWS = 8192
+
+PathOptions: TypeAlias = Mapping[str, Any]
+"""What the user gave for particular paths, such as `device`, `mesh`, `chunk_size` or `bins`."""
+
+DEFAULT_BINS = 1000
 
 
 class Margin(NamedTuple):
@@ -31,7 +35,7 @@ class ProductForm(NamedTuple):
     """A term's columns as the row-wise Kronecker product of `margins`, times `transform` if there is one."""
 
     margins: tuple[Margin, ...]
-    transform: Matrix = None
+    transform: "Matrix | None" = None
 
 
 class Term(ABC):
@@ -71,7 +75,6 @@ class Term(ABC):
         return ()
 
 
-@saveable
 @dataclass(frozen=True, eq=False)
 class Design:
     """The coefficient map: the terms of each linear predictor, in order, and their penalties."""
@@ -97,6 +100,11 @@ class Design:
     def n_coef(self) -> int:
         return self.predictor_slices[-1].stop
 
+    @property
+    def mostly_zero(self) -> bool:
+        """Whether under a quarter of the model matrix is stored, as with terms of many levels."""
+        return 4 * sum(term.nonzeros_per_row() for term in self.terms) < self.n_coef
+
     def matrix(self, frame: Frame, n: int) -> np.ndarray:
         """The (n, p) model matrix in Fortran order. Predictor k reads `predictor_slices[k]` of it."""
         X = np.empty((n, self.n_coef), order="F")
@@ -120,7 +128,7 @@ class RowBlock(NamedTuple):
     def n(self) -> int:
         return len(self.obs.weights)
 
-    def take(self, rows: Any) -> "RowBlock":
+    def take(self, rows: Index) -> "RowBlock":
         return RowBlock(take(self.frame, rows), self.obs.take(rows))
 
     def join(self, other: "RowBlock") -> "RowBlock":
@@ -135,7 +143,7 @@ class RowBlock(NamedTuple):
             join(a.y, b.y),
             join(a.weights, b.weights),
             np.hstack([a.offset, b.offset]),
-            join(a.extra, b.extra),
+            None if a.extra is None else join(a.extra, b.extra),
         )
         return RowBlock(frame, obs)
 
@@ -212,13 +220,10 @@ class EvenRows(Rows):
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A model and its rows, before any n-by-p array exists.
-
-    `options` holds what the user gave for particular paths, such as `device`, `mesh` or `chunk_size`.
-    """
+    """A model and its rows, before any n-by-p array exists."""
 
     design: Design
     family: Family
     rows: Rows
     method: str = "REML"
-    options: Mapping[str, Any] = field(default_factory=dict)
+    options: PathOptions = field(default_factory=dict)

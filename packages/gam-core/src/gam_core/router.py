@@ -1,11 +1,11 @@
 """The choice of an execution path, from sizes alone."""
 
 import warnings
-from collections.abc import Collection
 from typing import NamedTuple
 
 from gam_core.errors import GAMWarning, InputError, PluginError
 from gam_core.machine import available_memory
+from gam_core.paths.dense import DensePath
 from gam_core.problem import Problem
 from gam_core.protocols.path import Cost, ExecutionPath
 from gam_core.registry import install_hint, registry
@@ -18,31 +18,36 @@ NEGLIGIBLE_SECONDS = 0.05
 
 
 class Route(NamedTuple):
-    """The chosen path, and why it was chosen."""
+    """The chosen path, why it was chosen, and its estimate."""
 
     path: type[ExecutionPath]
     reason: str
+    cost: Cost
 
 
-def route(problem: Problem, requested: str = "auto", exclude: Collection[str] = ()) -> Route:
-    """The requested path if it can fit the problem, or the fastest not excluded that fits in memory."""
+def route(problem: Problem, requested: str = "auto", lean: bool = False) -> Route:
+    """The requested path if it can fit the problem, or else the fastest that fits in memory.
+
+    If `lean`, no path that holds the whole model matrix is chosen unasked.
+    """
     if requested != "auto":
         path = registry.get("path", requested)
         verdict = _assess(path, problem, 1.0)
         if isinstance(verdict, str):
             raise InputError(f"The {path.name} path cannot fit this model: {verdict}.{_way_out()}")
-        return Route(path, f"asked for; {_describe(verdict)}")
+        return Route(path, f"asked for; {_describe(verdict)}", verdict)
 
-    dense = registry.get("path", "dense")
-    spared = "dense" in exclude and problem.family.independent_rows
-    quick = "it would hold the whole model matrix" if spared else _assess(dense, problem, MEMORY_SHARE)
-    verdicts = {dense: quick}
+    def assess(path: type[ExecutionPath]) -> Cost | str:
+        spared = lean and path.automatic and problem.family.independent_rows and path.holds_matrix(problem)
+        return "it would hold the whole model matrix" if spared else _assess(path, problem, MEMORY_SHARE)
+
+    dense = registry.get("path", DensePath.name)
+    verdicts = {dense: (quick := assess(dense))}
     if isinstance(quick, Cost) and quick.seconds < NEGLIGIBLE_SECONDS:
-        return Route(dense, f"the model is small ({_describe(quick)}); override with execution_path=")
+        return Route(dense, f"the model is small ({_describe(quick)}); override with execution_path=", quick)
     for path in _installed():
-        wanted = path.automatic or path.chosen_by & problem.options.keys()
-        if wanted and path is not dense and path.name not in exclude:
-            verdicts[path] = _assess(path, problem, MEMORY_SHARE)
+        if path is not dense and (path.automatic or path.chosen_by & problem.options.keys()):
+            verdicts[path] = assess(path)
     able = {path: cost for path, cost in verdicts.items() if isinstance(cost, Cost)}
     lines = {path: f"{path.name}: {_describe(verdict)}" for path, verdict in verdicts.items()}
     if not able:
@@ -50,7 +55,15 @@ def route(problem: Problem, requested: str = "auto", exclude: Collection[str] = 
     best = min(able, key=lambda path: able[path].seconds)
     others = "".join(f"; {line}" for path, line in lines.items() if path is not best)
     reason = f"the fastest estimate ({_describe(able[best])}){others}; override with execution_path="
-    return Route(best, reason)
+    return Route(best, reason, able[best])
+
+
+def path_for(option: str) -> type[ExecutionPath]:
+    """The installed path that an option asks for."""
+    for path in _installed():
+        if option in path.chosen_by:
+            return path
+    raise PluginError(f"No installed path takes {option}=. Install the package gam-paths from the checkout.")
 
 
 def _installed() -> list[type[ExecutionPath]]:

@@ -38,7 +38,7 @@ def ordered_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     if size == 1:
         yield from map(function, stream)
         return
-    floating_point: Any = np.geterr()
+    floating_point = np.geterr()
 
     def run(item: T) -> R:
         with np.errstate(**floating_point), single_threaded_blas():

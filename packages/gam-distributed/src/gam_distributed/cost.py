@@ -1,9 +1,9 @@
 """What a fit costs when its rows are split over devices."""
 
-from gam_core.paths.dense import PASSES, dense_cost
-from gam_core.paths.jax import COMPILE_SECONDS
+from gam_core.paths.dense import PASSES, coupled, dense_cost
 from gam_core.problem import Problem
 from gam_core.protocols.path import Cost
+from gam_paths.jax_path import COMPILE_SECONDS
 
 BYTES_PER_SECOND = 1e9
 MAX_TRAFFIC_RATIO = 10
@@ -14,8 +14,8 @@ def split_cost(problem: Problem, n_devices: int, free: float, on_host: bool) -> 
 
     `on_host` says that the devices share this process's memory.
     """
-    if not problem.family.independent_rows:
-        return f"the rows of the {problem.family.name} family are not independent"
+    if refusal := coupled(problem):
+        return refusal
     n, p = problem.rows.n_rows, problem.design.n_coef
     held, traffic = 8.0 * n * (p + 4), 16.0 * p * p
     needed = held / n_devices + 4 * traffic

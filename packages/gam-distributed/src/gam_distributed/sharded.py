@@ -3,14 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
-from gam_core.paths.jax import find_device, free_memory, padded_rows
-from gam_core.problem import Problem
+from gam_core.problem import EvenRows, Problem
 from gam_core.protocols.path import Cost, ExecutionPath
 from gam_distributed.cost import split_cost
 
 
 def _devices(problem: Problem) -> list[Any] | str:
     import jax
+
+    from gam_paths.device import find_device
 
     mesh = problem.options.get("mesh")
     if mesh is not None and not isinstance(mesh, jax.sharding.Mesh):
@@ -30,14 +31,20 @@ class ShardedPath(ExecutionPath):
 
     @classmethod
     def estimate(cls, problem: Problem) -> Cost | str:
+        from gam_paths.device import free_memory
+
         devices = _devices(problem)
         if isinstance(devices, str):
             return devices
         return split_cost(problem, len(devices), min(map(free_memory, devices)), devices[0].platform == "cpu")
 
+    @classmethod
+    def holds_matrix(cls, problem: Problem) -> bool:
+        return True
+
     def __init__(self, problem: Problem) -> None:
-        from gam_core.problem import EvenRows
         from gam_distributed.shards import Shards
+        from gam_paths.device import padded_rows
 
         devices, n = _devices(problem), problem.rows.n_rows
         each = -(-n // len(devices))

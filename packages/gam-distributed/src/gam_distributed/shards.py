@@ -11,10 +11,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from gam_core.jax_runtime import Compiled, scope
 from gam_core.paths.dense import DenseBlock
-from gam_core.paths.jax import Bounds, DeviceBlock, pad_block, total_on_host
 from gam_core.problem import Design, Rows
 from gam_core.protocols.family import Family, Observations
 from gam_core.threads import ordered_map
+from gam_paths.device import Bounds, DeviceBlock, pad_block, total_on_host
 
 AXIS = "rows"
 SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()

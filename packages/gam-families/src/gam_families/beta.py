@@ -36,6 +36,7 @@ class Beta(ExtendedFamily):
     eps: float = 100 * float(np.finfo(float).eps)
 
     name = "betar"
+    stan_density = "w[i] * beta_proportion_lpdf(y[i] | mu[i], theta)"
     valid_links = ("logit", "probit", "cloglog", "cauchit")
 
     def __post_init__(self) -> None:

@@ -18,9 +18,14 @@ class Binomial(ClassicalFamily):
     link: Any = "logit"
 
     name = "binomial"
+    stan_density = "w[i] * ((y[i] > 0 ? y[i] * {log_mu} : 0) + (y[i] < 1 ? (1 - y[i]) * {log_rest} : 0))"
     discrete = True
     canonical = ("logit", 1.0)
     valid_links = ("logit", "probit", "cloglog", "cauchit", "log", "identity", "sqrt")
+
+    @property
+    def latent_variance(self) -> float | None:
+        return self.links[0].latent_variance if self.has_likelihood else None
 
     def observations(
         self, responses: list[Covariate], weights: np.ndarray, offset: np.ndarray

@@ -35,6 +35,7 @@ class Gamma(PositiveFamily):
     link: Any = "inverse"
 
     name = "Gamma"
+    stan_density = "gamma_lpdf(y[i] | w[i] / scale, w[i] / (scale * mu[i]))"
     canonical = ("inverse", -1.0)
 
     def variance_function(self, mu: Array, eta: Array) -> tuple[Array, Array, Array]:

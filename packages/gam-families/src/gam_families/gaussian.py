@@ -16,7 +16,11 @@ class Gaussian(ClassicalFamily):
     link: Any = "identity"
 
     name = "gaussian"
+    stan_density = "normal_lpdf(y[i] | mu[i], sqrt(scale / w[i]))"
     canonical = ("identity", 1.0)
+
+    def likelihood_scale(self, deviance: float, n: int) -> float:
+        return deviance / n
 
     @property
     def has_scale(self) -> bool:

@@ -17,6 +17,7 @@ class InverseGaussian(PositiveFamily):
     link: Any = "1/mu^2"
 
     name = "inverse.gaussian"
+    stan_density = "-0.5 * (log(scale) + w[i] * square(y[i] / mu[i] - 1) / (scale * y[i]))"
     canonical = ("1/mu^2", -0.5)
 
     def variance_function(self, mu: Array, eta: Array) -> tuple[Array, Array, Array]:

@@ -16,6 +16,11 @@ from gam_families.single import ExtendedFamily
 from gam_families.stirling import log_ratio_term, poisson_saturated, remainder
 from gam_families.support import number
 
+STAN_DENSITY = (
+    "w[i] * (lgamma(y[i] + theta) - lgamma(theta) - theta * log1p(mu[i] / theta)"
+    " + (y[i] > 0 ? y[i] * ({log_mu} - log(mu[i] + theta)) : 0))"
+)
+
 
 def _half_deviance(y: Array, mu: Array, size: Array) -> Array:
     xp = namespace(y, mu, size)
@@ -58,6 +63,7 @@ class NegativeBinomial(_Distribution, ExtendedFamily):
     link: Any = "log"
 
     name = "nb"
+    stan_density = STAN_DENSITY
 
     @property
     def fisher_differs(self) -> bool:
@@ -91,6 +97,7 @@ class FixedNegativeBinomial(_Distribution, ClassicalFamily):
     link: Any = "log"
 
     name = "negbin"
+    stan_density = STAN_DENSITY
 
     def __post_init__(self) -> None:
         super().__post_init__()

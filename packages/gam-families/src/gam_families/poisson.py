@@ -44,6 +44,7 @@ class Poisson(CountFamily, ClassicalFamily):
     link: Any = "log"
 
     name = "poisson"
+    stan_density = "w[i] * ((y[i] > 0 ? y[i] * {log_mu} : 0) - mu[i])"
     canonical = ("log", 1.0)
 
     def variance_function(self, mu: Array, eta: Array) -> tuple[Array, Array, Array]:

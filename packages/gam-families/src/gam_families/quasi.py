@@ -23,6 +23,10 @@ class QuasiLikelihood(ClassicalFamily):
     """What takes the place of a distribution."""
 
     @property
+    def has_likelihood(self) -> bool:
+        return False
+
+    @property
     def has_scale(self) -> bool:
         return True
 

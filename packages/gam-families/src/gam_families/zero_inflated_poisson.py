@@ -24,6 +24,10 @@ class ZeroInflatedPoisson(ExtendedFamily):
     signed = True
     valid_links = ("identity",)
 
+    @property
+    def has_r_squared(self) -> bool:
+        return False
+
     def __post_init__(self) -> None:
         number(self.b, "b", self.name, -1e-300)
         super().__post_init__()

@@ -57,6 +57,10 @@ class Adaptive(Smooth):
     def label_as(self) -> str | None:
         return "te" if len(self.parts) == 2 else None  # as mgcv labels it
 
+    @property
+    def isotropic(self) -> bool:
+        return False
+
     def margins(self) -> Sequence[tuple[Smooth, tuple[int, ...]]]:
         return [(part, (j,)) for j, part in enumerate(self.parts)]
 

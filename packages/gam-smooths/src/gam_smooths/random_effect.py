@@ -28,6 +28,7 @@ class RandomEffect(Smooth):
 
     centred = False
     takes_factors = True
+    takes_constants = True
     accepts_new_levels = True
     nests = False
     display = "random"

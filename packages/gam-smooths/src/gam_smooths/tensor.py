@@ -178,6 +178,10 @@ class Product(Smooth):
     accepts_new_levels = True
 
     @property
+    def isotropic(self) -> bool:
+        return False
+
+    @property
     def centred(self) -> bool:  # type: ignore[override]
         """As in mgcv, not if one margin needs no centring, as a random effect does not."""
         return all(part.centred for part in self.parts)

@@ -6,7 +6,6 @@ With `W = A^-1 B`, the Schur complement `D = C - B'W` and `U = [-W; I]`,
 """
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -14,11 +13,9 @@ from scipy import sparse
 from gam_core.arrays import Matrix, to_dense
 from gam_core.lazy import cached_property
 from gam_core.protocols.path import Factorization
+from gam_sparse.arrangement import Arrangement
 from gam_sparse.bordered import Bordered
 from gam_sparse.cholesky import Cholesky
-
-if TYPE_CHECKING:
-    from gam_sparse.solver import SparseSolver
 
 STEP = 3e-4
 """Second-order traces are central differences of exact ones in the log weights, good to about 1e-8."""
@@ -28,27 +25,32 @@ class _Elimination:
     """The `omitted` sparse coordinates are held at zero. It keeps no `owner`: a cycle would hoard memory."""
 
     def __init__(self, owner: "SparseFactorization", omitted: np.ndarray, restricted: bool) -> None:
-        solver, gram = owner.solver, owner.gram
-        self._solver, self._gram, self._damping, self._omitted = solver, gram, owner.damping, omitted
-        self.inner = self.factor(owner.weights[solver.on_many])
+        arrangement, gram = owner.arrangement, owner.gram
+        self._arrangement, self._gram, self._damping, self._omitted = (
+            arrangement,
+            gram,
+            owner.damping,
+            omitted,
+        )
+        self.inner = self.factor(owner.weights[arrangement.on_many])
         self.W = self.solve(gram.B)
-        self.outer = solver.dense.factorize(
+        self.outer = arrangement.dense.factorize(
             gram.C - gram.B.T @ self.W + owner.damping * np.diag(np.abs(gram.C.diagonal())),
-            owner.weights[solver.on_few],
+            owner.weights[arrangement.on_few],
             restricted=restricted,
             damping=owner.damping,
         )
 
     def factor(self, weights: np.ndarray) -> Cholesky:
-        solver, damping = self._solver, self._damping
-        values, pattern = self._gram.A + weights @ solver.penalties, solver.pattern
+        arrangement, damping = self._arrangement, self._damping
+        values, pattern = self._gram.A + weights @ arrangement.penalties, arrangement.pattern
         if damping:
             sizes = np.abs(values[pattern.diagonal])
             values[pattern.diagonal] += damping * (sizes + 1e-8 * np.abs(self._gram.diagonal()).mean())
         if self._omitted.any():
             values[self._omitted[pattern.rows] | self._omitted[pattern.columns]] = 0
             values[pattern.diagonal[self._omitted]] = 1
-        return Cholesky(solver.analysis, values)
+        return Cholesky(arrangement.analysis, values)
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         return self.drop(self.inner.solve(rhs))
@@ -65,21 +67,21 @@ class _Elimination:
     @cached_property
     def inverse(self) -> np.ndarray:
         """The sparse block of `H^-1`, on the pattern."""
-        pattern = self._solver.pattern
+        pattern = self._arrangement.pattern
         values = self.inner.inverse + pattern.outer(self.spread, self.W)
         values[pattern.diagonal[self._omitted]] = 0
         return values
 
 
 class SparseFactorization(Factorization):
-    """`gram` is in the solver's rotated coordinates."""
+    """`gram` is in the arrangement's rotated coordinates."""
 
     def __init__(
-        self, solver: "SparseSolver", gram: Bordered, weights: np.ndarray, restricted: bool, damping: float
+        self, arrangement: Arrangement, gram: Bordered, weights: np.ndarray, restricted: bool, damping: float
     ) -> None:
-        self.solver, self.gram, self.weights, self.damping = solver, gram, weights, damping
-        self._restricted, self._coordinates = restricted, solver.coordinates
-        self._whole = self._part = _Elimination(self, solver.lost, restricted)
+        self.arrangement, self.gram, self.weights, self.damping = arrangement, gram, weights, damping
+        self._restricted, self._coordinates = restricted, arrangement.coordinates
+        self._whole = self._part = _Elimination(self, arrangement.lost, restricted)
         if restricted and not self._coordinates.penalized.all():
             self._part = _Elimination(self, ~self._coordinates.penalized, True)
         self.log_det = self._part.inner.log_det + self._part.outer.log_det - 2 * self._coordinates.log_det
@@ -101,26 +103,35 @@ class SparseFactorization(Factorization):
         return self._whole.inner.row_variances(a[0], b[0]) + self._whole.outer.row_variances(a[1], b[1])
 
     def traces(self) -> np.ndarray:
-        solver, traces = self.solver, np.empty(len(self.weights))
-        traces[solver.on_many] = self.weights[solver.on_many] * (solver.penalties @ self._part.inverse)
-        traces[solver.on_few] = self._part.outer.traces()
+        arrangement, traces = self.arrangement, np.empty(len(self.weights))
+        traces[arrangement.on_many] = self.weights[arrangement.on_many] * (
+            arrangement.penalties @ self._part.inverse
+        )
+        traces[arrangement.on_few] = self._part.outer.traces()
         return traces
 
     def trace_products(self) -> np.ndarray:
         """Expanding `H^-1` gives a term in `A^-1` alone, one in `D^-1` alone, and two that mix them."""
-        solver, part, many, few = self.solver, self._part, self.solver.on_many, self.solver.on_few
+        arrangement, part, many, few = (
+            self.arrangement,
+            self._part,
+            self.arrangement.on_many,
+            self.arrangement.on_few,
+        )
         products, weights = np.zeros((len(self.weights),) * 2), self.weights[many]
         products[np.ix_(few, few)] = part.outer.trace_products()
         if not len(many):
             return products
-        pattern, terms = solver.pattern, solver.penalties.tocoo()
-        own = np.diag(weights * (solver.penalties @ part.inner.inverse))
+        pattern, terms = arrangement.pattern, arrangement.penalties.tocoo()
+        own = np.diag(weights * (arrangement.penalties @ part.inner.inverse))
         borders = np.zeros((len(many), *self.gram.C.shape))
-        for members, reach in solver.colours:
+        for members, reach in arrangement.colours:
             chosen = np.isin(np.arange(len(many)), members)
-            pushed = pattern.matrix((weights * chosen) @ solver.penalties) @ part.W
+            pushed = pattern.matrix((weights * chosen) @ arrangement.penalties) @ part.W
             for j in members:
-                rows = solver.supports.indices[solver.supports.indptr[j] : solver.supports.indptr[j + 1]]
+                rows = arrangement.supports.indices[
+                    arrangement.supports.indptr[j] : arrangement.supports.indptr[j + 1]
+                ]
                 borders[j] = part.W[rows].T @ pushed[rows]
             entries = 2 * weights[terms.row] * pattern.outer(part.spread, part.solve(pushed))[terms.col]
             for step in (STEP, -STEP):
@@ -138,14 +149,18 @@ class SparseFactorization(Factorization):
         return products
 
     def inverse(self) -> Bordered:
-        solver, part, T = self.solver, self._part, self._coordinates.T
-        A = solver.move(part.inverse, solver.pattern, None if T is None else T.T, solver.layout.pattern)
-        return replace(solver.layout, A=A, B=-self._coordinates.outward(part.spread), C=part.outer.inverse())
+        arrangement, part, T = self.arrangement, self._part, self._coordinates.T
+        A = arrangement.move(
+            part.inverse, arrangement.pattern, None if T is None else T.T, arrangement.layout.pattern
+        )
+        return replace(
+            arrangement.layout, A=A, B=-self._coordinates.outward(part.spread), C=part.outer.inverse()
+        )
 
     def sandwich(self) -> Bordered:
         def half(step: float) -> Bordered:
             moved = self.weights * np.exp(step)
-            factor = SparseFactorization(self.solver, self.gram, moved, self._restricted, self.damping)
+            factor = SparseFactorization(self.arrangement, self.gram, moved, self._restricted, self.damping)
             return factor.inverse() * (-0.5 / step)
 
         return half(STEP) + half(-STEP)
@@ -154,5 +169,5 @@ class SparseFactorization(Factorization):
         """The sparse part of the rows, and the rows times U."""
         top, T = sparse.csr_array(rows[:, self.gram.many]), self._coordinates.T
         top = top if T is None else top @ T
-        top.data[self.solver.lost[top.indices]] = 0
+        top.data[self.arrangement.lost[top.indices]] = 0
         return top, to_dense(rows[:, self.gram.few]) - top @ self._whole.W

@@ -6,17 +6,21 @@ compiler to wait for. Any other code, and everything on a device, is left to JAX
 
 import os
 import sys
-from typing import Any
+from typing import Any, Protocol
 
+from gam_core.derivatives import on_numpy
 from gam_core.errors import InputError
 
 _inherited_jax = False
 
 
-def derive(name: str, owner: Any, *arguments: Any) -> Any:
-    """What both `on_numpy` and `with_jax` compute under that name, for a family or a link."""
-    from gam_core.derivatives import on_numpy
+class Named(Protocol):
+    @property
+    def name(self) -> str: ...
 
+
+def derive(name: str, owner: Named, *arguments: object) -> Any:
+    """What both `on_numpy` and `with_jax` compute under that name, for a family or a link."""
     try:
         return getattr(on_numpy, name)(owner, *arguments)
     except on_numpy.Untraceable:

@@ -17,11 +17,16 @@ class Node:
 
     __slots__ = ("arguments", "function", "inputs", "number")
 
-    def __init__(self, number: int, function: Any, arguments: tuple["Value", ...], inputs: int) -> None:
+    def __init__(
+        self, number: int, function: "Function | None", arguments: tuple["Value", ...], inputs: int
+    ) -> None:
         self.number, self.function, self.arguments, self.inputs = number, function, arguments, inputs
 
 
 Value: TypeAlias = Node | float
+Column: TypeAlias = np.ndarray
+Function: TypeAlias = Callable[..., Any]
+Program: TypeAlias = Callable[[Sequence[Column]], list[Column]]
 Apply: TypeAlias = Callable[..., Value]
 Slopes: TypeAlias = Callable[..., Sequence[Value]]
 """From `apply`, a function's value and its arguments, to its derivative in each argument."""
@@ -38,11 +43,11 @@ def _normal_density(f: Apply, x: Value, log_divisor: Value = 0.0) -> Value:
     return f(multiply, (2 * math.pi) ** -0.5, f(np.exp, exponent))
 
 
-def _polygamma(order: float, x: Any) -> Any:
+def _polygamma(order: float, x: Column) -> Column:
     return special.polygamma(int(order), x)
 
 
-SLOPES: dict[Any, Slopes] = {
+SLOPES: dict[Function, Slopes] = {
     np.exp: lambda f, y, x: [y],
     np.expm1: lambda f, y, x: [f(np.exp, x)],
     np.log: lambda f, y, x: [f(divide, 1.0, x)],
@@ -84,7 +89,7 @@ ARITHMETIC = {add, subtract, multiply, divide, negative, np.where}
 
 class Graph:
     def __init__(self) -> None:
-        self._nodes: dict[tuple[Any, ...], Node] = {}
+        self._nodes: dict[tuple[Function | Value, ...], Node] = {}
         self._inputs: list[Node] = []
         self._slopes: dict[Node, dict[Node, Value]] = {}
 
@@ -93,7 +98,7 @@ class Graph:
         self._inputs.append(node)
         return node
 
-    def apply(self, function: Any, *arguments: Value) -> Value:
+    def apply(self, function: Function, *arguments: Value) -> Value:
         inputs = 0
         for argument in arguments:
             inputs |= getattr(argument, "inputs", 0)
@@ -111,7 +116,7 @@ class Graph:
         return self._nodes[key]
 
     def _simplify(
-        self, function: Any, a: Value, b: Value | None = None, c: Value = 0.0, *_: Value
+        self, function: Function, a: Value, b: Value | None = None, c: Value = 0.0, *_: Value
     ) -> Value | None:
         if function is multiply and b is not None:
             a, b = (b, a) if isinstance(a, Node) else (a, b)
@@ -154,7 +159,7 @@ class Graph:
             total = f(add, total, f(multiply, slope, move))
         return total
 
-    def compile(self, outputs: Sequence[Value]) -> Callable[[Sequence[Any]], list[Any]]:
+    def compile(self, outputs: Sequence[Value]) -> Program:
         """A function from the inputs to the outputs. A column is let go as soon as nothing needs it."""
         nodes = _ancestors(outputs, lambda node: node.function is not None)
         last_use = {argument: node for node in nodes for argument in node.arguments}
@@ -171,7 +176,7 @@ class Graph:
             [slots[v] for v in outputs],
         )
 
-        def run(inputs: Sequence[Any]) -> list[Any]:
+        def run(inputs: Sequence[Column]) -> list[Column]:
             held = [*inputs, *start]
             for target, function, sources in steps:
                 held[target] = function(*[held[j] for j in sources])

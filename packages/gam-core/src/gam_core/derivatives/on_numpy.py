@@ -1,17 +1,31 @@
 """A family's derivatives as NumPy programs, each traced and differentiated once."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
-from gam_core.arrays import is_numpy
-from gam_core.derivatives.graph import Graph, Value, add, multiply
+from gam_core.arrays import Array, is_numpy
+from gam_core.derivatives.graph import Column, Graph, Node, Program, Value, add, multiply
 from gam_core.derivatives.traced import Traced
+from gam_core.observations import Observations
 
 Shape = tuple[int, ...] | None
 Builder = Callable[..., Sequence[Value]]
+
+
+class Family(Protocol):
+    """A family, as it answers tracers."""
+
+    fisher_differs: bool
+    loss: Callable[..., Traced]
+    normalizer: Callable[..., Traced]
+    expected_information: Callable[..., Traced]
+
+
+class Link(Protocol):
+    inverse: Callable[[Traced], Traced]
 
 
 class Untraceable(Exception):
@@ -19,36 +33,35 @@ class Untraceable(Exception):
 
 
 @lru_cache(maxsize=256)
-def _program(build: Builder, owner: Any, kind: Any, shapes: tuple[Shape, ...]) -> Any:
+def _program(build: Builder, owner: Hashable, has_obs: bool, shapes: tuple[Shape, ...]) -> Program | None:
     graph = Graph()
     inputs = [None if shape is None else Traced.inputs(graph, shape) for shape in shapes]
-    arguments = [kind(*inputs[:4]), *inputs[4:]] if kind else inputs
+    arguments = [Observations._make(inputs[:4]), *inputs[4:]] if has_obs else inputs
     try:
         return graph.compile(build(graph, owner, *arguments))
     except Exception:  # JAX then either runs the code or raises its true error
         return None
 
 
-def _run(build: Builder, owner: Any, obs: Any, *arrays: Any) -> list[Any]:
+def _run(build: Builder, owner: Hashable, obs: Observations | None, *arrays: Array | float) -> list[Column]:
     """The outputs of `build`, as numbers or columns. An array of several axes has its rows on the last."""
     if not is_numpy(*arrays, *(() if obs is None else [obs.weights])):
         raise Untraceable
-    shapes, columns = list[Shape](), list[Any]()
+    shapes, columns = list[Shape](), list[Column]()
     for j, part in enumerate(obs or ()):
         shapes.append(None if part is None else (len(part), 1) if j == 2 else (1, *part.shape[1:]))
         columns += [] if part is None else [part] if part.ndim == 1 else list(part if j == 2 else part.T)
     for array in map(np.asarray, arrays):
         shapes.append((*array.shape[:-1], 1) if array.ndim > 1 else array.shape)
         columns += list(array.reshape(-1, array.shape[-1]) if array.ndim > 1 else array.ravel())
-    kind: Any = obs and type(obs)
-    program = _program(build, owner, kind, tuple(shapes))
+    program = _program(build, owner, obs is not None, tuple(shapes))
     if program is None:
         raise Untraceable
     with np.errstate(all="ignore"):
         return program(columns)
 
 
-def _rows(values: Sequence[Any], weights: np.ndarray) -> np.ndarray:
+def _rows(values: Sequence[Column], weights: np.ndarray) -> np.ndarray:
     """An array of the values, with zeros where the weight is zero."""
     result = np.empty((len(values), len(weights)))
     for row, value in zip(result, values):
@@ -58,11 +71,11 @@ def _rows(values: Sequence[Any], weights: np.ndarray) -> np.ndarray:
     return result
 
 
-def _one(traced: Any) -> Value:
+def _one(traced: Traced | float) -> Value:
     return traced.values.item() if isinstance(traced, Traced) else float(traced)
 
 
-def _second_order(graph: Graph, value: Value, variables: Sequence[Any]) -> list[Value]:
+def _second_order(graph: Graph, value: Value, variables: Sequence[Node]) -> list[Value]:
     """The value, its gradient, and the upper triangle of its Hessian."""
     gradient = [graph.derivative(value, by) for by in variables]
     return [
@@ -80,19 +93,19 @@ def _square(size: int) -> np.ndarray:
     return np.maximum(places, places.T)
 
 
-def _loss(graph: Graph, family: Any, obs: Any, eta: Traced, theta: Traced) -> list[Value]:
+def _loss(graph: Graph, family: Family, obs: Observations, eta: Traced, theta: Traced) -> list[Value]:
     return [_one(family.loss(obs, eta, theta))]
 
 
-def total_loss(family: Any, obs: Any, eta: Any, theta: Any) -> Any:
+def total_loss(family: Family, obs: Observations, eta: Array, theta: Array) -> float:
     return _rows(_run(_loss, family, obs, eta, theta), obs.weights).sum()
 
 
-def _derivatives(graph: Graph, family: Any, obs: Any, eta: Traced, theta: Traced) -> list[Value]:
+def _derivatives(graph: Graph, family: Family, obs: Observations, eta: Traced, theta: Traced) -> list[Value]:
     return _second_order(graph, _one(family.loss(obs, eta, theta)), [*eta.values.flat, *theta.values])
 
 
-def derivatives(family: Any, obs: Any, eta: Any, theta: Any) -> tuple[Any, ...]:
+def derivatives(family: Family, obs: Observations, eta: Array, theta: Array) -> tuple[Array, ...]:
     rows, K = _rows(_run(_derivatives, family, obs, eta, theta), obs.weights), len(eta)
     square = _square(K + len(theta))
     in_eta = rows[0].sum(), rows[1 : K + 1], rows[square[:K, :K]]
@@ -106,7 +119,7 @@ def derivatives(family: Any, obs: Any, eta: Any, theta: Any) -> tuple[Any, ...]:
     )
 
 
-def _trace_slopes(graph: Graph, W: Any, leverage: Traced, variables: Sequence[Any]) -> list[Value]:
+def _trace_slopes(graph: Graph, W: np.ndarray, leverage: Traced, variables: Sequence[Node]) -> list[Value]:
     total: Value = 0.0
     for k, j in zip(*np.triu_indices(len(leverage))):
         both = leverage.values[k, j, 0] if k == j else graph.apply(add, *leverage.values[[k, j], [j, k], 0])
@@ -115,7 +128,7 @@ def _trace_slopes(graph: Graph, W: Any, leverage: Traced, variables: Sequence[An
 
 
 def _observed(
-    graph: Graph, family: Any, obs: Any, eta: Traced, theta: Traced, leverage: Traced
+    graph: Graph, family: Family, obs: Observations, eta: Traced, theta: Traced, leverage: Traced
 ) -> list[Value]:
     parts = np.array(_derivatives(graph, family, obs, eta, theta), dtype=object)
     return _trace_slopes(
@@ -124,46 +137,57 @@ def _observed(
 
 
 def _expected(
-    graph: Graph, family: Any, obs: Any, eta: Traced, theta: Traced, leverage: Traced
+    graph: Graph, family: Family, obs: Observations, eta: Traced, theta: Traced, leverage: Traced
 ) -> list[Value]:
     W = family.expected_information(obs, eta, theta).values[:, :, 0]
     return _trace_slopes(graph, W, leverage, [*eta.values.flat, *theta.values])
 
 
 def curvature_gradient(
-    family: Any, obs: Any, eta: Any, theta: Any, leverage: Any, expected: bool
-) -> tuple[Any, Any]:
+    family: Family, obs: Observations, eta: Array, theta: Array, leverage: Array, expected: bool
+) -> tuple[Array, Array]:
     build = _expected if expected and family.fisher_differs else _observed
     rows = _rows(_run(build, family, obs, eta, theta, leverage), obs.weights)
     return rows[: len(eta)], rows[len(eta) :].sum(axis=1)
 
 
-def _normalizer(graph: Graph, family: Any, obs: Any, theta: Traced, log_scale: Traced) -> list[Value]:
+def _normalizer(
+    graph: Graph, family: Family, obs: Observations, theta: Traced, log_scale: Traced
+) -> list[Value]:
     value = _one(family.normalizer(obs, theta, log_scale))
     return _second_order(graph, value, [*theta.values, _one(log_scale)])
 
 
-def normalizer_derivatives(family: Any, obs: Any, theta: Any, log_scale: Any) -> tuple[Any, Any, Any]:
+def normalizer_derivatives(
+    family: Family, obs: Observations, theta: Array, log_scale: Array
+) -> tuple[Array, Array, Array]:
     sums = _rows(_run(_normalizer, family, obs, theta, log_scale), obs.weights).sum(axis=1)
     return sums[0], sums[1 : len(theta) + 2], sums[_square(len(theta) + 1)]
 
 
-def _log_density(graph: Graph, family: Any, obs: Any, eta: Traced, theta: Traced, scale: Any) -> list[Value]:
-    return [_one(family.normalizer(obs, theta, np.log(scale)) - family.loss(obs, eta, theta) / scale)]
+def _log_density(
+    graph: Graph, family: Family, obs: Observations, eta: Traced, theta: Traced, scale: Traced
+) -> list[Value]:
+    return [
+        _one(
+            family.normalizer(obs, theta, scale.libraries[0].log(scale))
+            - family.loss(obs, eta, theta) / scale
+        )
+    ]
 
 
-def log_density(family: Any, obs: Any, eta: Any, theta: Any, scale: float) -> np.ndarray:
+def log_density(family: Family, obs: Observations, eta: Array, theta: Array, scale: float) -> np.ndarray:
     return _rows(_run(_log_density, family, obs, eta, theta, scale), obs.weights)[0]
 
 
-def _inverse(graph: Graph, link: Any, eta: Traced) -> list[Value]:
+def _inverse(graph: Graph, link: Link, eta: Traced) -> list[Value]:
     values = [_one(link.inverse(eta[0]))]
     for _ in range(3):
         values.append(graph.derivative(values[-1], eta.values.item()))
     return values
 
 
-def inverse_derivatives(link: Any, eta: Any, order: int) -> tuple[Any, ...]:
+def inverse_derivatives(link: Link, eta: Array, order: int) -> tuple[Array, ...]:
     if not is_numpy(eta):
         raise Untraceable
     values = _run(_inverse, link, None, np.reshape(eta, (1, -1)))

@@ -6,34 +6,45 @@ for pieces of a few fixed sizes, so that a new number of rows compiles nothing.
 
 from collections.abc import Callable
 from functools import wraps
-from typing import Any
+from typing import Any, Protocol, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gam_core.arrays import Array, is_numpy
+from gam_core.arrays import Array, Index, is_numpy
 from gam_core.jax_runtime import Compiled, scope
-from gam_core.protocols.family import Family, Observations
-from gam_core.protocols.link import Link
+from gam_core.observations import Derivatives, Observations
 
 SIZES = (1024, 8192)
 
+F = TypeVar("F", bound=Callable[..., tuple[Array, ...]])
 
-def over_rows(
-    by_row: tuple[int, ...], n_static: int = 0
-) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+
+class Family(Protocol):
+    n_theta: int
+    loss: Callable[..., Array]
+    normalizer: Callable[..., Array]
+    expected_information: Callable[..., Array]
+    derivatives: Callable[..., Derivatives]
+
+
+class Link(Protocol):
+    inverse: Callable[[Array], Array]
+
+
+def over_rows(by_row: tuple[int, ...], n_static: int = 0) -> Callable[[F], F]:
     """Let `function(family, *constants, obs, *arrays)`, which returns a tuple, take NumPy arrays.
 
     An argument with two or more axes has the rows on its last. So have the results at the positions
     `by_row`; the other results are sums over the rows.
     """
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(function: F) -> F:
         compiled = Compiled(function, n_static + 1)
 
         @wraps(function)
-        def run(*arguments: Any) -> Any:
+        def run(*arguments: Any) -> tuple[Array, ...]:
             static, (obs, *arrays) = arguments[: n_static + 1], arguments[n_static + 1 :]
             if not is_numpy(obs.weights, *arrays):
                 return function(*arguments)
@@ -41,7 +52,7 @@ def over_rows(
             size = SIZES[0] if n <= 4 * SIZES[0] else SIZES[1]
             with scope(), jax.default_device(jax.devices("cpu")[0]):
                 for first in range(0, n, size):
-                    rows: Any = slice(first, first + size)
+                    rows: Index = slice(first, first + size)
                     if first + size > n:
                         rows = np.minimum(np.arange(first, first + size), n - 1)
                     part = obs.take(rows)
@@ -53,7 +64,7 @@ def over_rows(
                 for j, results in enumerate(zip(*pieces))
             )
 
-        return run
+        return cast(F, run)
 
     return decorate
 
@@ -123,7 +134,7 @@ def normalizer_derivatives(
 
 
 @over_rows(by_row=(0,))
-def _log_density(family: Family, obs: Observations, eta: Array, theta: Array, scale: Array) -> tuple[Array]:
+def _log_density(family: Family, obs: Observations, eta: Array, theta: Array, scale: float) -> tuple[Array]:
     return (
         _counted(obs, family.normalizer(obs, theta, jnp.log(scale)) - family.loss(obs, eta, theta) / scale),
     )

@@ -8,13 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from gam_core.engine.estimate import Settings
+from gam_core.engine.methods import Method
 from gam_core.engine.passes import Passes
 from gam_core.lazy import cached_property
 from gam_core.penalties import PenaltySet
 from gam_core.protocols.family import Family
-from gam_core.protocols.path import Solver
-
-MARGINAL_METHODS = ("REML", "ML", "fREML")
+from gam_core.protocols.solver import Solver
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +32,8 @@ class Context:
         return self.passes.family
 
     @cached_property
-    def marginal(self) -> bool:
-        return self.settings.method in MARGINAL_METHODS
+    def method(self) -> Method:
+        return self.settings.criterion
 
     @cached_property
     def known_scale(self) -> float | None:
@@ -42,7 +41,7 @@ class Context:
 
     @cached_property
     def estimates_scale(self) -> bool:
-        return self.marginal and self.known_scale is None
+        return self.method.marginal and self.known_scale is None
 
     @cached_property
     def free(self) -> np.ndarray:

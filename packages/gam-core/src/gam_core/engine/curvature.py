@@ -3,37 +3,34 @@
 from gam_core.engine.context import Context
 from gam_core.engine.estimate import Curvature, Estimate, Settings
 from gam_core.engine.fit import numerics
-from gam_core.engine.newton import Box, Newton
-from gam_core.engine.outer import Search
+from gam_core.engine.outer import WorkingModels
 from gam_core.engine.passes import Passes
 from gam_core.errors import InputError
 from gam_core.problem import Problem
-from gam_core.protocols.path import ExecutionPath
+from gam_core.protocols.path import Totalling
 
 STEP = 1e-3
 MAX_DIFFERENCES = 40
 
 
-def measure_curvature(
-    problem: Problem, path: ExecutionPath, settings: Settings, estimate: Estimate
-) -> Curvature:
+def measure_curvature(problem: Problem, path: Totalling, settings: Settings, estimate: Estimate) -> Curvature:
     """Exact at fixed weights; what the weights add comes from differences of the exact gradient.
 
     Over a step this short the forecast of b is right to second order, so each difference is two passes.
     """
     penalties = problem.design.penalties
-    passes = Passes(problem, path, scoring=settings.method == "fREML")
+    passes = Passes(problem, path, scoring=settings.criterion.scoring)
     sweep = passes.sweep(estimate.coefficients, estimate.theta)
     solver = path.solver(penalties, sweep.gram, estimate.aliased)
     context = Context(passes, penalties, solver, settings, estimate.totals.n, 0.0)
-    if not context.marginal:
+    if not context.method.marginal:
         raise InputError(
             f"{settings.method} gives no uncertainty for smoothing parameters. Fit with REML or ML."
         )
     x = context.pack(estimate.sp, estimate.theta, estimate.scale)
-    search = Search(context, Box(x, x), Newton())
+    models = WorkingModels(context)
     with numerics(problem):
-        point = search.working(sweep, x).exact_at(x)
+        point = models.about(sweep, x).exact_at(x)
         hessian, moves = point.hessian.copy(), context.theta.stop
         weights_move = point.working.drift is not None
         if weights_move and moves <= MAX_DIFFERENCES:
@@ -42,7 +39,7 @@ def measure_curvature(
                 shifted[j] += STEP
                 forecast = point.working.at(shifted)
                 sweep = passes.sweep(forecast.b, shifted[context.theta])
-                truth = search.working(sweep, shifted).exact_at(shifted)
+                truth = models.about(sweep, shifted).exact_at(shifted)
                 hessian[:moves, j] += (truth.gradient - forecast.gradient)[:moves] / STEP
         exact = not weights_move or moves <= MAX_DIFFERENCES
         return Curvature((hessian + hessian.T) / 2, point.slopes @ context.gather[:-1], exact)

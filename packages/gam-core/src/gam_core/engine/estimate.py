@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gam_core.arrays import Matrix
+from gam_core.engine.methods import METHODS, Method
 from gam_core.protocols.family import Family
-from gam_core.state import saveable
 
 
-@saveable
 @dataclass(frozen=True)
 class Settings:
     """How to estimate. `method` is REML, ML, fREML, GCV or UBRE; `scale` is None unless it is known.
@@ -25,11 +24,15 @@ class Settings:
     tolerance: float = 1e-6
     max_iter: int = 200
 
+    @property
+    def criterion(self) -> Method:
+        return METHODS[self.method]
+
     def known_scale(self, family: Family) -> float | None:
         """The scale, or None if it is to be estimated."""
         if self.scale is not None:
             return self.scale
-        return None if family.has_scale or self.method == "GCV" else 1.0
+        return None if family.has_scale or self.criterion.free_scale else 1.0
 
 
 class State(NamedTuple):
@@ -40,7 +43,6 @@ class State(NamedTuple):
     theta: np.ndarray
 
 
-@saveable
 @dataclass(frozen=True, eq=False)
 class Totals:
     """Sums over the rows of a finished fit. `n` counts the rows of positive weight."""
@@ -53,13 +55,13 @@ class Totals:
     log_weights: float
 
 
-@saveable
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """The optimum.
 
     `gram` is `X'WX` at scale 1, with expected weights where the family asks for them. `scale` is the
-    criterion's own. `gradient` is the largest derivative of the criterion that remains.
+    criterion's own. `gradient` is the largest derivative of the criterion that remains. A fit that
+    needed QR keeps the `root` R of `gram = R'R`, which holds twice the digits.
     """
 
     coefficients: np.ndarray
@@ -75,13 +77,13 @@ class Estimate:
     gradient: float
     strategy: str
     strategy_reason: str
+    root: np.ndarray | None = None
 
     @property
     def state(self) -> State:
         return State(self.coefficients, self.sp, self.theta)
 
 
-@saveable
 @dataclass(frozen=True, eq=False)
 class Curvature:
     """How sharply the criterion fixes x = (free log sp, theta, log scale if estimated), in that order.

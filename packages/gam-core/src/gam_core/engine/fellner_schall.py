@@ -7,9 +7,10 @@ is Newton's optimum. A secant estimate lengthens the steps of parameters that cr
 
 import numpy as np
 
-from gam_core.engine.criterion import Point
-from gam_core.engine.marginal import MarginalPoint
-from gam_core.engine.newton import MAX_STEP, newton_step
+from gam_core.engine.criteria.marginal import MarginalPoint
+from gam_core.engine.driver import Point
+from gam_core.engine.limits import FALSE_MINIMUM, MAX_STEP
+from gam_core.engine.newton import newton_step
 
 MAX_STRETCH = 200.0
 
@@ -20,14 +21,14 @@ class FellnerSchall:
     max_steps = 400
 
     def __init__(self) -> None:
-        self._last: tuple[Point, np.ndarray, np.ndarray] | None = None
+        self._last: tuple[MarginalPoint, np.ndarray, np.ndarray] | None = None
 
     def remaining(self, point: Point, free: np.ndarray) -> float:
         assert isinstance(point, MarginalPoint)
         m, sizes = point.context.n_free, np.abs(point.gradient)
         sizes[:m] /= np.sqrt(np.maximum(point.complexity / 2, 1.0))
         sizes[m:] /= np.sqrt(np.maximum(point.fit_hessian.diagonal()[m:], 1.0))
-        sizes[:m][self._trapped(point)] = 1e-2
+        sizes[:m][self._trapped(point)] = FALSE_MINIMUM
         return float(sizes[free].max(initial=0))
 
     def propose(self, point: Point, free: np.ndarray, tolerance: float) -> np.ndarray:

@@ -2,18 +2,15 @@
 
 import numpy as np
 
-from gam_core.arrays import Matrix
+from gam_core.arrays import Symmetric
 from gam_core.engine.context import Context
+from gam_core.engine.limits import DAMPINGS, INNER_ROUNDING, MAX_INNER_HALVINGS, MAX_INNER_STEPS
 from gam_core.engine.passes import Sweep
-from gam_core.protocols.path import Factorization, NotPositiveDefinite, Solver
-
-MAX_STEPS = 200
-MAX_HALVINGS = 40
-DAMPINGS = (0.0, 1e-12, 1e-9, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 0.3, 1.0, 3.0, 10.0, 1e2, 1e4, 1e8)
+from gam_core.protocols.solver import Factorization, NotPositiveDefinite, Solver
 
 
 def factorize_damped(
-    solver: Solver, gram: Matrix, weights: np.ndarray, brake: float = 0.0
+    solver: Solver, gram: Symmetric, weights: np.ndarray, brake: float = 0.0
 ) -> tuple[Factorization, float]:
     """The factorization with the least damping, beyond `brake`, that makes H positive definite; and that."""
     for damping in DAMPINGS:
@@ -36,7 +33,7 @@ def descend(
     passes, penalties = context.passes, context.penalties
     before = loss + penalties.quadratics(b, weights).sum() / 2
     limit = before + 1e-12 * abs(before) + 1e-9 * context.unit(loss) if np.isfinite(before) else np.inf
-    for halvings in range(MAX_HALVINGS):
+    for halvings in range(MAX_INNER_HALVINGS):
         allowed = limit - penalties.quadratics(target, weights).sum() / 2
         if not halvings or passes.loss(target, theta) <= allowed:
             sweep = passes.sweep(target, theta)
@@ -55,13 +52,13 @@ def fit_coefficients(
     estimate. It stops that one before its weights are lost to rounding.
     """
     previous = np.inf
-    for _ in range(MAX_STEPS):
+    for _ in range(MAX_INNER_STEPS):
         factor, damping = factorize_damped(context.solver, sweep.gram, weights, brake)
         residual = sweep.gradient + context.penalties.product(sweep.b, weights)
         step = factor.solve(residual)
         decrement = step @ residual / context.unit(sweep.misfit)
         # Newton's steps shrink faster than this, unless they are rounding error or head for infinity.
-        at_rounding_error = previous * (0.25 if brake else 1.0) <= decrement < 1e-8
+        at_rounding_error = previous * (0.25 if brake else 1.0) <= decrement < INNER_ROUNDING
         if (decrement < tolerance and not damping) or decrement < 1e-20 or at_rounding_error:
             return sweep, not damping
         moved, _ = descend(context, sweep.b, sweep.loss, sweep.b - step, weights, sweep.theta)

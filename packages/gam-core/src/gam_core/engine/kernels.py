@@ -3,20 +3,19 @@
 They run on NumPy arrays or under `jax.jit`, so none branches on a value. Padding rows have weight zero.
 """
 
-from typing import Any
-
 import numpy as np
 
-from gam_core.arrays import Array, Matrix, namespace
-from gam_core.protocols.family import Derivatives, Family, Observations, Start
-from gam_core.protocols.path import Block
+from gam_core.arrays import Array, Symmetric, namespace
+from gam_core.paths.dense import DenseBlock
+from gam_core.protocols.family import CoupledFamily, Derivatives, Family, Observations, Start
+from gam_core.protocols.path import Block, Sums
 
 
 def _eta(block: Block, b: Array) -> Array:
     return block.product(b) + block.obs.offset
 
 
-def begin(family: Family, block: Block, eta: Array, theta: Array) -> tuple[Any, ...]:
+def begin(family: Family, block: Block, eta: Array, theta: Array) -> Sums:
     """The normal equations of a first guess at b, with positive weights: `X'WX`, `X'Wz`, `X'Wc`, and n.
 
     z is one scoring step from the family's guess at each row, and c is the constant start `eta`.
@@ -37,23 +36,23 @@ def begin(family: Family, block: Block, eta: Array, theta: Array) -> tuple[Any, 
     )
 
 
-def loss(family: Family, block: Block, b: Array, theta: Array) -> tuple[Any, ...]:
+def loss(family: Family, block: Block, b: Array, theta: Array) -> Sums:
     """The loss alone."""
     return (family.total_loss(block.obs, _eta(block, b), theta),)
 
 
-def score(family: Family, block: Block, b: Array, theta: Array) -> tuple[Any, ...]:
+def score(family: Family, block: Block, b: Array, theta: Array) -> Sums:
     """The loss and its gradient in b."""
     rows = family.derivatives(block.obs, _eta(block, b), theta)
     return rows.loss, block.transpose_product(rows.gradient)
 
 
-def sweep(family: Family, block: Block, b: Array, theta: Array) -> tuple[Any, ...]:
+def sweep(family: Family, block: Block, b: Array, theta: Array) -> Sums:
     """The loss with its gradient and Hessian in b; then the derivatives that involve any theta."""
     return _assemble(family, block, family.derivatives(block.obs, _eta(block, b), theta))
 
 
-def scoring_sweep(family: Family, block: Block, b: Array, theta: Array) -> tuple[Any, ...]:
+def scoring_sweep(family: Family, block: Block, b: Array, theta: Array) -> Sums:
     """The misfit of the working linear model, then `sweep` with Fisher's weights."""
     eta = _eta(block, b)
     rows = family.derivatives(block.obs, eta, theta)
@@ -66,40 +65,40 @@ def scoring_sweep(family: Family, block: Block, b: Array, theta: Array) -> tuple
     return misfit, *_assemble(family, block, rows)
 
 
-def _assemble(family: Family, block: Block, rows: Derivatives) -> tuple[Any, ...]:
+def _assemble(family: Family, block: Block, rows: Derivatives) -> Sums:
     in_b = rows.loss, block.transpose_product(rows.gradient), block.gram(rows.hessian)
-    if not family.n_theta:
+    if not family.n_theta or rows.cross is None:
         return in_b
     cross = namespace(rows.cross).stack([block.transpose_product(v) for v in rows.cross], axis=1)
     return *in_b, rows.theta_gradient, rows.theta_hessian, cross
 
 
-def expected_gram(family: Family, block: Block, b: Array, theta: Array) -> tuple[Any, ...]:
+def expected_gram(family: Family, block: Block, b: Array, theta: Array) -> Sums:
     """`X'WX` with Fisher's weights."""
     return (block.gram(family.expected_information(block.obs, _eta(block, b), theta)),)
 
 
-def drift(family: Family, block: Block, b: Array, theta: Array, M: Matrix) -> tuple[Any, ...]:
+def drift(family: Family, block: Block, b: Array, theta: Array, M: Symmetric) -> Sums:
     """The gradient of `trace(M X'WX)` in b and in theta: how the weights move the criterion."""
     in_eta, in_theta = family.curvature_gradient(block.obs, _eta(block, b), theta, block.leverage(M))
     return block.transpose_product(in_eta), in_theta
 
 
-def expected_drift(family: Family, block: Block, b: Array, theta: Array, M: Matrix) -> tuple[Any, ...]:
+def expected_drift(family: Family, block: Block, b: Array, theta: Array, M: Symmetric) -> Sums:
     """`drift` with Fisher's weights."""
     in_eta, in_theta = family.curvature_gradient(block.obs, _eta(block, b), theta, block.leverage(M), True)
     return block.transpose_product(in_eta), in_theta
 
 
-def normalizer(family: Family, block: Block, theta: Array, log_scale: Array) -> tuple[Any, ...]:
+def normalizer(family: Family, block: Block, theta: Array, log_scale: Array) -> Sums:
     """The part of the log-likelihood that is free of b, with derivatives in (theta, log scale)."""
     return family.normalizer_derivatives(block.obs, theta, log_scale)
 
 
-def totals(family: Family, block: Block, b: Array, theta: Array, for_scale: bool) -> tuple[Any, ...]:
+def totals(family: Family, block: Block, b: Array, theta: Array, for_scale: bool) -> Sums:
     """The fields of `Totals`."""
     eta = np.asarray(_eta(block, b))
-    obs = Observations(*(None if part is None else np.asarray(part) for part in block.obs))
+    obs = Observations._make(None if part is None else np.asarray(part) for part in block.obs)
     theta, used = np.asarray(theta), obs.weights > 0
     pearson = skew = np.nan
     slope = family.variance_slope(eta, theta) if for_scale else None
@@ -112,12 +111,12 @@ def totals(family: Family, block: Block, b: Array, theta: Array, for_scale: bool
     return used.sum(), deviance, pearson, skew, at_boundary, np.log(obs.weights[used]).sum()
 
 
-def coupled_sweep(family: Any, block: Any, b: Array, theta: Array) -> tuple[Any, ...]:
+def coupled_sweep(family: CoupledFamily, block: DenseBlock, b: Array, theta: Array) -> Sums:
     """`sweep` for a `CoupledFamily`, on one block that holds every row as `block.X`."""
     return family.coupled_derivatives(block.obs, _eta(block, b), block.X)
 
 
-def coupled_drift(family: Any, block: Any, b: Array, theta: Array, M: Matrix) -> tuple[Any, ...]:
+def coupled_drift(family: CoupledFamily, block: DenseBlock, b: Array, theta: Array, M: Array) -> Sums:
     """`drift` for a `CoupledFamily`."""
     return family.coupled_curvature_gradient(block.obs, _eta(block, b), block.X, M), np.zeros(0)
 

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gam_core.arrays import Matrix
+from gam_core.arrays import Symmetric
 from gam_core.engine import kernels
 from gam_core.engine.estimate import Totals
 from gam_core.problem import Problem
-from gam_core.protocols.path import ExecutionPath
+from gam_core.protocols.path import Kernel, Totalling
 
 
 class Sweep(NamedTuple):
@@ -23,7 +23,7 @@ class Sweep(NamedTuple):
     misfit: float
     loss: float
     gradient: np.ndarray
-    gram: Matrix
+    gram: Symmetric
     theta_gradient: np.ndarray
     theta_hessian: np.ndarray
     cross: np.ndarray  # (p, T)
@@ -59,10 +59,10 @@ class Drift(NamedTuple):
 class Passes:
     """Runs kernels on a path. With `scoring`, sweeps use Fisher's weights, as fREML does."""
 
-    def __init__(self, problem: Problem, path: ExecutionPath, scoring: bool = False) -> None:
+    def __init__(self, problem: Problem, path: Totalling, scoring: bool = False) -> None:
         self.family, self.path = problem.family, path
         self.scoring = scoring and not self.family.quadratic and self.family.independent_rows
-        self.constant_gram: Matrix = None
+        self.constant_gram: Symmetric | None = None
 
     def sweep(self, b: np.ndarray, theta: np.ndarray) -> Sweep:
         if self.constant_gram is not None:
@@ -70,25 +70,23 @@ class Passes:
         elif self.scoring:
             parts = self.path.total(kernels.scoring_sweep, b, theta)
         else:
-            parts = self.path.total(
-                kernels.sweep if self.family.independent_rows else kernels.coupled_sweep, b, theta
-            )
-        misfit, *parts = parts if self.scoring else (parts[0], *parts)  # type: ignore[assignment]
-        loss, gradient, gram, *in_theta = parts
+            kernel: Kernel = kernels.sweep if self.family.independent_rows else kernels.coupled_sweep
+            parts = self.path.total(kernel, b, theta)
+        misfit, loss, gradient, gram, *in_theta = parts if self.scoring else (parts[0], *parts)
         in_theta = in_theta or [np.zeros(0), np.zeros((0, 0)), np.zeros((len(b), 0))]
         return Sweep(b, theta, float(misfit), float(loss), gradient, gram, *in_theta)
 
     def loss(self, b: np.ndarray, theta: np.ndarray) -> float:
         return float(self.path.total(kernels.loss, b, theta)[0])
 
-    def expected_gram(self, sweep: Sweep) -> Matrix:
+    def expected_gram(self, sweep: Sweep) -> Symmetric:
         """`X'WX` with the weights that define EDF."""
         if self.scoring or not self.family.fisher_differs:
             return sweep.gram
         return self.path.total(kernels.expected_gram, sweep.b, sweep.theta)[0]
 
-    def drift(self, sweep: Sweep, M: Matrix, expected: bool = False) -> Drift:
-        kernel = kernels.expected_drift if expected else kernels.drift
+    def drift(self, sweep: Sweep, M: Symmetric, expected: bool = False) -> Drift:
+        kernel: Kernel = kernels.expected_drift if expected else kernels.drift
         if not self.family.independent_rows:
             kernel = kernels.coupled_drift
         return Drift(*self.path.total(kernel, sweep.b, sweep.theta, M))

@@ -5,12 +5,14 @@ import numpy as np
 from gam_core.engine import kernels
 from gam_core.engine.context import Context
 from gam_core.engine.estimate import Settings, State
-from gam_core.engine.inner import MAX_HALVINGS, factorize_damped
+from gam_core.engine.inner import factorize_damped
 from gam_core.engine.passes import Passes, Sweep
 from gam_core.errors import FitError, InputError
 from gam_core.penalties import PenaltySet
 from gam_core.problem import Problem
-from gam_core.protocols.path import ExecutionPath
+from gam_core.protocols.path import Totalling
+
+ATTEMPTS = 10
 
 
 def balanced_sp(penalties: PenaltySet, information: np.ndarray) -> np.ndarray:
@@ -35,7 +37,7 @@ def balanced_sp(penalties: PenaltySet, information: np.ndarray) -> np.ndarray:
 
 
 def begin(
-    problem: Problem, path: ExecutionPath, settings: Settings, earlier: State | None
+    problem: Problem, path: Totalling, settings: Settings, earlier: State | None
 ) -> tuple[Context, Sweep, np.ndarray]:
     """The context of a fit, a valid first sweep, and balanced smoothing parameters."""
     family, penalties = problem.family, problem.design.penalties
@@ -51,7 +53,7 @@ def begin(
     sp = balanced_sp(penalties, gram.diagonal())
     factor = factorize_damped(solver, gram, sp[penalties.parameters])[0]
     b, safe = factor.solve(np.column_stack([guess, constant])).T.copy()
-    passes = Passes(problem, path, scoring=settings.method == "fREML")
+    passes = Passes(problem, path, scoring=settings.criterion.scoring)
     passes.constant_gram = gram if family.quadratic else None
     floor = 1e-29 * float(b @ guess) + 1e-200 if family.classical else 0.0
     context = Context(passes, penalties, solver, settings, int(n), floor)
@@ -59,8 +61,7 @@ def begin(
     if context.known_scale is None and context.n <= context.null_dimension:
         raise FitError(
             f"The model has {context.null_dimension} unpenalized coefficients for {context.n} rows, "
-            "so nothing "
-            "is left to estimate the scale. Remove terms, or give scale=."
+            "so nothing is left to estimate the scale. Remove terms, or give scale=."
         )
     if earlier is not None:
         _check(earlier, problem)
@@ -74,11 +75,11 @@ def begin(
 
 
 def _first_valid(passes: Passes, b: np.ndarray, safe: np.ndarray, theta: np.ndarray) -> Sweep:
-    for attempt in range(MAX_HALVINGS // 4):
+    for attempt in range(ATTEMPTS):
         sweep = passes.sweep(b, theta)
         if sweep.valid:
             return sweep
-        b = (b + safe) / 2 if attempt < MAX_HALVINGS // 4 - 2 else safe
+        b = (b + safe) / 2 if attempt < ATTEMPTS - 2 else safe
     raise FitError(
         f"No starting values give the {passes.family.name} family a valid mean at every row. "
         "Try a link that cannot leave the valid range, such as log, or add an intercept."

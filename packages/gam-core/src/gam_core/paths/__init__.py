@@ -1,1 +1,1 @@
-"""The built-in execution paths."""
+"""A path is two choices: where the rows are (`residence`), and how a block is stored (`storage`)."""

@@ -1,20 +1,21 @@
-"""The `dense` path: X in memory, in row blocks that BLAS multiplies on a thread pool."""
+"""Dense blocks, which BLAS multiplies on a thread pool: held by `dense`, and streamed by `chunked`."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from gam_core.machine import n_threads
+from gam_core.paths.residence import Held, Streamed, chunk_rows
+from gam_core.paths.storage import Storage
 from gam_core.problem import Design, Problem, RowBlock
 from gam_core.protocols.family import Observations
-from gam_core.protocols.path import Cost, ExecutionPath
-from gam_core.threads import ordered_map, sum_results
+from gam_core.protocols.path import Cost
 
 CACHE_ENTRIES = 1 << 18
 """The entries of X in one weighted copy, which should stay in the processor's cache."""
 
 FLOPS = 3e10
+SECONDS_PER_ENTRY = 5e-9
 PASSES = 12
 FACTORIZATIONS = 40
 
@@ -87,10 +88,35 @@ def dense_cost(problem: Problem, n_rows: int | None = None) -> Cost:
     return Cost(seconds, 8.0 * p * p * (10 + 3 * n_threads()))
 
 
-class DensePath(ExecutionPath):
-    """Holds the whole model matrix."""
+def coupled(problem: Problem) -> str | None:
+    """Why a path that splits the rows cannot fit this problem, if it cannot."""
+    family = problem.family
+    return None if family.independent_rows else f"the rows of the {family.name} family are not independent"
+
+
+class DenseStorage(Storage[DenseBlock, DenseBlock]):
+    """A likelihood that couples its rows gets them in one block."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        n = problem.rows.n_rows
+        self.block_rows = block_size(n, self.design.n_coef) if self.family.independent_rows else n
+
+    def evaluate(self, rows: RowBlock, first: int) -> DenseBlock:
+        return DenseBlock.evaluate(self.design, rows)
+
+    def store(self, evaluated: DenseBlock) -> DenseBlock:
+        return evaluated
+
+
+class DensePath(Held):
+    """Holds the whole model matrix. Every other path is tested against it."""
 
     name = "dense"
+
+    @classmethod
+    def storage(cls, problem: Problem) -> DenseStorage:
+        return DenseStorage(problem)
 
     @classmethod
     def estimate(cls, problem: Problem) -> Cost | str:
@@ -100,16 +126,24 @@ class DensePath(ExecutionPath):
         copies = 1 if problem.family.independent_rows else 4
         return Cost(seconds, memory + 8.0 * problem.rows.n_rows * (copies * problem.design.n_coef + 4))
 
-    def __init__(self, problem: Problem) -> None:
-        self._family, design, rows = problem.family, problem.design, problem.rows
-        size = block_size(rows.n_rows, design.n_coef) if self._family.independent_rows else rows.n_rows
-        pieces = rows.blocks(size)
-        self._blocks = list(ordered_map(lambda piece: DenseBlock.evaluate(design, piece), pieces))
+    @classmethod
+    def holds_matrix(cls, problem: Problem) -> bool:
+        return True
 
-    def total(self, kernel: Callable[..., tuple[Any, ...]], *arguments: Any) -> tuple[Any, ...]:
-        if len(self._blocks) == 1:
-            return kernel(self._family, self._blocks[0], *arguments)
-        return sum_results(ordered_map(lambda block: kernel(self._family, block, *arguments), self._blocks))
 
-    def close(self) -> None:
-        self._blocks = []
+class ChunkedPath(Streamed):
+    """Holds nothing but the blocks in hand."""
+
+    name = "chunked"
+    accepts = frozenset({"chunk_size"})
+
+    @classmethod
+    def storage(cls, problem: Problem) -> DenseStorage:
+        return DenseStorage(problem)
+
+    @classmethod
+    def estimate(cls, problem: Problem) -> Cost | str:
+        (seconds, memory), n, p = dense_cost(problem), problem.rows.n_rows, problem.design.n_coef
+        seconds += (4 if problem.family.quadratic else PASSES) * n * p * SECONDS_PER_ENTRY
+        in_hand = chunk_rows(problem, block_size(n, p)) * n_threads()
+        return coupled(problem) or Cost(seconds, memory + 24.0 * p * in_hand)

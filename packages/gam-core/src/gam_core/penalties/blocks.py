@@ -8,12 +8,10 @@ from gam_core.lazy import cached_property
 from gam_core.penalties.spectral import JointDiagonal, LogDet, Overlapping, joint_form
 from gam_core.penalties.storage import DensePenalty
 from gam_core.protocols.penalty import Penalty
-from gam_core.state import saveable
 
 SMALL = 120
 
 
-@saveable
 @dataclass(frozen=True, eq=False)
 class PenaltyBlock:
     """The penalties of one term, whose coefficients begin at `start`.
@@ -39,7 +37,6 @@ class PenaltyBlock:
         return self.penalties[0].rank if len(self.penalties) == 1 else self.form.rank
 
 
-@saveable
 @dataclass(frozen=True, eq=False)
 class PenaltySet:
     """Every penalty of a model with `n_coef` coefficients, and the smoothing parameters that weight them.

@@ -1,10 +1,19 @@
 """The Link protocol."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from gam_core.arrays import Array
 from gam_core.derivatives import derive
+
+
+class StanLink(NamedTuple):
+    """Stan's text for `mu` as a function of `{}`; and for `log(mu)` and `log(1 - mu)` at `eta[i]`, in forms
+    that stay finite where mu rounds to 0 or 1."""
+
+    inverse: str
+    log_mu: str = "log(mu[i])"
+    log_rest: str = "log1m(mu[i])"
 
 
 class Link(ABC):
@@ -15,6 +24,11 @@ class Link(ABC):
     """
 
     name: ClassVar[str]
+
+    latent_variance: ClassVar[float | None] = None
+    """The variance of the distribution whose quantile function it is, if it is one."""
+    stan: ClassVar[StanLink | None] = None
+    """For `to_stan`. A subclass does not inherit it."""
 
     @abstractmethod
     def link(self, mu: Array) -> Array:

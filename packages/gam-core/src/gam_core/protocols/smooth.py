@@ -144,6 +144,9 @@ class Smooth(ABC):
     nests: ClassVar[bool] = True
     """Whether it loses the columns that smooths of fewer of its covariates already span."""
 
+    takes_constants: ClassVar[bool] = False
+    """Whether a numeric covariate may have one value only. If not, the framework refuses one."""
+
     interpolates: ClassVar[bool] = False
     """Whether the coefficients are values of the function, so that a tensor margin needs no change."""
 
@@ -170,6 +173,11 @@ class Smooth(ABC):
     def label_as(self) -> str | None:
         """The function to name in its label, if not the one in the formula."""
         return None
+
+    @property
+    def isotropic(self) -> bool:
+        """False if the units of each covariate do not matter, as in a tensor product."""
+        return True
 
     def margins(self) -> "Sequence[tuple[Smooth, tuple[int, ...]]] | None":
         """If the basis is a row-wise Kronecker product: each factor, and which covariates it reads."""

@@ -12,31 +12,29 @@ Cullis 1995, Biometrics 51), which needs only solves.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from gam_core.arrays import Matrix, congruence
-from gam_core.engine.context import Context
+from gam_core.arrays import Sparse, Symmetric, congruence
 from gam_core.engine.estimate import Settings
 from gam_core.engine.inner import fit_coefficients
+from gam_core.engine.limits import MIXED_INNER_TOLERANCE
 from gam_core.engine.mixed.factors import Factors
 from gam_core.engine.passes import Passes, Sweep
 from gam_core.engine.start import begin
 from gam_core.lazy import cached_property
 from gam_core.problem import Problem
-from gam_core.protocols.path import ExecutionPath, NotPositiveDefinite
+from gam_core.protocols.path import NotPositiveDefinite, Totalling
 
-INNER_TOLERANCE = 1e-15
 BRAKE = 1e-10
 CANCELLATION = 1e-5
 """A loss that is this small a share of the one it was expanded from is measured on the rows instead."""
 
 
-class _Spherical:
+class _Spherical(Passes):
     """`Passes` in the coefficients c. `raw` is the sweep in b behind the last sweep that was returned."""
 
-    def __init__(self, passes: Passes, factor: Matrix) -> None:
+    def __init__(self, passes: Passes, factor: Sparse) -> None:
         self._passes, self._factor, self.family = passes, factor, passes.family
 
     def loss(self, c: np.ndarray, theta: np.ndarray) -> float:
@@ -49,13 +47,13 @@ class _Spherical:
         )
 
 
-class Criterion:
+class MixedCriterion:
     """What stays the same through a search. `settings.method` is REML or ML."""
 
     def __init__(
         self,
         problem: Problem,
-        path: ExecutionPath,
+        path: Totalling,
         settings: Settings,
         terms: Sequence[tuple[slice, int]],
         factors: Factors | None = None,
@@ -78,16 +76,20 @@ class Criterion:
         solver = self._path.solver(context.penalties, self.sweep.gram, tuple(held.tolist()))
         self.context = replace(context, solver=solver)
 
+    @property
+    def first_x(self) -> np.ndarray:
+        return np.append(np.log(self.first_sp[self.context.free]), self.factors.start)
+
     def at(self, x: np.ndarray) -> "MixedPoint":
         return MixedPoint(self, x)
 
 
 class MixedPoint:
-    """The criterion at x, as minus a log-likelihood. It offers what the steppers read of a `Point`."""
+    """The criterion at x, as minus a log-likelihood. It is a `Point` for the driver."""
 
-    def __init__(self, criterion: Criterion, x: np.ndarray) -> None:
+    def __init__(self, criterion: MixedCriterion, x: np.ndarray) -> None:
         self.criterion, self.x, self.context = criterion, x, criterion.context
-        context, near = self.context, criterion.sweep
+        context, near, self.n_log_sp = self.context, criterion.sweep, self.context.n_free
         self.weights, self.triangles = (
             context.weights(x),
             criterion.factors.triangles(x[criterion.in_factors]),
@@ -114,23 +116,23 @@ class MixedPoint:
         inner_error = 1e-10 if context.family.quadratic else 1e-8
         self.noise = 1e-13 * (abs(self.value) + abs(near.loss) * self.precision) + inner_error
 
-    def _factorize(self, gram: Matrix, damping: float = 0.0) -> None:
-        self.gram, restricted = gram, self.context.settings.method == "ML"
+    def _factorize(self, gram: Symmetric, damping: float = 0.0) -> None:
+        self.gram, restricted = gram, self.context.method.on_range_space
         self.factor = self._newton = self.context.solver.factorize(
             gram, self.weights, restricted=restricted, damping=damping
         )
 
     def _converge(self, fallback: np.ndarray) -> None:
         """Penalized IRLS from the forecast. As in lme4, the determinant has Fisher's weights."""
-        passes: Any = _Spherical(self.context.passes, self.Lambda)
-        context: Context = replace(self.context, passes=passes)
+        passes = _Spherical(self.context.passes, self.Lambda)
+        context = replace(self.context, passes=passes)
         theta, allowed = np.zeros(0), self.criterion.sweep.loss + self.context.n
         sweep = passes.sweep(self.c, theta)
         if not (sweep.valid and sweep.loss < allowed):
             sweep = passes.sweep(fallback, theta)
         if not sweep.valid:
             raise NotPositiveDefinite
-        sweep, found = fit_coefficients(context, sweep, self.weights, INNER_TOLERANCE, BRAKE)
+        sweep, found = fit_coefficients(context, sweep, self.weights, MIXED_INNER_TOLERANCE, BRAKE)
         if not found:
             raise NotPositiveDefinite
         self.c, self.sweep = sweep.b, passes.raw
@@ -145,7 +147,7 @@ class MixedPoint:
         context, loss = self.context, self.sweep.loss
         self.scale, self.precision, self._loss_weight, self.df = 1.0, 1.0, 0.0, np.inf
         if context.family.quadratic:
-            df = context.n - (context.null_dimension if context.settings.method == "REML" else 0)
+            df = context.n - (context.null_dimension if context.method.restricted else 0)
             self.scale, self.df = (
                 (context.known_scale, np.inf) if context.known_scale else (2 * self.penalized / df, df)
             )
@@ -161,18 +163,18 @@ class MixedPoint:
         return context.n / 2 - normalizer.value + self.penalized - loss
 
     @cached_property
-    def _inverse(self) -> Matrix:
+    def _inverse(self) -> Symmetric:
         return self.factor.inverse()
 
     @cached_property
-    def _pull(self) -> np.ndarray:
+    def _adjoint(self) -> np.ndarray:
         """a: the gradient in b of all that the inner fit does not minimize, less what that fit absorbs."""
         context, sweep = self.context, self.sweep
         if context.family.quadratic:
             return np.zeros(len(self.c))
         drift = context.passes.drift(sweep, congruence(self._inverse, self.Lambda.T), expected=True)
-        pull = drift.b / 2 + self._loss_weight * sweep.gradient
-        return pull - sweep.gram @ (self.Lambda @ self._newton.solve(self.Lambda.T @ pull))
+        in_b = drift.b / 2 + self._loss_weight * sweep.gradient
+        return in_b - sweep.gram @ (self.Lambda @ self._newton.solve(self.Lambda.T @ in_b))
 
     @cached_property
     def _scores(self) -> list[np.ndarray]:
@@ -182,7 +184,7 @@ class MixedPoint:
     def _in_covariance(self) -> list[np.ndarray]:
         factors, slopes = self.criterion.factors, []
         sums = factors.block_sums(self._inverse)
-        for L, total, s, a in zip(self.triangles, sums, self._scores, factors.by_level(self._pull)):
+        for L, total, s, a in zip(self.triangles, sums, self._scores, factors.by_level(self._adjoint)):
             inverse = np.linalg.inv(L)
             slopes.append((inverse.T @ total @ inverse - self.precision * s.T @ s + a.T @ s + s.T @ a) / 2)
         return slopes
@@ -225,7 +227,7 @@ class MixedPoint:
         gradient[criterion.in_factors] = [
             (self._in_covariance[t] * change).sum() for t, _, change in self._directions
         ]
-        gradient[criterion.in_factors.stop :] += self._pull[criterion.outer]
+        gradient[criterion.in_factors.stop :] += self._adjoint[criterion.outer]
         return gradient
 
     @cached_property

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import sparse
 
-from gam_core.arrays import Matrix
+from gam_core.arrays import Sparse, Symmetric
 
 FLOOR = 1e-5
 """The least diagonal entry during the search, in standard errors of one level's effect. It then becomes 0."""
@@ -38,7 +38,7 @@ class Factors:
     def parameters(self, triangles: Sequence[np.ndarray]) -> np.ndarray:
         return np.arcsinh([triangles[t][i, j] / self._units[t] for t, i, j in self.cells])
 
-    def matrix(self, triangles: Sequence[np.ndarray]) -> Matrix:
+    def matrix(self, triangles: Sequence[np.ndarray]) -> Sparse:
         """Lambda, which is the identity on all other coefficients."""
         rest, parts = np.ones(self._n_coef, dtype=bool), []
         for (own, size), L in zip(self.terms, triangles):
@@ -59,7 +59,7 @@ class Factors:
     def by_level(self, values: np.ndarray) -> list[np.ndarray]:
         return [values[own].reshape(-1, size) for own, size in self.terms]
 
-    def block_sums(self, M: Matrix) -> Iterator[np.ndarray]:
+    def block_sums(self, M: Symmetric) -> Iterator[np.ndarray]:
         """For each term, the sum over levels of `I - M_ll`."""
         for own, size in self.terms:
             first = np.arange(own.start, own.stop, size)[:, None, None]

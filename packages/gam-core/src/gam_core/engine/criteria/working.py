@@ -1,0 +1,114 @@
+"""What the smoothness criteria share: a working model of the fit, and its derivatives in x.
+
+About a sweep at (b0, theta0) the loss is taken to be quadratic, so the coefficients at any x follow from
+one p-by-p solve. The weights are held fixed, but a `Drift` restores their first-order effect. The gradient
+is therefore exact where b0 is the converged fit at x, and for a quadratic loss everything is exact.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from gam_core.engine.context import Context
+from gam_core.engine.passes import Drift, Sweep
+from gam_core.lazy import cached_property
+from gam_core.protocols.solver import Factorization
+
+
+class WorkingPoint(ABC):
+    """A criterion at x, in units of log-likelihood. Derivatives are computed when they are read."""
+
+    def __init__(self, working: "Working", x: np.ndarray, factor: Factorization | None = None) -> None:
+        context, sweep = working.context, working.sweep
+        self.working, self.context, self.x = working, context, x
+        self.weights = context.weights(x)
+        self.n_log_sp, restricted = context.n_free, context.method.on_range_space
+        self.factor = factor or context.solver.factorize(sweep.gram, self.weights, restricted=restricted)
+        self.theta_step = x[context.theta] - sweep.theta
+        gradient = sweep.gradient + sweep.cross @ self.theta_step if len(sweep.theta) else sweep.gradient
+        self._residual = gradient + working.penalty_products @ self.weights
+        self.step = -self.factor.solve(self._residual)
+        self.b = sweep.b + self.step
+        self.products = context.penalties.products(self.b, self.weights)
+        self.quadratics = self.b @ self.products
+        self.loss = sweep.misfit + context.floor + self.step @ (gradient + sweep.gram @ self.step / 2)
+        if len(sweep.theta):
+            self.loss += self.theta_step @ (sweep.theta_gradient + sweep.theta_hessian @ self.theta_step / 2)
+
+    @property
+    def decrement(self) -> float:
+        """The squared length, in standard errors, of the step from the sweep to `b`."""
+        return float(-self.step @ self._residual) / self.context.unit(self.working.sweep.misfit)
+
+    @cached_property
+    def forces(self) -> np.ndarray:
+        """The derivative of the penalized score in the log weights and theta."""
+        return np.hstack([self.products, self.working.sweep.cross]) if len(self.theta_step) else self.products
+
+    @cached_property
+    def slopes(self) -> np.ndarray:
+        """The derivative of b in the log weights and theta."""
+        return -self.factor.solve(self.forces)
+
+    def hessian_of(self, u: np.ndarray) -> np.ndarray:
+        """The Hessian of `u'b` in the log weights and theta, by differentiating `H db = -forces` again."""
+        m = len(self.weights)
+        half = np.zeros((self.slopes.shape[1],) * 2)
+        half[:m] = -self.context.penalties.products(self.factor.solve(u), self.weights).T @ self.slopes
+        half[range(m), range(m)] += u @ self.slopes[:, :m] / 2
+        return half + half.T
+
+    @property
+    @abstractmethod
+    def value(self) -> float:
+        """The criterion."""
+
+    @property
+    @abstractmethod
+    def noise(self) -> float:
+        """A bound on the rounding error of `value`."""
+
+    @property
+    @abstractmethod
+    def gradient(self) -> np.ndarray:
+        """Its gradient in x."""
+
+    @property
+    @abstractmethod
+    def hessian(self) -> np.ndarray:
+        """Its Hessian in x, at fixed weights."""
+
+    @property
+    @abstractmethod
+    def score(self) -> float:
+        """The criterion as mgcv reports it."""
+
+    @abstractmethod
+    def measure_drift(self) -> Drift:
+        """One pass over the rows."""
+
+
+class Working(ABC):
+    """The working model about one sweep, which was made at x. It may reuse parts of the `last` one."""
+
+    def __init__(self, context: Context, sweep: Sweep, x: np.ndarray, last: "Working | None") -> None:
+        self.context, self.sweep = context, sweep
+        self.drift: Drift | None = None
+        self.penalty_products = context.penalties.products(sweep.b, np.ones(len(context.penalties.members)))
+
+    @abstractmethod
+    def at(self, x: np.ndarray, factor: Factorization | None = None) -> WorkingPoint:
+        """The criterion at x, or `NotPositiveDefinite`. `factor` saves factorizing at x again."""
+
+    @property
+    def scale_is_exact(self) -> bool:
+        """Whether it holds at any scale."""
+        return True
+
+    def exact_at(self, x: np.ndarray) -> WorkingPoint:
+        """`at`, after measuring there how the weights move, if they do and the method counts it."""
+        point = self.at(x)
+        if self.context.family.quadratic or self.context.method.scoring or not len(x):
+            return point
+        self.drift = point.measure_drift()
+        return self.at(x, point.factor)

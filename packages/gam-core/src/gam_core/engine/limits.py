@@ -1,0 +1,60 @@
+"""The thresholds of every iteration. Sizes of gradients and gains are in units of log-likelihood.
+
+The one that defines convergence is the user's: `Settings.tolerance`.
+"""
+
+# How far x may move from its start: log smoothing parameters, theta, covariance factors and correlations.
+LOG_SP_RANGE = 40.0
+THETA_RANGE = 30.0
+FACTOR_RANGE = 16.0
+CORRELATION_RANGE = 14.0
+
+# The driver's step control.
+MAX_HALVINGS = 25
+MAX_STALLS = 5
+"""Steps in a row that neither lower the criterion beyond its noise nor shrink the gradient."""
+MAX_ROUNDING = 1e-4
+"""No rise of the criterion above this is ever put down to rounding error."""
+PROBE = 1e-9
+"""A move of x so short that the criterion's change, beyond its slope, is rounding error alone."""
+
+# Newton's and Fellner and Schall's steps.
+MAX_STEP = 5.0
+MAX_INDEFINITE_STEP = 2.0
+TAIL_GRADIENT = 0.05
+"""Below this, a gradient that equals the curvature marks a flat tail of the criterion."""
+FALSE_MINIMUM = 1e-2
+"""The gradient to report where the true one is tiny, but the criterion falls further on."""
+
+# The coefficients at fixed x. Their distances are squared lengths of Newton's step, in standard errors.
+MAX_INNER_STEPS = 200
+MAX_INNER_HALVINGS = 40
+INNER_TOLERANCE = 1e-13
+MIXED_INNER_TOLERANCE = 1e-15
+INNER_ROUNDING = 1e-8
+"""Below this, a step that has stopped shrinking is rounding error."""
+DAMPINGS = (0.0, 1e-12, 1e-9, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 0.3, 1.0, 3.0, 10.0, 1e2, 1e4, 1e8)
+
+# Sequences of working models: the fast iteration, and PQL.
+FAST_ITERATIONS = 40
+PQL_ITERATIONS = 100
+ROUGH_GRADIENT = 0.02
+"""How closely to minimize a working model whose weights are still far from the fit's."""
+SMALL_MOVE = 10.0
+ROUGH_ITERATIONS = 10
+"""The drift of the weights is counted after a `SMALL_MOVE` of the coefficients, or after so many sweeps."""
+SLOW_SHRINKING = 0.8
+MAX_SETBACKS = 3
+"""The fast iteration gives up after so many gradients that shrank by less than `SLOW_SHRINKING`."""
+WORTHWHILE_GAIN = 1e-3
+"""Criteria of different working models that differ by less are taken to be equal."""
+FLAT_CURVATURE = 1e-3
+SMOOTHER_STARTS = (0.0, 3.0, 8.0)
+"""What is added to every log smoothing parameter, in turn, until the coefficients converge."""
+
+# Mixed models.
+WARM_UP_STEPS = 4
+ROUGH_MIXED_GRADIENT = 0.3
+"""How closely to fit the covariances before the fixed effects join x."""
+MIXED_GAIN = 1e-7
+"""A descent from another start must gain this much to be kept."""

@@ -1,0 +1,49 @@
+"""Penalized quasi-likelihood (Breslow and Clayton 1993, JASA 88): a sequence of linear mixed models."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from gam_core.engine import limits
+from gam_core.engine.driver import Driver, Outcome
+from gam_core.engine.mixed.correlated import CorrelatedCriterion
+from gam_core.engine.mixed.search import Found, search, search_among
+from gam_core.engine.mixed.whitening import Whitening
+from gam_core.protocols.family import Family, Observations
+
+NO_THETA = np.zeros(0)
+
+
+def pql(
+    whitening: Whitening, family: Family, obs: Observations, starts: Sequence[Sequence[float]], driver: Driver
+) -> Found:
+    """`starts` are candidates for the correlation. For a Gaussian family the first linear model is exact."""
+    last = driver.follow(_linear_models(whitening, family, obs, starts, driver), limits.PQL_ITERATIONS)
+    assert last is not None
+    return last.point._replace(remaining=max(last.remaining, last.point.remaining))
+
+
+def _linear_models(
+    whitening: Whitening, family: Family, obs: Observations, starts: Sequence[Sequence[float]], driver: Driver
+) -> Iterator[Outcome[Found]]:
+    """Each fit, with the root mean square of its change to the linear predictor, in residual deviations."""
+    start, criterion = family.start(obs), CorrelatedCriterion(whitening, len(starts[0]))
+    guess = obs.y[None] if family.quadratic else family.initial_eta(obs, start)
+    eta, found, total = start.eta[:, None] + 0.0 * obs.offset if guess is None else guess, None, 0
+    while True:
+        w = family.expected_information(obs, eta, NO_THETA)[0, 0]
+        z = eta[0] - family.derivatives(obs, eta, NO_THETA).gradient[0] / np.where(w > 0, w, 1.0)
+        whitening.target(z - obs.offset[0], w)
+        if found is None:
+            found = search_among(criterion, starts, driver.progress)
+        else:
+            found = search(criterion, found.x, driver.progress)
+        total += found.n_iter
+        step = whitening.linear_predictor(found.point.sweep.b) + obs.offset - eta
+        change = 0.0 if family.quadratic else np.sqrt(w @ step[0] ** 2 / found.point.scale / len(w))
+        yield Outcome(found._replace(n_iter=total), change)
+        for _ in range(limits.MAX_HALVINGS):
+            if np.isfinite(family.total_loss(obs, eta + step, NO_THETA)):
+                break
+            step = step / 2
+        eta = eta + step

@@ -1,0 +1,105 @@
+"""A linear mixed model with correlated errors, as one with independent errors for each correlation."""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from gam_core.arrays import Matrix
+from gam_core.covariates import Frame
+from gam_core.engine.estimate import Settings
+from gam_core.engine.mixed.criterion import MixedCriterion
+from gam_core.engine.mixed.factors import Factors
+from gam_core.problem import Design, MemoryRows, Problem, RowBlock, Term
+from gam_core.protocols.family import Family, Observations
+from gam_core.router import Route
+
+ROW = "row"
+
+Whitener = tuple[Callable[[Matrix], Matrix], float]
+"""A map that makes rows independent, and the log determinant of their correlation."""
+
+
+@dataclass(eq=False)
+class Evaluated(Term):
+    """A term's columns at all rows, which the frame picks by number."""
+
+    inner: Term
+    values: Matrix
+
+    def __post_init__(self) -> None:
+        self.label, self.variables, self.n_coef = self.inner.label, (ROW,), self.inner.n_coef
+
+    @property
+    def tied(self) -> int:
+        return self.inner.tied
+
+    def nonzeros_per_row(self) -> float:
+        return self.values.size / self.values.shape[0]
+
+    def matrix(self, frame: Frame, n: int) -> Matrix:
+        return self.values[frame[ROW].astype(int)]
+
+
+class Whitening(ExitStack):
+    """Called with correlation parameters, it gives the criterion of the whitened rows and their log det.
+
+    `gaussian` is that linear model's family, and `terms` its random terms. `target` sets its response.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        terms: Sequence[tuple[slice, int]],
+        rows: RowBlock,
+        gaussian: Family,
+        settings: Settings,
+        choose: Callable[[Problem], Route],
+        whitener: Callable[[np.ndarray], Whitener],
+    ) -> None:
+        super().__init__()
+        self.columns = [term.matrix(rows.frame, rows.n) for term in design.terms]
+        self._design, self._terms, self._family = design, terms, gaussian
+        self._settings, self._choose, self._whitener = settings, choose, whitener
+        self._factors: Factors | None = None
+        self.route: Route | None = None
+        self.notes: tuple[str, ...] = ()
+
+    def target(self, y: np.ndarray, weights: np.ndarray) -> None:
+        self._y, self._root = y, np.sqrt(weights)
+        self._last: tuple[bytes, MixedCriterion, float] | None = None
+
+    def linear_predictor(self, b: np.ndarray) -> np.ndarray:
+        return np.sum([X @ b[own] for X, own in zip(self.columns, self._design.term_slices)], axis=0)
+
+    def __call__(self, x: np.ndarray) -> tuple[MixedCriterion, float]:
+        if self._last is None or self._last[0] != x.tobytes():
+            self._last = x.tobytes(), *self._criterion(x)
+        return self._last[1:]
+
+    def _criterion(self, x: np.ndarray) -> tuple[MixedCriterion, float]:
+        used, root = self._root > 0, self._root[:, None]
+        whiten, log_det = self._whitener(x)
+        dense = [X * root for X in self.columns if not sparse.issparse(X)]
+        edges = np.cumsum([X.shape[1] for X in dense])
+        *parts, y = np.split(whiten(np.hstack([*dense, self._y[:, None] * root])), edges, axis=1)
+        matrices = [
+            sparse.csr_array(whiten(sparse.csr_array(X * root))) if sparse.issparse(X) else parts.pop(0)
+            for X in self.columns
+        ]
+        design = replace(self._design, predictors=(tuple(map(Evaluated, self._design.terms, matrices)),))
+        obs = Observations(y[:, 0].copy(), used.astype(float), np.zeros((1, len(y))))
+        problem = Problem(
+            design,
+            self._family,
+            MemoryRows({ROW: np.arange(len(y), dtype=float)}, obs),
+            self._settings.method,
+        )
+        self.route = self.route or self._choose(problem)
+        self.close()
+        path = self.enter_context(self.route.path(problem))
+        criterion = MixedCriterion(problem, path, self._settings, self._terms, self._factors)
+        self._factors, self.notes = criterion.factors, path.notes()
+        return criterion, log_det - 2 * float(np.log(self._root[used]).sum())

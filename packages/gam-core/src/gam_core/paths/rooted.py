@@ -1,0 +1,39 @@
+"""Dense blocks whose Gram matrix is kept as a root, for the fits that need QR."""
+
+import numpy as np
+
+from gam_core.arrays import Symmetric, triangle_of
+from gam_core.paths.dense import ChunkedPath, DenseBlock, DenseStorage
+from gam_core.penalties import PenaltySet
+from gam_core.problem import Problem, RowBlock
+from gam_core.solvers.qr import QRSolver, Rooted
+
+
+class RootedBlock(DenseBlock):
+    def gram(self, w: np.ndarray) -> Rooted:  # type: ignore[override]
+        """Each row's K-by-K weights are split by their eigenvalues into K rows of P or of N."""
+        if not np.isfinite(w).all():
+            return Rooted(np.full((1, self.X.shape[1]), np.nan), self.X[:0])
+        values, vectors = np.linalg.eigh(w.T)
+        owner = np.repeat(np.arange(len(w)), [own.stop - own.start for own in self._slices])
+        rows = (vectors * np.sqrt(np.abs(values))[:, None]).swapaxes(1, 2)[:, :, owner] * self.X[:, None]
+        return Rooted(triangle_of(rows[values > 0]), triangle_of(rows[values < 0]))
+
+
+class RootedStorage(DenseStorage):
+    def evaluate(self, rows: RowBlock, first: int) -> DenseBlock:
+        return RootedBlock(self.design.matrix(rows.frame, rows.n), rows.obs, self.design.predictor_slices)
+
+
+class RootedPath(ChunkedPath):
+    """The engine turns to it by itself, so it is not registered."""
+
+    @classmethod
+    def storage(cls, problem: Problem) -> DenseStorage:
+        return RootedStorage(problem)
+
+    @classmethod
+    def solver(
+        cls, penalties: PenaltySet, gram: Symmetric, aliased: tuple[int, ...] | None = None
+    ) -> QRSolver:
+        return QRSolver(penalties, gram, aliased)

@@ -1,0 +1,7 @@
+"""The Family protocol: `required` has what a plugin must give, and each other file an optional group."""
+
+from gam_core.observations import Derivatives, Observations, Start
+from gam_core.protocols.family.coupled import Baseline, CoupledFamily, HazardFamily
+from gam_core.protocols.family.family import Family
+
+__all__ = ["Baseline", "CoupledFamily", "Derivatives", "Family", "HazardFamily", "Observations", "Start"]

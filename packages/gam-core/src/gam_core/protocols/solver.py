@@ -1,0 +1,75 @@
+"""The linear algebra of `H = X'WX + S`, however a path stores `X'WX`."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from gam_core.arrays import Matrix, Symmetric, to_dense
+
+
+class NotPositiveDefinite(ArithmeticError):
+    """H has no Cholesky factor."""
+
+
+class Factorization(ABC):
+    """A factorized `H = G + S`, where `S = sum_j S_j` and each `S_j` includes its weight.
+
+    Aliased directions are held at zero, so `H^-1` is a generalized inverse. If it was made with
+    `restricted=True`, then `log_det`, `traces`, `trace_products` and `inverse` are those of H on the
+    range space of S, as ML needs; `solve` is always with the whole of H.
+    """
+
+    log_det: float
+
+    @abstractmethod
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        """`H^-1 rhs`, for a vector or a matrix of columns."""
+
+    @abstractmethod
+    def traces(self) -> np.ndarray:
+        """`trace(H^-1 S_j)` for each penalty."""
+
+    @abstractmethod
+    def trace_products(self) -> np.ndarray:
+        """`trace(H^-1 S_j H^-1 S_k)` for each pair of penalties."""
+
+    @abstractmethod
+    def inverse(self) -> Symmetric:
+        """`H^-1`, or at least its entries where H is structurally non-zero."""
+
+    @abstractmethod
+    def sandwich(self) -> Symmetric:
+        """`H^-1 S H^-1`, in the form of `inverse`."""
+
+    @abstractmethod
+    def draw(self, normals: np.ndarray) -> np.ndarray:
+        """Turn (p, m) standard normal values into m columns with covariance `H^-1`."""
+
+    def inverse_block(self, columns: slice, n_coef: int) -> np.ndarray:
+        """A dense diagonal block of `H^-1`."""
+        unit = np.eye(n_coef, columns.stop - columns.start, -columns.start)
+        return self.solve(unit)[columns]
+
+    def row_variances(self, left: Matrix, right: Matrix) -> np.ndarray:
+        """The diagonal of `left H^-1 right'`, for any rows of p columns, dense or sparse."""
+        return np.einsum("ij,ji->i", to_dense(left), self.solve(to_dense(right).T))
+
+
+class Solver(ABC):
+    """Factorizes `G + S` for one set of penalties, and for any `G` of one structure.
+
+    It is made from a first positive semi-definite `G`, in which it finds the unpenalized directions
+    that the data do not determine. `aliased` has, for each, a coefficient of the term that lost it.
+    """
+
+    aliased: tuple[int, ...]
+
+    @abstractmethod
+    def factorize(
+        self, gram: Symmetric, weights: np.ndarray, *, restricted: bool = False, damping: float = 0.0
+    ) -> Factorization:
+        """Factorize with these penalty weights, or raise `NotPositiveDefinite`.
+
+        `damping` adds that multiple of the absolute diagonal of H. The engine passes one `gram`
+        object many times over, so work on it can be cached by identity.
+        """

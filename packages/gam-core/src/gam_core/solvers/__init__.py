@@ -1,0 +1,1 @@
+"""Factorizations of a dense `H = G + S`."""

@@ -1,0 +1,64 @@
+"""Warnings about a finished estimate."""
+
+from gam_core.engine.estimate import Estimate
+from gam_core.engine.mixed.conclusion import on_boundary
+from gam_core.engine.mixed.search import Found
+from gam_core.errors import ConvergenceWarning, warn
+from gam_core.problem import Design
+from jaxgam.design.parametric import ParametricTerm
+from jaxgam.design.random_term import grouped
+
+CLOSE = 1e-3
+
+
+def report_trouble(design: Design, estimate: Estimate) -> None:
+    """Warn of everything about the estimate that a user must not miss."""
+    for term, columns in zip(design.terms, design.term_slices):
+        lost = [j - columns.start for j in estimate.aliased if columns.start <= j < columns.stop]
+        if lost:
+            what = (
+                ", ".join(term.kept_names[j] for j in lost)
+                if isinstance(term, ParametricTerm)
+                else term.label
+            )
+            warn(
+                f"{what}: {len(lost)} unpenalized direction(s) are aliased with earlier terms and are held "
+                "at zero. "
+                "The fit stands, but how these terms share it is arbitrary. Remove the repeated effect."
+            )
+    if not estimate.converged and estimate.gradient < CLOSE:
+        warn(
+            f"The fit did not converge to its tolerance: a gradient of {estimate.gradient:.2g} remains. "
+            "That is close, and in an ill-conditioned model rounding error may allow no better. "
+            "If it will do, state it as control={'tolerance': ...}.",
+            ConvergenceWarning,
+        )
+    elif not estimate.converged:
+        warn(
+            f"The fit did not converge in {estimate.n_iter} iterations (the largest gradient is "
+            f"{estimate.gradient:.2g}). Do not rely on it. Simplify the model, "
+            f"or raise control={{'max_iter': ...}}.",
+            ConvergenceWarning,
+        )
+    if estimate.totals.at_boundary:
+        warn(
+            f"{estimate.totals.at_boundary:,} fitted values are numerically at the edge of their range, "
+            "a sign of "
+            "separation. Some coefficients may have no finite estimate; "
+            "their standard errors and tests mislead.",
+            ConvergenceWarning,
+        )
+
+
+def report_singular(design: Design, found: Found) -> None:
+    """Warn of each random term whose covariance is on the boundary."""
+    criterion = found.point.criterion
+    zero = on_boundary(found)[criterion.in_factors] & criterion.factors.on_diagonal
+    labels = {
+        grouped(design)[t][0].label: None for (t, _, _), flag in zip(criterion.factors.cells, zero) if flag
+    }
+    if labels:
+        warn(
+            f"The fit is singular: in {', '.join(labels)}, a variance is zero or a correlation is perfect. "
+            "The estimates stand, but the data do not support so many random effects."
+        )

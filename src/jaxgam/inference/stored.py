@@ -1,0 +1,23 @@
+"""The small results that need the rows, computed before a model is parted from them."""
+
+from gam_core.protocols.family import HazardFamily
+from jaxgam.fitted.fit import Fit
+from jaxgam.inference import goodness, partial, survival, typical
+from jaxgam.inference.conventions import conventions_of
+
+
+def store_all(fit: Fit) -> None:
+    if fit.training is None:
+        return
+    goodness.row_statistics(fit)
+    goodness.null_deviance(fit)
+    typical.ranges(fit)
+    typical.column_means(fit)
+    typical.columns(fit)
+    partial.store_means(fit)
+    if isinstance(fit.family, HazardFamily):
+        survival.baseline(fit)
+    if fit.family.quadratic:
+        goodness.null_centre(fit)
+    goodness.plain_deviance(fit)
+    conventions_of(fit).store_uncertainty()

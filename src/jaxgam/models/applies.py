@@ -1,0 +1,30 @@
+"""Which members apply to which fits. The others stay callable, but a model does not list them."""
+
+from collections.abc import Callable
+
+from gam_core.protocols.family import HazardFamily
+from jaxgam.fitted.fit import Fit
+
+
+def _may_have_smooths(fit: Fit) -> bool:
+    return not fit.linear and fit.conditional is None
+
+
+NEEDS: dict[str, Callable[[Fit], bool]] = {
+    **dict.fromkeys(("baseline_hazard", "survival"), lambda fit: isinstance(fit.family, HazardFamily)),
+    **dict.fromkeys(
+        ("smooth_estimates", "derivatives", "differences", "concurvity", "k_check"), _may_have_smooths
+    ),
+    **dict.fromkeys(
+        ("edf_", "smoothing_params_", "lambda_strategy_", "lambda_strategy_reason_"), _may_have_smooths
+    ),
+    **dict.fromkeys(("Ve_", "null_deviance_"), lambda fit: fit.conditional is None),
+    **dict.fromkeys(("Vc_", "theta_"), lambda fit: not fit.linear and not fit.is_mixed),
+    **dict.fromkeys(("random_effects", "variance_components"), lambda fit: not fit.linear),
+    **dict.fromkeys(("to_numpyro", "to_stan", "update"), lambda fit: not fit.is_mixed),
+    "correlation_": lambda fit: fit.whitened,
+}
+
+
+def applies(member: str, fit: Fit) -> bool:
+    return member not in NEEDS or NEEDS[member](fit)

@@ -1,0 +1,32 @@
+"""A saved model, as the class that wrote it."""
+
+from dataclasses import replace
+
+from gam_core import InputError
+from jaxgam.annotations import Context, Location
+from jaxgam.models.bam import BAM
+from jaxgam.models.gam import GAM
+from jaxgam.models.gamm import GAMM
+from jaxgam.models.linear import LinearModel
+from jaxgam.models.mixed import MixedModel
+from jaxgam.models.model import Model
+from jaxgam.storage.codec import saveable_class
+from jaxgam.storage.model_file import read_model
+
+CLASSES = {cls._saved_as: cls for cls in (GAM, BAM, LinearModel, MixedModel, GAMM)}
+
+
+def load(path: Location, *, context: Context = None) -> Model:
+    """Open a model that `save` wrote. `context` supplies again any function that its formula calls."""
+    kind, options, fit = read_model(path)
+    cls = CLASSES.get(kind) or saveable_class(kind)
+    if not issubclass(cls, Model):
+        raise InputError(f"{path} is not a jaxgam model, or it is damaged (it holds a {kind}).")
+    if context is not None:
+        options, fit = (
+            {**options, "context": context},
+            replace(fit, variables=fit.variables.with_context(context)),
+        )
+    model = object.__new__(cls)
+    vars(model).update(options, _result=fit)
+    return model

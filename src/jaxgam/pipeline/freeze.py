@@ -1,0 +1,85 @@
+"""Freeze: from parsed formulas and their rows to the terms of one kind of model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gam_core import Family, InputError
+from gam_core.penalties import PenaltySet
+from gam_core.problem import Design
+from jaxgam.annotations import Knots
+from jaxgam.design.build import build_design
+from jaxgam.design.frame import Prepared
+from jaxgam.design.parametric import freeze_parametric
+from jaxgam.design.random_term import freeze_random, grouped, with_random
+
+MAX_CONDITION = 1e4
+
+Freeze = Callable[[Prepared, Family], Design]
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothTerms:
+    """Parametric terms and smooths; and terms such as `(1 | g)` if it takes `random` ones."""
+
+    knots: Knots = None
+    select: bool = False
+    sp: ArrayLike | None = None
+    random: bool = False
+
+    def __call__(self, prepared: Prepared, family: Family) -> Design:
+        formulas, rows, times = prepared.formulas, prepared.rows, prepared.variables.times
+        if not self.random and any(formula.random for formula in formulas):
+            raise InputError("A GAM takes random effects as s(g, bs='re'). For (1 | g), use lmer or glmer.")
+        design = build_design(
+            formulas, rows, family, knots=self.knots, times=times, select=self.select, sp=self.sp
+        )
+        return (
+            with_random(design, [freeze_random(t, rows) for t in formulas[0].random])
+            if self.random
+            else design
+        )
+
+
+@dataclass(frozen=True)
+class LinearTerms:
+    """A QR decomposition of the rows finds the aliased columns, and makes the rest orthonormal."""
+
+    svd: bool
+    on_device: bool
+
+    def __call__(self, prepared: Prepared, family: Family) -> Design:
+        formulas = prepared.formulas
+        if formulas[0].smooths or formulas[0].random:
+            raise InputError("lm and glm take neither smooths nor random effects. Use gam, lmer or glmer.")
+        term = freeze_parametric(formulas[0].parametric, prepared.rows, weighted=True, svd=self.svd)
+        if self.on_device and term.n_coef:
+            R = np.linalg.inv(term.to_user)
+            condition = np.linalg.cond(R / np.linalg.norm(R, axis=0))
+            if term.aliased or condition > MAX_CONDITION:
+                found = "aliased columns" if term.aliased else f"condition number {condition:.2g}"
+                raise InputError(
+                    f"The design is ill-conditioned ({found}), so it is not solved on a device. "
+                    "Leave device= out."
+                )
+        return Design(((term,),), PenaltySet(term.n_coef, (), (), np.zeros(0)))
+
+
+def mixed_terms(prepared: Prepared, family: Family) -> Design:
+    """Fixed effects, and at least one random term."""
+    (formula,), n = prepared.formulas, prepared.rows.n_rows
+    if formula.smooths or not formula.random:
+        raise InputError(
+            "A mixed model needs a term such as (1 | g), and no smooth. For smooths use gamm; "
+            "for neither, lm or glm."
+        )
+    design = SmoothTerms(random=True)(prepared, family)
+    for term, _ in grouped(design):
+        if family.has_scale and term.n_coef >= n:
+            raise InputError(
+                f"{term.label} has {term.n_coef:,} effects for {n:,} rows, so its variance "
+                "cannot be told from the residual's. Remove the term or its slopes."
+            )
+    return design

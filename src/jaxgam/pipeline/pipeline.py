@@ -1,0 +1,103 @@
+"""The one pipeline. Models differ in the parts that they hand it."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from gam_core import Family, InputError
+from gam_core.blas import single_threaded_blas
+from gam_core.engine.estimate import Estimate, Settings, State
+from gam_core.errors import collect_notes
+from gam_core.problem import Design, Problem
+from gam_core.router import Route
+from jaxgam.annotations import Data, PerRow
+from jaxgam.design.parametric import ParametricTerm
+from jaxgam.fitted.extras import CorrelatedErrors
+from jaxgam.fitted.fit import Fit, Training, with_errors
+from jaxgam.fitted.trouble import report_trouble
+from jaxgam.inference.family_check import has_mean
+from jaxgam.inference.stored import store_all
+from jaxgam.inference.typical import describe_columns
+from jaxgam.pipeline.freeze import Freeze
+from jaxgam.pipeline.optimize import Optimize, Task
+from jaxgam.pipeline.progress import progress_bar
+from jaxgam.pipeline.read import Input, Reader
+from jaxgam.pipeline.routing import Routing
+
+
+@dataclass(frozen=True, eq=False)
+class Pipeline:
+    """`errors` are known AR(1) errors. `progress` is the user's choice of a bar."""
+
+    family: Family
+    settings: Settings
+    reader: Reader
+    freeze: Freeze
+    routing: Routing
+    optimize: Optimize
+    progress: bool | str
+    errors: CorrelatedErrors | None = None
+
+    def run(self, data: Data, weights: PerRow, offset: PerRow, start: Fit | None = None) -> Fit:
+        with collect_notes() as notes, ExitStack() as resources:
+            read = self.reader.read(data, weights, offset, self.family, resources)
+            rows = self.routing.rows_for_setup(read.rows)
+            with single_threaded_blas():
+                design = self.freeze(read.prepared._replace(rows=rows), self.family)
+            if not design.n_coef:
+                raise InputError(
+                    "The formula has no terms and no intercept, so there is nothing to estimate."
+                )
+            problem = Problem(design, self.family, rows, self.settings.method, self.routing.options)
+            state = None if start is None else _starting_state(start, design, self.family)
+            with progress_bar(self.progress) as progress:
+                problem, record = with_errors(problem, self.errors), partial(self._record, read)
+                fit = self.optimize(
+                    Task(design, problem, self.settings, self.routing, state, progress, record)
+                )
+            report_trouble(fit.design, fit.estimate)
+            fit = replace(fit, has_mean=has_mean(fit))
+            if read.training.table is None:
+                fit.stored.columns = describe_columns(fit.variables, read.prepared.table, read.prepared.kept)
+            if read.rows is not read.training.rows:  # the workers are about to end
+                store_all(fit)
+        return replace(fit, notes=tuple(notes), training=read.training)
+
+    def _record(self, read: Input, design: Design, estimate: Estimate, chosen: Route) -> Fit:
+        return Fit(
+            formulas=tuple(formula.text for formula in read.prepared.formulas),
+            variables=read.prepared.variables,
+            design=design,
+            family=self.family,
+            settings=self.settings,
+            estimate=estimate,
+            path=chosen.path.name,
+            path_reason=chosen.reason,
+            n_dropped=read.n_dropped,
+            path_options=self.routing.kept_options(chosen.path.name),
+            errors=self.errors,
+            training=Training(read.rows),
+        )
+
+
+def _starting_state(earlier: Fit, design: Design, family: Family) -> State:
+    """An earlier model's estimates, in the internal coefficients of `design`."""
+
+    def layout(terms: Design) -> list[object]:
+        return [t.kept_names if isinstance(t, ParametricTerm) else (t.label, t.n_coef) for t in terms.terms]
+
+    if earlier.family.name != family.name or earlier.family.links != family.links:
+        raise InputError(
+            f"start has another family or link ({earlier.family.name}) than this model ({family.name})."
+        )
+    if layout(earlier.design) != layout(design):
+        raise InputError(
+            f"start has other terms, levels or sizes than this model: {', '.join(earlier.formulas)}."
+        )
+    b = earlier.reported(earlier.estimate.coefficients)
+    for term, columns in zip(design.terms, design.term_slices):
+        if isinstance(term, ParametricTerm) and term.n_coef:
+            b[columns] = np.linalg.solve(term.to_user, b[columns])
+    return earlier.estimate.state._replace(coefficients=b)

@@ -1,0 +1,150 @@
+"""Optimize, for `gamm`: bind the errors' structure, fit by PQL, and average over the random terms."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gam_core import Factor, Family, InputError
+from gam_core.arrays import to_dense
+from gam_core.blas import single_threaded_blas
+from gam_core.engine.driver import Driver
+from gam_core.engine.mixed.conclusion import conclude, uncertainty
+from gam_core.engine.mixed.correlated import CorrelatedCriterion
+from gam_core.engine.mixed.pql import pql
+from gam_core.engine.mixed.search import Found
+from gam_core.engine.mixed.whitening import Whitener, Whitening
+from gam_core.errors import note
+from gam_core.problem import RowBlock
+from jaxgam.correlation import Bound, Correlation
+from jaxgam.design.random_term import cell_of, grouped, runs, with_factors, without_random
+from jaxgam.design.variables import group_key
+from jaxgam.fitted.extras import Averaged, Component, CorrelatedErrors, Stored
+from jaxgam.fitted.fit import Fit
+from jaxgam.fitted.trouble import report_singular
+from jaxgam.inference import mixed_tables
+from jaxgam.inference.components import smooth_components
+from jaxgam.pipeline.optimize import Task
+
+
+@dataclass(frozen=True, eq=False)
+class ByPQL:
+    """`formula` is the user's, without the terms of `random`. `gaussian` is the working model's family."""
+
+    formula: str
+    gaussian: Family
+    structure: Correlation | None
+    positions: Sequence[str]
+    groups: Sequence[str]
+
+    def __call__(self, task: Task) -> Fit:
+        with np.errstate(all="ignore"), single_threaded_blas():
+            return self._fit(task)
+
+    def _fit(self, task: Task) -> Fit:
+        family, rows, design, structure = (
+            task.problem.family,
+            task.problem.rows.sample(),
+            task.design,
+            self.structure,
+        )
+        errors, given = _bind(structure, rows, self.positions, self.groups) if structure else (None, None)
+        held = given if structure and structure.fixed else None
+        starts = (
+            [[]] if errors is None or held is not None else errors.starts if given is None else [list(given)]
+        )
+        if not family.quadratic:
+            note(
+                "The fit is by penalized quasi-likelihood, "
+                "an approximation that is poor for binary data and low counts."
+            )
+
+        def whitener(x: np.ndarray) -> Whitener:
+            return errors.whitener(x if held is None else held) if errors else (lambda rows: rows, 0.0)
+
+        working = replace(task.settings, scale=task.settings.known_scale(family))
+        with Whitening(
+            design, runs(design), rows, self.gaussian, working, task.routing.route, whitener
+        ) as whitening:
+            found = pql(whitening, family, rows.obs, starts, Driver(task.settings, task.progress))
+            criterion = CorrelatedCriterion(whitening, len(starts[0]))
+            V, inner = uncertainty(criterion, found), criterion.inner(found.x)
+            found = found._replace(point=inner.at(found.point.x))
+            estimate, point = conclude(found, inner.context.solver.aliased)
+        eta = whitening.linear_predictor(point.sweep.b) + rows.obs.offset
+        edge = family.at_boundary(rows.obs, eta, np.zeros(0))[rows.obs.weights > 0]
+        estimate = replace(estimate, totals=replace(estimate.totals, at_boundary=int(edge.sum())))
+        for message in whitening.notes:
+            note(message)
+        report_singular(design, found)
+        assert whitening.route is not None
+        fit = _average(
+            task.record(with_factors(design, point.triangles), estimate, whitening.route), found, V
+        )
+        if errors is not None:
+            values = errors.natural(criterion.split(found.x)[1] if held is None else held)
+            fit = replace(fit, errors=CorrelatedErrors(type(structure).__name__, errors.names, tuple(values)))
+        return replace(fit, formulas=(self.formula,))
+
+
+def _bind(
+    structure: Correlation, block: RowBlock, positions: Sequence[str], groups: Sequence[str]
+) -> tuple[Bound, np.ndarray | None]:
+    """The structure on these rows, and its `value` on the working scale."""
+    frame = block.frame
+    if any(isinstance(frame[name], Factor) or frame[name].ndim > 1 for name in positions):
+        raise InputError(
+            f"The correlation's covariates ({', '.join(positions)}) must be numbers. Groups go after the bar."
+        )
+    if not block.obs.weights.all():
+        raise InputError("With a correlation structure, every weight must be positive. Drop those rows.")
+    cells = (
+        cell_of(frame, groups, [frame[group_key(g)].levels for g in groups]) if groups else np.zeros(block.n)
+    )
+    codes = np.unique(cells, return_inverse=True)[1]
+    if codes.max() + 1 == block.n:
+        raise InputError(
+            "No group of the correlation structure has two rows, so there is nothing to correlate."
+        )
+    errors = structure.bind(codes, np.array([frame[name] for name in positions]).reshape(-1, block.n).T)
+    if structure.value is None and not structure.fixed:
+        return errors, None
+    try:
+        x = errors.working(np.array(structure.value, dtype=float).reshape(len(errors.names)))
+    except (TypeError, ValueError):
+        x = np.array([np.nan])
+    if not np.isfinite(x).all():
+        raise InputError(
+            f"The correlation's value must give {' and '.join(errors.names)} within range, "
+            f"not {structure.value!r}."
+        )
+    return errors, x
+
+
+def _average(joint: Fit, found: Found, V: np.ndarray) -> Fit:
+    """Integrate out the random effects: the Gram matrix of the rest becomes its Schur complement."""
+    design, estimate, terms = (
+        without_random(joint.design),
+        joint.estimate,
+        [t for t, _ in grouped(joint.design)],
+    )
+    p, penalties, gram, modes = design.n_coef, design.penalties, estimate.gram, None
+    if terms:
+        border = to_dense(gram[:, :p])
+        gram = border[:p] - border.T @ joint.factorize(tuple(range(p))).solve(border)
+        table = mixed_tables.conditional_modes(joint)
+        modes = {name: v.to_numpy(float if v.dtype.kind == "f" else str) for name, v in table.items()}
+    b, sp = estimate.coefficients[:p], estimate.sp[: len(penalties.names)]
+    fit = replace(joint, design=design, estimate=replace(estimate, coefficients=b, sp=sp, gram=gram))
+
+    smooths, free = smooth_components(fit), np.flatnonzero(np.isnan(penalties.fixed))
+    components = [Component(*parts) for parts in smooths.values()]
+    components += mixed_tables.components(joint) + mixed_tables.residual_component(fit)
+    in_scale = np.eye(len(V) - len(free))[-1]
+    slopes = np.array([np.append(-1.0 * (free == j), in_scale) / 2 for j in smooths]).reshape(-1, len(V))
+    errors = np.append(
+        np.sqrt((slopes @ V * slopes).sum(axis=1)), mixed_tables.log_sd_errors(terms, found, V)
+    )
+    n_parameters = len(found.x) + p - penalties.rank + (not fit.scale_known)
+    averaged = Averaged(tuple(terms), modes, tuple(components), n_parameters)
+    return replace(fit, averaged=averaged, stored=Stored(log_sd_errors=errors))

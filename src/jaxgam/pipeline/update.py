@@ -1,0 +1,182 @@
+"""A fit that has also seen more rows, on the same bases."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from gam_core import InputError
+from gam_core.engine.curvature import measure_curvature
+from gam_core.engine.earlier_rows import WithEarlierRows, expand_loss
+from gam_core.engine.estimate import Estimate
+from gam_core.engine.fit import fit as run_engine
+from gam_core.errors import collect_notes, note
+from gam_core.problem import Design, MemoryRows, RowBlock, Rows
+from gam_core.router import Route
+from jaxgam.annotations import Data, PerRow
+from jaxgam.data.containers import open_data
+from jaxgam.data.source import Source
+from jaxgam.design.file_rows import FileRows, survey_variables
+from jaxgam.design.frame import Prepared
+from jaxgam.fitted.extras import ColumnSummary, RowStatistics, Span, Stored
+from jaxgam.fitted.fit import Fit, Training
+from jaxgam.fitted.trouble import report_trouble
+from jaxgam.inference import typical
+from jaxgam.inference.goodness import (
+    gaussian_log_likelihood,
+    null_centre,
+    null_deviance,
+    null_has_constant,
+)
+from jaxgam.pipeline.optimize import Task, as_glm
+from jaxgam.pipeline.pipeline import Pipeline
+from jaxgam.pipeline.progress import progress_bar
+from jaxgam.pipeline.routing import Routing
+
+
+class ChainedRows(Rows):
+    """The rows of `first`, and then those of `second`."""
+
+    def __init__(self, first: Rows, second: Rows) -> None:
+        self._parts, self.n_rows = (first, second), first.n_rows + second.n_rows
+
+    @property
+    def in_memory(self) -> bool:
+        return all(part.in_memory for part in self._parts)
+
+    def blocks(self, size: int) -> Iterator[RowBlock]:
+        if size >= self.n_rows and self.in_memory:
+            return iter([self.sample()])
+        return (block for part in self._parts for block in part.blocks(size))
+
+    def sample(self) -> RowBlock:
+        return self._parts[0].sample().join(self._parts[1].sample())
+
+
+def _read(
+    fit: Fit, data: Data, weights: PerRow, offset: PerRow, series: PerRow, missing: str
+) -> tuple[Prepared, int]:
+    """The new rows, and how many were dropped."""
+    variables, source = fit.variables, open_data(data)
+    if isinstance(source, Source) and not source.small and weights is None and offset is None:
+        survey = survey_variables(variables, (), missing, source)
+        if not survey.n_complete:
+            raise InputError("The new data has no complete row.")
+        table = survey.sample()
+        block, kept = variables.row_block(table, fit.family)
+        rows = FileRows(source, variables, fit.family, survey.n_complete, block, {})
+        return Prepared((), variables, rows, table, kept), survey.n_read - survey.n_complete
+    table = source.read([*variables.inputs, *(n for n in (weights, offset, series) if isinstance(n, str))])
+    if not table.n_rows:
+        raise InputError("The new data has no complete row.")
+    block, kept = variables.row_block(table, fit.family, weights, offset)
+    if not block.obs.weights.any() or (missing == "raise" and not kept.all()):
+        raise InputError("The new data has missing values (NaN), or no complete row of positive weight.")
+    return Prepared((), variables, MemoryRows(*block), table, kept), int((~kept).sum())
+
+
+def updated(
+    pipeline: Pipeline, old: Fit, data: Data, weights: PerRow, offset: PerRow, ar_start: PerRow
+) -> Fit:
+    """See `GAM.update`."""
+    if old.training is None and not old.family.quadratic:
+        raise InputError(
+            f"Only a Gaussian model can be updated without its rows. Save a {old.family.name} model "
+            "with keep_data=True, or fit all the rows with start=."
+        )
+    if ar_start is None and not isinstance(pipeline.reader.ar_start, str | None):
+        raise InputError("The fit was given ar_start as an array. Give ar_start= for these rows too.")
+    if ar_start is not None and old.errors is None:
+        raise InputError("ar_start has no effect on a model without rho.")
+    reader = pipeline.reader if ar_start is None else replace(pipeline.reader, ar_start=ar_start)
+    with collect_notes() as notes:
+        prepared, dropped = _read(old, data, weights, offset, reader.ar_start, reader.missing)
+        rows, stored = reader.mark_series(prepared), Stored(columns=_widen(old, prepared))
+        fit = replace(old, stored=stored, n_dropped=old.n_dropped + dropped, training=Training(rows))
+        note("The model was updated with more rows. Its knots and centring are those of the first fit.")
+        if old.family.quadratic:
+            fit = _from_statistics(pipeline.routing, old, fit)
+        else:
+            fit = _refit(pipeline, replace(fit, training=Training(ChainedRows(old.rows, rows))))
+        report_trouble(fit.design, fit.estimate)
+    return replace(fit, notes=tuple(notes))
+
+
+def _record(fit: Fit, design: Design, estimate: Estimate, chosen: Route) -> Fit:
+    return replace(fit, design=design, estimate=estimate, path=chosen.path.name, path_reason=chosen.reason)
+
+
+def _refit(pipeline: Pipeline, fit: Fit) -> Fit:
+    with progress_bar(pipeline.progress) as progress:
+        start, record = fit.estimate.state, partial(_record, fit)
+        return pipeline.optimize(
+            Task(fit.design, fit.problem(), fit.settings, pipeline.routing, start, progress, record)
+        )
+
+
+def _widen(old: Fit, new: Prepared) -> dict[str, ColumnSummary]:
+    more = typical.describe_columns(old.variables, new.table, new.kept)
+    pairs = {name: (own, more[name].span) for name, own in typical.columns(old).items() if name in more}
+    return {
+        name: replace(own, span=_span(own.span, span)) if own.span and span else own
+        for name, (own, span) in pairs.items()
+    }
+
+
+def _span(a: Span, b: Span) -> Span:
+    return min(a[0], b[0]), max(a[1], b[1])
+
+
+def _from_statistics(routing: Routing, old: Fit, new: Fit) -> Fit:
+    """`new` has the new rows alone. The old ones are not read."""
+    problem, settings = new.problem(), new.settings
+    chosen = routing.route(problem)
+    with chosen.path(problem) as path:
+        both = WithEarlierRows(path, old.estimate, old.design.penalties)
+        estimate = run_engine(problem, both, settings, old.estimate.state)
+        for message in path.notes():
+            note(message)
+        if settings.criterion.marginal:
+            new.stored.curvature = measure_curvature(problem, both, settings, estimate)
+    fit = _record(new, new.design, estimate, chosen)
+    fit = as_glm(fit) if fit.linear else fit
+    if old.training is not None and old.rows.in_memory and old.errors is None:
+        return replace(fit, training=Training(ChainedRows(old.rows, new.rows)))
+    if fit.errors is not None:
+        note("The earlier rows are not kept, so the deviances and R-squared are those of the whitened rows.")
+    return replace(fit, stored=_stored_without_rows(old, fit), training=None)
+
+
+def _stored_without_rows(old: Fit, fit: Fit) -> Stored:
+    """`fit` has the new rows alone. An intercept is the first coefficient, so the Gram matrix then holds
+    the null model and the column sums.
+    """
+    estimate, penalties, totals = fit.estimate, fit.design.penalties, fit.estimate.totals
+    null, gradient = expand_loss(estimate, penalties, np.zeros(penalties.n_coef))
+    (w1, m1), (w2, m2), term = null_centre(old), null_centre(fit), fit.parametric[0][0]
+    if term.has_intercept:
+        first = np.eye(1, penalties.n_coef)[0]
+        sums = estimate.gram @ first
+        null = expand_loss(estimate, penalties, -gradient[0] / sums[0] * first)[0]
+        means = sums / sums[0] * term.whiten[0, 0]
+    else:
+        share = old.estimate.totals.n / totals.n
+        means = share * typical.column_means(old) + (1 - share) * typical.column_means(fit)
+        if null_has_constant(fit):
+            null = (null_deviance(old) + null_deviance(fit) + w1 * w2 / (w1 + w2) * (m1 - m2) ** 2) / 2
+            null = np.nan if fit.errors else null
+    r_squared = 1 - totals.deviance / fit.residual_df / (2 * null / (totals.n - 1))
+    statistics = RowStatistics(gaussian_log_likelihood(fit), float(r_squared), hash(totals.deviance))
+    ranges = typical.ranges(fit)
+    return replace(
+        fit.stored,
+        null_deviance=float(2 * null),
+        row_statistics=statistics,
+        null_centre=(w1 + w2, (w1 * m1 + w2 * m2) / (w1 + w2)),
+        column_means=means,
+        plain_deviance=totals.deviance,
+        ranges={
+            name: _span(own, ranges[name]) for name, own in typical.ranges(old).items() if name in ranges
+        },
+    )

@@ -1,0 +1,1 @@
+"""The saved model. docs/model-file.md describes the format."""

@@ -1,0 +1,69 @@
+"""Documents of older formats, rewritten as the current one. It works on JSON alone, and names no class."""
+
+from typing import Any, TypeAlias
+
+Json: TypeAlias = Any
+
+MODELS = {"GAM": "gam", "BAM": "bam", "LinearModel": "linear", "MixedModel": "mixed", "GAMM": "gamm"}
+RECORDS = {
+    "jaxgam.Fit": "fit",
+    "jaxgam.Variables": "variables",
+    "jaxgam.ColumnType": "column type",
+    "jaxgam.ParametricTerm": "parametric term",
+    "jaxgam.Coding": "coding",
+    "jaxgam.SmoothTerm": "smooth term",
+    "jaxgam.GroupedTerm": "random term",
+    "jaxgam.RowStatistics": "row statistics",
+    "gam_core.Design": "design",
+    "gam_core.PenaltySet": "penalties",
+    "gam_core.PenaltyBlock": "penalty block",
+    "gam_core.Settings": "settings",
+    "gam_core.Estimate": "estimate",
+    "gam_core.Totals": "totals",
+    "gam_core.Curvature": "curvature",
+    **{
+        f"jaxgam.cor{name}": f"cor{name}"
+        for name in ("AR1", "CAR1", "CompSymm", "Exp", "Gaus", "Spher", "Matern")
+    },
+}
+STORED = (
+    "row_statistics null_deviance null_centre plain_deviance ranges column_means "
+    "baseline curvature log_sd_errors"
+)
+
+
+def from_version_1(document: dict[str, Json]) -> dict[str, Json]:
+    """Version 1 named Python classes, and kept a fit's extras in one dict, `memo`."""
+    objects = [
+        {"record": RECORDS[own["class"]], "fields": own["fields"]} if own.get("class") in RECORDS else own
+        for own in document["objects"]
+    ]
+
+    def add(record: str, fields: dict[str, Json]) -> Json:
+        objects.append({"record": record, "fields": fields})
+        return {"object": len(objects) - 1}
+
+    fit, options = objects[document["fit"]["object"]]["fields"], dict(document["options"]["dict"])
+    memo = dict(fit.pop("memo")["dict"])
+    columns = [[name, add("column summary", dict(own["dict"]))] for name, own in memo["columns"]["dict"]]
+    stored = {name: memo[name] for name in STORED.split() if name in memo}
+    fit["stored"] = add("stored results", stored | {"columns": {"dict": columns}})
+    fit |= {name: memo[name] for name in ("path_options", "linear") if name in memo}
+    if "correlation" in memo:
+        structure, *names = memo.get("structure", {"tuple": ["corAR1", "rho"]})["tuple"]
+        errors = {"structure": structure, "names": {"tuple": names}, "values": memo["correlation"]}
+        fit["errors"] = add("correlated errors", errors)
+    if "mixed" in memo:
+        fit["conditional"] = add(
+            "conditional effects", {"optimum": memo["mixed"], "joint": bool(options["nAGQ"])}
+        )
+    if "components" in memo:
+        components = [add("variance component", dict(own["dict"])) for own in memo["components"]]
+        averaged = {"terms": {"tuple": []}, "modes": memo.get("modes"), "components": {"tuple": components}}
+        fit["averaged"] = add("averaged effects", averaged | {"n_parameters": memo["n_parameters"]})
+    model = MODELS.get(document["model"].removeprefix("jaxgam."), document["model"])
+    return document | {"version": 2, "model": model, "objects": objects}
+
+
+MIGRATIONS = {1: from_version_1}
+"""By the version that each reads. It returns the next."""

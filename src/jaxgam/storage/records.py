@@ -1,0 +1,84 @@
+"""The format's own names for jaxgam's records and their fields.
+
+A field is written `name`, or `name=attribute` where the class calls it something else. So renaming a class
+or an attribute changes this table, and no file.
+"""
+
+from typing import NamedTuple
+
+from gam_core.engine.estimate import Curvature, Estimate, Settings, Totals
+from gam_core.penalties import PenaltyBlock, PenaltySet
+from gam_core.problem import Design
+from jaxgam import correlation
+from jaxgam.design.parametric import Coding, ParametricTerm
+from jaxgam.design.random_term import GroupedTerm
+from jaxgam.design.smooth_term import SmoothTerm
+from jaxgam.design.variables import ColumnType, Variables
+from jaxgam.fitted import extras
+from jaxgam.fitted.fit import Fit
+
+
+class Record(NamedTuple):
+    """`unsaved` are the attributes that a loaded model lacks."""
+
+    cls: type
+    spelling: str
+    unsaved: tuple[str, ...] = ()
+
+    @property
+    def attributes(self) -> dict[str, str]:
+        """By their saved names."""
+        return {field.partition("=")[0]: field.rpartition("=")[2] for field in self.spelling.split()}
+
+
+RECORDS = {
+    "fit": Record(
+        Fit,
+        "formulas variables design family settings estimate path path_reason n_dropped notes path_options "
+        "linear has_mean errors conditional averaged stored",
+        ("training",),
+    ),
+    "variables": Record(
+        Variables, "names responses offsets offset weights columns memory levels widths times", ("context",)
+    ),
+    "column type": Record(ColumnType, "kind unit levels ordered text typed padded"),
+    "design": Record(Design, "predictors penalties"),
+    "parametric term": Record(
+        ParametricTerm, "label variables n_coef codings suffix names kept shift whiten"
+    ),
+    "coding": Record(Coding, "variable kind suffixes matrix"),
+    "smooth term": Record(
+        SmoothTerm, "label smooth covariates by by_level constraint n_coef nonzeros penalty_scales"
+    ),
+    "random term": Record(GroupedTerm, "label group levels cells effects factor"),
+    "penalties": Record(PenaltySet, "n_coef blocks names fixed"),
+    "penalty block": Record(PenaltyBlock, "start penalties parameters"),
+    "settings": Record(Settings, "method optimizer gamma scale tolerance max_iter"),
+    "estimate": Record(
+        Estimate,
+        "coefficients sp theta scale score gram aliased totals converged n_iter gradient strategy "
+        "strategy_reason root",
+    ),
+    "totals": Record(Totals, "n deviance pearson skew at_boundary log_weights"),
+    "correlated errors": Record(extras.CorrelatedErrors, "structure names values"),
+    "conditional effects": Record(extras.Conditional, "optimum=x joint"),
+    "averaged effects": Record(extras.Averaged, "terms modes components n_parameters"),
+    "variance component": Record(extras.Component, "group term std_dev correlations"),
+    "stored results": Record(
+        extras.Stored,
+        "row_statistics null_deviance null_centre plain_deviance ranges columns column_means means_at "
+        "baseline curvature log_sd_errors variance_slopes",
+    ),
+    "row statistics": Record(extras.RowStatistics, "log_likelihood r_squared fingerprint"),
+    "column summary": Record(extras.ColumnSummary, "typical levels range=span"),
+    "curvature": Record(Curvature, "hessian slopes exact"),
+    "variance slopes": Record(extras.VarianceSlopes, "fixed groups residual"),
+    "corAR1": Record(correlation.corAR1, "value form fixed"),
+    "corCAR1": Record(correlation.corCAR1, "value form fixed"),
+    "corCompSymm": Record(correlation.corCompSymm, "value form fixed"),
+    "corExp": Record(correlation.corExp, "value form fixed nugget"),
+    "corGaus": Record(correlation.corGaus, "value form fixed nugget"),
+    "corSpher": Record(correlation.corSpher, "value form fixed nugget"),
+    "corMatern": Record(correlation.corMatern, "value form fixed nugget nu"),
+}
+NAMES = {record.cls: name for name, record in RECORDS.items()}
