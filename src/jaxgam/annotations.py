@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, TypeAlias
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from gam_core import Family
@@ -21,7 +22,8 @@ Data: TypeAlias = "InMemory | pl.LazyFrame | pyarrow.dataset.Dataset | Location 
 NewData: TypeAlias = "Data | None"
 """None stands for the rows of the fit."""
 
-PerRow: TypeAlias = "str | ArrayLike | None"
+Values: TypeAlias = "np.ndarray | pd.Series | Sequence[float]"
+PerRow: TypeAlias = "str | Values | None"
 """A column's name, or a value for each row."""
 
 Labels: TypeAlias = str | Iterable[str] | None
@@ -32,4 +34,4 @@ Context: TypeAlias = Mapping[str, object] | None
 Control: TypeAlias = Mapping[str, float] | None
 
 Axes: TypeAlias = "axes.Axes"
-Drawn: TypeAlias = "tuple[figure.Figure, Sequence[axes.Axes]]"
+Drawn: TypeAlias = "tuple[figure.Figure, np.ndarray]"

@@ -7,9 +7,10 @@ determinant of their correlation.
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.special import expit, gammaln, kve, logit
 
@@ -40,7 +41,7 @@ class Bound(ABC):
 class Correlation(ABC):
     """`value` is where the parameters start, or stay if `fixed`. `form` is `~ positions | groups`."""
 
-    value: Any = None
+    value: ArrayLike | None = None
     form: str = "~1"
     fixed: bool = False
 

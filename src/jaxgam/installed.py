@@ -1,6 +1,6 @@
 """The list of installed plugins."""
 
-from typing import Any
+import pandas as pd
 
 from gam_core import registry
 from gam_core.registry import KINDS
@@ -11,8 +11,6 @@ def plugin_rows() -> list[tuple[str, str, str]]:
     return [(entry.kind, entry.name, entry.package) for kind in KINDS for entry in registry.entries(kind)]
 
 
-def plugins() -> Any:
+def plugins() -> pd.DataFrame:
     """A DataFrame with the `kind`, `name` and `package` of each smooth, family, link, penalty and path."""
-    import pandas as pd
-
     return pd.DataFrame(plugin_rows(), columns=["kind", "name", "package"])

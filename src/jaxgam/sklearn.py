@@ -1,14 +1,16 @@
 """scikit-learn estimators. They need the extra `sklearn`."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike, DTypeLike
 
 from gam_core import InputError
 from gam_core.problem import MemoryRows
 from gam_core.registry import install_hint
+from jaxgam.annotations import FamilyLike
 from jaxgam.data.containers import open_data
 from jaxgam.fitted.fit import Training
 from jaxgam.models.gam import GAM
@@ -35,7 +37,7 @@ class _Estimator(BaseEstimator):
     select: bool
     gamma: float
 
-    def _table(self, X: Any, reset: bool) -> pd.DataFrame:
+    def _table(self, X: pd.DataFrame, reset: bool) -> pd.DataFrame:
         """X with named columns. A data frame keeps its types; the columns of an array are x0, x1, ..."""
         if hasattr(X, "columns"):
             validate_data(self, X, reset=reset, skip_check_array=True)
@@ -49,15 +51,20 @@ class _Estimator(BaseEstimator):
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])
         return table.set_axis(list(names), axis=1)
 
-    def _target(self, y: Any, table: pd.DataFrame, dtype: Any) -> np.ndarray:
+    def _target(self, y: ArrayLike, table: pd.DataFrame, dtype: DTypeLike | None) -> np.ndarray:
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
-        y = column_or_1d(check_array(y, ensure_2d=False, dtype=dtype, input_name="y"), warn=True)
-        check_consistent_length(table, y)
-        return y
+        target = column_or_1d(check_array(y, ensure_2d=False, dtype=dtype, input_name="y"), warn=True)
+        check_consistent_length(table, target)
+        return target
 
     def _fit_model(
-        self, table: pd.DataFrame, y: np.ndarray, weights: Any, family: Any, n_predictors: int = 1
+        self,
+        table: pd.DataFrame,
+        y: np.ndarray,
+        weights: np.ndarray | None,
+        family: FamilyLike,
+        n_predictors: int = 1,
     ) -> None:
         if weights is not None:
             repeats = (weights % 1 == 0).all() and weights.sum() <= _MAX_REPEATED
@@ -106,15 +113,15 @@ class _Estimator(BaseEstimator):
                 terms.append(quoted)
         return " + ".join(terms) or "1"
 
-    def _predict(self, X: Any, pred_type: str = "response") -> np.ndarray:
+    def _predict(self, X: "ArrayLike | pd.DataFrame", pred_type: str = "response") -> np.ndarray:
         check_is_fitted(self, "model_")
-        values = self.model_.predict(self._table(X, reset=False), pred_type)
+        values = np.asarray(self.model_.predict(self._table(X, reset=False), pred_type))
         if np.isnan(values).any():
             raise InputError("X has missing values (NaN) in columns that the model uses. Impute them first.")
         return values
 
 
-def _weights(sample_weight: Any, y: np.ndarray) -> np.ndarray | None:
+def _weights(sample_weight: ArrayLike | None, y: np.ndarray) -> np.ndarray | None:
     if sample_weight is None:
         return None
     weights = _check_sample_weight(sample_weight, y, dtype=np.float64, ensure_non_negative=True)
@@ -140,7 +147,7 @@ class GAMRegressor(RegressorMixin, _Estimator):
         self,
         formula: str | None = None,
         *,
-        family: Any = "gaussian",
+        family: FamilyLike = "gaussian",
         method: str = "REML",
         k: int = 10,
         select: bool = False,
@@ -149,7 +156,9 @@ class GAMRegressor(RegressorMixin, _Estimator):
         self.formula, self.family, self.method = formula, family, method
         self.k, self.select, self.gamma = k, select, gamma
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(
+        self, X: "ArrayLike | pd.DataFrame", y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> Self:
         """Fit to the columns of X. Whole `sample_weight`s that sum to a million or less repeat their rows.
 
         Any others are prior weights, which differ from repeats only in how a scale is estimated.
@@ -159,7 +168,7 @@ class GAMRegressor(RegressorMixin, _Estimator):
         self._fit_model(table, y, _weights(sample_weight, y), self.family)
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: "ArrayLike | pd.DataFrame") -> np.ndarray:
         """The expected response."""
         return self._predict(X)
 
@@ -178,7 +187,9 @@ class GAMClassifier(ClassifierMixin, _Estimator):
     ) -> None:
         self.formula, self.method, self.k, self.select, self.gamma = formula, method, k, select, gamma
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(
+        self, X: "ArrayLike | pd.DataFrame", y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> Self:
         """Fit to the columns of X. `sample_weight` counts repeats of a row."""
         table = self._table(X, reset=True)
         y = self._target(y, table, None)
@@ -192,17 +203,17 @@ class GAMClassifier(ClassifierMixin, _Estimator):
         self.classes_ = classes
         return self
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: "ArrayLike | pd.DataFrame") -> np.ndarray:
         """Log odds against the first class: one column a class, or a vector for two classes."""
         eta = self._predict(X, "link")
         return eta if eta.ndim == 1 else np.column_stack([np.zeros(len(eta)), eta])
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: "ArrayLike | pd.DataFrame") -> np.ndarray:
         """The probability of each of `classes_`."""
         p = self._predict(X)
         return np.column_stack([1 - p, p]) if p.ndim == 1 else p
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: "ArrayLike | pd.DataFrame") -> np.ndarray:
         """The most probable class."""
         most_probable = self.predict_proba(X).argmax(axis=1)
         return self.classes_[most_probable]

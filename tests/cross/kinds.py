@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import jaxgam
-from models import FAMILIES, of_family
+from catalogue import FAMILIES, of_family
 from recorded import table
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxgam
-from models import FAMILIES
+from catalogue import FAMILIES
 from recorded import table
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxgam.GAMWarning")

@@ -9,11 +9,11 @@ import pytest
 
 import jaxgam
 import manual
+from catalogue import assert_same_fit
 from distributed.cluster import local_ray
 from gam_core.testing import check
 from gam_distributed.manifest import Manifest
 from gam_distributed.ray_path import RayPath
-from models import assert_same_fit
 from recorded import table
 
 pytestmark = pytest.mark.ray

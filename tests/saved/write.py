@@ -10,10 +10,11 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import jaxgam
+from catalogue import CONTEXT, FAMILIES, SMOOTHS, of_family
 from jaxgam.correlation import corExp
 from jaxgam.storage.model_file import VERSION
-from models import CONTEXT, FAMILIES, SMOOTHS, of_family
 from recorded import table
+from saved.names import saved_names
 
 data, folder = table(), Path(__file__).parent / f"v{VERSION}"
 folder.mkdir()
@@ -34,6 +35,8 @@ models |= {
     "lmer": jaxgam.lmer("mixed ~ x + (u | g)", data),
     "glmer": jaxgam.glmer("mixed_count ~ x + (1 | g/f)", data, "poisson"),
     "gamm": jaxgam.gamm("serial ~ s(x)", data, random="list(g=~1)", correlation=corExp(form="~t")),
+    "qr": jaxgam.gam("y ~ s(x, k=20) + s(z, k=20)", data[:30], sp=[1e-16] * 2, scale=1),
+    "script": jaxgam.lm("y ~ C(f, contr.sum) + poly(x, z, degree=2) + I(v - median(v))", data),
 }
 answers = {}
 for name, model in models.items():
@@ -43,3 +46,4 @@ for name, model in models.items():
         "edf": model.edf_total_,
     }
 (folder / "answers.json").write_text(json.dumps(answers) + "\n")
+(folder / "names.json").write_text(json.dumps(saved_names()) + "\n")

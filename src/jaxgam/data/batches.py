@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
@@ -11,6 +11,9 @@ from jaxgam.data.locations import same_file
 from jaxgam.data.source import Place, Source
 from jaxgam.data.table import Table
 from jaxgam.values.arrow import to_frame, visible_names
+
+if TYPE_CHECKING:
+    import polars as pl
 
 
 def arrow_table(table: pa.Table | pa.RecordBatch, schema: pa.Schema | None = None) -> Table:
@@ -37,7 +40,7 @@ def _numbered(
 class ArrowDataset(Source):
     """A `pyarrow.dataset.Dataset`, with its own schema, partitioning and filter."""
 
-    dataset: Any
+    dataset: "pa.dataset.Dataset"
 
     @property
     def names(self) -> list[str]:
@@ -65,7 +68,7 @@ class ArrowDataset(Source):
 class LazyFrame(Source):
     """A polars query. Each pass runs it again, for the wanted columns alone."""
 
-    query: Any
+    query: "pl.LazyFrame"
 
     @property
     def names(self) -> list[str]:
@@ -94,7 +97,7 @@ class LazyFrame(Source):
         return _numbered("the lazy frame", tables, (polars.exceptions.PolarsError, OSError))
 
 
-def _converted(frame: Any) -> Table:
+def _converted(frame: "pl.DataFrame") -> Table:
     held = [column for column in frame if str(column.dtype) not in ("Object", "Int128", "UInt128")]
     written = {column.name: column.to_arrow() for column in held}
     return Table(Table(frame.to_dict(), frame.height).to_pandas(), frame.height, written=written)

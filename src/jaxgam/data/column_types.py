@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -35,7 +35,13 @@ class TextColumn:
     Once it has been read as dates, `dayfirst` is the order that its cells showed, if they showed one.
     """
 
-    def __init__(self, name: str, written: Any, where: Callable[[int], str], unmarked: Any = None) -> None:
+    def __init__(
+        self,
+        name: str,
+        written: pa.ChunkedArray,
+        where: Callable[[int], str],
+        unmarked: "pa.ChunkedArray | None" = None,
+    ) -> None:
         self.name, self._written, self._where = name, written, where
         self.dayfirst: bool | None = None
         self._cells = written if unmarked is None else unmarked
@@ -91,7 +97,7 @@ class TextColumn:
         codes, texts = own._distinct
         return pd.Series(np.array([None if t in MISSING_ANYWHERE else t for t in texts], dtype=object)[codes])
 
-    def interpret(self, decimal: str | None, stated: bool, dayfirst: bool | None) -> Any:
+    def interpret(self, decimal: str | None, stated: bool, dayfirst: bool | None) -> "np.ndarray | pd.Series":
         """The typed column. `decimal` is the file's mark; unless `stated`, a column may overrule it."""
         if decimal == "." and self.plain is not None:
             return self.plain
@@ -117,14 +123,14 @@ class TextColumn:
             else self.as_text()
         )
 
-    def _as_numbers(self, numbers: np.ndarray) -> Any:
+    def _as_numbers(self, numbers: np.ndarray) -> "np.ndarray | pd.Series":
         """Whole numbers keep every digit. Those with leading zeros keep them too, as identifiers must."""
         (codes, texts), present = self._distinct, self._present
         digits = [text for text, known in zip(texts, present) if known]
         if not all(text.lstrip("+-").isdecimal() for text in digits):
             return numbers[codes]
         if any(map(is_padded, digits)):
-            spell: Callable[[str], Any] = Digits
+            spell: Callable[[str], object] = Digits
         elif not is_wide(numbers):
             return numbers[codes].astype(np.int64 if present.all() else float)
         else:
@@ -134,7 +140,7 @@ class TextColumn:
             return values.astype(np.int64)[codes] if present.all() else pd.array(values, "Int64")[codes]
         return pd.Series(values[codes], dtype=object)
 
-    def _as_dates(self, dayfirst: bool | None) -> Any:
+    def _as_dates(self, dayfirst: bool | None) -> "np.ndarray | pd.Series":
         codes, texts = self._distinct
         options = [read_dates(texts, order) for order in ((True, False) if dayfirst is None else (dayfirst,))]
         dates = max(options, key=lambda found: found.notna().sum())

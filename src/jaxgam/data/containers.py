@@ -3,13 +3,17 @@
 from collections import Counter
 from collections.abc import Collection, Mapping
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from gam_core import InputError
+from jaxgam.annotations import Data
 from jaxgam.data.source import Source
 from jaxgam.data.table import Table
+
+if TYPE_CHECKING:
+    import polars as pl
 
 
 def open_data(data: Any) -> Table | Source:
@@ -29,13 +33,13 @@ def open_data(data: Any) -> Table | Source:
     return (opener and opener(data)) or _from_other(data)
 
 
-def as_table(data: Any, wanted: Collection[str]) -> Table:
+def as_table(data: Data, wanted: Collection[str]) -> Table:
     """The rows in memory, for use at once. Only the `wanted` columns are sure to be there."""
     opened = open_data(data)
     return opened if isinstance(opened, Table) else opened.read(wanted)
 
 
-def _from_mapping(data: Mapping[Any, Any]) -> Table:
+def _from_mapping(data: Mapping[str, Any]) -> Table:
     """A single value stands for a column of it."""
     sized = {
         key: v
@@ -46,7 +50,7 @@ def _from_mapping(data: Mapping[Any, Any]) -> Table:
     return Table({key: sized.get(key) if key in sized else [value] * n for key, value in data.items()}, n)
 
 
-def _from_arrow(data: Any) -> Table | Source | None:
+def _from_arrow(data: Data) -> Table | Source | None:
     import pyarrow as pa
 
     from jaxgam.data.batches import ArrowDataset
@@ -66,7 +70,7 @@ def _from_arrow(data: Any) -> Table | Source | None:
     return Table(columns, table.num_rows, repeated)
 
 
-def _from_polars(data: Any) -> Table | Source | None:
+def _from_polars(data: "pl.DataFrame | pl.LazyFrame") -> Table | Source | None:
     from jaxgam.data.batches import LazyFrame
 
     if hasattr(data, "collect"):
@@ -74,7 +78,7 @@ def _from_polars(data: Any) -> Table | Source | None:
     return Table(data.to_dict(), data.height) if hasattr(data, "height") else None
 
 
-def _from_other(data: Any) -> Table | Source:
+def _from_other(data: Data) -> Table | Source:
     """Any other frame that narwhals knows is computed whole."""
     import narwhals
 

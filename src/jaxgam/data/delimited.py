@@ -8,7 +8,9 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import pyarrow as pa
 
 from gam_core import InputError, warn
 
@@ -40,10 +42,10 @@ class Cells(NamedTuple):
     """
 
     names: list[str]
-    columns: list[Any]
+    columns: list[pa.ChunkedArray]
     where: Callable[[int], str]
     delimiter: str = ","
-    unmarked: Mapping[str, Any] = {}
+    unmarked: Mapping[str, "pa.ChunkedArray"] = {}
 
 
 def marked_encoding(head: bytes, guess: bool = True) -> str | None:

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from urllib.parse import quote
 
 import pyarrow as pa
@@ -41,7 +41,7 @@ class File(NamedTuple):
         return os.path.realpath(self.path) if isinstance(self.system, LocalFileSystem) else self.name
 
     @contextmanager
-    def open(self) -> Iterator[Any]:
+    def open(self) -> Iterator[pa.NativeFile]:
         with _reading(self.name), self.system.open_input_file(self.path) as stream:
             yield stream
 

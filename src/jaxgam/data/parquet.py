@@ -2,7 +2,7 @@
 
 import base64
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
@@ -11,6 +11,9 @@ from jaxgam.data.batches import arrow_table
 from jaxgam.data.locations import File
 from jaxgam.data.source import WHOLE
 from jaxgam.data.table import Table
+
+if TYPE_CHECKING:
+    from pyarrow.parquet import ParquetFile
 
 
 def parquet_blocks(file: File, rows: int, wanted: Sequence[str] | None) -> Iterator[Table]:
@@ -35,14 +38,14 @@ def parquet_blocks(file: File, rows: int, wanted: Sequence[str] | None) -> Itera
             raise InputError(f"{file.name} is not readable Parquet: {error}") from error
 
 
-def _schema_as_written(reader: Any) -> pa.Schema:
+def _schema_as_written(reader: "ParquetFile") -> pa.Schema:
     """Parquet gives back dictionaries of text alone. Arrow's own record says which others there were."""
     stored = (reader.metadata.metadata or {}).get(b"ARROW:schema")
     schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(stored))) if stored else reader.schema_arrow
     return schema.with_metadata(reader.schema_arrow.metadata or {})
 
 
-def _with_index(batch: Any, schema: pa.Schema, first: int) -> Any:
+def _with_index(batch: pa.RecordBatch, schema: pa.Schema, first: int) -> pa.RecordBatch:
     """pandas stores an evenly spaced index as its start and step. If it has a name, it is a column."""
     for index in (schema.pandas_metadata or {}).get("index_columns", ()):
         if isinstance(index, dict) and index["name"] and index["name"] not in schema.names:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from gam_core import InputError
 from gam_core.lazy import cached_property
@@ -27,14 +28,14 @@ class Table:
     each column of dates showed.
     """
 
-    source: pd.DataFrame | Mapping[Any, Any]
+    source: pd.DataFrame | Mapping[str, Any]
     n_rows: int
     problems: Mapping[str, str] = field(default_factory=dict)
-    written: Mapping[str, Any] = field(default_factory=dict)
+    written: Mapping[str, "pa.ChunkedArray"] = field(default_factory=dict)
     dayfirst: Mapping[str, bool] = field(default_factory=dict)
 
     @cached_property
-    def _keys(self) -> dict[str, Any]:
+    def _keys(self) -> dict[str, str]:
         keys = self.source.columns.tolist() if isinstance(self.source, pd.DataFrame) else self.source
         return {str(key): key for key in keys}
 

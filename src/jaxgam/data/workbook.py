@@ -41,7 +41,7 @@ def _rows(page: Any) -> Iterator[Row]:
             yield line, cells
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, float):
         number, (sign, digits, exponent) = Number(value), Decimal(repr(value)).as_tuple()
         number.unmarked = f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"

@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gam_core import InputError
 from jaxgam.data.table import own
@@ -54,7 +54,7 @@ def _complete_smooth(call: SmoothCall, evaluator: Evaluator, times: Times) -> Sm
     return replace(call, arguments=arguments, pending={})
 
 
-def on_scale_of(variable: str, values: Any, times: Times, role: str) -> np.ndarray:
+def on_scale_of(variable: str, values: ArrayLike, times: Times, role: str) -> np.ndarray:
     """Numbers, dates or durations, as the numbers that `variable` has."""
     (kind, unit), time = times.get(variable, ("number", 1.0)), read_time(values)
     try:

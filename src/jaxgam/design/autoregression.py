@@ -6,14 +6,14 @@ Each block carries its rows' predecessors, so any exact path can hold the result
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from gam_core import Factor, InputError, Observations
+from gam_core import InputError, Observations
 from gam_core.arrays import Matrix
-from gam_core.covariates import Frame
+from gam_core.covariates import Covariate, Frame, join, numeric
 from gam_core.problem import Problem, RowBlock, Rows, Term
+from jaxgam.annotations import Values
 from jaxgam.data.table import Table
 from jaxgam.design.variables import read_argument
 
@@ -41,18 +41,18 @@ class LaggedRows(Rows):
             raise InputError("With rho, every weight must be positive. Drop those rows, and mark ar_start.")
         rho = np.full(block.n, self._rho)
         if SERIES in frame:
-            rho *= frame[SERIES] == _shift(frame[SERIES], earlier.frame[SERIES])
+            rho *= frame[SERIES] == _before(frame[SERIES], earlier.frame[SERIES])
         rho[0] *= last is not None
         multiple = rho * np.sqrt(_shift(obs.weights, earlier.obs.weights) / obs.weights)
         y = obs.y - multiple * _shift(obs.y, earlier.obs.y)
         offset = obs.offset - multiple * _shift(obs.offset[0], earlier.obs.offset[0])
-        before = {BEFORE + name: _shift(column, earlier.frame[name]) for name, column in frame.items()}
+        before = {BEFORE + name: _before(column, earlier.frame[name]) for name, column in frame.items()}
         return RowBlock(
             {**frame, **before, MULTIPLE: multiple}, Observations(y, obs.weights / (1 - rho**2), offset)
         )
 
 
-def series_numbers(table: Table, ar_start: Any) -> np.ndarray:
+def series_numbers(table: Table, ar_start: "str | Values") -> np.ndarray:
     """Which series each row is in. Unlike the flag, this survives the loss of a first row."""
     flags = read_argument(table, ar_start, "ar_start")
     if flags.ndim != 1 or not np.isin(flags, (0, 1)).all():
@@ -60,10 +60,12 @@ def series_numbers(table: Table, ar_start: Any) -> np.ndarray:
     return np.cumsum(flags)
 
 
-def _shift(column: Any, first: Any) -> Any:
-    if isinstance(column, Factor):
-        return replace(column, codes=_shift(column.codes, first.codes))
+def _shift(column: np.ndarray, first: np.ndarray) -> np.ndarray:
     return np.concatenate([first[:1], column[:-1]])
+
+
+def _before(column: Covariate, first: Covariate) -> Covariate:
+    return join(first[:1], column[:-1])
 
 
 @dataclass(eq=False)
@@ -78,7 +80,7 @@ class LaggedTerm(Term):
 
     def matrix(self, frame: Frame, n: int) -> Matrix:
         before = self.inner.matrix({name: frame[BEFORE + name] for name in self.variables}, n)
-        return self.inner.matrix(frame, n) - before * frame[MULTIPLE][:, None]
+        return self.inner.matrix(frame, n) - before * numeric(frame[MULTIPLE])[:, None]
 
 
 def whiten(problem: Problem, rho: float) -> Problem:

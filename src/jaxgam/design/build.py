@@ -2,15 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gam_core import Family, InputError, warn
 from gam_core.arrays import to_dense
 from gam_core.errors import suggest
 from gam_core.penalties import PenaltyBlock, PenaltySet
 from gam_core.problem import Design, Rows, Term
+from jaxgam.annotations import Knots
 from jaxgam.design.arguments import Times, on_scale_of
 from jaxgam.design.constraints import absorb, independent_columns, null_space_penalty
 from jaxgam.design.parametric import constant_term, freeze_parametric
@@ -26,10 +27,10 @@ def build_design(
     rows: Rows,
     family: Family,
     *,
-    knots: Any = None,
+    knots: Knots = None,
     times: Times | None = None,
     select: bool = False,
-    sp: Any = None,
+    sp: ArrayLike | None = None,
 ) -> Design:
     """Each predictor has its parametric columns, then its smooths."""
     calls = [call for formula in formulas for call in formula.smooths]
@@ -72,7 +73,7 @@ def _identity(call: SmoothCall) -> str:
     return "" if call.arguments.get("id") is None else f"id {call.arguments['id']}"
 
 
-def _read_knots(knots: Any, calls: Sequence[SmoothCall], times: Times) -> dict[str, np.ndarray]:
+def _read_knots(knots: Knots, calls: Sequence[SmoothCall], times: Times) -> dict[str, np.ndarray]:
     if knots is None:
         return {}
     if not hasattr(knots, "items"):
@@ -113,7 +114,7 @@ def _distinguish(drafts: list[Draft]) -> list[Draft]:
 
 def _remove_nested(drafts: list[Draft], rows: Rows) -> list[Draft]:
     """Take from each term the columns that earlier or smaller terms of the same covariates span."""
-    settled: dict[tuple[Any, ...], list[Draft]] = {}
+    settled: dict[tuple[object, ...], list[Draft]] = {}
     for draft in sorted(drafts, key=lambda draft: len(draft.term.covariates)):
         term = draft.term
         peers = settled.setdefault((term.by, term.by_level), [])
@@ -142,7 +143,9 @@ def _complete_penalties(draft: Draft, select: bool) -> None:
     draft.term = replace(draft.term, penalty_scales=scales)
 
 
-def _penalty_set(drafts: Sequence[Draft], starts: Sequence[int], n_coef: int, sp: Any) -> PenaltySet:
+def _penalty_set(
+    drafts: Sequence[Draft], starts: Sequence[int], n_coef: int, sp: ArrayLike | None
+) -> PenaltySet:
     names: list[str] = []
     in_terms: list[float] = []
     owned: dict[str, range] = {}
@@ -166,7 +169,7 @@ def _penalty_set(drafts: Sequence[Draft], starts: Sequence[int], n_coef: int, sp
     return PenaltySet(n_coef, tuple(blocks), tuple(names), fixed)
 
 
-def _read_sp(given: Any, count: int, what: str) -> np.ndarray:
+def _read_sp(given: object, count: int, what: str) -> np.ndarray:
     """Fixed values, with NaN for those to estimate."""
     if given is None:
         return np.full(count, np.nan)

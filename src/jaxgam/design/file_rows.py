@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from gam_core import Factor, Family, InputError, warn
-from gam_core.covariates import Frame
+from gam_core.covariates import Frame, as_points
 from gam_core.errors import note, suggest
 from gam_core.problem import MemoryRows, RowBlock, Rows
+from jaxgam.annotations import Context, Formulas, PerRow
 from jaxgam.data.source import Place, Source
 from jaxgam.data.table import Table
 from jaxgam.design.autoregression import SERIES, series_numbers
@@ -58,7 +59,7 @@ class FileRows(Rows):
 
     def share(self, files: Source, n_rows: int) -> "FileRows":
         """Some of the files, without what only set-up needs."""
-        first = self._sample.take([0])
+        first = self._sample.take(np.array([0]))
         return FileRows(files, self._variables, self._family, n_rows, first, {})
 
     def blocks(self, size: int) -> Iterator[RowBlock]:
@@ -97,7 +98,7 @@ def _columns(variables: Variables, series: str | None = None) -> list[str]:
 
 
 def survey_columns(
-    columns: Sequence[str], factors: Sequence[str], context: Mapping[str, Any], files: Source
+    columns: Sequence[str], factors: Sequence[str], context: Mapping[str, object], files: Source
 ) -> Survey:
     """The first pass: the types, levels and ranges of the columns themselves."""
     survey = Survey()
@@ -135,13 +136,13 @@ def survey_variables(
 
 
 def prepare_files(
-    formula: Any,
+    formula: Formulas,
     files: Source,
     family: Family,
     everywhere: Everywhere,
-    weights: Any,
-    offset: Any,
-    context: Mapping[str, Any] | None,
+    weights: PerRow,
+    offset: PerRow,
+    context: Context,
     missing: str,
 ) -> tuple[Prepared, list[tuple[int, int]]]:
     """As `prepare`, but `table` is a sample of the complete rows.
@@ -149,10 +150,10 @@ def prepare_files(
     Also each share's rows, read and complete.
     """
     names = everywhere(attrgetter("names"))[0]
+    if not isinstance(weights, str | None) or not isinstance(offset, str | None):
+        raise InputError("With files as data, weights= and offset= must be the names of columns.")
     arguments = [given for given in (weights, offset) if given is not None]
     for given in arguments:
-        if not isinstance(given, str):
-            raise InputError("With files as data, weights= and offset= must be the names of columns.")
         if given not in names:
             raise InputError(f"The data has no column {given!r}. {suggest(given, names)}")
     formulas = parse_formulas(formula, [n for n in names if n not in arguments], family, context)
@@ -172,8 +173,7 @@ def prepare_files(
     if not first.n_read:
         raise InputError("The data has no rows.")
     _report_learned(_learned(calls, by_row), first.n_read)
-    options = {"weights": weights, "offset": offset, "context": context}
-    formulas, variables, *_ = prepare(formula, first.sample(), family, missing=missing, **options)
+    formulas, variables, *_ = prepare(formula, first.sample(), family, weights, offset, context, missing)
 
     not_plain = variables.levels.keys() | variables.widths.keys()
     groups = {c.variables: None for f in formulas for c in f.smooths if not not_plain & set(c.variables)}
@@ -222,7 +222,7 @@ def _with_levels(variables: Variables, sample: Table) -> Variables:
 def _distinct_frames(survey: Survey, sample: RowBlock) -> dict[tuple[str, ...], Frame]:
     frames: dict[tuple[str, ...], Frame] = {}
     for group, distinct in survey.distinct.items():
-        rows, own = distinct.rows(), np.column_stack([sample.frame[name] for name in group])
+        rows, own = distinct.rows(), as_points(sample.frame[name] for name in group)
         if distinct.sampled:
             note(
                 f"Knots for {', '.join(group)} came from {len(rows):,} distinct values spread over all the "

@@ -3,13 +3,14 @@
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from gam_core import Factor, Family, InputError, warn
-from gam_core.covariates import take
+from gam_core.covariates import Covariate, take
 from gam_core.problem import MemoryRows, Rows
+from jaxgam.annotations import Context, Data, Formulas, PerRow
 from jaxgam.data.containers import open_data
 from jaxgam.data.table import Table, own
 from jaxgam.design.arguments import complete_formula
@@ -28,7 +29,7 @@ from jaxgam.formula.parse import parse_formula
 from jaxgam.formula.syntax import calls_in, names_in, parse
 from jaxgam.formula.terms import Formula
 from jaxgam.values.levels import drop_unused
-from jaxgam.values.vectors import Time, is_missing, plain
+from jaxgam.values.vectors import Time, Vector, is_missing, plain
 
 
 class Prepared(NamedTuple):
@@ -42,14 +43,14 @@ class Prepared(NamedTuple):
 
 
 def parse_formulas(
-    formula: Any, columns: Sequence[str], family: Family, context: Mapping[str, Any] | None
+    formula: Formulas, columns: Sequence[str], family: Family, context: Context
 ) -> tuple[Formula, ...]:
     """One parsed formula for each of the family's links."""
     if context is not None and not (
         isinstance(context, Mapping) and all(isinstance(k, str) and k for k in context)
     ):
         raise InputError("context must be a dict from names to objects.")
-    texts = list(formula) if isinstance(formula, list | tuple) else [formula]
+    texts = list(formula) if isinstance(formula, list | tuple) else [cast(str, formula)]
     if len(texts) != len(family.links):
         raise InputError(
             f"The {family.name} family has {len(family.links)} linear predictor(s), "
@@ -64,7 +65,7 @@ def parse_formulas(
     return (*formulas, *(_parse(text, others, context) for text in texts[1:]))
 
 
-def _parse(text: Any, columns: Sequence[str], context: Mapping[str, Any] | None) -> Formula:
+def _parse(text: str, columns: Sequence[str], context: Context) -> Formula:
     """A bootstrap parses the same text many times."""
     if context or not isinstance(text, str):
         return parse_formula(text, columns, context)
@@ -92,12 +93,12 @@ def expressions_of(formulas: Sequence[Formula]) -> list[str]:
 
 
 def prepare(
-    formula: Any,
-    data: Any,
+    formula: Formulas,
+    data: Data,
     family: Family,
-    weights: Any = None,
-    offset: Any = None,
-    context: Mapping[str, Any] | None = None,
+    weights: PerRow = None,
+    offset: PerRow = None,
+    context: Context = None,
     missing: str = "drop",
     extra: Sequence[str] = (),
 ) -> Prepared:
@@ -118,9 +119,9 @@ def prepare(
     offset_terms = tuple(part.offsets for part in formulas) + ((),) * len(family.auxiliary)
     types: dict[str, ColumnType] = {}
 
-    columns: dict[str, Any] = {}
+    columns: dict[str, Vector] = {}
 
-    def read(name: str) -> Any:
+    def read(name: str) -> Vector:
         if name not in columns:
             column = table.column(name)
             types[name] = ColumnType.of(column)
@@ -180,7 +181,7 @@ def _warn_of_respellings(column: str, levels: Sequence[str]) -> None:
 
 
 def _account_for_missing(
-    values: Mapping[str, Any], kept: np.ndarray, missing: str, evaluator: Evaluator
+    values: Mapping[str, Covariate], kept: np.ndarray, missing: str, evaluator: Evaluator
 ) -> None:
     gaps = {name: gap for name, value in values.items() if (gap := is_missing(value)).any()}
     counts = ", ".join(f"{name.rstrip('=')} ({gap.sum():,})" for name, gap in gaps.items())

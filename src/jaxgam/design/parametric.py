@@ -10,7 +10,7 @@ from scipy.linalg import solve_triangular
 
 from gam_core import Factor, InputError, warn
 from gam_core.arrays import row_kronecker, stack_triangles, triangle_of
-from gam_core.covariates import Frame
+from gam_core.covariates import Frame, categorical, numeric
 from gam_core.lazy import cached_property
 from gam_core.problem import SCAN_ROWS, RowBlock, Rows, Term
 from jaxgam.formula.contrasts import Contrast, polynomial_contrasts
@@ -37,11 +37,13 @@ class Coding:
     def columns(self, frame: Frame) -> np.ndarray:
         value, width = frame[self.variable], len(self.suffixes)
         if self.kind == "number":
-            return value.reshape(len(value), width)
+            return numeric(value).reshape(len(value), width)
         if self.kind in ("polynomial", "matrix"):
-            return (polynomial_contrasts(width + 1) if self.matrix is None else self.matrix)[value.codes]
+            return (polynomial_contrasts(width + 1) if self.matrix is None else self.matrix)[
+                categorical(value).codes
+            ]
         first = int(self.kind == "treatment")
-        return (value.codes[:, None] == np.arange(first, first + width)).astype(float)
+        return (categorical(value).codes[:, None] == np.arange(first, first + width)).astype(float)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ import numpy as np
 
 from gam_core import Compact, DiagonalPenalty, InputError
 from gam_core.arrays import Matrix
-from gam_core.covariates import Frame
+from gam_core.covariates import Frame, categorical
 from gam_core.penalties import PenaltyBlock
 from gam_core.problem import Design, Rows, Term
 from jaxgam.design.parametric import ParametricTerm, freeze_parametric
@@ -72,7 +72,7 @@ class GroupedTerm(Term):
     def refuse_new_levels(self, frame: Frame) -> None:
         unseen = np.flatnonzero(self.unseen(frame) & ~in_population(frame, self.groups))
         if len(unseen):
-            factors = [frame[group_key(name)] for name in self.group]
+            factors = [categorical(frame[group_key(name)]) for name in self.group]
             level = ":".join(factor.levels[factor.codes[unseen[0]]] for factor in factors)
             raise InputError(
                 f"{':'.join(self.group)} has the level {level!r}, which the fit did not see. "
@@ -98,7 +98,7 @@ def cell_of(frame: Frame, group: Sequence[str], levels: Sequence[tuple[str, ...]
         raise InputError(
             f"{':'.join(group)} has too many combinations. Give each group its own label in one column."
         )
-    codes = np.array([frame[group_key(name)].codes_in(own) for name, own in zip(group, levels)])
+    codes = np.array([categorical(frame[group_key(name)]).codes_in(own) for name, own in zip(group, levels)])
     return np.where(
         codes.min(axis=0) < 0, -1, np.ravel_multi_index(codes, [len(own) for own in levels], "clip")
     )
@@ -106,7 +106,7 @@ def cell_of(frame: Frame, group: Sequence[str], levels: Sequence[tuple[str, ...]
 
 def freeze_random(term: RandomTerm, rows: Rows) -> GroupedTerm:
     frame, name = rows.sample().frame, ":".join(term.group)
-    levels = tuple(frame[group_key(factor)].levels for factor in term.group)
+    levels = tuple(categorical(frame[group_key(factor)]).levels for factor in term.group)
     cells, effects = np.unique(cell_of(frame, term.group, levels)), freeze_parametric(term.effects, rows)
     written = ["1" if term.effects.intercept else "0", *map(":".join, term.effects.terms)]
     label = f"({' + '.join(written)} | {name})"

@@ -2,16 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gam_core import Covariate, Factor, InputError, Penalty, Smooth, SmoothSpec, registry, warn
-from gam_core.arrays import to_dense
-from gam_core.covariates import Frame, is_matrix
+from gam_core.arrays import Number, to_dense
+from gam_core.covariates import Frame, is_matrix, join, numeric
 from gam_core.errors import suggest
 from gam_core.problem import Rows
+from gam_core.protocols.path import Sums
 from gam_core.protocols.smooth import Visit
 from gam_core.threads import sum_results
 from jaxgam.design.constraints import absorb, centring
@@ -65,7 +67,7 @@ def freeze(calls: Sequence[SmoothCall], label: str, rows: Rows, knots: Mapping[s
                 f"{name} is constant in the rows used, so there is nothing to smooth. Remove the term."
             )
 
-    def scan(names: Sequence[str], visit: Visit) -> Any:
+    def scan(names: Sequence[str], visit: Visit) -> Number:
         own = [[group[call.variables.index(name)] for name in names] for group in groups]
         return sum(part for each in own for part in rows.scan(each, partial(_visit_unrolled, each, visit)))
 
@@ -80,11 +82,11 @@ def freeze(calls: Sequence[SmoothCall], label: str, rows: Rows, knots: Mapping[s
 
 
 def _visit_unrolled(names: Sequence[str], visit: Visit, frame: Frame, counts: np.ndarray) -> Any:
-    *columns, counts = unroll([*(frame[name] for name in names), counts])
-    return visit(columns, counts)
+    *columns, repeated = unroll([*(frame[name] for name in names), counts])
+    return visit(columns, numeric(repeated))
 
 
-def _survey(smooth: Smooth, columns: Sequence[Covariate], counts: np.ndarray) -> tuple[Any, ...]:
+def _survey(smooth: Smooth, columns: Sequence[Covariate], counts: np.ndarray) -> Sums:
     """Column sums, rows, stored entries, and the largest absolute row sum."""
     X = as_matrix(smooth.basis(columns))
     sums = counts @ X
@@ -99,10 +101,10 @@ def _pool(spec: SmoothSpec, columns: Sequence[Covariate]) -> Covariate:
     if len(columns) == 1:
         return columns[0]
     if not any(isinstance(x, Factor) for x in columns):
-        return np.concatenate(columns)
+        return np.concatenate([numeric(x) for x in columns])
     if any(getattr(x, "levels", None) != getattr(columns[0], "levels", None) for x in columns):
         spec.refuse("smooths with the same id need factors with the same levels.")
-    return Factor(np.concatenate([x.codes for x in columns]), columns[0].levels)
+    return reduce(join, columns)
 
 
 def _specify(call: SmoothCall, label: str, knots: Mapping[str, np.ndarray]) -> SmoothSpec:
@@ -125,7 +127,7 @@ def _specify(call: SmoothCall, label: str, knots: Mapping[str, np.ndarray]) -> S
     return SmoothSpec(label, call.variables, bs, None if k == -1 else k, m, given.get("xt"), own, options)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """Numbers from `context` in the form that the formula's own have."""
     if isinstance(value, np.ndarray | np.generic) and value.ndim < 2:
         value = value.tolist()
@@ -148,7 +150,9 @@ def draft_terms(call: SmoothCall, label: str, frozen: Frozen, rows: Rows, may_pi
     smooth, frame = frozen.smooth, rows.sample().frame
     label = (smooth.label_as or call.function) + label.removeprefix(call.function)
     by = frame[call.by] if call.by else None
-    widths = {x.shape[1] for name in (*call.variables, call.by) if name and is_matrix(x := frame[name])}
+    widths = {
+        numeric(x).shape[1] for name in (*call.variables, call.by) if name and is_matrix(x := frame[name])
+    }
     if len(widths) > 1:
         raise InputError(f"{label}: its matrix covariates must have the same number of columns.")
     fixed = call.arguments.get("fx", False)
@@ -190,7 +194,7 @@ def draft_terms(call: SmoothCall, label: str, frozen: Frozen, rows: Rows, may_pi
     ]
 
 
-def _by_varies(term: SmoothTerm, by: Covariate, rows: Rows) -> bool:
+def _by_varies(term: SmoothTerm, by: Covariate | None, rows: Rows) -> bool:
     """Whether a numeric `by` keeps the term's constant apart from the intercept."""
     if by is None or isinstance(by, Factor):
         return False
@@ -211,7 +215,7 @@ def _by_varies(term: SmoothTerm, by: Covariate, rows: Rows) -> bool:
     return bool(totals.std() > 1e3 * np.finfo(float).eps * abs(totals.mean()))
 
 
-def _at_point(term: SmoothTerm, point: Any, frame: Frame) -> np.ndarray:
+def _at_point(term: SmoothTerm, point: "ArrayLike | Mapping[str, object]", frame: Frame) -> np.ndarray:
     values = (
         [point.get(name) for name in term.covariates]
         if isinstance(point, Mapping)

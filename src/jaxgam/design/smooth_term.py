@@ -8,7 +8,7 @@ import numpy as np
 
 from gam_core import Basis, Compact, Covariate, Factor, Smooth
 from gam_core.arrays import Matrix, to_dense
-from gam_core.covariates import Frame
+from gam_core.covariates import Frame, categorical, numeric
 from gam_core.problem import Margin, ProductForm, Term
 
 
@@ -60,20 +60,21 @@ class SmoothTerm(Term):
     def matrix(self, frame: Frame, n: int) -> Matrix:
         columns = [frame[name] for name in self.covariates]
         if self.by is None or self.by_level is None:
-            return self._summed(columns, frame[self.by] if self.by else None)
-        rows = np.flatnonzero(_at_level(frame[self.by], self.by_level))
+            return self._summed(columns, numeric(frame[self.by]) if self.by else None)
+        rows = np.flatnonzero(_at_level(categorical(frame[self.by]), self.by_level))
         if not len(rows):
             return _spread(np.zeros((0, self.n_coef)), rows, n)
         return _spread(self._summed([column[rows] for column in columns], None), rows, n)
 
     def _summed(self, columns: list[Covariate], by: np.ndarray | None) -> Matrix:
-        width = max(_width(column) for column in [*columns, by])
+        width = max(_width(column) for column in [*columns, *([] if by is None else [by])])
         if width == 1:
             return _scale_rows(self.shape_matrix(columns), by)
         n, size = len(columns[0]), max(32768 // width, 1)
         total = np.empty((n, self.n_coef))
         for rows in (slice(first, first + size) for first in range(0, n, size)):
-            *flat, weights = unroll([*(column[rows] for column in columns), None if by is None else by[rows]])
+            flat = unroll([column[rows] for column in (columns if by is None else [*columns, by])])
+            weights = None if by is None else numeric(flat.pop())
             basis = to_dense(_scale_rows(self.shape_matrix(flat), weights))
             total[rows] = basis.reshape(-1, width, self.n_coef).sum(axis=1)
         return total
@@ -98,7 +99,7 @@ def unroll(columns: Sequence[Covariate]) -> list[Covariate]:
     if width == 1:
         return list(columns)
     repeated = np.repeat(np.arange(len(columns[0])), width)
-    return [x if x is None else x.ravel() if _width(x) > 1 else x[repeated] for x in columns]
+    return [numeric(x).ravel() if _width(x) > 1 else x[repeated] for x in columns]
 
 
 def _width(column: Covariate) -> int:
@@ -137,4 +138,6 @@ def _margin(smooth: Smooth, names: tuple[str, ...], frame: Frame, n: int) -> Mat
 
 
 def _multiplier(by: str, level: str | None, frame: Frame, n: int) -> Matrix:
-    return (frame[by] if level is None else _at_level(frame[by], level).astype(float)).reshape(n, 1)
+    return (
+        numeric(frame[by]) if level is None else _at_level(categorical(frame[by]), level).astype(float)
+    ).reshape(n, 1)

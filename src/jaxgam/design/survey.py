@@ -4,13 +4,12 @@ Chance plays no part: a row or a value is sampled if its hash is among the least
 """
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gam_core import Factor
-from gam_core.covariates import Frame
+from gam_core.covariates import Frame, as_points
 from jaxgam.data.source import Kinds, Place
 from jaxgam.data.table import Table
 from jaxgam.values.joining import Joiner
@@ -78,7 +77,7 @@ class Survey:
             return
         positions = rows.astype(np.uint64) + np.uint64((place.number << 40) + place.row + 1)
 
-        def pick(chosen: Any) -> pd.DataFrame:
+        def pick(chosen: np.ndarray) -> pd.DataFrame:
             return source.iloc[rows[chosen]].set_axis(positions[chosen])
 
         self._draw(pick(mix(positions) <= self._limit))
@@ -88,14 +87,14 @@ class Survey:
                 seen = self._levels.setdefault(name, set())
                 new = [i for code, i in zip(codes, first) if code >= 0 and value.levels[code] not in seen]
                 seen.update(value.levels[value.codes[i]] for i in new)
-                self._witnesses += [pick(new)] if new else []
+                self._witnesses += [pick(np.array(new))] if new else []
             elif not np.isnan(value).all():
                 for sign, find in ((-1, np.nanargmin), (1, np.nanargmax)):
                     at = np.unravel_index(find(value), value.shape)
                     if sign * value[at] > self._extremes.get((name, sign), (-np.inf,))[0]:
-                        self._extremes[name, sign] = sign * value[at], pick([at[0]])
+                        self._extremes[name, sign] = sign * value[at], pick(np.array(at[:1]))
         for group, distinct in self.distinct.items():
-            distinct.add(np.column_stack([values[name] for name in group]))
+            distinct.add(as_points(values[name] for name in group))
 
     @classmethod
     def merge(cls, surveys: Iterable["Survey"]) -> "Survey":

@@ -3,17 +3,18 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 
 from gam_core import Factor, Family, InputError
-from gam_core.covariates import Frame, take
+from gam_core.covariates import Covariate, Frame, categorical, numeric, take
 from gam_core.errors import suggest
 from gam_core.problem import RowBlock
+from jaxgam.annotations import Data, PerRow, Values
 from jaxgam.data.containers import as_table
 from jaxgam.data.table import Table, own
 from jaxgam.formula.evaluate import Evaluator
+from jaxgam.formula.memory import Memory
 from jaxgam.formula.syntax import Name, deparse, names_in, parse
 from jaxgam.values.levels import LOGICAL, align, drop_unused
 from jaxgam.values.read import read_dates, read_vector
@@ -114,10 +115,10 @@ class Variables:
     offset: str | None
     weights: str | None
     columns: Mapping[str, ColumnType]
-    memory: dict[str, Any]
+    memory: Memory
     levels: Mapping[str, tuple[str, ...]]
     widths: Mapping[str, int]
-    context: Mapping[str, Any] = field(default_factory=dict)
+    context: Mapping[str, object] = field(default_factory=dict)
     times: Mapping[str, tuple[str, float]] = field(default_factory=dict)
 
     @property
@@ -125,11 +126,11 @@ class Variables:
         """Every column that the model may read."""
         return list(dict.fromkeys([*self.columns, *filter(None, (self.weights, self.offset))]))
 
-    def table(self, data: Any, *arguments: Any) -> Table:
+    def table(self, data: Data, *arguments: PerRow) -> Table:
         """New rows in memory. Any of `arguments` that is text names a further column."""
         return as_table(data, [*self.inputs, *(name for name in arguments if isinstance(name, str))])
 
-    def with_context(self, context: Mapping[str, Any]) -> "Variables":
+    def with_context(self, context: Mapping[str, object]) -> "Variables":
         return replace(self, context=own(context))
 
     def columns_of(self, name: str) -> list[str]:
@@ -143,7 +144,7 @@ class Variables:
         *,
         new_levels: Collection[str] = (),
         groups: Collection[str] = (),
-    ) -> tuple[dict[str, Any], np.ndarray]:
+    ) -> tuple[dict[str, Covariate], np.ndarray]:
         """The variables on the complete rows, and which those are.
 
         Only `new_levels` may have unseen levels, and only `groups` may be at `POPULATION`.
@@ -167,9 +168,9 @@ class Variables:
 
     def raw(self, table: Table, name: str) -> np.ndarray:
         """A numeric variable on every row, with NaN where it is missing."""
-        return self._evaluator(table).variable(name)
+        return as_number(self._evaluator(table).variable(name))
 
-    def offset_values(self, table: Table, offset: Any = None) -> np.ndarray:
+    def offset_values(self, table: Table, offset: PerRow = None) -> np.ndarray:
         """The (K, n) offsets, NaN where missing."""
         if offset is None and self.offset == AS_ARRAY:
             raise InputError("The fit was given its offset as an array. Give offset= for these rows too.")
@@ -177,22 +178,22 @@ class Variables:
             self._evaluator(table), table, self.offsets, self.offset if offset is None else offset
         )
 
-    def weight_values(self, table: Table, weights: Any = None) -> np.ndarray:
+    def weight_values(self, table: Table, weights: PerRow = None) -> np.ndarray:
         """The prior weights, NaN where missing."""
         if weights is None and self.weights == AS_ARRAY:
             raise InputError("The fit was given its weights as an array. Give weights= for these rows too.")
         return prior_weights(table, self.weights if weights is None else weights)
 
     def row_block(
-        self, table: Table, family: Family, weights: Any = None, offset: Any = None
+        self, table: Table, family: Family, weights: PerRow = None, offset: PerRow = None
     ) -> tuple[RowBlock, np.ndarray]:
         """Further rows to fit, and which rows of `table` they are."""
         values, weights, offsets, complete = self.complete_values(table, weights, offset)
         return self.assemble(self._conform(values, ()), family, weights, offsets), complete
 
     def complete_values(
-        self, table: Table, weights: Any = None, offset: Any = None
-    ) -> tuple[dict[str, Any], np.ndarray, np.ndarray, np.ndarray]:
+        self, table: Table, weights: PerRow = None, offset: PerRow = None
+    ) -> tuple[dict[str, Covariate], np.ndarray, np.ndarray, np.ndarray]:
         """Every variable, the weights and the offsets on the complete rows; and which those are."""
         evaluator = self._evaluator(table)
         values = {name: evaluator.variable(name) for name in dict.fromkeys(self.names + self.responses)}
@@ -214,7 +215,7 @@ class Variables:
         """With `marked`, it reads `POPULATION` as missing, and lists there where each column has it."""
 
         @cache
-        def read(name: str) -> Any:
+        def read(name: str) -> Vector:
             if name not in table.names:
                 raise InputError(
                     f"The data has no column {name!r}, which the model needs. {suggest(name, table.names)}"
@@ -225,7 +226,7 @@ class Variables:
                 and POPULATION in getattr(values, "levels", ())
                 and POPULATION not in kind.levels
             ):
-                marked[name] = in_population({name: values}, [name])
+                marked[name] = in_population({name: as_factor(values)}, [name])
                 values = drop_unused(
                     replace(as_factor(values), codes=np.where(marked[name], -1, as_factor(values).codes))
                 )
@@ -234,8 +235,8 @@ class Variables:
         return Evaluator(self.columns, read, table.n_rows, self.context, self.memory)
 
     def _conform(
-        self, values: dict[str, Any], new_levels: Collection[str], special: str | None = None
-    ) -> dict[str, Any]:
+        self, values: dict[str, Covariate], new_levels: Collection[str], special: str | None = None
+    ) -> dict[str, Covariate]:
         for name, value in values.items():
             if name in self.levels:
                 known = self.levels[name]
@@ -266,7 +267,7 @@ def complete_rows(values: Frame, n_rows: int) -> np.ndarray:
             complete &= ~is_missing(value)
             doubtful += [] if isinstance(value, Factor) else [name]
     for name in doubtful:
-        infinite = np.flatnonzero(complete & np.isinf(values[name]).reshape(n_rows, -1).any(axis=1))
+        infinite = np.flatnonzero(complete & np.isinf(numeric(values[name])).reshape(n_rows, -1).any(axis=1))
         if len(infinite):
             raise InputError(
                 f"{name} is infinite in {len(infinite):,} row(s), first at position {infinite[0]}. "
@@ -275,7 +276,7 @@ def complete_rows(values: Frame, n_rows: int) -> np.ndarray:
     return complete
 
 
-def read_argument(table: Table, given: Any, name: str) -> np.ndarray:
+def read_argument(table: Table, given: "str | Values", name: str) -> np.ndarray:
     """`weights` or `offset`, as a column's name or an array."""
     if isinstance(given, str) and given not in table.names:
         raise InputError(f"{name}={given!r} is not a column of the data. {suggest(given, table.names)}")
@@ -293,7 +294,7 @@ def read_argument(table: Table, given: Any, name: str) -> np.ndarray:
         raise InputError(f"Cannot use {name}: {error}.") from None
 
 
-def prior_weights(table: Table, given: Any) -> np.ndarray:
+def prior_weights(table: Table, given: PerRow) -> np.ndarray:
     if given is None:
         return np.ones(table.n_rows)
     weights = read_argument(table, given, "weights")
@@ -308,7 +309,7 @@ def prior_weights(table: Table, given: Any) -> np.ndarray:
 
 
 def total_offsets(
-    evaluator: Evaluator, table: Table, terms: tuple[tuple[str, ...], ...], given: Any
+    evaluator: Evaluator, table: Table, terms: tuple[tuple[str, ...], ...], given: PerRow
 ) -> np.ndarray:
     """The sum of each predictor's `offset()` terms and of the argument, which goes to the first predictor."""
     offsets = np.zeros((len(terms), table.n_rows))
@@ -330,7 +331,7 @@ def total_offsets(
 
 def in_population(frame: Frame, groups: Collection[str]) -> np.ndarray:
     """Which rows have `POPULATION` for any of these factors."""
-    return np.any([frame[name].codes_in((POPULATION,)) == 0 for name in groups], axis=0)
+    return np.any([categorical(frame[name]).codes_in((POPULATION,)) == 0 for name in groups], axis=0)
 
 
 def group_key(name: str) -> str:

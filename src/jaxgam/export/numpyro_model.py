@@ -1,16 +1,17 @@
 """The model for NumPyro. Its likelihood is the family's own, so a plugin's family works too."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
 from gam_core import InputError, Observations
+from gam_core.arrays import Array
 from gam_core.registry import install_hint
 from jaxgam.export.prior import FIXED_SD, LOG_SP_SD, PARAMETER_SD, as_prior
 from jaxgam.fitted.fit import Fit
 
 
-def to_numpyro(fit: Fit) -> tuple[Any, dict[str, Any]]:
+def to_numpyro(fit: Fit) -> tuple[Callable[..., None], dict[str, np.ndarray]]:
     try:
         import numpyro
     except ImportError:
@@ -22,10 +23,10 @@ def to_numpyro(fit: Fit) -> tuple[Any, dict[str, Any]]:
     prior, family, known = as_prior(fit), fit.family, fit.scale_known
     first_scale, first_theta = fit.estimate.scale, fit.estimate.theta
 
-    def normal(name: str, size: int, sd: float) -> Any:
+    def normal(name: str, size: int, sd: float) -> Array:
         return numpyro.sample(name, Normal(0.0, sd).expand([size]).to_event(1)) if size else jnp.zeros(0)
 
-    def model(X: Any, y: Any, weights: Any, offset: Any, extra: Any = None) -> None:
+    def model(X: Array, y: Array, weights: Array, offset: Array, extra: Array | None = None) -> None:
         """Records `coefficients`, `sp`, `scale` and `theta`, the last on the family's working scale."""
         shifts = normal("log_sp_shift", len(prior.log_sp), LOG_SP_SD)
         sp = numpyro.deterministic("sp", jnp.exp(prior.log_sp + prior.is_free * shifts))
@@ -43,8 +44,8 @@ def to_numpyro(fit: Fit) -> tuple[Any, dict[str, Any]]:
         fixed = prior.fixed_centre + prior.fixed_step * normal("a", len(prior.fixed_centre), FIXED_SD)
         b = prior.fixed_basis @ fixed + jnp.sqrt(scale) * prior.random_basis @ jnp.concatenate(parts)
         numpyro.deterministic("coefficients", prior.to_user @ b)
-        obs = Observations(
-            *(None if part is None else jnp.asarray(part) for part in (y, weights, offset, extra))
+        obs = Observations._make(
+            None if part is None else jnp.asarray(part) for part in (y, weights, offset, extra)
         )
         density = (
             family.normalizer(obs, theta, log_scale) - family.loss(obs, X @ b + obs.offset, theta) / scale

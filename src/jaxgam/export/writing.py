@@ -59,7 +59,7 @@ def _inert_column(column: pd.Series) -> pd.Series:
     return pd.Series([_inert(value) for value in column.to_numpy(object)], column.index, object)
 
 
-def _inert(value: Any) -> Any:
+def _inert(value: object) -> object:
     if not isinstance(value, str) or len(value) < 2 or not value.lstrip(" ").startswith(STARTS_A_FORMULA):
         return value
     return value if not np.isnan([read_number(value, mark) for mark in ".,"]).all() else "'" + value

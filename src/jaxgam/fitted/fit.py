@@ -113,7 +113,7 @@ class Fit:
         """H on all coefficients but those that are `held`."""
         gram, root, penalties = self.estimate.gram, self.estimate.root, self.design.penalties
         if root is not None:
-            rooted = Rooted(root, root[:0])
+            rooted = Rooted(*root)
             return QRSolver(penalties, rooted, held).factorize(rooted, self.weights)
         solver = DenseSolver if isinstance(gram, np.ndarray) else registry.get("path", self.path).solver
         return solver(penalties, gram, held).factorize(gram, self.weights)

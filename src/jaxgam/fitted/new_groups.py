@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from gam_core import Factor, InputError, warn
-from gam_core.arrays import Matrix
-from gam_core.covariates import Frame, take
+from gam_core.arrays import Sparse
+from gam_core.covariates import Frame, categorical, take
 from gam_core.problem import Term
 from jaxgam.design.random_term import GroupedTerm
 from jaxgam.design.smooth_term import SmoothTerm
@@ -28,7 +28,7 @@ class NewEffects(NamedTuple):
 
     term: Term
     predictor: int
-    loadings: Matrix
+    loadings: Sparse
 
     @property
     def variances(self) -> np.ndarray:
@@ -77,14 +77,14 @@ def _rows(scenario: Scenario, term: Term) -> tuple[Frame, np.ndarray]:
 def _keys(fit: Fit, term: Term, frame: Frame, every_row: bool) -> Iterator[np.ndarray]:
     """For each grouping factor, the codes that tell new groups apart. They are -1 where it is not new."""
     for name in fit.groups_of(term):
-        codes = frame[name].codes
+        codes = categorical(frame[name]).codes
         if isinstance(term, GroupedTerm):
             yield np.where(every_row | term.unseen(frame), codes, -1)
         else:
             yield np.where(codes >= len(fit.variables.levels[name]), codes, -1)
 
 
-def _loadings(fit: Fit, term: Term, frame: Frame, n: int) -> Matrix:
+def _loadings(fit: Fit, term: Term, frame: Frame, n: int) -> Sparse:
     """On one group's own effects, made standard normal. Any fitted level can stand in for a new one."""
     sd = np.sqrt(fit.estimate.scale)
     if isinstance(term, GroupedTerm):
@@ -95,7 +95,7 @@ def _loadings(fit: Fit, term: Term, frame: Frame, n: int) -> Matrix:
 
     precision, frame = _precision(fit, term), dict(frame)
     for name in fit.groups_of(term):
-        codes, levels = frame[name].codes, fit.variables.levels[name]
+        codes, levels = categorical(frame[name]).codes, fit.variables.levels[name]
         frame[name] = Factor(np.where(codes < len(levels), codes, 0), levels)
     X = sparse.csr_array(replace(term, constraint=None, n_coef=precision.shape[0]).matrix(frame, n))
     if precision.nnz == np.count_nonzero(precision.diagonal()) == precision.shape[0]:
@@ -108,7 +108,7 @@ def _loadings(fit: Fit, term: Term, frame: Frame, n: int) -> Matrix:
         raise _no_variance(term) from None
 
 
-def _precision(fit: Fit, term: SmoothTerm) -> Matrix:
+def _precision(fit: Fit, term: SmoothTerm) -> Sparse:
     """The penalty before any constraint, which would tie the fitted levels to each other."""
     start = next(columns.start for own, columns in fit.smooths if own is term)
     parameters: Sequence[int] = next(
@@ -128,7 +128,7 @@ def _no_variance(term: Term) -> InputError:
     )
 
 
-def _by_group(loadings: Matrix, members: np.ndarray, positions: np.ndarray, n_rows: int) -> Matrix:
+def _by_group(loadings: Sparse, members: np.ndarray, positions: np.ndarray, n_rows: int) -> Sparse:
     """With columns of its own for each group."""
     from scipy import sparse
 

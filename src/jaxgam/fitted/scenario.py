@@ -136,7 +136,7 @@ class Scenario:
         variables = self.fit.variables
         if self.table is None:
             parts = [block.obs for block in self.fit.rows.blocks(1 << 16)]
-            trials = [obs.extra if np.ndim(obs.extra) == 1 else obs.weights for obs in parts]
+            trials = [obs.weights if obs.extra is None or obs.extra.ndim > 1 else obs.extra for obs in parts]
             return np.concatenate([obs.weights for obs in parts]), np.concatenate(trials)
         if self.weights is None and variables.widths.get(variables.responses[0]) == 2:
             try:

@@ -9,11 +9,12 @@ import numpy as np
 
 from gam_core import InputError
 from gam_core.errors import suggest
+from jaxgam.annotations import Context
 from jaxgam.formula.syntax import Call, Literal, Name, Node, calls_in, deparse, names_in, parse, shallow
 
 MAX_VECTOR = 100_000
 BUILT_IN = {"T": True, "F": False, "pi": math.pi}
-_ARITHMETIC: dict[str, Callable[..., Any]] = {
+_ARITHMETIC: dict[str, Callable[..., np.ndarray]] = {
     "+": operator.add,
     "-": operator.sub,
     "*": operator.mul,
@@ -32,7 +33,9 @@ def is_constant(node: Node) -> bool:
     return all(call.function in _FUNCTIONS for call in calls_in(node))
 
 
-def constant(node: Node, context: Mapping[str, Any], other: Callable[[Call], Any] | None = None) -> Any:
+def constant(
+    node: Node, context: Mapping[str, object], other: Callable[[Call], object] | None = None
+) -> object:
     """A scalar (an int if whole), a tuple for a vector, a dict or list for `list()`, or a context object.
 
     `other` evaluates any call that is not of a few simple functions.
@@ -77,12 +80,12 @@ def constant(node: Node, context: Mapping[str, Any], other: Callable[[Call], Any
     return _packed(found)
 
 
-def _packed(values: list[Any]) -> Any:
+def _packed(values: list[object]) -> object:
     items = tuple(_scalar(item) for item in values)
     return items[0] if len(items) == 1 else items or None
 
 
-def vector(node: Call, values: list[Any]) -> list[Any]:
+def vector(node: Call, values: list[Any]) -> list[object]:
     """The items that a call of a simple function gives for these arguments."""
     function = node.function
     if function in ("c", "("):
@@ -128,14 +131,14 @@ def positions(index: np.ndarray, size: int) -> np.ndarray:
 
 def _sequence(
     start: float = 1, to: float = 1, by: float | None = None, length: int | None = None
-) -> list[Any]:
+) -> list[object]:
     if length is not None and by is None:
         return list(np.linspace(start, to, _bounded(length)))
     by = (1 if to >= start else -1) if by is None else by
     return list(start + by * np.arange(_bounded(length or math.floor((to - start) / by + 1e-10) + 1)))
 
 
-def _repeat(value: Any, times: int = 1, each: int = 1) -> list[Any]:
+def _repeat(value: object, times: int = 1, each: int = 1) -> list[object]:
     _bounded(len(_items(value)) * _bounded(times) * _bounded(each))
     return [item for item in _items(value) for _ in range(each)] * times
 
@@ -146,7 +149,7 @@ def _bounded(length: int) -> int:
     return length
 
 
-def _items(value: Any) -> list[Any]:
+def _items(value: Any) -> list[object]:
     if isinstance(value, np.ndarray):
         return np.ravel(value).tolist()
     if isinstance(value, tuple | list | range) or np.ndim(value) == 1:
@@ -154,18 +157,18 @@ def _items(value: Any) -> list[Any]:
     return [] if value is None else [value]
 
 
-def _scalar(value: Any) -> Any:
+def _scalar(value: object) -> object:
     value = value.item() if isinstance(value, np.generic) else value
     return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**53 else value
 
 
-def parse_call(text: str, context: Mapping[str, Any] | None = None) -> tuple[str, list[Any], dict[str, Any]]:
+def parse_call(text: str, context: Context = None) -> tuple[str, list[object], dict[str, Any]]:
     """The name and arguments of a call such as `Gamma(link=log)`. What is not a constant stays text."""
     node, known = parse(text), context or {}
     if not isinstance(node, Call) or not node.function[0].isalpha():
         raise InputError(f"Expected a call such as 'Gamma(link=log)', not {text!r}.")
 
-    def value(argument: Node) -> Any:
+    def value(argument: Node) -> object:
         if isinstance(argument, Call) and argument.function in ("list", "c") and not any(argument.names):
             return [value(item) for item in argument.arguments]
         if isinstance(argument, Call) and argument.function in ("~", "power"):

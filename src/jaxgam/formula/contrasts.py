@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -69,7 +68,7 @@ def _completed(given: np.ndarray, n: int) -> np.ndarray:
     return np.hstack([given, np.linalg.qr(spanned, mode="complete")[0][:, spanned.shape[1] :]])
 
 
-def read_contrast(node: Call, context: Mapping[str, Any]) -> Contrast:
+def read_contrast(node: Call, context: Mapping[str, object]) -> Contrast:
     """From the arguments of `C(object, contr, how.many, base=)`."""
     given = dict(zip(("object", "contr", "how.many"), node.positional)) | node.named
     unknown = given.keys() - {"object", "contr", "how.many", "base"}
@@ -83,7 +82,7 @@ def read_contrast(node: Call, context: Mapping[str, Any]) -> Contrast:
     return replace(contrast, count=_whole(given["how.many"], context)) if "how.many" in given else contrast
 
 
-def _named(node: Node, context: Mapping[str, Any]) -> Contrast:
+def _named(node: Node, context: Mapping[str, object]) -> Contrast:
     if isinstance(node, Call) and node.function.startswith("contr."):
         contrast, base = _named(Name(node.function), {}), [*node.positional[1:], *node.named.values()]
         if len(base) > (contrast.kind == "treatment") or node.named.keys() - {"base"}:
@@ -108,7 +107,7 @@ def _named(node: Node, context: Mapping[str, Any]) -> Contrast:
     return Contrast(word.removeprefix("contr."), numbered=numbered)
 
 
-def _whole(node: Node, context: Mapping[str, Any]) -> int:
+def _whole(node: Node, context: Mapping[str, object]) -> int:
     value = constant(node, context)
     if type(value) is not int or value < 1:
         raise InputError(f"In C(), {deparse(node)} must be a whole number from 1.")

@@ -5,15 +5,17 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from gam_core import Factor, InputError
+from gam_core.covariates import Covariate
 from gam_core.errors import suggest
 from jaxgam.formula import times
 from jaxgam.formula.constants import BUILT_IN, VECTORS, constant, positions, vector
 from jaxgam.formula.functions import FITTED, PURE, STATEFUL
+from jaxgam.formula.memory import Memory
 from jaxgam.formula.operators import words
 from jaxgam.formula.summaries import SUMMARIES
 from jaxgam.formula.syntax import EVERY, PACKAGES, Call, Literal, Name, Node, deparse, operands, parse
@@ -36,11 +38,11 @@ class Evaluator:
     columns: Collection[str]
     read: Callable[[str], Vector]
     n_rows: int
-    context: Mapping[str, Any]
-    memory: dict[str, Any]
+    context: Mapping[str, object]
+    memory: Memory
     _summarizing: bool = False
 
-    def variable(self, text: str) -> Any:
+    def variable(self, text: str) -> Covariate:
         """Floats or a factor for each row, with missing ones left in."""
         return plain(self.typed(text))
 
@@ -53,10 +55,10 @@ class Evaluator:
             raise InputError(f"{text} must give one value for each of the {self.n_rows:,} rows of the data.")
         return value
 
-    def argument(self, text: str) -> Any:
+    def argument(self, text: str) -> object:
         """A smooth's argument, which may summarize the data."""
 
-        def summary(node: Call) -> Any:
+        def summary(node: Call) -> object:
             if self.by_row(node):
                 raise InputError(f"{deparse(node)} has a value for each row, and an argument cannot.")
             return self._value(node)
@@ -90,7 +92,7 @@ class Evaluator:
         with _explaining(node):
             return self._subscript(node) if node.function == "[" else self._call(node)
 
-    def _from_context(self, node: Name | Call) -> Any:
+    def _from_context(self, node: Name | Call) -> object:
         """A short constant is kept, so that a loaded model has it."""
         name = node.arguments[0] if isinstance(node, Call) else node
         key, known = f"context {deparse(node)}", not isinstance(name, Name) or name.text in self.context
@@ -109,7 +111,7 @@ class Evaluator:
                 self._kept(key, lambda: value)
         return value
 
-    def _kept(self, key: str, compute: Callable[[], Any]) -> Any:
+    def _kept(self, key: str, compute: Callable[[], object]) -> object:
         if "value" not in self.memory.get(key, {}):
             value = compute()
             typed: dict[str, Any] = {"time": (value.kind, value.unit)} if isinstance(value, Time) else {}
@@ -120,7 +122,7 @@ class Evaluator:
             return numbers_of(np.array([*map(int, kept["digits"])], object).reshape(kept["value"].shape))
         return Time(kept["value"], *kept["time"]) if "time" in kept else kept["value"]
 
-    def _summary(self, node: Call) -> Any:
+    def _summary(self, node: Call) -> object:
         value = self._value(node)
         if isinstance(value, Factor):
             value = words(value)[0] if len(value) == 1 else words(value)
@@ -134,7 +136,7 @@ class Evaluator:
             )
         return value
 
-    def _subscript(self, node: Call) -> Any:
+    def _subscript(self, node: Call) -> object:
         target, *indexes = (None if a == EVERY else self._value(a) for a in node.arguments)
         if not self.by_row(node.arguments[0]) and self.by_row(node.arguments[1]):
             return _look_up(target, *indexes)
@@ -156,7 +158,7 @@ class Evaluator:
         is_text = isinstance(target, np.ndarray | np.generic) and target.dtype.kind in "OU"
         return _pack(np.ravel(np.asarray(target)).tolist()) if is_text else target
 
-    def _call(self, node: Call) -> Any:
+    def _call(self, node: Call) -> object:
         function = self._function(node)
         given = [(name, self._value(argument)) for name, argument in zip(node.names, self._arguments(node))]
         in_order = node.function in ("cbind", "c", "C") and not self._is_own(node)
@@ -170,10 +172,10 @@ class Evaluator:
     def _arguments(self, node: Call) -> tuple[Node, ...]:
         return node.arguments if self._is_own(node) else operands(node)
 
-    def _function(self, node: Call) -> Callable[..., Any]:
+    def _function(self, node: Call) -> Callable[..., object]:
         name = node.function
         if self._is_own(node):
-            return self.context[name]
+            return cast(Callable[..., object], self.context[name])
         if node.package in ("", *PACKAGES):
             if name in VECTORS and (self._summarizing and name != ":" or not self.by_row(node)):
                 return partial(_build, node)
@@ -203,10 +205,10 @@ def _explaining(node: Call) -> Iterator[None]:
         raise InputError(f"Cannot evaluate {deparse(node)}: {problem}.") from error
 
 
-def _build(node: Call, *positional: Any, **named: Any) -> Any:
+def _build(node: Call, *positional: Any, **named: Any) -> object:
     """`c`, `seq`, `rep` or a range, of values that are already evaluated."""
 
-    def simple(value: Any) -> Any:
+    def simple(value: object) -> object:
         if isinstance(value, Factor):
             return as_number(value) if value.levels == LOGICAL else words(value)
         value = value.integers() if isinstance(value, Identifiers) else plain(value)
@@ -221,14 +223,14 @@ def _build(node: Call, *positional: Any, **named: Any) -> Any:
     return _pack(vector(arguments, [*map(simple, positional), *map(simple, named.values())]))
 
 
-def _pack(items: list[Any]) -> Any:
+def _pack(items: list[object]) -> object:
     """Text as a tuple and numbers as an array; one item as itself."""
     if any(isinstance(item, str | bool) or item is None for item in items):
         return items[0] if len(items) == 1 else tuple(items)
     return numbers_of(np.array(items[0] if len(items) == 1 else items, dtype=object))
 
 
-def _look_up(table: Any, key: Any) -> Any:
+def _look_up(table: object, key: object) -> object:
     """A constant for each row: by its label from a dict, or by its number from a vector."""
     if isinstance(table, Mapping):
         keys = key if isinstance(key, Factor) else read_vector(key, "a subscript")
@@ -243,13 +245,13 @@ def _look_up(table: Any, key: Any) -> Any:
     return read_vector(items[np.where(np.isnan(index), 0, index).astype(int) - 1], "a subscript")
 
 
-def _to_user(value: Any) -> Any:
+def _to_user(value: object) -> object:
     """What a user's function is given: a copy, with a factor as its labels."""
     value = labels_of(value) if isinstance(value, Factor) else plain(value)
     return value.copy() if isinstance(value, np.ndarray) else value
 
 
-def _from_user(value: Any, text: str) -> Any:
+def _from_user(value: Any, text: str) -> Vector:
     if isinstance(value, Factor | Time | Identifiers):
         return value
     try:

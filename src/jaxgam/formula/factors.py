@@ -1,30 +1,39 @@
 """The functions of a formula that make factors, or read them."""
 
 from functools import reduce
-from typing import Any
+from typing import cast
 
 import numpy as np
 
 from gam_core import Factor
+from jaxgam.formula.memory import Memory
 from jaxgam.formula.operators import words
 from jaxgam.values.levels import LOGICAL, align, drop_unused, text_order
-from jaxgam.values.vectors import Text, Time, as_factor, as_number, is_missing, on_levels, read_numbers
+from jaxgam.values.vectors import (
+    Identifiers,
+    Text,
+    Time,
+    as_factor,
+    as_number,
+    is_missing,
+    on_levels,
+    read_numbers,
+)
 
-Memory = dict[str, Any]
 MAX_INTERVALS = 10_000
 
 
-def level_numbers(x: Any) -> Any:
+def level_numbers(x: object) -> np.ndarray:
     """R's rule: a factor gives the position of its level."""
     if isinstance(x, Factor) and x.levels != LOGICAL:
         return np.where(x.codes < 0, np.nan, x.codes + 1.0)
     return as_number(x)
 
 
-def numbers(memory: Memory, x: Any) -> Any:
+def numbers(memory: Memory, x: object) -> "np.ndarray | Identifiers":
     """`as.numeric`: the numbers that text spells, but the positions of a factor's levels."""
     if isinstance(x, str):
-        return float(x)
+        return np.array(float(x))
     if isinstance(x, Text) and x.levels != LOGICAL:
         found = read_numbers(x)
         if not memory and is_missing(found).all() and not is_missing(x).all():
@@ -44,12 +53,12 @@ def _refuse_unseen(memory: Memory, x: Factor) -> None:
         raise ValueError(f"the fit did not see the level {x.levels[x.codes.max()]!r}")
 
 
-def as_character(x: Any) -> Text:
+def as_character(x: object) -> Text:
     factor = as_factor(x)
     return Text.of(align(factor, tuple(sorted(factor.levels, key=text_order)), False))
 
 
-def dummy(memory: Memory, f: Any, levelsToKeep: Any = None) -> np.ndarray:
+def dummy(memory: Memory, f: object, levelsToKeep: object = None) -> np.ndarray:
     """lme4's indicators of some levels, by default of all but the first."""
     f = factor(memory, f)
     _refuse_unseen(memory, f)
@@ -62,7 +71,7 @@ def dummy(memory: Memory, f: Any, levelsToKeep: Any = None) -> np.ndarray:
     return columns[:, 0] if len(kept) == 1 else columns
 
 
-def relevel(x: Any, ref: Any) -> Factor:
+def relevel(x: object, ref: str | float) -> Factor:
     if not isinstance(x, Factor) or x.ordered:
         raise TypeError("it needs an unordered factor")
     first = x.levels[int(ref) - 1] if not isinstance(ref, str) and 1 <= ref <= len(x.levels) else ref
@@ -72,7 +81,7 @@ def relevel(x: Any, ref: Any) -> Factor:
     return Factor(x.codes_in(levels), levels)
 
 
-def interaction(*parts: Any, sep: str = ".", drop: bool = True) -> Factor:
+def interaction(*parts: object, sep: str = ".", drop: bool = True) -> Factor:
     """The combinations of levels that occur, with the first factor varying fastest."""
 
     def combine(fast: Factor, slow: Factor) -> Factor:
@@ -91,7 +100,9 @@ def interaction(*parts: Any, sep: str = ".", drop: bool = True) -> Factor:
     return reduce(combine, map(as_factor, parts))
 
 
-def factor(memory: Memory, x: Any, levels: Any = None, labels: Any = None, ordered: Any = None) -> Factor:
+def factor(
+    memory: Memory, x: object, levels: object = None, labels: object = None, ordered: object = None
+) -> Factor:
     is_ordered = getattr(x, "ordered", False) if ordered is None else bool(ordered)
     if "levels" not in memory:
         memory["levels"] = drop_unused(as_factor(x)).levels if levels is None else words(levels)
@@ -109,9 +120,9 @@ def factor(memory: Memory, x: Any, levels: Any = None, labels: Any = None, order
 
 def cut(
     memory: Memory,
-    x: Any,
-    breaks: Any,
-    labels: Any = None,
+    x: object,
+    breaks: object,
+    labels: object = None,
     include_lowest: bool = False,
     right: bool | None = None,
     dig_lab: int = 3,
@@ -132,7 +143,7 @@ def cut(
     if labels is not None:
         names = words(labels)
     elif of_dates:
-        names = words(Time(np.ceil(edges[:-1]), "date", x.unit))
+        names = words(Time(np.ceil(edges[:-1]), "date", cast(Time, x).unit))
     else:
         names = _interval_names(edges, right, include_lowest, int(dig_lab))
     if len(set(names)) != len(edges) - 1:

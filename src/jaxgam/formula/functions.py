@@ -7,21 +7,20 @@ afterwards, so that a row gets the same value alone as in any batch. One that gi
 
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
 from jaxgam.formula import factors, regression_bases, times
-from jaxgam.formula.factors import Memory
+from jaxgam.formula.memory import Memory
 from jaxgam.formula.operators import OPERATORS, arithmetic
 from jaxgam.values.vectors import Identifiers, as_number, is_missing, logical
 
 
-def _unary(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def _unary(function: Callable[..., object]) -> Callable[..., object]:
     return lambda x: function(as_number(x))
 
 
-def _scale(memory: Memory, x: Any, center: Any = True, scale: Any = True) -> Any:
+def _scale(memory: Memory, x: object, center: object = True, scale: object = True) -> object:
     x = as_number(x)
     if "centre" not in memory:
         centre = np.nanmean(x, axis=0) if center is True else as_number(center)
@@ -33,19 +32,19 @@ def _scale(memory: Memory, x: Any, center: Any = True, scale: Any = True) -> Any
     return (x - memory["centre"]) / memory["spread"]
 
 
-def _bind(*columns: Any) -> np.ndarray:
+def _bind(*columns: object) -> np.ndarray:
     values = [factors.level_numbers(column) for column in columns]
     n = max(len(value) for value in values if value.ndim)
     return np.column_stack([np.full(n, value) if not value.ndim else value for value in values])
 
 
-def _survival(time: Any, event: Any, strata: Any = 1.0) -> np.ndarray:
+def _survival(time: object, event: object, strata: object = 1.0) -> np.ndarray:
     """Three columns, so that it cannot be taken for mgcv's `cbind(time, strata)`."""
     return np.column_stack(np.broadcast_arrays(as_number(time), as_number(strata), as_number(event)))
 
 
-def _special(name: str) -> Callable[[Any], Any]:
-    def apply(x: Any) -> Any:
+def _special(name: str) -> Callable[..., object]:
+    def apply(x: object) -> object:
         import scipy.special
 
         return getattr(scipy.special, name)(as_number(x))
@@ -53,11 +52,11 @@ def _special(name: str) -> Callable[[Any], Any]:
     return apply
 
 
-def _as_numeric(memory: Memory, x: Any, units: str | None = None) -> Any:
+def _as_numeric(memory: Memory, x: object, units: str | None = None) -> "np.ndarray | Identifiers":
     return factors.numbers(memory, x if units is None else times.in_units(x, units))
 
 
-def _as_integer(memory: Memory, x: Any) -> Any:
+def _as_integer(memory: Memory, x: object) -> object:
     found = x if isinstance(x, Identifiers) else factors.numbers(memory, x)
     return found if isinstance(found, Identifiers) else np.trunc(found)
 
@@ -73,7 +72,7 @@ _RENAMED = {
 }
 _SPECIAL = {"plogis": "expit", "qlogis": "logit", "pnorm": "ndtr", "qnorm": "ndtri", "lgamma": "gammaln"}
 
-PURE: dict[str, Callable[..., Any]] = {
+PURE: dict[str, Callable[..., object]] = {
     **{name: _unary(getattr(np, name)) for name in _ELEMENTWISE.split()},
     **{name: _unary(function) for name, function in _RENAMED.items()},
     **{name: _special(theirs) for name, theirs in _SPECIAL.items()},
@@ -98,7 +97,7 @@ PURE: dict[str, Callable[..., Any]] = {
     "Surv": _survival,
 }
 
-FACTORS: dict[str, Callable[..., Any]] = {
+FACTORS: dict[str, Callable[..., object]] = {
     "factor": factors.factor,
     "as.factor": lambda memory, x: factors.factor(memory, x),
     "ordered": lambda memory, x, levels=None, labels=None: factors.factor(memory, x, levels, labels, True),
@@ -108,7 +107,7 @@ FACTORS: dict[str, Callable[..., Any]] = {
 }
 """They learn only which levels there are."""
 
-FITTED: dict[str, Callable[..., Any]] = {
+FITTED: dict[str, Callable[..., object]] = {
     "scale": _scale,
     "poly": regression_bases.polynomial,
     "polym": regression_bases.polynomial,
@@ -117,11 +116,6 @@ FITTED: dict[str, Callable[..., Any]] = {
 }
 """What they learn depends on every row."""
 
-STATEFUL: dict[str, Callable[..., Any]] = {
-    **FACTORS,
-    **FITTED,
-    "cut": factors.cut,
-    "as.numeric": _as_numeric,
-    "as.double": _as_numeric,
-    "as.integer": _as_integer,
-}
+STATEFUL: dict[str, Callable[..., object]] = FACTORS | FITTED
+STATEFUL |= {"as.numeric": _as_numeric, "as.double": _as_numeric, "as.integer": _as_integer}
+STATEFUL["cut"] = factors.cut

@@ -5,6 +5,7 @@ from typing import Any
 
 from gam_core import InputError
 from gam_core.errors import suggest
+from jaxgam.annotations import Context
 from jaxgam.formula.constants import constant
 from jaxgam.formula.syntax import Call, Literal, Name, Node, deparse, parse
 
@@ -26,7 +27,7 @@ def split_form(node: Node) -> tuple[list[str], list[str]]:
     return terms, [deparse(group) for side in right for group in _operands(side, "/")]
 
 
-def random_terms(random: Any) -> tuple[list[str], list[str]]:
+def random_terms(random: object) -> tuple[list[str], list[str]]:
     """lme4's spelling of each term, and the grouping factors.
 
     As in nlme, each is nested in those before it.
@@ -59,7 +60,7 @@ def random_terms(random: Any) -> tuple[list[str], list[str]]:
     return bars, groups
 
 
-def correlation_call(text: str, context: Mapping[str, Any] | None) -> tuple[str, dict[str, Any]]:
+def correlation_call(text: str, context: Context) -> tuple[str, dict[str, Any]]:
     """The name and the arguments of a call such as `corAR1(0.5, form = ~ 1 | g)`."""
     node = parse(text)
     if not isinstance(node, Call) or not node.function[0].isalpha() or len(node.positional) > 2:

@@ -26,12 +26,12 @@ from jaxgam.values.vectors import (
 Binary = Callable[[Any, Any], Any]
 
 
-def _integers(*operands: Any) -> list[np.ndarray] | None:
+def _integers(*operands: object) -> list[np.ndarray] | None:
     """The operands as Python's numbers, if one has whole numbers that floats would round."""
     if not any(isinstance(x, Identifiers) and is_wide(x.numbers) for x in operands):
         return None
 
-    def exact(x: Any) -> np.ndarray:
+    def exact(x: object) -> np.ndarray:
         if isinstance(x, Identifiers):
             return x.integers()
         whole = [int(v) if v.is_integer() else v for v in np.ravel(as_number(x)).tolist()]
@@ -43,7 +43,7 @@ def _integers(*operands: Any) -> list[np.ndarray] | None:
 def arithmetic(function: Binary, exact: bool = False) -> Binary:
     """With `exact`, identifiers keep all their digits."""
 
-    def apply(left: Any, right: Any) -> Any:
+    def apply(left: object, right: object) -> object:
         if exact and (integers := _integers(left, right)):
             return numbers_of(np.asarray(function(*integers), dtype=object))
         a, b = as_number(left), as_number(right)
@@ -52,12 +52,12 @@ def arithmetic(function: Binary, exact: bool = False) -> Binary:
     return apply
 
 
-def _signed(function: Binary) -> Callable[..., Any]:
+def _signed(function: Binary) -> Callable[..., object]:
     return lambda *operands: arithmetic(function, exact=True)(*(0.0, *operands)[-2:])
 
 
 def _comparison(test: Binary) -> Binary:
-    def compare(left: Any, right: Any) -> Any:
+    def compare(left: object, right: object) -> object:
         if isinstance(right, Factor) and not isinstance(left, Factor):
             return _comparison(lambda b, a: test(a, b))(right, left)
         if isinstance(left, Factor) and not isinstance(right, Factor) and len(words(right)) == 1:
@@ -78,7 +78,7 @@ def _comparison(test: Binary) -> Binary:
 
 
 def _connective(decisive: bool) -> Binary:
-    def connect(left: Any, right: Any) -> Any:
+    def connect(left: object, right: object) -> object:
         a, b = as_number(left), as_number(right)
         decided = (((a != 0) == decisive) & ~np.isnan(a)) | (((b != 0) == decisive) & ~np.isnan(b))
         return logical(decided == decisive, ~decided & (np.isnan(a) | np.isnan(b)))
@@ -86,7 +86,7 @@ def _connective(decisive: bool) -> Binary:
     return connect
 
 
-def words(constants: Any) -> tuple[str, ...]:
+def words(constants: object) -> tuple[str, ...]:
     """Constants of any type as labels."""
     if isinstance(constants, Factor):
         return tuple(labels_of(constants)[constants.codes >= 0])
@@ -96,7 +96,7 @@ def words(constants: Any) -> tuple[str, ...]:
     return tuple(map(label, np.ravel(values).tolist()))
 
 
-def _member(x: Any, table: Any) -> Factor:
+def _member(x: object, table: object) -> Factor:
     if isinstance(x, Factor):
         return logical(np.append(np.isin(x.levels, words(table)), False)[x.codes])
     if integers := _integers(x, table):
@@ -104,7 +104,7 @@ def _member(x: Any, table: Any) -> Factor:
     return logical(np.isin(as_number(x), as_number(table)))
 
 
-def _ifelse(test: Any, yes: Any, no: Any) -> Any:
+def _ifelse(test: object, yes: object, no: object) -> object:
     test = as_number(test)
     if any(isinstance(v, str) or (isinstance(v, Factor) and v.levels != LOGICAL) for v in (yes, no)):
         yes, no = (labels_of(v) if isinstance(v, Factor) else np.array(plain(v), object) for v in (yes, no))
@@ -122,7 +122,7 @@ COMPARISONS = {
     "<=": operator.le,
     ">=": operator.ge,
 }
-OPERATORS: dict[str, Callable[..., Any]] = {
+OPERATORS: dict[str, Callable[..., object]] = {
     **{symbol: _comparison(test) for symbol, test in COMPARISONS.items()},
     "+": _signed(np.add),
     "-": _signed(np.subtract),

@@ -1,9 +1,9 @@
 """From the tree of a formula to its terms, by the algebra of Wilkinson and Rogers (1973) as R applies it."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from gam_core import InputError
+from jaxgam.annotations import Context
 from jaxgam.formula.constants import constant, is_constant
 from jaxgam.formula.syntax import Call, Literal, Name, Node, deparse, names_in, parse, shallow
 from jaxgam.formula.terms import Formula, Parametric, RandomTerm, SmoothCall
@@ -14,9 +14,7 @@ MAX_TERMS = 5000
 Terms = list[frozenset[str]]
 
 
-def parse_formula(
-    text: str, columns: Sequence[str] = (), context: Mapping[str, Any] | None = None
-) -> Formula:
+def parse_formula(text: str, columns: Sequence[str] = (), context: Context = None) -> Formula:
     """One formula. `.` stands for every one of `columns` that the response does not use."""
     if not isinstance(text, str):
         raise InputError(f"A formula is text, such as 'y ~ s(x)'; not {text!r}.")
@@ -159,7 +157,7 @@ def _bounded(count: int) -> None:
         raise InputError(f"The formula expands to more than {MAX_TERMS:,} terms. Cross fewer variables.")
 
 
-def _smooth_call(node: Call, context: Mapping[str, Any]) -> SmoothCall:
+def _smooth_call(node: Call, context: Mapping[str, object]) -> SmoothCall:
     variables, named = tuple(deparse(argument) for argument in node.positional), node.named
     if not variables or any(
         isinstance(argument, Literal) or argument == Name(".") for argument in node.positional

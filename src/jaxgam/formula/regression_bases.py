@@ -1,16 +1,20 @@
 """`poly`, `bs` and `ns`: unpenalized bases in the parametric part, with R's columns."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxgam.values.vectors import as_number
+from jaxgam.formula.memory import Memory
+from jaxgam.values.vectors import as_number, plain
 
 MAX_COLUMNS = 500
 
+if TYPE_CHECKING:
+    from scipy.interpolate import BSpline
 
-def polynomial(memory: dict[str, Any], x: Any, *more: Any, degree: Any = 1, raw: bool = False) -> np.ndarray:
+
+def polynomial(memory: Memory, x: object, *more: object, degree: object = 1, raw: bool = False) -> np.ndarray:
     """Of several covariates: each product of their own polynomials whose total degree is up to `degree`."""
     if len(more) == 1 and not np.ndim(as_number(more[0])):
         degree, more = more[0], ()
@@ -21,7 +25,7 @@ def polynomial(memory: dict[str, Any], x: Any, *more: Any, degree: Any = 1, raw:
     _count(math.comb(degree + len(columns), degree) - 1, "number of columns")
     powers = _exponents(len(columns), degree)[1:]
     memory["columns"] = tuple(".".join(map(str, each)) for each in powers)
-    found = np.ones((len(columns[0]), len(powers)))
+    found = np.ones((len(x), len(powers)))
     for j, column in enumerate(map(_vector, columns)):
         own = _powers(memory.setdefault(f"covariate {j}", {}), column, degree, raw)
         found *= np.column_stack([1 + 0 * column, own])[:, [each[j] for each in powers]]
@@ -35,7 +39,7 @@ def _exponents(count: int, degree: int) -> list[tuple[int, ...]]:
     return [(*rest, last) for last in range(degree + 1) for rest in _exponents(count - 1, degree - last)]
 
 
-def _powers(memory: dict[str, Any], x: np.ndarray, degree: int, raw: bool) -> np.ndarray:
+def _powers(memory: Memory, x: np.ndarray, degree: int, raw: bool) -> np.ndarray:
     """Unless `raw`, they are orthonormal over the training values, by the three-term recurrence."""
     if raw:
         return x[:, None] ** np.arange(1, degree + 1)
@@ -61,13 +65,13 @@ def _powers(memory: dict[str, Any], x: np.ndarray, degree: int, raw: bool) -> np
 
 
 def b_spline(
-    memory: dict[str, Any],
-    x: Any,
+    memory: Memory,
+    x: object,
     df: int | None = None,
-    knots: Any = None,
+    knots: object = None,
     degree: int = 3,
     intercept: bool = False,
-    Boundary_knots: Any = None,
+    Boundary_knots: object = None,
 ) -> np.ndarray:
     """B-splines. Beyond the boundary knots they continue as polynomials."""
     x, degree = _vector(x), _count(degree, "degree")
@@ -83,12 +87,12 @@ def b_spline(
 
 
 def natural_spline(
-    memory: dict[str, Any],
-    x: Any,
+    memory: Memory,
+    x: object,
     df: int | None = None,
-    knots: Any = None,
+    knots: object = None,
     intercept: bool = False,
-    Boundary_knots: Any = None,
+    Boundary_knots: object = None,
 ) -> np.ndarray:
     """Cubic B-splines, restricted to have no curvature at the boundary knots and to be linear beyond."""
     x = _vector(x)
@@ -103,8 +107,8 @@ def natural_spline(
 
 
 def _spline(
-    memory: dict[str, Any], x: np.ndarray, degree: int, n_inner: int | None, knots: Any, boundary: Any
-) -> Any:
+    memory: Memory, x: np.ndarray, degree: int, n_inner: int | None, knots: object, boundary: object
+) -> "BSpline":
     from scipy.interpolate import BSpline
 
     if "knots" not in memory:
@@ -119,15 +123,15 @@ def _spline(
     return BSpline(memory["knots"], np.eye(len(memory["knots"]) - degree - 1), degree)
 
 
-def _vector(x: Any) -> np.ndarray:
+def _vector(x: object) -> np.ndarray:
     if np.ndim(x := as_number(x)) != 1:
         raise TypeError("it takes one covariate")
     return x
 
 
-def _count(value: Any, name: str) -> int:
+def _count(value: object, name: str) -> int:
     if (
-        np.ndim(value)
+        np.ndim(plain(value))
         or not isinstance(value, int | float | np.ndarray)
         or value != int(value)
         or not 1 <= value <= MAX_COLUMNS

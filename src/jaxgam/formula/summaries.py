@@ -24,7 +24,7 @@ QUANTILE_TYPES = (
 """NumPy's names for the nine types of Hyndman and Fan (1996)."""
 
 
-def _present(*parts: Any) -> np.ndarray:
+def _present(*parts: object) -> np.ndarray:
     """Missing values never count, whatever `na.rm` says, as their rows are dropped from the fit."""
     values = np.concatenate([np.ravel(as_number(part)) for part in parts])
     if np.isnan(values).all():
@@ -32,15 +32,15 @@ def _present(*parts: Any) -> np.ndarray:
     return values[~np.isnan(values)]
 
 
-def _of_one(function: Callable[[np.ndarray], Any]) -> Callable[..., Any]:
+def _of_one(function: Callable[[np.ndarray], object]) -> Callable[..., object]:
     return lambda x, *, na_rm=True: function(_present(x))
 
 
-def _of_all(function: Callable[[np.ndarray], Any]) -> Callable[..., Any]:
+def _of_all(function: Callable[[np.ndarray], object]) -> Callable[..., object]:
     return lambda *parts, na_rm=True: function(_present(*parts))
 
 
-def _mean(x: Any, trim: float = 0.0, na_rm: bool = True) -> Any:
+def _mean(x: object, trim: float = 0.0, na_rm: bool = True) -> object:
     values = _present(x)
     if not 0 <= trim < 0.5:
         raise ValueError("trim must be from 0 to under 0.5")
@@ -49,23 +49,23 @@ def _mean(x: Any, trim: float = 0.0, na_rm: bool = True) -> Any:
 
 
 def _quantile(
-    x: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1), na_rm: bool = True, names: bool = True, type: int = 7
-) -> Any:
+    x: object, probs: object = (0, 0.25, 0.5, 0.75, 1), na_rm: bool = True, names: bool = True, type: int = 7
+) -> object:
     if type not in range(1, 10):
         raise ValueError("type must be from 1 to 9")
     method: Any = QUANTILE_TYPES[int(type) - 1]
     return np.quantile(_present(x), as_number(probs), method=method)
 
 
-def _unique(x: Any) -> Any:
+def _unique(x: object) -> object:
     return tuple(dict.fromkeys(words(x))) if isinstance(x, Factor) else pd.unique(_present(x))
 
 
-def _sort(x: Any, decreasing: bool = False) -> np.ndarray:
+def _sort(x: object, decreasing: bool = False) -> np.ndarray:
     return np.sort(_present(x))[:: -1 if decreasing else 1]
 
 
-SUMMARIES: dict[str, Callable[..., Any]] = {
+SUMMARIES: dict[str, Callable[..., object]] = {
     "mean": _mean,
     "median": _of_one(np.median),
     "quantile": _quantile,

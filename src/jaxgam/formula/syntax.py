@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any, NamedTuple, NoReturn, TypeAlias
+from typing import NamedTuple, NoReturn, TypeAlias
 
 from gam_core import InputError
 from jaxgam.values.levels import format_number
@@ -23,7 +23,7 @@ class Name:
 class Literal:
     """A float (NaN for NA), an integer that no float holds, text, a boolean, or None for NULL."""
 
-    value: Any
+    value: str | float | bool | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -246,7 +246,9 @@ def deparse(node: Node) -> str:
         return (
             format_number(node.value)
             if isinstance(node.value, float)
-            else {True: "TRUE", False: "FALSE", None: "NULL"}[node.value]
+            else "NULL"
+            if node.value is None
+            else str(node.value).upper()
         )
     shallow(node)
     parts = [deparse(argument) for argument in node.arguments]

@@ -1,7 +1,6 @@
 """Dates and durations in a formula: where they come from, and what functions of them are."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -20,8 +19,8 @@ _OWN_UNITS = ("as.Date", "as.POSIXct", "difftime", "cbind", "Surv", "poly", "pol
 
 
 def apply(
-    name: str, function: Callable[..., Any], positional: Sequence[Any], named: Mapping[str, Any]
-) -> Any:
+    name: str, function: Callable[..., object], positional: Sequence[object], named: Mapping[str, object]
+) -> object:
     """Call a function with all its times in one unit, the finest. The result is a time where R's is."""
     times = [value for value in (*positional, *named.values()) if isinstance(value, Time)]
     if not times or name in _OWN_UNITS:
@@ -34,7 +33,7 @@ def apply(
             "A difference of date-times counts seconds, unless units= says otherwise. R picks a unit by size."
         )
 
-    def converted(value: Any) -> Any:
+    def converted(value: object) -> object:
         return value.in_unit(unit) if isinstance(value, Time) else value
 
     kind = _result_kind(name, [v.kind if isinstance(v, Time) else None for v in positional], times[0].kind)
@@ -42,7 +41,7 @@ def apply(
     return Time(as_number(result), kind, unit) if kind and not isinstance(result, Factor) else result
 
 
-def _is_text(value: Any) -> bool:
+def _is_text(value: object) -> bool:
     return isinstance(value, str | Text) or (isinstance(value, tuple) and isinstance(value[0], str))
 
 
@@ -58,17 +57,17 @@ def _result_kind(name: str, kinds: list[str | None], first: str) -> str | None:
     return first if name in _KEEP_KIND.split() else None
 
 
-def as_moment(x: Any, format: str | None = None, origin: Any = None, tz: str = "UTC") -> Time:
+def as_moment(x: object, format: str | None = None, origin: object = None, tz: str = "UTC") -> Time:
     """`as.POSIXct`. A number counts seconds."""
     return _date(x, format, origin, tz, 1.0).in_unit(1.0)
 
 
-def as_date(x: Any, format: str | None = None, origin: Any = None, tz: str = "UTC") -> Time:
+def as_date(x: object, format: str | None = None, origin: object = None, tz: str = "UTC") -> Time:
     """The day in UTC. A number counts days."""
     return Time(np.floor(_date(x, format, origin, tz, DAY).in_unit(DAY).numbers), "date", DAY)
 
 
-def _date(x: Any, layout: str | None, origin: Any, zone: str, unit: float) -> Time:
+def _date(x: object, layout: str | None, origin: object, zone: str, unit: float) -> Time:
     if zone not in ("UTC", "GMT"):
         raise ValueError("times in a formula are in UTC. Convert the column first")
     if isinstance(x, Time):
@@ -83,16 +82,17 @@ def _date(x: Any, layout: str | None, origin: Any, zone: str, unit: float) -> Ti
     return Time(start + as_number(x), "date", unit)
 
 
-def difference(time1: Any, time2: Any, tz: str = "UTC", units: str = "auto") -> Time:
+def difference(time1: object, time2: object, tz: str = "UTC", units: str = "auto") -> Time:
     """`difftime`. Unless `units` are given, they are those of `time1 - time2`."""
     a, b = (x if isinstance(x, Time) else as_moment(x, tz=tz).in_own_unit() for x in (time1, time2))
     if units != "auto" and a.kind == b.kind:
         return in_units(Time(a.in_unit(1.0).numbers - b.in_unit(1.0).numbers, "duration"), units)
     found = apply("-", lambda a, b: as_number(a) - as_number(b), [a, b], {})
+    assert isinstance(found, Time)
     return found if units == "auto" else in_units(found, units)
 
 
-def in_units(x: Any, units: str) -> Time:
+def in_units(x: object, units: str) -> Time:
     found = [seconds for name, seconds in UNITS.items() if units and name.startswith(units)]
     if not isinstance(x, Time) or x.kind != "duration" or len(found) != 1:
         raise ValueError(f"units are for a duration, and are one of {', '.join(UNITS)}")

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from gam_core import Factor
-from gam_core.covariates import Frame
+from gam_core.covariates import Frame, as_points, numeric
 from jaxgam.checks import count
 from jaxgam.design.smooth_term import SmoothTerm
 from jaxgam.fitted.fit import Fit
@@ -46,11 +46,11 @@ def _neighbours(term: SmoothTerm, frame: Frame) -> tuple[np.ndarray, np.ndarray]
     if any(isinstance(x, Factor) or x.ndim > 1 for x in columns):
         return None
     if len(columns) == 1:
-        order = np.argsort(columns[0], kind="stable")
+        order = np.argsort(numeric(columns[0]), kind="stable")
         return order[:-1], order[1:]
     from scipy.spatial import KDTree
 
-    points = np.column_stack(columns)
+    points = as_points(columns)
     if not term.smooth.isotropic:
         points = points / (np.ptp(points, axis=0) + 1e-300)
     rows = np.arange(len(points))[:, None]

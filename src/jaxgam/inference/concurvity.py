@@ -1,6 +1,6 @@
 """Concurvity: the share of a term that lies in the span of other terms."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -42,7 +42,7 @@ def concurvity(fit: Fit, full: bool) -> pd.DataFrame:
             ): c
             for term, c in inside
         }
-    rows: dict[Any, tuple[float, float, float]] = {}
+    rows: dict[Hashable, tuple[float, float, float]] = {}
     for (k, label), own in groups.items():
         others = {other: R[:, columns] for (j, other), columns in groups.items() if j == k and other != label}
         if full:

@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from gam_core import Covariate, Factor, InputError
 from gam_core.arrays import Matrix, to_dense
+from gam_core.covariates import numeric
 from gam_core.errors import suggest
+from jaxgam.annotations import Labels, NewData
 from jaxgam.checks import count, tail_area
 from jaxgam.design.smooth_term import SmoothTerm
 from jaxgam.fitted.fit import Fit
@@ -121,14 +123,14 @@ def term_axes(fit: Fit, term: SmoothTerm, n: int) -> Points:
     return axes
 
 
-def _points(fit: Fit, term: SmoothTerm, newdata: Any, n: int) -> Points:
+def _points(fit: Fit, term: SmoothTerm, newdata: NewData, n: int) -> Points:
     if newdata is None:
         return cross(term_axes(fit, term, n))
     table = fit.variables.table(newdata)
     frame, complete = fit.variables.evaluate(
         table, term.covariates, new_levels=term.open_to_new_levels(False)
     )
-    if not complete.all() or any(np.ndim(getattr(x, "codes", x)) > 1 for x in frame.values()):
+    if not complete.all() or any(x.ndim > 1 for x in frame.values()):
         raise InputError(f"{term.label}: newdata must have a complete vector for each covariate.")
     return frame
 
@@ -137,7 +139,7 @@ def _basis(term: SmoothTerm, points: Points) -> Matrix:
     return term.shape_matrix([points[name] for name in term.covariates])
 
 
-def chosen_smooths(fit: Fit, terms: Any) -> list[tuple[SmoothTerm, slice]]:
+def chosen_smooths(fit: Fit, terms: Labels) -> list[tuple[SmoothTerm, slice]]:
     smooths = {term.label: (term, columns) for term, columns in fit.smooths}
     labels = list(smooths) if terms is None else chosen_labels(fit.design, terms, None)
     if not labels or not set(labels) <= smooths.keys():
@@ -178,7 +180,9 @@ def _stack(tables: Sequence[tuple[Mapping[str, str], pd.DataFrame]]) -> pd.DataF
     return whole[[*first, *(name for name in whole if name not in first + last), *last]]
 
 
-def smooth_estimates(fit: Fit, terms: Any, newdata: Any, n: int, band: Band, with_mean: bool) -> pd.DataFrame:
+def smooth_estimates(
+    fit: Fit, terms: Labels, newdata: NewData, n: int, band: Band, with_mean: bool
+) -> pd.DataFrame:
     chosen = chosen_smooths(fit, terms)
     return _stack(
         [
@@ -189,7 +193,7 @@ def smooth_estimates(fit: Fit, terms: Any, newdata: Any, n: int, band: Band, wit
 
 
 def derivatives(
-    fit: Fit, terms: Any, newdata: Any, n: int, band: Band, order: int, wrt: str | None
+    fit: Fit, terms: Labels, newdata: NewData, n: int, band: Band, order: int, wrt: str | None
 ) -> pd.DataFrame:
     """By central differences of the basis."""
     if order not in (1, 2):
@@ -211,7 +215,7 @@ def derivatives(
             continue
         points = _points(fit, term, newdata, n)
         step = float(np.ptp(typical.ranges(fit)[name])) * (1e-5 if order == 1 else 2e-4)
-        high, low = points[name] + step, points[name] - step
+        high, low = numeric(points[name]) + step, numeric(points[name]) - step
         above, below = _basis(term, points | {name: high}), _basis(term, points | {name: low})
         half = ((high - low) / 2)[:, None]
         X = (
@@ -226,7 +230,7 @@ def derivatives(
 
 
 def differences(
-    fit: Fit, label: str | None, newdata: Any, n: int, band: Band, group_means: bool
+    fit: Fit, label: str | None, newdata: NewData, n: int, band: Band, group_means: bool
 ) -> pd.DataFrame:
     groups: dict[tuple[str, str], dict[str, tuple[SmoothTerm, slice]]] = {}
     for term, columns in fit.smooths:

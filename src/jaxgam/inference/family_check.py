@@ -22,7 +22,11 @@ def has_mean(fit: Fit) -> bool:
     ones = np.ones(eta.shape[1])
     try:
         draws = family.draw(
-            np.random.default_rng(0), Observations(None, ones, eta, ones), eta, fit.estimate.theta, fit.scale
+            np.random.default_rng(0),
+            Observations.unobserved(ones, eta, ones),
+            eta,
+            fit.estimate.theta,
+            fit.scale,
         )
     except InputError:
         return True

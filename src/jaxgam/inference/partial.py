@@ -5,8 +5,7 @@ Every term of the plotted variables moves with them. A `by` variable is set to t
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from functools import partial, reduce
 
 import numpy as np
 
@@ -101,7 +100,7 @@ def _mean_at(fit: Fit, term: Term, piece: _Piece, setting: Frame) -> np.ndarray:
             np.ones(1),
         )
     if key not in known:
-        known[key] = sum(fit.rows.scan(piece.variables, sums)) / fit.rows.n_rows
+        known[key] = reduce(np.add, fit.rows.scan(piece.variables, sums)) / fit.rows.n_rows
     return known[key]
 
 
@@ -134,7 +133,7 @@ def response_map(
 
     def response(eta: np.ndarray) -> np.ndarray:
         etas[k] = eta
-        values: Any = family.mean(etas, theta) if family.classes == "ordered" else family.predict(etas, theta)
+        values = family.mean(etas, theta) if family.classes == "ordered" else family.predict(etas, theta)
         return np.array(values if values.ndim == 1 else values[:, k + bool(family.classes)])
 
     levels = fit.variables.levels.get(fit.variables.responses[0], range(len(etas) + 1))

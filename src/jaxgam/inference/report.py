@@ -5,7 +5,7 @@ import math
 import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -38,7 +38,7 @@ class Summary:
 
     parametric: pd.DataFrame
     smooth: pd.DataFrame
-    statistics: Mapping[str, Any]
+    statistics: Mapping[str, object]
     notes: Sequence[str]
     parts: Sequence[str | Section]
 
@@ -57,7 +57,7 @@ class Summary:
         )
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(shown)}</div>'
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         """Plain data for JSON. A number that is not finite becomes None."""
         tables = {"parametric": self.parametric, "smooth": self.smooth}
         rows = {
@@ -70,11 +70,11 @@ class Summary:
         return [part for part in self.parts if len(part if isinstance(part, str) else part.table)]
 
 
-def _plain(row: Mapping[str, Any]) -> dict[str, Any]:
+def _plain(row: Mapping[str, object]) -> dict[str, object]:
     return {key: None if isinstance(v, float) and not math.isfinite(v) else v for key, v in row.items()}
 
 
-def _format(value: Any, column: str) -> str:
+def _format(value: str | float, column: str) -> str:
     if isinstance(value, str):
         return value
     if math.isnan(value):

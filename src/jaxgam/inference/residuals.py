@@ -49,7 +49,7 @@ def leverage(fit: Fit, block: RowBlock, eta: np.ndarray) -> Array:
         return np.full(block.n, np.nan)
     W = fit.family.expected_information(block.obs, eta, fit.estimate.theta)
     X = Scenario(fit).matrices(NewRows(np.arange(block.n), block.frame, block.obs.offset))
-    return sum(
+    return np.zeros(block.n) + sum(
         W[k, j] * fit.posterior.row_variances(X[k], X[j]) for k in range(len(X)) for j in range(len(X))
     )
 

@@ -45,7 +45,7 @@ def draw_responses(
     fit, flat = scenario.fit, eta.reshape(len(eta), -1)
     weights, trials = (np.repeat(part[rows.positions], eta.shape[2]) for part in scenario.row_weights)
     valid = np.isfinite(weights + flat.sum(axis=0))
-    obs = Observations(None, weights[valid], flat[:, valid], trials[valid])
+    obs = Observations.unobserved(weights[valid], flat[:, valid], trials[valid])
     try:
         drawn = fit.family.draw(rng, obs, obs.offset, fit.estimate.theta, fit.scale)
     except InputError:

@@ -1,10 +1,10 @@
 """Survival curves of a proportional hazards model (Klein and Moeschberger 2003, section 8.8)."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from gam_core import InputError
 from gam_core.arrays import to_dense
@@ -40,7 +40,7 @@ def _response_part(scenario: Scenario, part: str) -> np.ndarray:
     fit, table = scenario.fit, scenario.table
     if table is None:
         obs = fit.rows.sample().obs
-        return obs.y if part == "time" else obs.extra[:, 1]
+        return obs.y if part == "time" else obs.own[:, 1]
     node = parse(fit.variables.responses[0])
     pieces = [node]
     if isinstance(node, Call) and node.function in ("Surv", "cbind"):
@@ -86,7 +86,7 @@ def predict_survival(scenario: Scenario, se_fit: bool) -> np.ndarray | tuple[np.
     return (survival, survival * error[:, 0]) if se_fit else survival
 
 
-def survival_curves(scenario: Scenario, times: Any, level: float) -> pd.DataFrame:
+def survival_curves(scenario: Scenario, times: ArrayLike | None, level: float) -> pd.DataFrame:
     """The band is symmetric in the log of the cumulative hazard, so it stays between 0 and 1."""
     from scipy.special import ndtri
 

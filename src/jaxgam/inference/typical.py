@@ -122,7 +122,7 @@ def grid(
         name: [POPULATION] for name in (_group_columns(fit, axes) if population else ()) if name not in axes
     }
     axes |= {name: restored(name, [entry.typical]) for name, entry in known.items() if name not in axes}
-    if math.prod(map(len, axes.values())) > MAX_GRID:
+    if math.prod(map(np.size, axes.values())) > MAX_GRID:
         raise InputError(f"The grid would have more than {MAX_GRID:,} rows. Lower n, or vary fewer columns.")
     if not axes:
         return pd.DataFrame(index=range(1))

@@ -59,7 +59,7 @@ class LinearModel(GAM):
         return influence(self._fit)
 
 
-def _columns_of(X: "pd.DataFrame | ArrayLike", names: Sequence[str] | None = None) -> dict[str, ArrayLike]:
+def _columns_of(X: "pd.DataFrame | ArrayLike", names: Sequence[str] | None = None) -> dict[str, np.ndarray]:
     if hasattr(X, "columns"):
         return dict(as_table(X, open_data(X).names).to_pandas().rename(columns=str).items())
     try:
@@ -77,7 +77,7 @@ def _columns_of(X: "pd.DataFrame | ArrayLike", names: Sequence[str] | None = Non
 
 def _fit(
     formula: "str | pd.DataFrame | ArrayLike",
-    data: "Data | ArrayLike",
+    data: Any,
     family: FamilyLike,
     weights: PerRow,
     offset: PerRow,

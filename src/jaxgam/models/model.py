@@ -71,12 +71,12 @@ class Model:
     @property
     def fitted_values_(self) -> np.ndarray:
         """Predictions on the response scale, for the rows used. They are computed when read."""
-        return self.predict()
+        return np.asarray(self.predict())
 
     @property
     def linear_predictor_(self) -> np.ndarray:
         """Predictions on the link scale, offsets included, for the rows used."""
-        return self.predict(pred_type="link")
+        return np.asarray(self.predict(pred_type="link"))
 
     @property
     def n_obs_(self) -> int:

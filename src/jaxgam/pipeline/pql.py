@@ -8,6 +8,7 @@ import numpy as np
 from gam_core import Factor, Family, InputError
 from gam_core.arrays import to_dense
 from gam_core.blas import single_threaded_blas
+from gam_core.covariates import categorical
 from gam_core.engine.driver import Driver
 from gam_core.engine.mixed.conclusion import conclude, uncertainty
 from gam_core.engine.mixed.correlated import CorrelatedCriterion
@@ -50,7 +51,7 @@ class ByPQL:
         )
         errors, given = _bind(structure, rows, self.positions, self.groups) if structure else (None, None)
         held = given if structure and structure.fixed else None
-        starts = (
+        starts: list[list[float]] = (
             [[]] if errors is None or held is not None else errors.starts if given is None else [list(given)]
         )
         if not family.quadratic:
@@ -99,7 +100,9 @@ def _bind(
     if not block.obs.weights.all():
         raise InputError("With a correlation structure, every weight must be positive. Drop those rows.")
     cells = (
-        cell_of(frame, groups, [frame[group_key(g)].levels for g in groups]) if groups else np.zeros(block.n)
+        cell_of(frame, groups, [categorical(frame[group_key(g)]).levels for g in groups])
+        if groups
+        else np.zeros(block.n)
     )
     codes = np.unique(cells, return_inverse=True)[1]
     if codes.max() + 1 == block.n:

@@ -1,26 +1,28 @@
 """`check`: four views of the residuals."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from gam_core import InputError
+from jaxgam.annotations import Axes, Drawn
 from jaxgam.checks import choose
 from jaxgam.fitted.fit import Fit
 from jaxgam.inference.residuals import ENVELOPE_ROWS, KINDS, envelope, residuals_at, some_rows
 from jaxgam.plot.layout import FAINT, INK, WASH, label, make_axes
 
-DOTS = {"s": 8, "color": INK, "alpha": 0.45, "linewidths": 0}
+DOTS: dict[str, Any] = {"s": 8, "color": INK, "alpha": 0.45, "linewidths": 0}
 
 
-def plot_check(fit: Fit, kind: str, n_simulations: int, seed: int, axes: Any) -> tuple[Any, Any]:
+def plot_check(fit: Fit, kind: str, n_simulations: int, seed: int, axes: "Sequence[Axes] | None") -> Drawn:
     kind, rng = choose("kind", kind, KINDS), np.random.default_rng(seed)
     table = envelope(fit, kind, n_simulations, 0.95, seed)
     block, eta = some_rows(fit, ENVELOPE_ROWS, rng)
     residuals = residuals_at(fit, block.obs, eta, kind, rng).reshape(block.n, -1)
     name = f"{kind.capitalize()} residuals"
-    figure, axes = make_axes(4, None, axes)
-    quantiles, trend, histogram, response = axes
+    figure, made = make_axes(4, None, axes)
+    quantiles, trend, histogram, response = made
 
     quantiles.fill_between(*table[[".theoretical", ".lower", ".upper"]].to_numpy().T, color=WASH, linewidth=0)
     quantiles.plot(table[".theoretical"], table[".theoretical"], color=FAINT, linewidth=1)
@@ -41,4 +43,4 @@ def plot_check(fit: Fit, kind: str, n_simulations: int, seed: int, axes: Any) ->
     fitted = fitted if has_mean else eta[0]
     response.scatter(np.ravel(fitted), np.ravel(block.obs.y), **DOTS)
     label(response, "Fitted values" if has_mean else "Linear predictor", "Response", "Response by fit")
-    return figure, axes
+    return figure, made

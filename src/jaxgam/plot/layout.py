@@ -1,22 +1,24 @@
 """Figures, and text that matplotlib must not read as mathematics."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from gam_core import InputError
+from jaxgam.annotations import Axes
 from jaxgam.checks import count
 
 MAX_PANELS = 120
 INK, WASH, FAINT = "#1f4e79", "#9dbfdf", "#666666"
 
 
-def plain(text: Any) -> str:
+def plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def make_axes(n_panels: int, ncols: int | None, axes: Any) -> tuple[Any, np.ndarray]:
+def make_axes(n_panels: int, ncols: int | None, axes: "Sequence[Axes] | None") -> tuple["Figure", np.ndarray]:
     """The user's axes, or those of a new figure, in a flat array."""
     if axes is not None:
         given = np.ravel(np.array(axes, dtype=object))
@@ -35,7 +37,7 @@ def make_axes(n_panels: int, ncols: int | None, axes: Any) -> tuple[Any, np.ndar
     return figure, np.array([figure.add_subplot(nrows, ncols, i + 1) for i in range(n_panels)], dtype=object)
 
 
-def label(ax: Any, x: str, y: str, title: str) -> None:
+def label(ax: Axes, x: str, y: str, title: str) -> None:
     ax.set_xlabel(plain(x))
     ax.set_ylabel(plain(y))
     ax.set_title(plain(title), fontsize="medium")

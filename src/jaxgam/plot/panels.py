@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from jaxgam.annotations import Axes
 from jaxgam.plot.layout import FAINT, INK, WASH, label, plain
 
 MAX_LEGEND = 10
@@ -13,22 +15,34 @@ MAX_TICKS = 30
 
 
 def curve(
-    ax: Any, table: pd.DataFrame, x: str, title: str, y: str, rug: Any = None, residuals: Any = None
+    ax: Axes,
+    table: pd.DataFrame,
+    x: str,
+    title: str,
+    y: str,
+    rug: np.ndarray | None = None,
+    residuals: np.ndarray | None = None,
 ) -> None:
     """`rug` has the data's values of x, and `residuals` a height for each."""
     ax.fill_between(table[x], table[".lower"], table[".upper"], color=WASH, alpha=0.6, linewidth=0)
     ax.plot(table[x], table[".estimate"], color=INK, zorder=3)
     if residuals is not None:
-        ax.scatter(*residuals, s=7, color=FAINT, alpha=0.45, linewidths=0)
+        ax.scatter(residuals[0], residuals[1], s=7, color=FAINT, alpha=0.45, linewidths=0)
     if rug is not None:
-        marks = {"marker": "|", "linestyle": "", "color": FAINT, "alpha": 0.5, "markersize": 9}
+        marks: dict[str, Any] = {
+            "marker": "|",
+            "linestyle": "",
+            "color": FAINT,
+            "alpha": 0.5,
+            "markersize": 9,
+        }
         ax.plot(rug, np.full(len(rug), 0.012), transform=ax.get_xaxis_transform(), **marks)
     if table[x].dtype.kind == "M":
         ax.tick_params("x", labelrotation=30)
     label(ax, x, y, title)
 
 
-def curves(ax: Any, table: pd.DataFrame, x: str, factors: Sequence[str], title: str, y: str) -> None:
+def curves(ax: Axes, table: pd.DataFrame, x: str, factors: Sequence[str], title: str, y: str) -> None:
     """A curve for each level. A few also get their bands and a legend."""
     groups = list(table.groupby(list(factors), observed=True))
     few, lines = len(groups) <= MAX_LEGEND, []
@@ -46,7 +60,7 @@ def curves(ax: Any, table: pd.DataFrame, x: str, factors: Sequence[str], title: 
     label(ax, x, y, title)
 
 
-def ranges(ax: Any, table: pd.DataFrame, factors: Sequence[str], title: str, y: str) -> None:
+def ranges(ax: Axes, table: pd.DataFrame, factors: Sequence[str], title: str, y: str) -> None:
     """A point and an interval for each level."""
     places = np.arange(len(table))
     ax.vlines(places, table[".lower"], table[".upper"], color=WASH, linewidth=3 if len(table) < 50 else 1)
@@ -58,7 +72,7 @@ def ranges(ax: Any, table: pd.DataFrame, factors: Sequence[str], title: str, y: 
     label(ax, ":".join(factors), y, title)
 
 
-def normal_quantiles(ax: Any, effects: np.ndarray, title: str) -> None:
+def normal_quantiles(ax: Axes, effects: np.ndarray, title: str) -> None:
     from scipy.special import ndtri
 
     theory = ndtri((np.arange(len(effects)) + 0.5) / len(effects))
@@ -69,7 +83,7 @@ def normal_quantiles(ax: Any, effects: np.ndarray, title: str) -> None:
     label(ax, "Normal quantiles", "Effects", title)
 
 
-def colour_scale(values: Any, centred: bool) -> dict[str, Any]:
+def colour_scale(values: ArrayLike, centred: bool) -> dict[str, Any]:
     """Diverging about zero for an effect, and sequential for a response."""
     finite = np.asarray(values)[np.isfinite(values)]
     low, high = (finite.min(), finite.max()) if len(finite) else (0.0, 0.0)
@@ -80,13 +94,13 @@ def colour_scale(values: Any, centred: bool) -> dict[str, Any]:
 
 
 def surface(
-    ax: Any,
+    ax: Axes,
     table: pd.DataFrame,
     x: str,
     y: str,
     title: str,
     colours: Mapping[str, Any],
-    points: Any = None,
+    points: Sequence[np.ndarray] | None = None,
     outlines: Sequence[np.ndarray] = (),
 ) -> None:
     heights = table.pivot(index=y, columns=x, values=".estimate")
@@ -95,7 +109,7 @@ def surface(
     if grid[2].count() > 3 and np.ptp(grid[2].compressed()) > 1e-9 * abs(colours["vmax"]):
         ax.clabel(ax.contour(*grid, levels=7, colors="black", linewidths=0.6), fontsize=7)
     if points is not None:
-        ax.scatter(*points, s=3, color="black", alpha=0.35, linewidths=0)
+        ax.scatter(points[0], points[1], s=3, color="black", alpha=0.35, linewidths=0)
     for outline in outlines:
         ax.plot(*outline.T, color="black", linewidth=1)
     ax.figure.colorbar(mesh, ax=ax)
@@ -103,7 +117,7 @@ def surface(
 
 
 def regions(
-    ax: Any, table: pd.DataFrame, name: str, shapes: Mapping[str, np.ndarray], title: str, centred: bool
+    ax: Axes, table: pd.DataFrame, name: str, shapes: Mapping[str, np.ndarray], title: str, centred: bool
 ) -> None:
     from matplotlib.collections import PolyCollection
 

@@ -1,6 +1,6 @@
 """`plot`: a table for each term, and the panels that suit its shape."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from gam_core import Factor, InputError, warn
-from gam_core.covariates import Frame, take
+from gam_core.covariates import Frame, as_points, categorical, numeric, take
 from gam_core.problem import RowBlock
+from jaxgam.annotations import Axes, Drawn, Labels
 from jaxgam.checks import choose
 from jaxgam.design.parametric import ParametricTerm
 from jaxgam.design.random_term import grouped
@@ -24,7 +25,7 @@ from jaxgam.inference.residuals import some_rows
 from jaxgam.plot import panels
 from jaxgam.plot.layout import make_axes
 
-Panel = Callable[[Any], None]
+Panel = Callable[[Axes], None]
 MAX_MARKS = 5000
 MAX_CURVES = 200
 ESTIMATES = [".estimate", ".lower", ".upper"]
@@ -43,8 +44,8 @@ class Style(NamedTuple):
 
 
 def plot_terms(
-    fit: Fit, terms: Any, parametric: bool, style: Style, ncols: int | None, axes: Any
-) -> tuple[Any, Any]:
+    fit: Fit, terms: Labels, parametric: bool, style: Style, ncols: int | None, axes: "Sequence[Axes] | None"
+) -> Drawn:
     style = style._replace(scale=choose("scale", style.scale, ("link", "response")))
     if not isinstance(style.too_far, Real) or not style.too_far >= 0:
         raise InputError(f"too_far must be a number from 0, not {style.too_far!r}.")
@@ -146,13 +147,13 @@ class _Painter:
             table[ESTIMATES] = mapped_band(response, *table[ESTIMATES].to_numpy().T).T
         return table
 
-    def _data(self, term: SmoothTerm, columns: slice) -> tuple[Mapping[str, Any] | None, Any]:
+    def _data(self, term: SmoothTerm, columns: slice) -> tuple[Frame | None, np.ndarray | None]:
         """The covariates of the rows that the term applies to, and their partial residuals."""
         if self.rows is None:
             return None, None
         (frame, obs), fit, rows = self.rows, self.fit, np.arange(self.rows.n)
         if term.by is not None and term.by_level is not None:
-            rows = np.flatnonzero(frame[term.by].codes_in((term.by_level,)) == 0)
+            rows = np.flatnonzero(categorical(frame[term.by]).codes_in((term.by_level,)) == 0)
         frame = take(frame, rows)
         data = dict(zip(term.covariates, unroll([frame[name] for name in term.covariates])))
         pointwise = len(data[term.covariates[0]]) == len(rows) and (not term.by or term.by_level)
@@ -170,7 +171,13 @@ class _Painter:
         return data, heights
 
     def _by_shape(
-        self, table: pd.DataFrame, names: Sequence[str], title: str, data: Any, residuals: Any, outlines: Any
+        self,
+        table: pd.DataFrame,
+        names: Sequence[str],
+        title: str,
+        data: Frame | None,
+        residuals: np.ndarray | None,
+        outlines: Sequence[np.ndarray],
     ) -> Iterator[Panel]:
         factors = [name for name in names if isinstance(table[name].dtype, pd.CategoricalDtype)]
         numbers = [name for name in names if name not in factors]
@@ -186,7 +193,7 @@ class _Painter:
         if factors:
             yield partial(panels.curves, table=table, x=x, factors=factors, **common)
             return
-        seen = None if data is None else self._natural(x, data[x])
+        seen = None if data is None else self._natural(x, numeric(data[x]))
         marks: dict[str, Any] = {"rug": seen[:MAX_MARKS] if seen is not None and self.style.rug else None}
         marks["residuals"] = None if residuals is None else (seen, residuals)
         yield partial(panels.curve, table=table, x=x, **marks, **common)
@@ -197,20 +204,25 @@ class _Painter:
         numbers: list[str],
         factors: list[str],
         title: str,
-        data: Any,
-        outlines: Any,
+        data: Frame | None,
+        outlines: Sequence[np.ndarray],
     ) -> Iterator[Panel]:
         (x, y), rest = numbers[:2], numbers[2:] + factors
         table = table.astype({name: "int64" for name in (x, y) if table[name].dtype.kind in "mM"})
         if data is not None and self.style.too_far and not outlines:
             from scipy.spatial import KDTree
 
-            grid, seen = table[[x, y]].to_numpy(float), np.column_stack([data[x], data[y]])
+            grid, seen = table[[x, y]].to_numpy(float), as_points([data[x], data[y]])
             if (seen.min(axis=0) <= grid.max(axis=0)).all() and (seen.max(axis=0) >= grid.min(axis=0)).all():
                 distance = KDTree(seen / np.ptp(grid, axis=0)).query(grid / np.ptp(grid, axis=0))[0]
                 table.loc[distance > self.style.too_far, ".estimate"] = np.nan
-        points = (data[x], data[y]) if data is not None and self.style.rug and not rest else None
-        shared = {"colours": panels.colour_scale(table[".estimate"], self.on_link), "outlines": outlines}
+        points = (
+            [numeric(data[x]), numeric(data[y])] if data is not None and self.style.rug and not rest else None
+        )
+        shared: dict[str, Any] = {
+            "colours": panels.colour_scale(table[".estimate"], self.on_link),
+            "outlines": outlines,
+        }
         for key, part in table.groupby(rest, observed=True) if rest else [((), table)]:
             at = ", ".join(
                 f"{n} = {v:.3g}" if isinstance(v, float) else f"{n} = {v}" for n, v in zip(rest, key)
@@ -218,7 +230,7 @@ class _Painter:
             heading = f"{title}\n{at}".strip()
             yield partial(panels.surface, table=part, x=x, y=y, title=heading, points=points, **shared)
 
-    def _natural(self, name: str, values: Any) -> Any:
+    def _natural(self, name: str, values: "np.ndarray | pd.Series") -> "np.ndarray | pd.Series":
         """Dates as dates."""
         kind, values = self.fit.variables.columns.get(name), np.asarray(values)
         if kind is None or kind.kind != "date" or values.dtype.kind == "M":

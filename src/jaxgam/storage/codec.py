@@ -56,7 +56,7 @@ class Encoder:
                 raise InputError("A model that holds an array of Python objects cannot be saved.")
             self.arrays.append(value)
             return {"array": len(self.arrays) - 1}
-        cls = type(value)
+        cls: type = type(value)
         declared = {field.name for field in dataclasses.fields(cls)}
         for name in getattr(value, "__dict__", ()):
             if name not in declared and not isinstance(getattr(cls, name, None), cached_property):
@@ -64,7 +64,9 @@ class Encoder:
                     f"{cls.__name__} cannot be saved: its attribute {name!r} is not a dataclass field."
                 )
         record = _identify(cls)
-        record["fields"] = {name: self.encode(getattr(value, own)) for name, own in _attributes(cls).items()}
+        record["fields"] = {
+            name: self.encode(getattr(value, own)) for name, own in saved_attributes(cls).items()
+        }
         self.objects.append(record)
         return {"object": len(self.objects) - 1}
 
@@ -126,7 +128,7 @@ class Decoder:
     def _build(self, index: int) -> object:
         record = self._objects[index]
         cls, stored = _class_of(record), record["fields"]
-        attributes = _attributes(cls)
+        attributes = saved_attributes(cls)
         for name in stored.keys() - attributes.keys():
             raise ValueError(f"{cls.__name__} has no field {name!r}")
         values = {attributes[name]: self.decode(value) for name, value in stored.items()}
@@ -168,7 +170,7 @@ def saveable_class(name: str) -> type:
     return SAVEABLE[name]
 
 
-def _attributes(cls: type) -> dict[str, str]:
+def saved_attributes(cls: type) -> dict[str, str]:
     """The attributes that are saved, by their names in the file."""
     if cls in NAMES:
         return RECORDS[NAMES[cls]].attributes

@@ -44,11 +44,12 @@ def from_version_1(document: dict[str, Json]) -> dict[str, Json]:
         return {"object": len(objects) - 1}
 
     fit, options = objects[document["fit"]["object"]]["fields"], dict(document["options"]["dict"])
+    model = MODELS.get(document["model"].removeprefix("jaxgam."), document["model"])
     memo = dict(fit.pop("memo")["dict"])
     columns = [[name, add("column summary", dict(own["dict"]))] for name, own in memo["columns"]["dict"]]
     stored = {name: memo[name] for name in STORED.split() if name in memo}
     fit["stored"] = add("stored results", stored | {"columns": {"dict": columns}})
-    fit |= {name: memo[name] for name in ("path_options", "linear") if name in memo}
+    fit |= {"path_options": memo.get("path_options", {"dict": []}), "linear": model == "linear"}
     if "correlation" in memo:
         structure, *names = memo.get("structure", {"tuple": ["corAR1", "rho"]})["tuple"]
         errors = {"structure": structure, "names": {"tuple": names}, "values": memo["correlation"]}
@@ -59,9 +60,12 @@ def from_version_1(document: dict[str, Json]) -> dict[str, Json]:
         )
     if "components" in memo:
         components = [add("variance component", dict(own["dict"])) for own in memo["components"]]
-        averaged = {"terms": {"tuple": []}, "modes": memo.get("modes"), "components": {"tuple": components}}
+        averaged: dict[str, Json] = {
+            "terms": {"tuple": []},
+            "modes": memo.get("modes"),
+            "components": {"tuple": components},
+        }
         fit["averaged"] = add("averaged effects", averaged | {"n_parameters": memo["n_parameters"]})
-    model = MODELS.get(document["model"].removeprefix("jaxgam."), document["model"])
     return document | {"version": 2, "model": model, "objects": objects}
 
 

@@ -7,7 +7,7 @@ neither the container, nor the order of rows or files, can change a reference le
 import heapq
 import math
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -40,7 +40,7 @@ def format_number(value: float) -> str:
     return fixed if len(fixed) <= len(scientific) else scientific
 
 
-def label(value: Any) -> str:
+def label(value: object) -> str:
     """The name of a level."""
     if isinstance(value, bool | np.bool_):
         return LOGICAL[bool(value)]
@@ -86,8 +86,8 @@ class StatedOrder:
 
     def __init__(self) -> None:
         self.ordered = False
-        self._values: set[Any] = set()
-        self._steps: set[tuple[Any, Any]] = set()
+        self._values: set[Hashable] = set()
+        self._steps: set[tuple[Hashable, Hashable]] = set()
         self._last = pd.Index([])
 
     def add(self, dtype: pd.CategoricalDtype) -> None:
@@ -102,7 +102,7 @@ class StatedOrder:
         self._values |= other._values
         self._steps |= other._steps
 
-    def categories(self, present: Iterable[Any]) -> tuple[list[Any], bool]:
+    def categories(self, present: Iterable[Hashable]) -> tuple[list[Hashable], bool]:
         """The order that contradicts no piece, with ties sorted; and whether there is such an order.
 
         If there is none, they are sorted. Ties in an ordered factor do not count as settled, unless the
@@ -155,16 +155,16 @@ def align(factor: Factor, levels: tuple[str, ...], ordered: bool, from_numbers: 
     return Factor(np.append(place, -1)[factor.codes], levels, ordered)
 
 
-def _by_meaning(levels: Sequence[str], from_numbers: bool) -> dict[Any, int]:
+def _by_meaning(levels: Sequence[str], from_numbers: bool) -> dict[Hashable, int]:
     """Where each level stands, by what it means. Two that mean the same, as 1 and 1.0, match neither."""
-    found: dict[Any, int] = {}
+    found: dict[Hashable, int] = {}
     for i, level in enumerate(levels):
         key = _meaning(level, from_numbers)
         found[key] = -1 if key in found else i
     return found
 
 
-def _meaning(text: str, from_numbers: bool) -> Any:
+def _meaning(text: str, from_numbers: bool) -> Hashable:
     """What a label has in common with its spelling in another type: 1.0 and 1, or True and TRUE."""
     if is_padded(text) and not from_numbers:
         return text

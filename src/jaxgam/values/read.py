@@ -41,7 +41,7 @@ def read_vector(values: Any, name: str) -> Vector:
     return _read_objects(series.to_numpy(object), name)
 
 
-def as_series(values: Any, name: str) -> Any:
+def as_series(values: Any, name: str) -> "pd.Series | np.ndarray":
     """A pandas series, or a float matrix."""
     if isinstance(getattr(values, "dtype", None), pd.ArrowDtype):
         values = pd.array(values).__arrow_array__()
@@ -63,7 +63,7 @@ def as_series(values: Any, name: str) -> Any:
         ) from error
 
 
-def _from_arrow(values: Any) -> Any:
+def _from_arrow(values: Any) -> "pd.Series | np.ndarray":
     """An Arrow array, or a series of a library that has Arrow's layout."""
     import pyarrow as pa
 
@@ -107,7 +107,7 @@ def _read_objects(values: np.ndarray, name: str) -> Vector:
     missing = pd.isna(values)
     types = set(map(type, values[~missing]))
 
-    def every(*kinds: Any) -> bool:
+    def every(*kinds: type) -> bool:
         return all(issubclass(found, kinds) for found in types)
 
     if types and every(bool, np.bool_):

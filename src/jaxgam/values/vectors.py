@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from gam_core import Factor, warn
+from gam_core.arrays import Index, Number
 from jaxgam.values.levels import LOGICAL, Digits, align, factorize, is_padded, label
 
 DAY = 86400.0
@@ -25,7 +26,7 @@ class Text(Factor):
     def of(cls, factor: Factor) -> "Text":
         return cls(factor.codes, factor.levels)
 
-    def __getitem__(self, rows: Any) -> "Text":
+    def __getitem__(self, rows: Index) -> "Text":
         return Text(self.codes[rows], self.levels)
 
 
@@ -40,7 +41,7 @@ class Time:
     def __len__(self) -> int:
         return len(self.numbers)
 
-    def __getitem__(self, rows: Any) -> "Time":
+    def __getitem__(self, rows: Index | int) -> "Time":
         return replace(self, numbers=self.numbers[rows])
 
     def in_unit(self, unit: float) -> "Time":
@@ -61,7 +62,7 @@ class Identifiers:
     def __len__(self) -> int:
         return len(self.numbers)
 
-    def __getitem__(self, rows: Any) -> "Identifiers":
+    def __getitem__(self, rows: Index) -> "Identifiers":
         return Identifiers(np.asarray(self.numbers[rows]), np.asarray(self.written[rows]))
 
     @property
@@ -88,7 +89,7 @@ class Identifiers:
 Vector: TypeAlias = np.ndarray | Factor | Time | Identifiers
 
 
-def is_wide(numbers: Any) -> bool:
+def is_wide(numbers: Number) -> bool:
     return bool((np.abs(numbers) >= EXACT_BELOW).any())
 
 
@@ -110,18 +111,18 @@ def plain(value: Any) -> Any:
     return value.numbers if isinstance(value, Time | Identifiers) else value
 
 
-def logical(truth: np.ndarray, missing: Any = False) -> Factor:
+def logical(truth: np.ndarray, missing: np.ndarray | bool = False) -> Factor:
     return Factor(np.where(missing, -1, np.asarray(truth, dtype=np.intp)), LOGICAL)
 
 
-def is_missing(value: Any) -> np.ndarray:
+def is_missing(value: object) -> np.ndarray:
     if isinstance(value, Factor):
         return value.codes < 0
     value = plain(value)
     return np.isnan(value).any(axis=1) if np.ndim(value) == 2 else np.isnan(value)
 
 
-def as_number(value: Any) -> Any:
+def as_number(value: object) -> np.ndarray:
     """An array or a scalar of floats. Of factors, only logical ones will do."""
     if isinstance(value, Factor):
         if value.levels != LOGICAL:
@@ -132,7 +133,7 @@ def as_number(value: Any) -> Any:
     return np.asarray(plain(value), dtype=float)
 
 
-def as_factor(value: Any) -> Factor:
+def as_factor(value: object) -> Factor:
     if isinstance(value, Factor):
         return value
     if np.ndim(plain(value)) != 1:
@@ -159,7 +160,7 @@ def _date_factor(dates: Time) -> Factor:
     return Factor(codes, tuple(labels))
 
 
-def on_levels(value: Any, levels: tuple[str, ...], ordered: bool) -> Factor:
+def on_levels(value: object, levels: tuple[str, ...], ordered: bool) -> Factor:
     """Any vector as a factor on known `levels`, with any others appended."""
     return align(as_factor(value), levels, ordered, from_numbers=isinstance(value, np.ndarray))
 
@@ -172,7 +173,7 @@ def labels_of(factor: Factor) -> np.ndarray:
 def read_numbers(text: Factor) -> np.ndarray | Identifiers:
     """What the labels spell, as R's `as.numeric` reads them. It is NaN for any other word."""
 
-    def read(word: str) -> Any:
+    def read(word: str) -> Digits | float:
         if word.removeprefix("-").isdecimal():
             return Digits(word)
         try:

@@ -6,15 +6,16 @@ from gam_core.errors import GAMWarning, InputError, warn
 from gam_core.penalties import DensePenalty, DiagonalPenalty, KroneckerPenalty, SparsePenalty
 from gam_core.protocols.family import CoupledFamily, Derivatives, Family, Observations, Start
 from gam_core.protocols.link import Link
-from gam_core.protocols.path import Cost, ExecutionPath
+from gam_core.protocols.path import Block, Cost, ExecutionPath
 from gam_core.protocols.penalty import Penalty
 from gam_core.protocols.smooth import Basis, Compact, Smooth, SmoothSpec
+from gam_core.protocols.solver import Factorization
 from gam_core.registry import hookimpl, registry
 from gam_core.state import saveable
 
 __all__ = [
-    "Array", "Basis", "Compact", "Cost", "CoupledFamily", "Covariate", "DensePenalty",
-    "Derivatives", "DiagonalPenalty", "ExecutionPath", "Factor", "Family", "GAMWarning", "InputError",
-    "KroneckerPenalty", "Link", "Observations", "Penalty", "Smooth", "SmoothSpec", "SparsePenalty", "Start",
-    "hookimpl", "namespace", "registry", "saveable", "warn",
+    "Array", "Basis", "Block", "Compact", "Cost", "CoupledFamily", "Covariate", "DensePenalty",
+    "Derivatives", "DiagonalPenalty", "ExecutionPath", "Factor", "Factorization", "Family",
+    "GAMWarning", "InputError", "KroneckerPenalty", "Link", "Observations", "Penalty", "Smooth",
+    "SmoothSpec", "SparsePenalty", "Start", "hookimpl", "namespace", "registry", "saveable", "warn",
 ]  # fmt: skip

@@ -14,6 +14,9 @@ if TYPE_CHECKING:
 Array: TypeAlias = np.ndarray
 """A float64 array. In code that is traced for a device or for derivatives, a tracer stands in for it."""
 
+Number: TypeAlias = np.ndarray | float
+"""A value for each row, or one for all."""
+
 Index: TypeAlias = slice | np.ndarray
 """A choice of rows: a slice, a mask or positions."""
 

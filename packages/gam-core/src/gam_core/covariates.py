@@ -1,8 +1,8 @@
 """Covariates as smooths and terms receive them: complete, typed, and free of any data-frame library."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -20,6 +20,10 @@ class Factor:
     def __len__(self) -> int:
         return len(self.codes)
 
+    @property
+    def ndim(self) -> int:
+        return 1
+
     def __getitem__(self, rows: Index) -> "Factor":
         return Factor(self.codes[rows], self.levels, self.ordered)
 
@@ -31,11 +35,23 @@ class Factor:
         return np.array([*(place.get(level, -1) for level in self.levels), -1])[self.codes]
 
 
-Covariate: TypeAlias = Any
+Covariate: TypeAlias = np.ndarray | Factor
 """A `Factor`, or a finite float64 array: a vector, or a matrix with a row per observation."""
 
 Frame: TypeAlias = Mapping[str, Covariate]
 """Covariates of equal length, keyed by their text in the formula, such as `x` or `log(x)`."""
+
+
+def numeric(column: Covariate) -> np.ndarray:
+    """The covariate, where the framework has already refused a factor."""
+    assert not isinstance(column, Factor)
+    return column
+
+
+def categorical(column: Covariate) -> Factor:
+    """The covariate, where it is known to be a factor."""
+    assert isinstance(column, Factor)
+    return column
 
 
 def is_matrix(column: Covariate) -> bool:
@@ -47,8 +63,13 @@ def take(frame: Frame, rows: Index) -> dict[str, Covariate]:
     return {name: column[rows] for name, column in frame.items()}
 
 
+def as_points(columns: Iterable[Covariate]) -> np.ndarray:
+    """Numeric covariates side by side."""
+    return np.column_stack([numeric(column) for column in columns])
+
+
 def join(first: Covariate, second: Covariate) -> Covariate:
     """One column after the other. Factors must have the same levels."""
     if isinstance(first, Factor):
-        return Factor(np.append(first.codes, second.codes), first.levels, first.ordered)
-    return np.concatenate([first, second])
+        return Factor(np.append(first.codes, categorical(second).codes), first.levels, first.ordered)
+    return np.concatenate([first, numeric(second)])

@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ from jax.experimental.compilation_cache import compilation_cache
 _compiling = threading.RLock()
 
 
-def scope() -> AbstractContextManager[Any]:
+def scope() -> AbstractContextManager[object]:
     """Float64, on this thread alone."""
     return jax.enable_x64(True)
 
@@ -49,11 +49,11 @@ def _persistent_cache() -> Iterator[None]:
 class Compiled:
     """`jax.jit(function)`, whose first `n_static` arguments are constants. Call it inside `scope`."""
 
-    def __init__(self, function: Callable[..., Any], n_static: int) -> None:
+    def __init__(self, function: Callable[..., object], n_static: int) -> None:
         self._function, self._n_static = jax.jit(function, static_argnums=range(n_static)), n_static
-        self.signatures: set[Any] = set()
+        self.signatures: set[Hashable] = set()
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> Any:
         leaves = jax.tree.leaves(arguments[self._n_static :])
         signature = arguments[: self._n_static], tuple(getattr(leaf, "shape", ()) for leaf in leaves)
         if signature in self.signatures:

@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any
 
 from gam_core.arrays import Array, namespace, special
 from gam_core.errors import InputError
@@ -190,7 +189,10 @@ class Power(PowerLink):
 BUILT_IN = ("identity", "log", "logit", "probit", "cloglog", "cauchit", "inverse", "sqrt", "1/mu^2")
 
 
-def resolve_link(link: Any, family: str, valid: Collection[str] = BUILT_IN) -> Link:
+LinkLike = str | Link | type[Link]
+
+
+def resolve_link(link: LinkLike, family: str, valid: Collection[str] = BUILT_IN) -> Link:
     """A link from its name or itself. A built-in one must be among `valid`; a plugin's is taken on trust."""
     if isinstance(link, str) and (call := re.fullmatch(r"power\((?:lambda *= *)?(\d*\.?\d+)\)", link)):
         power = float(call[1])

@@ -19,6 +19,17 @@ class Observations(NamedTuple):
     offset: Array
     extra: Array | None = None
 
+    @classmethod
+    def unobserved(cls, weights: Array, offset: Array, extra: Array) -> "Observations":
+        """Rows whose responses are yet to be drawn."""
+        return cls(np.full(len(weights), np.nan), weights, offset, extra)
+
+    @property
+    def own(self) -> Array:
+        """`extra`, for a family that always has it."""
+        assert self.extra is not None
+        return self.extra
+
     def take(self, rows: Index) -> "Observations":
         """The rows that a slice, a mask or an index array selects."""
         extra = None if self.extra is None else self.extra[rows]

@@ -140,10 +140,10 @@ class RowBlock(NamedTuple):
         }
         a, b = self.obs, other.obs
         obs = Observations(
-            join(a.y, b.y),
-            join(a.weights, b.weights),
+            np.concatenate([a.y, b.y]),
+            np.append(a.weights, b.weights),
             np.hstack([a.offset, b.offset]),
-            None if a.extra is None else join(a.extra, b.extra),
+            None if a.extra is None or b.extra is None else np.concatenate([a.extra, b.extra]),
         )
         return RowBlock(frame, obs)
 

@@ -29,6 +29,8 @@ EXTRAS = {
     ("path", "ray"): "distributed",
 }
 
+Offered = Mapping[str, type | str]
+
 hookimpl = pluggy.HookimplMarker(PROJECT)
 _hookspec = pluggy.HookspecMarker(PROJECT)
 
@@ -37,23 +39,23 @@ class Hooks:
     """The hooks that a plugin module may implement."""
 
     @_hookspec
-    def jaxgam_smooths(self) -> Any:
+    def jaxgam_smooths(self) -> Offered | None:
         """`Smooth` classes, by the name that `bs=` takes."""
 
     @_hookspec
-    def jaxgam_families(self) -> Any:
+    def jaxgam_families(self) -> Offered | None:
         """`Family` classes, by name. Each is called with the arguments of the family's R call."""
 
     @_hookspec
-    def jaxgam_links(self) -> Any:
+    def jaxgam_links(self) -> Offered | None:
         """`Link` classes, by the name that `link=` takes."""
 
     @_hookspec
-    def jaxgam_penalties(self) -> Any:
+    def jaxgam_penalties(self) -> Offered | None:
         """`Penalty` classes, by a name under which they are saved."""
 
     @_hookspec
-    def jaxgam_paths(self) -> Any:
+    def jaxgam_paths(self) -> Offered | None:
         """`ExecutionPath` classes, by the name that `execution_path=` takes."""
 
 
@@ -63,7 +65,7 @@ class Entry(NamedTuple):
     kind: str
     name: str
     package: str
-    target: Any
+    target: type | str
 
     def load(self) -> Any:
         """The implementation, imported if need be."""
@@ -85,12 +87,12 @@ class Registry:
     def __init__(self) -> None:
         self._manager = pluggy.PluginManager(PROJECT)
         self._manager.add_hookspecs(Hooks)
-        self._entries: dict[Any, list[Entry]] = {}
+        self._entries: dict[object, list[Entry]] = {}
         self._by_kind: dict[str | None, list[Entry]] = {}
         self._discovered = False
         self._lock = threading.RLock()
 
-    def register(self, plugin: Any, package: str) -> None:
+    def register(self, plugin: object, package: str) -> None:
         """Add a module or an object that has `hookimpl` functions, without an entry point."""
         with self._lock:
             self._by_kind.clear()
@@ -107,7 +109,7 @@ class Registry:
                     self._manager.unregister(plugin)
                 raise
 
-    def unregister(self, plugin: Any) -> None:
+    def unregister(self, plugin: object) -> None:
         """Undo `register`."""
         with self._lock:
             self._manager.unregister(plugin)
@@ -144,9 +146,9 @@ class Registry:
         """The implementation of that name."""
         return self.find(kind, name).load()
 
-    def _offered(self, plugin: Any, kind: str) -> Mapping[str, Any]:
+    def _offered(self, plugin: object, kind: str) -> Offered:
         implementations = getattr(self._manager.hook, KINDS[kind]).get_hookimpls()
-        offered: Any = next((hook.function() for hook in implementations if hook.plugin is plugin), {})
+        offered: object = next((hook.function() for hook in implementations if hook.plugin is plugin), {})
         if not isinstance(offered, Mapping) or not all(isinstance(name, str) for name in offered):
             raise TypeError(f"{KINDS[kind]} must return a dict of implementations by name")
         return offered

@@ -12,13 +12,14 @@ import numpy as np
 
 from gam_core.machine import available_memory
 from gam_core.problem import EvenRows, RowBlock, Rows
+from gam_core.protocols.path import Kernel, Sums
 from gam_distributed.manifest import Manifest, check_versions
 
 
 class Worker:
     """Holds one share of the files, and later its rows on this process's devices."""
 
-    def __init__(self, share: Any, threads: int) -> None:
+    def __init__(self, share: object, threads: int) -> None:
         os.environ["JAXGAM_NUM_THREADS"] = str(threads)
         self._share = share
         self._rows: Rows
@@ -34,13 +35,13 @@ class Worker:
         """The processor time used so far. It is called on a second thread, while the first is busy."""
         return time.process_time()
 
-    def call(self, function: Callable[[Any], Any]) -> Any:
+    def call(self, function: Callable[..., object]) -> object:
         return function(self._share)
 
     def hold(self, rows: Rows) -> None:
         self._rows = rows
 
-    def each(self, size: int, visit: Callable[[RowBlock], Any]) -> list[Any]:
+    def each(self, size: int, visit: Callable[[RowBlock], object]) -> list[object]:
         with np.errstate(all="ignore"):
             return list(self._rows.each(size, visit))
 
@@ -80,7 +81,7 @@ class Worker:
         (design, family), self._shards = manifest.open(), None
         self._shards = Shards(design, family, EvenRows(self._rows, size), jax.devices(), size, n_rounds)
 
-    def total(self, kernel: Callable[..., Any], arguments: tuple[Any, ...], answer: bool) -> Any:
+    def total(self, kernel: Kernel, arguments: tuple[object, ...], answer: bool) -> Sums | None:
         """Every worker ends with the same sums, so one answers for all."""
         with np.errstate(all="ignore"):
             result = self._shards.total(kernel, *arguments)

@@ -42,7 +42,7 @@ class Manifest(NamedTuple):
     versions: dict[str, str]
 
     @classmethod
-    def of(cls, value: Any) -> "Manifest":
+    def of(cls, value: object) -> "Manifest":
         from ray import cloudpickle
 
         content = cloudpickle.dumps(value)

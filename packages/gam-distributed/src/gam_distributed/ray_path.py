@@ -3,12 +3,12 @@
 Ray places them, and JAX computes.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from gam_core.problem import Problem
 from gam_core.protocols.cluster import ClusterPath, Workers
-from gam_core.protocols.path import Cost
+from gam_core.protocols.path import Cost, Kernel, Sums
 from gam_distributed.cost import split_cost
 from gam_distributed.manifest import Manifest
 
@@ -19,7 +19,7 @@ class RayPath(ClusterPath):
     name = "ray"
 
     @classmethod
-    def start_workers(cls, shares: Sequence[Any], timeout: float) -> Workers:
+    def start_workers(cls, shares: Sequence[object], timeout: float) -> Workers:
         from gam_distributed.workers import RayWorkers
 
         return RayWorkers(shares, timeout)
@@ -46,7 +46,7 @@ class RayPath(ClusterPath):
         manifest = Manifest.of((problem.design, problem.family))
         self._workers.run(lambda _, actor: actor.load.remote(manifest, size, -(-longest // size)))
 
-    def total(self, kernel: Callable[..., tuple[Any, ...]], *arguments: Any) -> tuple[Any, ...]:
+    def total(self, kernel: Kernel, *arguments: object) -> Sums:
         answer = self._workers.run(lambda rank, actor: actor.total.remote(kernel, arguments, rank == 0))[0]
         return tuple(part.copy() for part in answer)  # Ray's arrays are read-only
 

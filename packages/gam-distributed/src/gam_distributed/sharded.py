@@ -1,14 +1,16 @@
 """The `sharded` path: the `jax` path with its rows split over the devices of one process."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from gam_core.problem import EvenRows, Problem
-from gam_core.protocols.path import Cost, ExecutionPath
+from gam_core.protocols.path import Cost, ExecutionPath, Kernel, Sums
 from gam_distributed.cost import split_cost
 
+if TYPE_CHECKING:
+    from jax import Device
 
-def _devices(problem: Problem) -> list[Any] | str:
+
+def _devices(problem: Problem) -> "list[Device] | str":
     import jax
 
     from gam_paths.device import find_device
@@ -54,7 +56,7 @@ class ShardedPath(ExecutionPath):
         self._shards: Any = Shards(problem.design, problem.family, rows, devices, size, n_rounds)
         self._note = f"The rows were split over {len(devices)} JAX device(s)."
 
-    def total(self, kernel: Callable[..., tuple[Any, ...]], *arguments: Any) -> tuple[Any, ...]:
+    def total(self, kernel: Kernel, *arguments: object) -> Sums:
         return self._shards.total(kernel, *arguments)
 
     def notes(self) -> tuple[str, ...]:

@@ -1,9 +1,8 @@
 """Rows spread over the devices of a mesh, which may belong to several processes."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from itertools import chain, islice, repeat
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,19 +12,20 @@ from gam_core.jax_runtime import Compiled, scope
 from gam_core.paths.dense import DenseBlock
 from gam_core.problem import Design, Rows
 from gam_core.protocols.family import Family, Observations
+from gam_core.protocols.path import Kernel, Sums
 from gam_core.threads import ordered_map
-from gam_paths.device import Bounds, DeviceBlock, pad_block, total_on_host
+from gam_paths.device import Bounds, DeviceBlock, Padded, pad_block, total_on_host
 
 AXIS = "rows"
 SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
 
 
 @cache
-def _local(kernel: Callable[..., Any], mesh: Mesh) -> Compiled:
+def _local(kernel: Kernel, mesh: Mesh) -> Compiled:
     """Each device's own result, stacked on a first axis. It sends nothing."""
 
-    def run(family: Family, bounds: Bounds, block: Any, arguments: Any) -> Any:
-        def on_device(block: Any, arguments: Any) -> Any:
+    def run(family: Family, bounds: Bounds, block: Padded, arguments: tuple[object, ...]) -> Sums:
+        def on_device(block: Padded, arguments: tuple[object, ...]) -> Sums:
             X, obs = jax.tree.map(lambda part: part[0], block)
             results = kernel(family, DeviceBlock(X, obs, bounds), *arguments)
             return tuple(jax.numpy.asarray(result)[None] for result in results)
@@ -38,8 +38,8 @@ def _local(kernel: Callable[..., Any], mesh: Mesh) -> Compiled:
 
 
 @cache
-def _all_reduce(mesh: Mesh) -> Callable[[Any], Any]:
-    def on_device(results: Any) -> Any:
+def _all_reduce(mesh: Mesh) -> Callable[..., Sums]:
+    def on_device(results: Sums) -> Sums:
         return jax.tree.map(lambda part: jax.lax.psum(part[0], AXIS) if part.size else part[0], results)
 
     return jax.jit(jax.shard_map(on_device, mesh=mesh, in_specs=SPLIT, out_specs=WHOLE, check_vma=False))
@@ -52,7 +52,13 @@ class Shards:
     """
 
     def __init__(
-        self, design: Design, family: Family, rows: Rows, devices: Any, size: int, n_rounds: int
+        self,
+        design: Design,
+        family: Family,
+        rows: Rows,
+        devices: Sequence[jax.Device],
+        size: int,
+        n_rounds: int,
     ) -> None:
         self._mesh, self._family = Mesh(np.ravel(devices), (AXIS,)), family
         self._slices, own = design.predictor_slices, self._mesh.local_devices
@@ -68,7 +74,7 @@ class Shards:
         if next(blocks) is not filler:
             raise AssertionError("there are more blocks of rows than rounds")
 
-    def total(self, kernel: Callable[..., tuple[Any, ...]], *arguments: Any) -> tuple[Any, ...]:
+    def total(self, kernel: Kernel, *arguments: object) -> Sums:
         """The sum over every device of every process, by one all-reduce."""
         with scope():
             if getattr(kernel, "traceable", True):
@@ -86,16 +92,16 @@ class Shards:
                 )
             return tuple(np.array(part.addressable_data(0)) for part in _all_reduce(self._mesh)(sums))
 
-    def _fetch(self, device: int) -> Iterator[Any]:
+    def _fetch(self, device: int) -> Iterator[Padded]:
         return (
             jax.tree.map(lambda part: np.asarray(part.addressable_data(device))[0], block)
             for block in self._rounds
         )
 
-    def _spread(self, each: list[Any]) -> Any:
+    def _spread(self, each: Sequence[Sums]) -> Sums:
         """One array tree for each local device, as a global tree with the devices on a first axis."""
 
-        def join(*parts: Any) -> Any:
+        def join(*parts: np.ndarray) -> jax.Array:
             placed = [
                 jax.device_put(np.asarray(part)[None], d) for part, d in zip(parts, self._mesh.local_devices)
             ]
@@ -104,7 +110,7 @@ class Shards:
 
         return jax.tree.map(join, *each)
 
-    def _replicate(self, value: Any) -> Any:
+    def _replicate(self, value: np.ndarray) -> jax.Array:
         copies = [jax.device_put(np.asarray(value), device) for device in self._mesh.local_devices]
         return jax.make_array_from_single_device_arrays(
             np.shape(value), NamedSharding(self._mesh, WHOLE), copies

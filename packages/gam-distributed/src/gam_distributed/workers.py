@@ -6,7 +6,8 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 import ray
-from ray.util.placement_group import placement_group, remove_placement_group
+from ray.actor import ActorHandle
+from ray.util.placement_group import PlacementGroup, placement_group, remove_placement_group
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy, PlacementGroupSchedulingStrategy
 
 from gam_core import InputError
@@ -27,10 +28,10 @@ PLACEMENT_SECONDS = 30.0
 class RayWorkers(Workers):
     """One Ray actor for each share. If the cluster has a GPU for every worker, each takes one."""
 
-    def __init__(self, shares: Sequence[Any], timeout: float) -> None:
+    def __init__(self, shares: Sequence[object], timeout: float) -> None:
         if not ray.is_initialized():
             raise InputError("The ray path uses the cluster that you are connected to. Call ray.init first.")
-        self.count, self._timeout, self.actors = len(shares), timeout, list[Any]()
+        self.count, self._timeout, self.actors = len(shares), timeout, list[ActorHandle]()
         self.names = [f"Worker {rank}" for rank in range(self.count)]
         self.places: list[tuple[str, int]] = []
         resources = ray.cluster_resources()
@@ -41,14 +42,14 @@ class RayWorkers(Workers):
                 f"and the cluster has {resources.get('CPU', 0):g}. Lower workers=."
             )
         bundle = {"CPU": 1} | ({"GPU": 1} if resources.get("GPU", 0) >= self.count else {})
-        self._group: Any = placement_group([bundle] * self.count, strategy="SPREAD")
+        self._group: PlacementGroup = placement_group([bundle] * self.count, strategy="SPREAD")
         try:
             self._start(shares, bundle, resources["CPU"])
         except BaseException:
             self.close()
             raise
 
-    def _start(self, shares: Sequence[Any], bundle: dict[str, int], cpus: float) -> None:
+    def _start(self, shares: Sequence[object], bundle: dict[str, int], cpus: float) -> None:
         if not self._group.wait(min(self._timeout, PLACEMENT_SECONDS)):
             free = ray.available_resources().get("CPU", 0)
             raise WorkerError(
@@ -72,7 +73,9 @@ class RayWorkers(Workers):
             f"{name} (process {pid} on {host})" for name, (host, pid) in zip(self.names, self.places)
         ]
 
-    def run(self, send: Callable[[int, Any], Any], timeout: float | None = None) -> list[Any]:
+    def run(
+        self, send: Callable[[int, ActorHandle], ray.ObjectRef], timeout: float | None = None
+    ) -> list[Any]:
         """Each worker's answer to `send(rank, actor)`, or a `WorkerError` if one fails or stalls."""
         tasks, timeout = [send(*pair) for pair in enumerate(self.actors)], timeout or self._timeout
         pending, results = dict(zip(tasks, range(self.count))), {}
@@ -107,7 +110,7 @@ class RayWorkers(Workers):
             f"{self.names[rank]} failed with {type(cause or error).__name__}: {cause or error}"
         )
 
-    def call(self, function: Callable[[Any], Any]) -> list[Any]:
+    def call(self, function: Callable[..., T]) -> list[T]:
         return self.run(lambda _, actor: actor.call.remote(function))
 
     def hold(self, whole: Rows, shares: Sequence[Rows]) -> Rows:
@@ -163,8 +166,8 @@ def end_process(pid: int) -> None:
 class _Watch:
     """Tells a slow worker from a stalled one: the first answers, and uses the processor."""
 
-    def __init__(self, actors: Sequence[Any]) -> None:
-        self._actors, self._asked = actors, dict[int, Any]()
+    def __init__(self, actors: Sequence[ActorHandle]) -> None:
+        self._actors, self._asked = actors, dict[int, ray.ObjectRef]()
         self._begun = self._busy_at = time.monotonic()
         self._heard: dict[int, tuple[float, float]] = {}
 

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from gam_core import Array, Covariate, Observations, namespace, warn
 from gam_core.arrays import special
+from gam_core.links import LinkLike
 from gam_families.maximize import row_maxima
 from gam_families.single import ExtendedFamily
 from gam_families.stirling import HALF_LOG_2PI, remainder
@@ -32,7 +32,7 @@ def _log_density(y: Array, mu: Array, rest: Array, precision: Array) -> Array:
 class Beta(ExtendedFamily):
     """`betar()`. A response within `eps` of 0 or 1 is moved to that distance."""
 
-    link: Any = "logit"
+    link: LinkLike = "logit"
     eps: float = 100 * float(np.finfo(float).eps)
 
     name = "betar"
@@ -67,8 +67,8 @@ class Beta(ExtendedFamily):
 
     def expected_information(self, obs: Observations, eta: Array, theta: Array) -> Array:
         precision, trigamma = namespace(eta).exp(self.working(theta)[0]), partial(special(eta).polygamma, 1)
-        mu, slope = self.link.inverse_derivatives(eta[0], 1)
-        bends = trigamma(precision * mu) + trigamma(precision * self.link.complement(eta[0]))
+        mu, slope = self.links[0].inverse_derivatives(eta[0], 1)
+        bends = trigamma(precision * mu) + trigamma(precision * self.links[0].complement(eta[0]))
         return (obs.weights * (precision * slope) ** 2 * bends)[None, None]
 
     def rough_mean(self, obs: Observations, mean: Array) -> Array:
@@ -77,7 +77,7 @@ class Beta(ExtendedFamily):
     def loss(self, obs: Observations, eta: Array, theta: Array) -> Array:
         precision = namespace(eta).exp(self.working(theta)[0])
         return -obs.weights * _log_density(
-            obs.y, self.link.inverse(eta[0]), self.link.complement(eta[0]), precision
+            obs.y, self.links[0].inverse(eta[0]), self.links[0].complement(eta[0]), precision
         )
 
     def deviance(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
@@ -91,7 +91,11 @@ class Beta(ExtendedFamily):
         return 2 * (obs.weights * best + self.loss(obs, eta, theta))
 
     def variance(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        return self.link.inverse(eta[0]) * self.link.complement(eta[0]) / (1 + self.natural_theta(theta)[0])
+        return (
+            self.links[0].inverse(eta[0])
+            * self.links[0].complement(eta[0])
+            / (1 + self.natural_theta(theta)[0])
+        )
 
     def cdf(self, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> tuple[Array, Array]:
         return (special(eta).betainc(*self._shapes(eta, theta), obs.y),) * 2
@@ -103,4 +107,4 @@ class Beta(ExtendedFamily):
 
     def _shapes(self, eta: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         precision = self.natural_theta(theta)[0]
-        return precision * self.link.inverse(eta[0]), precision * self.link.complement(eta[0])
+        return precision * self.links[0].inverse(eta[0]), precision * self.links[0].complement(eta[0])

@@ -1,12 +1,12 @@
 """The binomial family. `y` is a proportion, the weights include the trials, and `extra` holds the trials."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from gam_core import Array, Covariate, Factor, InputError, Observations, namespace, warn
-from gam_core.arrays import special
+from gam_core.arrays import Number, special
+from gam_core.links import LinkLike
 from gam_families.classical import ClassicalFamily, if_positive
 from gam_families.poisson import VANISHING
 from gam_families.stirling import log_ratio_term, poisson_saturated
@@ -15,7 +15,7 @@ from gam_families.support import require
 
 @dataclass(frozen=True)
 class Binomial(ClassicalFamily):
-    link: Any = "logit"
+    link: LinkLike = "logit"
 
     name = "binomial"
     stan_density = "w[i] * ((y[i] > 0 ? y[i] * {log_mu} : 0) + (y[i] < 1 ? (1 - y[i]) * {log_rest} : 0))"
@@ -60,21 +60,21 @@ class Binomial(ClassicalFamily):
             )
         return Observations(y, weights, offset, trials)
 
-    def variance_function(self, mu: Array, eta: Array) -> tuple[Array, Array, Array]:
-        return mu * self.link.complement(eta), 1 - 2 * mu, -2.0
+    def variance_function(self, mu: Array, eta: Array) -> tuple[Number, Number, Number]:
+        return mu * self.links[0].complement(eta), 1 - 2 * mu, -2.0
 
     def raw_residual(self, y: Array, mu: Array, eta: Array) -> Array:
-        return y * self.link.complement(eta) - (1 - y) * mu
+        return y * self.links[0].complement(eta) - (1 - y) * mu
 
     def half_deviance(self, y: Array, mu: Array, eta: Array) -> Array:
-        rest = self.link.complement(eta)
+        rest = self.links[0].complement(eta)
         return if_positive(mu * rest, log_ratio_term(y, mu) + log_ratio_term(1 - y, rest))
 
-    def normalizer(self, obs: Observations, theta: Array, log_scale: Array) -> Array:
+    def normalizer(self, obs: Observations, theta: Array, log_scale: Number) -> Array:
         xp, y = namespace(obs.y), obs.y
         if xp is np and not (y * (1 - y)).any():
             return 0 * y
-        trials = xp.where(obs.extra > 0, obs.extra, 1.0)
+        trials = xp.where(obs.own > 0, obs.own, 1.0)
         parts = poisson_saturated(trials * y) + poisson_saturated(trials * (1 - y))
         return obs.weights / trials * (parts - poisson_saturated(trials))
 
@@ -100,7 +100,7 @@ class Binomial(ClassicalFamily):
 
     @staticmethod
     def _trials(obs: Observations) -> np.ndarray:
-        trials = obs.weights if obs.extra is None else obs.extra
+        trials = obs.weights if obs.own is None else obs.own
         if (np.abs(trials - np.round(trials)) > 1e-6).any():
             raise InputError(
                 "The binomial trials or weights are not whole numbers, so they define no distribution."

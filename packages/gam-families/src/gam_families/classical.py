@@ -13,6 +13,7 @@ from typing import ClassVar
 import numpy as np
 
 from gam_core import Array, Derivatives, Observations, namespace
+from gam_core.arrays import Number
 from gam_families.single import SingleFamily
 from gam_families.stirling import log_ratio_term
 
@@ -24,7 +25,7 @@ class ClassicalFamily(SingleFamily):
     """The canonical link, and its g."""
 
     @abstractmethod
-    def variance_function(self, mu: Array, eta: Array) -> tuple[Array, Array, Array]:
+    def variance_function(self, mu: Array, eta: Array) -> tuple[Number, Number, Number]:
         """V and its first two derivatives in mu."""
 
     @abstractmethod
@@ -37,15 +38,15 @@ class ClassicalFamily(SingleFamily):
 
     @property
     def fisher_differs(self) -> bool:
-        return self.link.name != self.canonical[0]
+        return self.links[0].name != self.canonical[0]
 
     def raw_residual(self, y: Array, mu: Array, eta: Array) -> Array:
         return y - mu
 
     def loss(self, obs: Observations, eta: Array, theta: Array) -> Array:
-        return self._loss(obs, self.link.inverse(eta[0]), eta[0])
+        return self._loss(obs, self.links[0].inverse(eta[0]), eta[0])
 
-    def total_loss(self, obs: Observations, eta: Array, theta: Array) -> Array:
+    def total_loss(self, obs: Observations, eta: Array, theta: Array) -> float:
         return self.loss(obs, eta, theta).sum()
 
     def derivatives(self, obs: Observations, eta: Array, theta: Array) -> Derivatives:
@@ -71,8 +72,8 @@ class ClassicalFamily(SingleFamily):
         return leverage[0] * (obs.weights * third), np.zeros(0)
 
     def normalizer_derivatives(
-        self, obs: Observations, theta: Array, log_scale: Array
-    ) -> tuple[Array, Array, Array]:
+        self, obs: Observations, theta: Array, log_scale: Number
+    ) -> tuple[float, Array, Array]:
         xp, used = namespace(obs.weights, log_scale), obs.weights > 0
         obs = obs._replace(weights=xp.where(used, obs.weights, 1.0))
         value, slope, bend = (
@@ -81,7 +82,7 @@ class ClassicalFamily(SingleFamily):
         )
         return value, xp.reshape(slope, (1,)), xp.reshape(bend, (1, 1))
 
-    def scale_slopes(self, obs: Observations, log_scale: Array) -> tuple[Array, Array]:
+    def scale_slopes(self, obs: Observations, log_scale: Number) -> tuple[Number, Number]:
         """The first two derivatives of each row's `normalizer` in the log scale."""
         return -0.5 * self.has_scale, 0.0
 
@@ -91,19 +92,19 @@ class ClassicalFamily(SingleFamily):
         return np.where(obs.weights > 0, density, 0.0)
 
     def variance(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        return self.variance_function(self.link.inverse(eta[0]), eta[0])[0] + 0 * eta[0]
+        return self.variance_function(self.links[0].inverse(eta[0]), eta[0])[0] + 0 * eta[0]
 
     def variance_slope(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        return self.variance_function(self.link.inverse(eta[0]), eta[0])[1] + 0 * eta[0]
+        return self.variance_function(self.links[0].inverse(eta[0]), eta[0])[1] + 0 * eta[0]
 
     def _loss(self, obs: Observations, mu: Array, eta: Array) -> Array:
         return namespace(mu).where(obs.weights > 0, obs.weights * self.half_deviance(obs.y, mu, eta), 0.0)
 
-    def _chain(self, eta: Array, order: int) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    def _chain(self, eta: Array, order: int) -> tuple[tuple[Array, ...], tuple[Number, ...]]:
         """The derivatives of mu, and those of g up to `order`."""
         if not self.fisher_differs:
-            return self.link.inverse_derivatives(eta, order), (self.canonical[1],)
-        mu = self.link.inverse_derivatives(eta, order + 1)
+            return self.links[0].inverse_derivatives(eta, order), (self.canonical[1],)
+        mu = self.links[0].inverse_derivatives(eta, order + 1)
         V, V1, V2 = self.variance_function(mu[0], eta)
         V = namespace(eta).maximum(V, 1e-300)
         g, bend = mu[1] / V, mu[2] / V
@@ -121,7 +122,7 @@ def if_positive(mu: Array, value: Array) -> Array:
     return xp.where(mu >= 0, value, xp.nan)
 
 
-def power_variance(mu: Array, power: float) -> tuple[Array, Array, Array]:
+def power_variance(mu: Array, power: float) -> tuple[Number, Number, Number]:
     if power == 0:
         return 1.0, 0.0, 0.0
     if power == 1:

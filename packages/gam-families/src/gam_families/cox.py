@@ -6,12 +6,12 @@ loss is `X' diag(r L) X - sum d_j m_j m_j'`. After one sort, all of these are ru
 """
 
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
 from gam_core import Array, Covariate, Factor, InputError, Link, Observations, Start
-from gam_core.links import Identity, resolve_link
+from gam_core.links import Identity, LinkLike, resolve_link
 from gam_core.protocols.family import Baseline, HazardFamily
 from gam_families.support import require
 
@@ -20,8 +20,8 @@ class RiskSets:
     """The rows grouped by stratum and time. A quantity by group has its groups in that order."""
 
     def __init__(self, obs: Observations, eta: np.ndarray) -> None:
-        self._order = np.lexsort((obs.y, obs.extra[:, 1]))
-        time, stratum = obs.y[self._order], obs.extra[self._order, 1]
+        self._order = np.lexsort((obs.y, obs.own[:, 1]))
+        time, stratum = obs.y[self._order], obs.own[self._order, 1]
         new = np.append(True, (np.diff(time) != 0) | (np.diff(stratum) != 0))
         self._firsts = np.flatnonzero(new)
         self.time, self.stratum = time[self._firsts], stratum[self._firsts]
@@ -29,7 +29,7 @@ class RiskSets:
         self.group[self._order] = np.cumsum(new) - 1
         self._strata = np.flatnonzero(np.diff(self.stratum)) + 1
         self.shift = eta[0].max()
-        self.eta, self.row_events = eta[0] - self.shift, obs.weights * obs.extra[:, 0]
+        self.eta, self.row_events = eta[0] - self.shift, obs.weights * obs.own[:, 0]
         self.risk = obs.weights * np.exp(self.eta)
         self.events = np.bincount(self.group, self.row_events)
         self.total = np.where(self.events > 0, self._at_risk(self.risk), 1.0)
@@ -55,7 +55,7 @@ class RiskSets:
 class Cox(HazardFamily):
     """It takes `Surv(time, event)`; or mgcv's `time` or `cbind(time, stratum)`, with events as weights."""
 
-    link: Any = "identity"
+    link: LinkLike = "identity"
 
     name = "cox.ph"
 
@@ -90,11 +90,11 @@ class Cox(HazardFamily):
         )
 
     def start(self, obs: Observations) -> Start:
-        if not obs.weights @ obs.extra[:, 0]:
+        if not obs.weights @ obs.own[:, 0]:
             raise InputError("Every time is censored, so the cox.ph family has nothing to fit.")
         return Start(np.zeros(1), np.zeros(0))
 
-    def total_loss(self, obs: Observations, eta: Array, theta: Array) -> Array:
+    def total_loss(self, obs: Observations, eta: Array, theta: Array) -> float:
         return RiskSets(obs, eta).loss()
 
     def coupled_derivatives(
@@ -150,7 +150,7 @@ class Cox(HazardFamily):
         """A hazard ratio beyond `exp(20)` is the mark of a monotone likelihood."""
         return eta[0] < eta[0].max() - 20
 
-    def log_likelihood(self, *arguments: Any, **named: Any) -> NoReturn:
+    def log_likelihood(self, *arguments: object, **named: object) -> NoReturn:
         raise InputError(
             "The cox.ph family has no distribution for one row alone. Use survival() for curves."
         )

@@ -1,7 +1,7 @@
 """`gevlss`: the generalized extreme value distribution, with formulas for location, log scale and shape."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -26,7 +26,7 @@ def _to_gumbel(z: Array, shape: Array) -> Array:
 class ExtremeValue(SeveralFamily):
     """The `logit` link keeps the shape between -1 and 1/2."""
 
-    link: Any = None
+    link: Sequence[str] | None = None
 
     name = "gevlss"
     outputs = ("Location", "Log scale", "Shape")
@@ -44,11 +44,13 @@ class ExtremeValue(SeveralFamily):
         mean, spread = moments(obs.y, obs.weights)
         scale = max(spread / GUMBEL_SD, (mean - obs.y.min()) / 5)
         location = mean - np.euler_gamma * spread / GUMBEL_SD
-        return self.start_at(location if self.link[0] == "identity" else mean, np.log(scale or np.nan), 0.0)
+        return self.start_at(
+            location if self.links[0].name == "identity" else mean, np.log(scale or np.nan), 0.0
+        )
 
-    def initial_eta(self, obs: Observations, start: Start) -> Array:
+    def initial_eta(self, obs: Observations, start: Start) -> Array | None:
         shift = np.euler_gamma * namespace(obs.y).exp(start.eta[1]) / 2
-        return self.initial_from(obs.y - shift, start) if self.link[0] == "identity" else None
+        return self.initial_from(obs.y - shift, start) if self.links[0].name == "identity" else None
 
     def deviance(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         rise = np.maximum(1 + self.parameters(eta)[2], 1e-300)

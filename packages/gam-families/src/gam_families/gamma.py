@@ -1,12 +1,12 @@
 """The gamma family."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from gam_core import Array, Observations, namespace
-from gam_core.arrays import special
+from gam_core.arrays import Number, special
+from gam_core.links import LinkLike
 from gam_families.classical import ClassicalFamily, power_half_deviance, power_variance, scale_per_row
 from gam_families.stirling import gamma_saturated, remainder_slopes
 from gam_families.support import require
@@ -32,22 +32,22 @@ class PositiveFamily(ClassicalFamily):
 
 @dataclass(frozen=True)
 class Gamma(PositiveFamily):
-    link: Any = "inverse"
+    link: LinkLike = "inverse"
 
     name = "Gamma"
     stan_density = "gamma_lpdf(y[i] | w[i] / scale, w[i] / (scale * mu[i]))"
     canonical = ("inverse", -1.0)
 
-    def variance_function(self, mu: Array, eta: Array) -> tuple[Array, Array, Array]:
+    def variance_function(self, mu: Array, eta: Array) -> tuple[Number, Number, Number]:
         return power_variance(mu, 2)
 
     def half_deviance(self, y: Array, mu: Array, eta: Array) -> Array:
         return power_half_deviance(y, mu, 2)
 
-    def normalizer(self, obs: Observations, theta: Array, log_scale: Array) -> Array:
+    def normalizer(self, obs: Observations, theta: Array, log_scale: Number) -> Array:
         return gamma_saturated(obs.y, _shape(obs, log_scale))
 
-    def scale_slopes(self, obs: Observations, log_scale: Array) -> tuple[Array, Array]:
+    def scale_slopes(self, obs: Observations, log_scale: Number) -> tuple[Array, Array]:
         first, second = remainder_slopes(_shape(obs, log_scale))
         return first - 0.5, -second
 
@@ -62,7 +62,7 @@ class Gamma(PositiveFamily):
         return rng.gamma(1 / spread, spread * self.mean(eta, theta))
 
 
-def _shape(obs: Observations, log_scale: Array) -> Array:
+def _shape(obs: Observations, log_scale: Number) -> Array:
     weights = obs.weights
     if isinstance(weights, np.ndarray) and (weights == weights[0]).all():
         weights = weights[:1]

@@ -1,7 +1,7 @@
 """`gammals`: a gamma whose log mean and log scale each have a formula. The variance is `scale * mean^2`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -21,14 +21,14 @@ def gamma_log_density(y: Array, mu: Array, shape: Array) -> Array:
 def gamma_moments(y: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     """The mean, and a rough scale."""
     mean = float(np.average(y, weights=weights))
-    return mean, float(2 * np.average(power_half_deviance(y, mean, 2), weights=weights))
+    return mean, float(2 * np.average(power_half_deviance(y, np.array(mean), 2), weights=weights))
 
 
 @dataclass(frozen=True)
 class GammaLocationScale(SeveralFamily):
     """A prediction has the mean and the log scale, which the `log` link keeps above `b`."""
 
-    link: Any = None
+    link: Sequence[str] | None = None
     b: float = -7.0
 
     name = "gammals"
@@ -50,7 +50,7 @@ class GammaLocationScale(SeveralFamily):
         mean, scale = gamma_moments(obs.y, obs.weights)
         return self.start_at(mean, max(np.log(scale), self.b + 1) if scale > 0 else np.nan)
 
-    def initial_eta(self, obs: Observations, start: Start) -> Array:
+    def initial_eta(self, obs: Observations, start: Start) -> Array | None:
         xp = namespace(obs.y)
         return self.initial_from(xp.log(0.8 * obs.y + 0.2 * xp.exp(start.eta[0])), start)
 

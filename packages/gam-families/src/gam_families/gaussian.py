@@ -1,19 +1,19 @@
 """The Gaussian family. Weights are precisions."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from gam_core import Array, Observations, namespace
-from gam_core.arrays import special
+from gam_core.arrays import Number, special
+from gam_core.links import LinkLike
 from gam_families.classical import ClassicalFamily, power_half_deviance, power_variance, scale_per_row
 from gam_families.stirling import HALF_LOG_2PI
 
 
 @dataclass(frozen=True)
 class Gaussian(ClassicalFamily):
-    link: Any = "identity"
+    link: LinkLike = "identity"
 
     name = "gaussian"
     stan_density = "normal_lpdf(y[i] | mu[i], sqrt(scale / w[i]))"
@@ -30,18 +30,18 @@ class Gaussian(ClassicalFamily):
     def quadratic(self) -> bool:
         return not self.fisher_differs
 
-    def variance_function(self, mu: Array, eta: Array) -> tuple[Array, Array, Array]:
+    def variance_function(self, mu: Array, eta: Array) -> tuple[Number, Number, Number]:
         return power_variance(mu, 0)
 
     def half_deviance(self, y: Array, mu: Array, eta: Array) -> Array:
         return power_half_deviance(y, mu, 0)
 
-    def normalizer(self, obs: Observations, theta: Array, log_scale: Array) -> Array:
+    def normalizer(self, obs: Observations, theta: Array, log_scale: Number) -> Array:
         return (namespace(obs.weights).log(obs.weights) - log_scale) / 2 - HALF_LOG_2PI
 
     def typical_mean(self, obs: Observations) -> float:
         mean = super().typical_mean(obs)
-        positive = self.link.name in ("log", "sqrt") and mean <= 0 and (obs.y > 0).any()
+        positive = self.links[0].name in ("log", "sqrt") and mean <= 0 and (obs.y > 0).any()
         return float(obs.y[obs.y > 0].mean()) if positive else mean
 
     def cdf(self, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """`gaulss`: a Gaussian whose mean and standard deviation each have a formula."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from gam_families.support import number
 class GaussianLocationScale(SeveralFamily):
     """As in mgcv, the second column of a prediction is one over the standard deviation."""
 
-    link: Any = None
+    link: Sequence[str] | None = None
     b: float = 0.01
 
     name = "gaulss"
@@ -35,8 +35,8 @@ class GaussianLocationScale(SeveralFamily):
         mean, spread = moments(obs.y, obs.weights)
         return self.start_at(mean, 1 / (above_floor(spread, self.b, self.name) or np.nan))
 
-    def initial_eta(self, obs: Observations, start: Start) -> Array:
-        return self.initial_from(obs.y, start) if self.link[0] == "identity" else None
+    def initial_eta(self, obs: Observations, start: Start) -> Array | None:
+        return self.initial_from(obs.y, start) if self.links[0].name == "identity" else None
 
     def null_eta(self, obs: Observations, eta: np.ndarray, start: Start) -> np.ndarray:
         return np.vstack([np.full(eta.shape[1], start.eta[0]), eta[1:]])

@@ -1,7 +1,7 @@
 """`ziplss`: a hurdle Poisson, with formulas for the log rate and the complementary log-log of presence."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from gam_families.support import require_counts
 class HurdlePoisson(SeveralFamily):
     """A prediction on the response scale is the expected count."""
 
-    link: Any = None
+    link: Sequence[str] | None = None
 
     name = "ziplss"
     discrete = True
@@ -32,7 +32,7 @@ class HurdlePoisson(SeveralFamily):
     def start(self, obs: Observations) -> Start:
         return self.start_at(*hurdle.starting_values(obs.y, obs.weights))
 
-    def initial_eta(self, obs: Observations, start: Start) -> Array:
+    def initial_eta(self, obs: Observations, start: Start) -> Array | None:
         xp = namespace(obs.y)
         return self.initial_from(xp.log((obs.y + xp.exp(start.eta[0])) / 2), start)
 

@@ -1,12 +1,12 @@
 """The inverse Gaussian family."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from gam_core import Array, Observations, namespace
-from gam_core.arrays import special
+from gam_core.arrays import Number, special
+from gam_core.links import LinkLike
 from gam_families.classical import power_half_deviance, power_variance, scale_per_row
 from gam_families.gamma import PositiveFamily
 from gam_families.stirling import HALF_LOG_2PI
@@ -14,19 +14,19 @@ from gam_families.stirling import HALF_LOG_2PI
 
 @dataclass(frozen=True)
 class InverseGaussian(PositiveFamily):
-    link: Any = "1/mu^2"
+    link: LinkLike = "1/mu^2"
 
     name = "inverse.gaussian"
     stan_density = "-0.5 * (log(scale) + w[i] * square(y[i] / mu[i] - 1) / (scale * y[i]))"
     canonical = ("1/mu^2", -0.5)
 
-    def variance_function(self, mu: Array, eta: Array) -> tuple[Array, Array, Array]:
+    def variance_function(self, mu: Array, eta: Array) -> tuple[Number, Number, Number]:
         return power_variance(mu, 3)
 
     def half_deviance(self, y: Array, mu: Array, eta: Array) -> Array:
         return power_half_deviance(y, mu, 3)
 
-    def normalizer(self, obs: Observations, theta: Array, log_scale: Array) -> Array:
+    def normalizer(self, obs: Observations, theta: Array, log_scale: Number) -> Array:
         return (namespace(obs.y).log(obs.weights / obs.y**3) - log_scale) / 2 - HALF_LOG_2PI
 
     def cdf(self, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gam_core import Array, Covariate, Factor, Family, InputError, Link, Observations, Start, namespace
+from gam_core.covariates import as_points
 from gam_core.links import Identity
 from gam_families.stirling import HALF_LOG_2PI
 from gam_families.support import whole
@@ -36,7 +37,7 @@ class MultivariateNormal(Family):
     ) -> Observations:
         if len(responses) != self.d or any(isinstance(y, Factor) or y.ndim != 1 for y in responses):
             raise InputError(f"The mvn family needs a numeric response in each of its {self.d} formulas.")
-        return Observations(np.column_stack(responses), weights, offset)
+        return Observations(as_points(responses), weights, offset)
 
     def log_likelihood(self, y: Array, eta: Array, theta: Array) -> Array:
         rows, columns = np.triu_indices(self.d)
@@ -53,7 +54,7 @@ class MultivariateNormal(Family):
         np.fill_diagonal(R, np.log(R.diagonal()))
         return Start(np.append(np.average(obs.y, 0, obs.weights), R[np.triu_indices(self.d)]), np.zeros(0))
 
-    def initial_eta(self, obs: Observations, start: Start) -> Array:
+    def initial_eta(self, obs: Observations, start: Start) -> Array | None:
         return namespace(obs.y).concatenate([obs.y.T, start.eta[self.d :, None] + 0 * obs.weights])
 
     def null_eta(self, obs: Observations, eta: np.ndarray, start: Start) -> np.ndarray:
@@ -84,7 +85,7 @@ class MultivariateNormal(Family):
         return [(int(i), int(j), namespace(eta).exp(entry) if i == j else entry) for i, j, entry in places]
 
     def _whiten(self, y: Array, eta: Array) -> Array:
-        white: list[Array] = [0.0] * self.d
+        white: list[Array] = [0.0 * eta[0]] * self.d
         for i, j, entry in self._entries(eta):
             white[i] = white[i] + entry * (y[:, j] - eta[j])
         return namespace(eta).stack(white, axis=1)

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from gam_core import Array, Observations, namespace
-from gam_core.arrays import special
+from gam_core.arrays import Number, special
+from gam_core.links import LinkLike
 from gam_families.classical import ClassicalFamily, if_positive
 from gam_families.poisson import CountFamily
 from gam_families.single import ExtendedFamily
@@ -38,7 +39,7 @@ class _Distribution(CountFamily):
     def describe(self, theta: np.ndarray) -> str:
         return f"Negative Binomial({self.dispersion(theta):.4g})"
 
-    def normalizer(self, obs: Observations, theta: Array, log_scale: Array) -> Array:
+    def normalizer(self, obs: Observations, theta: Array, log_scale: Number) -> Array:
         y, size = obs.y, self.dispersion(theta)
         spread = remainder(y + size) - remainder(size) - namespace(y, size).log1p(y / size) / 2
         return obs.weights * (poisson_saturated(y) + spread)
@@ -60,7 +61,7 @@ class _Distribution(CountFamily):
 class NegativeBinomial(_Distribution, ExtendedFamily):
     """`nb()`: theta is estimated."""
 
-    link: Any = "log"
+    link: LinkLike = "log"
 
     name = "nb"
     stan_density = STAN_DENSITY
@@ -78,14 +79,14 @@ class NegativeBinomial(_Distribution, ExtendedFamily):
         return np.log([np.clip(2 * mean**2 / max(excess, 1e-9), 0.1, 10.0)])
 
     def loss(self, obs: Observations, eta: Array, theta: Array) -> Array:
-        return obs.weights * _half_deviance(obs.y, self.link.inverse(eta[0]), self.dispersion(theta))
+        return obs.weights * _half_deviance(obs.y, self.links[0].inverse(eta[0]), self.dispersion(theta))
 
     def variance(self, eta: Array, theta: Array) -> Array:
-        mu = self.link.inverse(eta[0])
+        mu = self.links[0].inverse(eta[0])
         return mu + mu * mu / self.dispersion(theta)
 
     def expected_information(self, obs: Observations, eta: Array, theta: Array) -> Array:
-        slope = self.link.inverse_derivatives(eta[0], 1)[1]
+        slope = self.links[0].inverse_derivatives(eta[0], 1)[1]
         return (obs.weights * slope**2 / (self.variance(eta, theta) + 1e-300))[None, None]
 
 
@@ -94,7 +95,7 @@ class FixedNegativeBinomial(_Distribution, ClassicalFamily):
     """`negbin(theta)`: theta is known, so this is an ordinary exponential family."""
 
     theta: Any = None
-    link: Any = "log"
+    link: LinkLike = "log"
 
     name = "negbin"
     stan_density = STAN_DENSITY
@@ -111,7 +112,7 @@ class FixedNegativeBinomial(_Distribution, ClassicalFamily):
     def natural_theta(self, theta: np.ndarray) -> np.ndarray:
         return np.array([self.theta])
 
-    def variance_function(self, mu: Array, eta: Array) -> tuple[Array, Array, Array]:
+    def variance_function(self, mu: Array, eta: Array) -> tuple[Number, Number, Number]:
         return mu + mu * mu / self.theta, 1 + 2 * mu / self.theta, 2 / self.theta
 
     def half_deviance(self, y: Array, mu: Array, eta: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from gam_core import Array, Covariate, Factor, InputError, Observations, Start, namespace
 from gam_core.arrays import special
+from gam_core.links import LinkLike
 from gam_families.poisson import VANISHING
 from gam_families.single import ExtendedFamily
 from gam_families.support import class_codes, require_every_class, whole
@@ -16,7 +17,7 @@ from gam_families.support import class_codes, require_every_class, whole
 class OrderedCategorical(ExtendedFamily):
     """`ocat(R=)`. A given `theta` holds the R - 2 gaps between the cut points."""
 
-    link: Any = "identity"
+    link: LinkLike = "identity"
     R: Any = None
 
     name = "ocat"

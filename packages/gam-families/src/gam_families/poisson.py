@@ -1,12 +1,12 @@
 """The Poisson family."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from gam_core import Array, Observations, warn
-from gam_core.arrays import special
+from gam_core.arrays import Number, special
+from gam_core.links import LinkLike
 from gam_families.classical import ClassicalFamily, power_half_deviance, power_variance
 from gam_families.single import SingleFamily
 from gam_families.stirling import poisson_saturated
@@ -41,19 +41,19 @@ class CountFamily(SingleFamily):
 
 @dataclass(frozen=True)
 class Poisson(CountFamily, ClassicalFamily):
-    link: Any = "log"
+    link: LinkLike = "log"
 
     name = "poisson"
     stan_density = "w[i] * ((y[i] > 0 ? y[i] * {log_mu} : 0) - mu[i])"
     canonical = ("log", 1.0)
 
-    def variance_function(self, mu: Array, eta: Array) -> tuple[Array, Array, Array]:
+    def variance_function(self, mu: Array, eta: Array) -> tuple[Number, Number, Number]:
         return power_variance(mu, 1)
 
     def half_deviance(self, y: Array, mu: Array, eta: Array) -> Array:
         return power_half_deviance(y, mu, 1)
 
-    def normalizer(self, obs: Observations, theta: Array, log_scale: Array) -> Array:
+    def normalizer(self, obs: Observations, theta: Array, log_scale: Number) -> Array:
         y = obs.y
         if isinstance(y, np.ndarray) and y.max() < len(y) and ((counts := y.astype(int)) == y).all():
             return obs.weights * poisson_saturated(np.arange(y.max() + 1))[counts]

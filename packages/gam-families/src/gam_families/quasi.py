@@ -4,12 +4,14 @@ REML and ML use the extended quasi-likelihood of Nelder and Pregibon (1987, Biom
 """
 
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
 from gam_core import Array, InputError, Observations, namespace
+from gam_core.arrays import Number
 from gam_core.errors import suggest
+from gam_core.links import LinkLike
 from gam_families.binomial import Binomial
 from gam_families.classical import ClassicalFamily, power_half_deviance, power_variance
 from gam_families.poisson import Poisson
@@ -30,13 +32,13 @@ class QuasiLikelihood(ClassicalFamily):
     def has_scale(self) -> bool:
         return True
 
-    def normalizer(self, obs: Observations, theta: Array, log_scale: Array) -> Array:
+    def normalizer(self, obs: Observations, theta: Array, log_scale: Number) -> Array:
         return (namespace(obs.weights).log(obs.weights) - log_scale) / 2
 
     def log_density(self, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> np.ndarray:
         return np.full(len(obs.weights), np.nan)
 
-    def cdf(self, *arguments: Any, **named: Any) -> NoReturn:
+    def cdf(self, *arguments: object, **named: object) -> NoReturn:
         raise InputError(
             f"The {self.name} family has no distribution to draw from or to take quantiles of. Try nb, "
             "tw or betar."
@@ -59,12 +61,12 @@ class QuasiBinomial(QuasiLikelihood, Binomial):
 class Quasi(QuasiLikelihood):
     """`quasi(link, variance)`, with the variance `constant`, `mu`, `mu^2`, `mu^3` or `mu(1-mu)`."""
 
-    link: Any
+    link: LinkLike
     law: str
 
     name = "quasi"
 
-    def __init__(self, link: Any = "identity", variance: str = "constant") -> None:
+    def __init__(self, link: LinkLike = "identity", variance: str = "constant") -> None:
         law = str(variance).replace(" ", "")
         if law not in (*POWERS, PROPORTION):
             raise InputError(
@@ -88,7 +90,7 @@ class Quasi(QuasiLikelihood):
     def rough_mean(self, obs: Observations, mean: Array) -> Array:
         return obs.y if self.law == "constant" else 0.9 * obs.y + 0.1 * mean
 
-    def variance_function(self, mu: Array, eta: Array) -> tuple[Array, Array, Array]:
+    def variance_function(self, mu: Array, eta: Array) -> tuple[Number, Number, Number]:
         return (
             (mu * (1 - mu), 1 - 2 * mu, -2.0)
             if self.law == PROPORTION

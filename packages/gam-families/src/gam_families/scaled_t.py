@@ -1,12 +1,12 @@
 """The scaled t family, for heavy tails: `(y - mu) / sigma` has nu degrees of freedom."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from gam_core import Array, InputError, Observations, namespace
-from gam_core.arrays import special
+from gam_core.arrays import Number, special
+from gam_core.links import LinkLike
 from gam_families.single import ExtendedFamily
 from gam_families.stirling import HALF_LOG_2PI, remainder
 from gam_families.support import number
@@ -16,7 +16,7 @@ from gam_families.support import number
 class ScaledT(ExtendedFamily):
     """`scat()`. `theta` is (nu, sigma), and nu stays above `min_df`."""
 
-    link: Any = "identity"
+    link: LinkLike = "identity"
     min_df: float = 3.0
 
     name = "scat"
@@ -49,14 +49,14 @@ class ScaledT(ExtendedFamily):
         return np.log([3.0, 1.2 * (np.median(gaps) or gaps.mean())])
 
     def rough_mean(self, obs: Observations, mean: Array) -> Array:
-        return obs.y if self.link.name == "identity" else (obs.y + mean) / 2
+        return obs.y if self.links[0].name == "identity" else (obs.y + mean) / 2
 
     def loss(self, obs: Observations, eta: Array, theta: Array) -> Array:
         nu, sigma = self.natural_theta(theta)
-        z = (obs.y - self.link.inverse(eta[0])) / sigma
+        z = (obs.y - self.links[0].inverse(eta[0])) / sigma
         return obs.weights * (nu + 1) / 2 * namespace(z).log1p(z * z / nu)
 
-    def normalizer(self, obs: Observations, theta: Array, log_scale: Array) -> Array:
+    def normalizer(self, obs: Observations, theta: Array, log_scale: Number) -> Array:
         nu, sigma = self.natural_theta(theta)
         xp = namespace(nu)
         gammas = nu / 2 * xp.log1p(1 / nu) - 0.5 + remainder((nu + 1) / 2) - remainder(nu / 2)
@@ -64,7 +64,7 @@ class ScaledT(ExtendedFamily):
 
     def expected_information(self, obs: Observations, eta: Array, theta: Array) -> Array:
         nu, sigma = self.natural_theta(theta)
-        slope = self.link.inverse_derivatives(eta[0], 1)[1]
+        slope = self.links[0].inverse_derivatives(eta[0], 1)[1]
         return (obs.weights * (slope / sigma) ** 2 * (nu + 1) / (nu + 3))[None, None]
 
     def variance(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from gam_core.links import resolve_link
 class SeveralFamily(Family):
     """A dataclass whose field `link` names a link for each predictor, from that predictor's `choices`."""
 
-    link: Any
+    link: Sequence[str] | None
     choices: ClassVar[tuple[tuple[str, ...], ...]]
 
     def __post_init__(self) -> None:
@@ -33,7 +33,7 @@ class SeveralFamily(Family):
     @property
     def links(self) -> tuple[Link, ...]:
         return tuple(
-            self.own_link(k, name) or resolve_link(name, self.name) for k, name in enumerate(self.link)
+            self.own_link(k, name) or resolve_link(name, self.name) for k, name in enumerate(self.link or ())
         )
 
     def own_link(self, k: int, name: str) -> Link | None:
@@ -46,14 +46,14 @@ class SeveralFamily(Family):
     def start_at(self, *parameters: float) -> Start:
         """The start at which the distribution has these parameters."""
         with np.errstate(all="ignore"):
-            eta = np.array([link.link(np.float64(value)) for link, value in zip(self.links, parameters)])
+            eta = np.array([link.link(np.array(value, float)) for link, value in zip(self.links, parameters)])
         if not np.isfinite(eta).all():
             raise InputError(
                 f"The response is constant, or outside the range of the links of the {self.name} family."
             )
         return Start(eta, np.zeros(0))
 
-    def initial_from(self, first: Array, start: Start) -> Array:
+    def initial_from(self, first: Array, start: Start) -> Array | None:
         """`initial_eta` with a guess for the first predictor alone."""
         xp = namespace(first)
         first = xp.where(xp.isfinite(first), first, start.eta[0])

@@ -1,18 +1,18 @@
 """What families with one linear predictor share: a link, and perhaps extra parameters."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
 from gam_core import Array, Covariate, Factor, Family, InputError, Link, Observations, Start, namespace
-from gam_core.links import BUILT_IN, resolve_link
+from gam_core.links import BUILT_IN, LinkLike, resolve_link
 
 
 class SingleFamily(Family):
     """A dataclass with the field `link`. Its `loss` is half the deviance, unless it says otherwise."""
 
-    link: Any
+    link: LinkLike
     valid_links: ClassVar[tuple[str, ...]] = BUILT_IN
     link_gives_mean = True
 
@@ -21,7 +21,7 @@ class SingleFamily(Family):
 
     @property
     def links(self) -> tuple[Link, ...]:
-        return (self.link,)
+        return (cast(Link, self.link),)
 
     def observations(
         self, responses: list[Covariate], weights: np.ndarray, offset: np.ndarray
@@ -46,10 +46,10 @@ class SingleFamily(Family):
 
     def constant_eta(self, mean: float) -> np.ndarray:
         with np.errstate(all="ignore"):
-            eta = self.link.link(np.array([mean]))
+            eta = self.links[0].link(np.array([mean]))
         if not np.isfinite(eta).all():
             raise InputError(
-                f"The mean response is {mean:g}, which the {self.link.name} link cannot reach. "
+                f"The mean response is {mean:g}, which the {self.links[0].name} link cannot reach. "
                 "Choose another link."
             )
         return eta
@@ -58,10 +58,10 @@ class SingleFamily(Family):
         """Each row's response, moved off the edge of the range."""
         return obs.y
 
-    def initial_eta(self, obs: Observations, start: Start) -> Array:
+    def initial_eta(self, obs: Observations, start: Start) -> Array | None:
         xp = namespace(obs.y)
-        eta = self.link.link(self.rough_mean(obs, self.link.inverse(start.eta[0])))
-        return xp.where(xp.isfinite(eta) & xp.isfinite(self.link.inverse(eta)), eta, start.eta[0])[None]
+        eta = self.links[0].link(self.rough_mean(obs, self.links[0].inverse(start.eta[0])))
+        return xp.where(xp.isfinite(eta) & xp.isfinite(self.links[0].inverse(eta)), eta, start.eta[0])[None]
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@
 The formulas are for the location, the log scale, the skewness, and the log of the tail parameter delta.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from gam_families.support import number
 class SinhArcsinh(SeveralFamily):
     """Each row's log-likelihood has the ridge `-phiPen log(delta)^2`, which keeps delta finite."""
 
-    link: Any = None
+    link: Sequence[str] | None = None
     b: float = 0.01
     phiPen: float = 0.001
 
@@ -40,7 +40,7 @@ class SinhArcsinh(SeveralFamily):
         mean, spread = moments(obs.y, obs.weights)
         return self.start_at(mean, np.log(above_floor(spread, self.b, self.name) or np.nan), 0.0, 0.0)
 
-    def initial_eta(self, obs: Observations, start: Start) -> Array:
+    def initial_eta(self, obs: Observations, start: Start) -> Array | None:
         return self.initial_from(obs.y, start)
 
     def deviance(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:

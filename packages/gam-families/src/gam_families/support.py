@@ -1,7 +1,6 @@
 """Checks of a response and of a family's arguments."""
 
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
@@ -54,7 +53,7 @@ def require_every_class(
     return totals / totals.sum()
 
 
-def number(value: Any, name: str, family: str, lower: float = -np.inf, upper: float = np.inf) -> float:
+def number(value: object, name: str, family: str, lower: float = -np.inf, upper: float = np.inf) -> float:
     """An argument that must lie strictly between two bounds."""
     if isinstance(value, bool) or not isinstance(value, Real) or not lower < float(value) < upper:
         raise InputError(
@@ -63,7 +62,7 @@ def number(value: Any, name: str, family: str, lower: float = -np.inf, upper: fl
     return float(value)
 
 
-def whole(value: Any, name: str, family: str, least: int) -> int:
+def whole(value: object, name: str, family: str, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or not least <= value <= 1000:
         raise InputError(
             f"The {family} family needs {name}, a whole number from {least} to 1,000; it got {value!r}."

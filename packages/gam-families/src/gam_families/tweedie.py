@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from gam_core import Array, Family, Observations, namespace
-from gam_core.arrays import is_numpy, special
+from gam_core.arrays import Number, is_numpy, special
+from gam_core.links import LinkLike
 from gam_families import tweedie_series
 from gam_families.classical import ClassicalFamily, if_positive, power_variance, scale_per_row
 from gam_families.single import ExtendedFamily, SingleFamily
@@ -42,7 +43,7 @@ class _Distribution(SingleFamily):
     def rough_mean(self, obs: Observations, mean: Array) -> Array:
         return 0.8 * obs.y + 0.2 * mean
 
-    def normalizer(self, obs: Observations, theta: Array, log_scale: Array) -> Array:
+    def normalizer(self, obs: Observations, theta: Array, log_scale: Number) -> Array:
         return obs.weights * tweedie_series.saturated(obs.y, self.power(theta), log_scale)
 
     def power_slopes(self, theta: Array) -> tuple[float, float]:
@@ -50,12 +51,12 @@ class _Distribution(SingleFamily):
         return 0.0, 0.0
 
     def normalizer_derivatives(
-        self, obs: Observations, theta: Array, log_scale: Array
-    ) -> tuple[Array, Array, Array]:
+        self, obs: Observations, theta: Array, log_scale: Number
+    ) -> tuple[float, Array, Array]:
         if not is_numpy(obs.y, theta, log_scale):
             return Family.normalizer_derivatives(self, obs, theta, log_scale)
         value, gradient, hessian = tweedie_series.saturated_derivatives(
-            obs.y, obs.weights, self.power(theta), log_scale
+            obs.y, obs.weights, float(self.power(theta)), float(log_scale)
         )
         (slope, bend), first = self.power_slopes(theta), 1 - self.n_theta
         hessian = hessian * np.outer([slope, 1], [slope, 1]) + np.diag([bend * gradient[0], 0])
@@ -92,7 +93,7 @@ class _Distribution(SingleFamily):
 class Tweedie(_Distribution, ExtendedFamily):
     """`tw()`: p is estimated between `a` and `b`."""
 
-    link: Any = "log"
+    link: LinkLike = "log"
     a: float = 1.01
     b: float = 1.99
 
@@ -118,13 +119,13 @@ class Tweedie(_Distribution, ExtendedFamily):
         return slope, slope * (1 - 2 * share)
 
     def loss(self, obs: Observations, eta: Array, theta: Array) -> Array:
-        return obs.weights * _half_deviance(obs.y, self.link.inverse(eta[0]), self.power(theta))
+        return obs.weights * _half_deviance(obs.y, self.links[0].inverse(eta[0]), self.power(theta))
 
     def variance(self, eta: Array, theta: Array) -> Array:
-        return self.link.inverse(eta[0]) ** self.power(theta)
+        return self.links[0].inverse(eta[0]) ** self.power(theta)
 
     def expected_information(self, obs: Observations, eta: Array, theta: Array) -> Array:
-        slope = self.link.inverse_derivatives(eta[0], 1)[1]
+        slope = self.links[0].inverse_derivatives(eta[0], 1)[1]
         return (obs.weights * slope**2 / (self.variance(eta, theta) + 1e-300))[None, None]
 
 
@@ -133,7 +134,7 @@ class FixedTweedie(_Distribution, ClassicalFamily):
     """`Tweedie(p)`: p is known."""
 
     p: Any = None
-    link: Any = "log"
+    link: LinkLike = "log"
 
     name = "Tweedie"
 
@@ -144,7 +145,7 @@ class FixedTweedie(_Distribution, ClassicalFamily):
     def power(self, theta: Array) -> Array:
         return self.p
 
-    def variance_function(self, mu: Array, eta: Array) -> tuple[Array, Array, Array]:
+    def variance_function(self, mu: Array, eta: Array) -> tuple[Number, Number, Number]:
         return power_variance(mu, self.p)
 
     def half_deviance(self, y: Array, mu: Array, eta: Array) -> Array:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from gam_core import Array
 from gam_families.stirling import log_gamma
-from gam_families.tweedie_series import BELOW_PEAK, TERMS
+from gam_families.tweedie_terms import BELOW_PEAK, TERMS
 
 
 def _terms(log_z: Array, a: Array) -> tuple[Array, Array]:

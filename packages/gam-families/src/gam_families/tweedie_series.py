@@ -13,16 +13,16 @@ import numpy as np
 from scipy import special
 
 from gam_core import Array, namespace
+from gam_core.arrays import Number
+from gam_families.tweedie_terms import BELOW_PEAK, TERMS
 
-TERMS = 80
-BELOW_PEAK = 35
 NEGLIGIBLE = 38.0
 """A term whose log is this far below the largest adds nothing."""
 GROUP_WIDTH = 2.0
 """Rows share their terms if their peaks are within about this many standard deviations."""
 
 
-def saturated(y: Array, power: Array, log_scale: Array) -> Array:
+def saturated(y: Array, power: Array, log_scale: Number) -> Array:
     """The log density at `mu = y`."""
     xp = namespace(y, power, log_scale)
     log_y, a = xp.log(xp.where(y > 0, y, 1.0)), xp.asarray((2 - power) / (power - 1))

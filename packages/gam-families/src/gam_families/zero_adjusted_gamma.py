@@ -1,7 +1,7 @@
 """`zaga`: exact zeros, and otherwise a gamma (Rigby et al. 2019, the ZAGA of GAMLSS)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from gam_families.support import require
 class ZeroAdjustedGamma(SeveralFamily):
     """The formulas are for the mean of positive values, their coefficient of variation, and P(y = 0)."""
 
-    link: Any = None
+    link: Sequence[str] | None = None
 
     name = "zaga"
     outputs = ("Mean of positive values", "Coefficient of variation", "Probability of zero")

@@ -1,11 +1,11 @@
 """`ziP`: a hurdle Poisson whose presence is a rising straight line in the log rate."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from gam_core import Array, Observations, Start, namespace
+from gam_core.links import LinkLike
 from gam_families import hurdle
 from gam_families.maximize import row_maxima
 from gam_families.single import ExtendedFamily
@@ -16,7 +16,7 @@ from gam_families.support import number, require_counts
 class ZeroInflatedPoisson(ExtendedFamily):
     """The presence is `theta[0] + (b + exp(theta[1])) eta`. A given `theta` is fixed."""
 
-    link: Any = "identity"
+    link: LinkLike = "identity"
     b: float = 0.0
 
     name = "ziP"
@@ -57,7 +57,7 @@ class ZeroInflatedPoisson(ExtendedFamily):
             np.array([presence - (self.b + 0.5) * log_rate, np.log(0.5)])[: self.n_theta],
         )
 
-    def initial_eta(self, obs: Observations, start: Start) -> Array:
+    def initial_eta(self, obs: Observations, start: Start) -> Array | None:
         xp = namespace(obs.y)
         return xp.log((obs.y + xp.exp(start.eta[0])) / 2)[None]
 

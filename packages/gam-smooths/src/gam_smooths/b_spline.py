@@ -8,6 +8,7 @@ import numpy as np
 from scipy.interpolate import BSpline as Splines
 
 from gam_core import Covariate, DensePenalty, Penalty, Smooth, SmoothSpec
+from gam_core.covariates import numeric
 from gam_core.protocols.smooth import MAX_K
 from gam_smooths.piecewise import given_knots
 
@@ -81,7 +82,7 @@ class BSpline(Smooth):
             spec.refuse(
                 "m must be c(degree, derivative, ...), with different derivatives from 0 up to the degree."
             )
-        x, given = covariates[0], given_knots(spec)
+        x, given = numeric(covariates[0]), given_knots(spec)
         k = size_for(spec, x, 10, degree + 1)
         if given is None or len(given) != 4 or k + degree + 1 == 4:
             return cls(place_knots(spec, x, k, degree), degree, tuple(derivatives))
@@ -97,7 +98,7 @@ class BSpline(Smooth):
         return cls(knots, degree, tuple(derivatives))
 
     def basis(self, covariates: Sequence[Covariate]) -> np.ndarray:
-        return evaluate(self.knots, self.degree, covariates[0])
+        return evaluate(self.knots, self.degree, numeric(covariates[0]))
 
     def penalties(self) -> Sequence[Penalty]:
         """Gauss-Legendre quadrature between knots is exact for these polynomials."""

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from gam_core import Covariate, DensePenalty, Penalty, Smooth, SmoothSpec
+from gam_core.covariates import numeric
 from gam_smooths.piecewise import NaturalSplines, distinct_values, given_knots, quantile_knots
 
 
@@ -48,14 +49,14 @@ class Cubic(Smooth):
         spec.expect(1, m=spec.m == 2)  # the order that its penalty has
         knots = given_knots(spec)
         if knots is None:
-            distinct = distinct_values(covariates[0])
+            distinct = distinct_values(numeric(covariates[0]))
             knots = quantile_knots(distinct, spec.size(10, len(distinct), 3))
         check_knots(spec, knots, 3)
         curvatures, penalty = continuity(knots)
         return cls(NaturalSplines(knots, np.eye(len(knots)), curvatures), penalty)
 
     def basis(self, covariates: Sequence[Covariate]) -> np.ndarray:
-        return self.splines(covariates[0])
+        return self.splines(numeric(covariates[0]))
 
     def penalties(self) -> Sequence[Penalty]:
         return [DensePenalty(self.penalty, len(self.penalty) - 2)]

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from gam_core import Covariate, DensePenalty, Penalty, Smooth, SmoothSpec
+from gam_core.covariates import numeric
 from gam_smooths.cubic import check_knots, continuity
 from gam_smooths.piecewise import NaturalSplines, distinct_values, given_knots, quantile_knots
 
@@ -28,7 +29,7 @@ class CyclicCubic(Smooth):
     @classmethod
     def setup(cls, spec: SmoothSpec, covariates: Sequence[Covariate]) -> Self:
         spec.expect(1, m=spec.m == 2)  # the order that its penalty has
-        knots, x = given_knots(spec), covariates[0]
+        knots, x = given_knots(spec), numeric(covariates[0])
         if knots is None or len(knots) == 2:
             if knots is not None and (x.min() < knots[0] or x.max() > knots[1]):
                 spec.refuse(
@@ -46,7 +47,7 @@ class CyclicCubic(Smooth):
         return cls(NaturalSplines(knots, np.eye(len(penalty))[around], curvatures[around]), penalty)
 
     def basis(self, covariates: Sequence[Covariate]) -> np.ndarray:
-        return self.splines(wrap(covariates[0], self.splines.knots[0], self.splines.knots[-1]))
+        return self.splines(wrap(numeric(covariates[0]), self.splines.knots[0], self.splines.knots[-1]))
 
     def penalties(self) -> Sequence[Penalty]:
         return [DensePenalty(self.penalty, len(self.penalty) - 1)]

@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from gam_core import Covariate, DensePenalty, Penalty, Smooth, SmoothSpec
+from gam_core.covariates import as_points
 from gam_smooths import radial
 
 
@@ -51,7 +52,7 @@ class Duchon(Smooth):
         return cls(centre, unit, knots, power, weights, powers, penalty)
 
     def basis(self, covariates: Sequence[Covariate]) -> np.ndarray:
-        points = (np.column_stack(list(covariates)) - self.centre) / self.unit
+        points = (as_points(covariates) - self.centre) / self.unit
         kernel = partial(radial.power_kernel, power=self.power, log_unit=math.log(self.unit))
         return np.hstack(
             [

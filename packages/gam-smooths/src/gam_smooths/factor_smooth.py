@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from gam_core import Covariate, DiagonalPenalty, Factor, Penalty, SmoothSpec
+from gam_core.covariates import categorical
 from gam_smooths.random_effect import RandomEffect
 from gam_smooths.tensor import Product, Rebased
 from gam_smooths.tensor_anova import separate
@@ -45,7 +46,9 @@ class FactorSmooth(Product):
             spec.refuse("bs='fs' takes one factor. For several, use interaction(a, b).")
         columns = [covariates[j] for j in numbers]
         curve = separate(Rebased.setup(own, columns), own, columns, orthogonal=True)
-        return cls((RandomEffect((covariates[factors[0]].levels,)), curve), (tuple(factors), numbers))
+        return cls(
+            (RandomEffect((categorical(covariates[factors[0]]).levels,)), curve), (tuple(factors), numbers)
+        )
 
     def penalties(self) -> Sequence[Penalty]:
         n_levels, wiggly = self.parts[0].penalties()[0].size, self.parts[1].penalties()[0].diagonal()

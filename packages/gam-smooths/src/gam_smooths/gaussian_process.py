@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from gam_core import Covariate, DiagonalPenalty, Penalty, Smooth, SmoothSpec
+from gam_core.covariates import as_points
 from gam_smooths import radial
 
 CORRELATIONS: dict[int, Callable[[np.ndarray, float], np.ndarray]] = {
@@ -63,7 +64,7 @@ class GaussianProcess(Smooth):
         return CORRELATIONS[abs(self.kernel)](np.sqrt(radial.squared_distances(points, knots)), self.power)
 
     def basis(self, covariates: Sequence[Covariate]) -> np.ndarray:
-        centred = np.column_stack(list(covariates)) - self.centre
+        centred = as_points(covariates) - self.centre
         wiggly = radial.kernel_product(self._correlation, centred / self.reach, self.knots, self.weights)
         return np.column_stack(
             [

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -23,6 +23,7 @@ from gam_core import (
     SparsePenalty,
 )
 from gam_core.arrays import Matrix, to_dense
+from gam_core.covariates import categorical
 from gam_smooths.random_effect import indicators
 
 MAX_DENSE = 5000
@@ -75,7 +76,9 @@ class MarkovField(Smooth):
             spec.refuse(
                 f"k needs a dense decomposition, which is limited to {MAX_DENSE:,} regions. Leave k out."
             )
-        counts = spec.total(lambda x, n: np.bincount(x[0].codes_in(regions), n, len(regions)), covariates)
+        counts = spec.total(
+            lambda x, n: np.bincount(categorical(x[0]).codes_in(regions), n, len(regions)), covariates
+        )
         values, patterns = eigh(penalty.toarray(), np.diag(np.maximum(counts, 1)), subset_by_index=(0, k - 1))
         values[: penalty.size - penalty.rank] = 0
         return cls(
@@ -86,9 +89,10 @@ class MarkovField(Smooth):
         )
 
     def basis(self, covariates: Sequence[Covariate]) -> Basis:
-        basis = indicators(covariates[0], self.regions)
+        region = categorical(covariates[0])
+        basis = indicators(region, self.regions)
         if not basis.values.all():
-            unknown = covariates[0].levels[covariates[0].codes[np.argmin(basis.values)]]
+            unknown = region.levels[region.codes[np.argmin(basis.values)]]
             raise InputError(
                 f"The region {unknown!r} is not part of the Markov random field. List it in xt, and refit."
             )
@@ -101,7 +105,9 @@ class MarkovField(Smooth):
         return self.shapes
 
 
-def _read_shapes(spec: SmoothSpec, polygons: Any) -> dict[str, np.ndarray]:
+def _read_shapes(
+    spec: SmoothSpec, polygons: Mapping[object, Sequence[Sequence[float]]]
+) -> dict[str, np.ndarray]:
     try:
         return {
             str(name): np.array(points, dtype=float).reshape(len(points), 2)
@@ -123,7 +129,7 @@ def _sharing_a_vertex(shapes: Mapping[str, np.ndarray]) -> dict[str, list[str]]:
     return {name: sorted(group) for name, group in neighbours.items()}
 
 
-def _laplacian(spec: SmoothSpec, neighbours: Any) -> tuple[list[str], Matrix]:
+def _laplacian(spec: SmoothSpec, neighbours: object) -> tuple[list[str], Matrix]:
     """Neighbours are names, or positions from 1 as in R. Under integer keys, integers are names."""
     if not isinstance(neighbours, Mapping):
         spec.refuse("nb must be a dict from each region to its neighbours.")
@@ -159,7 +165,7 @@ def _laplacian(spec: SmoothSpec, neighbours: Any) -> tuple[list[str], Matrix]:
     return names, sparse.csr_array(sparse.diags_array(adjacency.sum(axis=1)) - adjacency)
 
 
-def _read_penalty(spec: SmoothSpec, given: Any, levels: tuple[str, ...]) -> tuple[list[str], Matrix]:
+def _read_penalty(spec: SmoothSpec, given: object, levels: tuple[str, ...]) -> tuple[list[str], Matrix]:
     """A DataFrame names its regions. Any other matrix is in the order of the factor's levels."""
     names = [str(name) for name in getattr(given, "columns", levels)]
     try:

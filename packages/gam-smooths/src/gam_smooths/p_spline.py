@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from gam_core import Covariate, DensePenalty, Penalty, Smooth, SmoothSpec
+from gam_core.covariates import numeric
 from gam_smooths.b_spline import check_cover, evaluate, orders, place_knots, size_for
 from gam_smooths.cyclic_cubic import wrap
 from gam_smooths.piecewise import given_knots
@@ -32,11 +33,11 @@ class PSpline(Smooth):
     @classmethod
     def setup(cls, spec: SmoothSpec, covariates: Sequence[Covariate]) -> Self:
         degree, differences = _degree_and_differences(spec)
-        k = size_for(spec, covariates[0], 10, max(degree, differences) + 1)
-        return cls(place_knots(spec, covariates[0], k, degree), degree, differences)
+        k = size_for(spec, numeric(covariates[0]), 10, max(degree, differences) + 1)
+        return cls(place_knots(spec, numeric(covariates[0]), k, degree), degree, differences)
 
     def basis(self, covariates: Sequence[Covariate]) -> np.ndarray:
-        return evaluate(self.knots, self.degree, covariates[0])
+        return evaluate(self.knots, self.degree, numeric(covariates[0]))
 
     def penalties(self) -> Sequence[Penalty]:
         steps = np.diff(np.eye(len(self.knots) - self.degree - 1), self.differences, axis=0)
@@ -54,7 +55,7 @@ class CyclicPSpline(Smooth):
     @classmethod
     def setup(cls, spec: SmoothSpec, covariates: Sequence[Covariate]) -> Self:
         degree, differences = _degree_and_differences(spec)
-        x, knots = covariates[0], given_knots(spec)
+        x, knots = numeric(covariates[0]), given_knots(spec)
         k = size_for(spec, x, 10, max(degree, differences) + 1)
         if knots is None or len(knots) == 2:
             low, high = (x.min(), x.max()) if knots is None else knots
@@ -70,7 +71,7 @@ class CyclicPSpline(Smooth):
         knots, degree, k = self.knots, self.degree, len(self.knots) - 1
         period = knots[-1] - knots[0]
         extended = np.concatenate([knots[k - degree : k] - period, knots, knots[1 : degree + 1] + period])
-        basis = evaluate(extended, degree, wrap(covariates[0], knots[0], knots[-1]))
+        basis = evaluate(extended, degree, wrap(numeric(covariates[0]), knots[0], knots[-1]))
         basis[:, :degree] += basis[:, k:]
         return basis[:, :k]
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from itertools import product
-from typing import Any
 
 import numpy as np
 
 from gam_core import Covariate, SmoothSpec
-from gam_core.arrays import null_space_of
+from gam_core.arrays import Number, null_space_of
+from gam_core.covariates import numeric
 from gam_smooths.piecewise import distinct_values
 from gam_smooths.subsample import printed_order, r_sample
 
@@ -18,7 +18,7 @@ KERNEL_ENTRIES = 1 << 16
 Kernel = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-def choose_knots(spec: SmoothSpec, covariates: Sequence[Covariate], origin: Any = 0.0) -> np.ndarray:
+def choose_knots(spec: SmoothSpec, covariates: Sequence[Covariate], origin: Number = 0.0) -> np.ndarray:
     """The user's knots, or the distinct points, thinned as mgcv does if there are too many.
 
     Rows are sorted. Which are drawn depends on the `origin` that they are measured from.
@@ -26,7 +26,7 @@ def choose_knots(spec: SmoothSpec, covariates: Sequence[Covariate], origin: Any 
     given = [spec.knots[name] for name in spec.variables if name in spec.knots]
     if given and (len(given) < len(spec.variables) or len(set(map(len, given))) > 1):
         spec.refuse("give knots for every covariate, in vectors of one length.")
-    columns = given or list(covariates)
+    columns = given or list(map(numeric, covariates))
     if len(columns) == 1:
         points = distinct_values(columns[0])[:, None]
     else:

@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from gam_core import Basis, Compact, Covariate, DiagonalPenalty, Factor, Penalty, Smooth, SmoothSpec, warn
+from gam_core.covariates import categorical, numeric
 from gam_core.protocols.smooth import row_product
 
 MAX_EFFECTS = 20_000_000
@@ -42,7 +43,7 @@ class RandomEffect(Smooth):
                 f"it has more than {MAX_EFFECTS:,} combinations of levels. Use interaction(a, b), "
                 "which keeps those that occur."
             )
-        if not any(levels) and all((x == np.round(x)).all() for x in covariates):
+        if not any(levels) and all((x == np.round(x)).all() for x in map(numeric, covariates)):
             name = spec.variables[-1]
             warn(
                 f"{spec.label}: {name} holds whole numbers, and is fitted as one random slope. "
@@ -52,7 +53,7 @@ class RandomEffect(Smooth):
 
     def basis(self, covariates: Sequence[Covariate]) -> Basis:
         parts = [
-            x[:, None] if levels is None else indicators(x, levels)
+            numeric(x)[:, None] if levels is None else indicators(categorical(x), levels)
             for x, levels in zip(covariates, self.levels)
         ]
         return reduce(row_product, reversed(parts))

@@ -14,6 +14,7 @@ from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
 
 from gam_core import Covariate, DensePenalty, Penalty, Smooth, SmoothSpec
+from gam_core.covariates import as_points
 from gam_smooths.cyclic_cubic import CyclicCubic
 from gam_smooths.polygons import inside, joined
 
@@ -39,7 +40,7 @@ class SoapFilm(Smooth):
         spec.expect(2, xt=("bnd", "nmax"))
         loops = _read_loops(spec)
         boundary, knots = joined(loops), _read_knots(spec)
-        for what, points in (("knot", knots), ("data point", np.column_stack(list(covariates)))):
+        for what, points in (("knot", knots), ("data point", as_points(covariates))):
             outside = ~inside(boundary, points)
             if outside.any():
                 x, y = points[outside][0]
@@ -71,7 +72,7 @@ class SoapFilm(Smooth):
         )
 
     def basis(self, covariates: Sequence[Covariate]) -> np.ndarray:
-        points = np.column_stack(list(covariates))
+        points = as_points(covariates)
         position = np.clip((points - self.origin) / self.step, 0, np.array(self.cells.shape) - 1.001)
         (i, j), (u, v) = position.astype(int).T, (position % 1).T
         corners = ((0, 0, (1 - u) * (1 - v)), (1, 0, u * (1 - v)), (0, 1, (1 - u) * v), (1, 1, u * v))

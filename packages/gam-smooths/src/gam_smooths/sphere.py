@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from gam_core import Covariate, DensePenalty, Penalty, Smooth, SmoothSpec
+from gam_core.covariates import numeric
 from gam_smooths import radial
 
 
@@ -63,7 +64,7 @@ class Sphere(Smooth):
         order = 0 if spec.m is None else spec.m
         if order not in range(-2, 5):
             spec.refuse("m must be a whole number from -2 to 4.")
-        if np.abs(covariates[0]).max() > 90:
+        if np.abs(numeric(covariates[0])).max() > 90:
             spec.refuse(f"{spec.variables[0]} goes beyond 90 degrees. Give latitude first, then longitude.")
         knots = _unit_vectors(*radial.choose_knots(spec, covariates).T)
         polynomials = _polynomials(knots, order)
@@ -82,7 +83,7 @@ class Sphere(Smooth):
         return cls(order, knots, weights * scales[: len(n)], penalty * np.outer(scales, scales))
 
     def basis(self, covariates: Sequence[Covariate]) -> np.ndarray:
-        points = _unit_vectors(*covariates)
+        points = _unit_vectors(*map(numeric, covariates))
         wiggly = radial.kernel_product(partial(_kernel, order=self.order), points, self.knots, self.weights)
         return np.hstack([wiggly, _polynomials(points, self.order)])
 

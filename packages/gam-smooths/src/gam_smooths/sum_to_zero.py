@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from gam_core import Covariate, DensePenalty, KroneckerPenalty, Penalty, SmoothSpec
+from gam_core.covariates import categorical
 from gam_smooths.factor_smooth import split_factors
 from gam_smooths.random_effect import RandomEffect
 from gam_smooths.tensor import Product, Rebased
@@ -31,7 +32,7 @@ class SumToZero(Product):
     def setup(cls, spec: SmoothSpec, covariates: Sequence[Covariate]) -> Self:
         factors, numbers, own = split_factors(spec, covariates)
         curve = Rebased.setup(own, [covariates[j] for j in numbers])
-        counts, shared = [len(covariates[j].levels) for j in factors], "id" in spec.options
+        counts, shared = [len(categorical(covariates[j]).levels) for j in factors], "id" in spec.options
         if min(counts) < 2:
             spec.refuse("each factor needs at least two levels.")
         if math.prod(counts) * curve.penalty.size > (5 * MAX_SEPARATE if shared else MAX_SEPARATE):
@@ -39,7 +40,7 @@ class SumToZero(Product):
                 f"{math.prod(counts):,} levels are too many for bs='sz'. Give it an id, lower k, "
                 "or use bs='fs'."
             )
-        parts = (*(RandomEffect((covariates[j].levels,)) for j in factors), curve)
+        parts = (*(RandomEffect((categorical(covariates[j]).levels,)) for j in factors), curve)
         return cls(parts, (*((j,) for j in factors), numbers), shared)
 
     def penalties(self) -> Sequence[Penalty]:

@@ -155,7 +155,7 @@ def set_up_margins(
     return margins
 
 
-def _entries(xt: Any) -> Collection[str]:
+def _entries(xt: object) -> Collection[str]:
     return () if xt is None else xt.keys() if isinstance(xt, Mapping) else ("",)
 
 

@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from gam_core import Covariate, DensePenalty, Penalty, Smooth, SmoothSpec
+from gam_core.covariates import as_points, numeric
 from gam_smooths import radial
 from gam_smooths.piecewise import NaturalSplines
 
@@ -83,8 +84,8 @@ class ThinPlate(Smooth):
 
     def _columns(self, covariates: Sequence[Covariate]) -> np.ndarray:
         if self.splines is not None:
-            return self.splines(covariates[0])
-        points = (np.column_stack(list(covariates)) - self.centre) / self.unit
+            return self.splines(numeric(covariates[0]))
+        points = (as_points(covariates) - self.centre) / self.unit
         kernel = partial(
             radial.power_kernel, power=2 * self.order - len(self.centre), log_unit=math.log(self.unit)
         )

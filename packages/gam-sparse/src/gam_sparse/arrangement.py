@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from gam_core.arrays import Matrix, Symmetric
+from gam_core.arrays import Sparse, Symmetric
 from gam_core.lazy import cached_property
 from gam_core.penalties import PenaltySet
 from gam_core.solvers.dense import DenseSolver, find_aliased
@@ -47,14 +47,14 @@ class Arrangement:
         self.dense.aliased = tuple(np.flatnonzero(np.isin(first.few, self.aliased)).tolist())
         self.lost = np.isin(first.many, self.aliased)
 
-    def move(self, values: np.ndarray, source: Pattern, T: Matrix, target: Pattern) -> np.ndarray:
+    def move(self, values: np.ndarray, source: Pattern, T: Sparse, target: Pattern) -> np.ndarray:
         """`T'MT` from one pattern onto another."""
         if T is None and source is target:
             return values
         return source.congruence(values, sparse.eye_array(source.size) if T is None else T, target)
 
     @cached_property
-    def supports(self) -> Matrix:
+    def supports(self) -> Sparse:
         """A CSR row for each sparse penalty, with 1 at the coordinates that it acts on."""
         owners, rows, _, values = self.coordinates.entries
         shape = len(self.on_many), self.pattern.size
@@ -95,7 +95,7 @@ class Arrangement:
         return tuple(free[order][lost].tolist())
 
 
-def _split(gram: Matrix, penalties: PenaltySet) -> Bordered:
+def _split(gram: Sparse, penalties: PenaltySet) -> Bordered:
     """A finished fit keeps a CSR matrix, in which dense coefficients show by their full rows."""
     counts, is_many = np.diff(gram.indptr), np.zeros(penalties.n_coef, dtype=bool)
     for block in penalties.blocks:

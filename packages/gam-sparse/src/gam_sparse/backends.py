@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from gam_core import InputError
-from gam_core.arrays import Matrix
+from gam_core.arrays import Sparse
 from gam_core.protocols.path import NotPositiveDefinite
 from gam_core.registry import install_hint
 
@@ -22,23 +22,23 @@ class Backend(Protocol):
     name: str
     order: np.ndarray
 
-    def __init__(self, matrix: Matrix, blocked: bool) -> None: ...
+    def __init__(self, matrix: Sparse, blocked: bool) -> None: ...
 
-    def factor(self, matrix: Matrix) -> Matrix:
+    def factor(self, matrix: Sparse) -> Sparse:
         """L in CSC form, with `LL' = matrix[order][:, order]`; or `NotPositiveDefinite`."""
 
 
 class Cholmod:
     name = "CHOLMOD"
 
-    def __init__(self, matrix: Matrix, blocked: bool) -> None:
+    def __init__(self, matrix: Sparse, blocked: bool) -> None:
         from sksparse.cholmod import analyze
 
         mode = "supernodal" if blocked else "simplicial"
         self._analysis, self._lock = analyze(sparse.csc_matrix(matrix), mode=mode), threading.Lock()
         self.order = np.array(self._analysis.P())
 
-    def factor(self, matrix: Matrix) -> Matrix:
+    def factor(self, matrix: Sparse) -> Sparse:
         from sksparse.cholmod import CholmodNotPositiveDefiniteError
 
         try:
@@ -54,12 +54,12 @@ class SuperLU:
     name = "SuperLU"
     _OPTIONS = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True, "Equil": False}}
 
-    def __init__(self, matrix: Matrix, blocked: bool) -> None:
+    def __init__(self, matrix: Sparse, blocked: bool) -> None:
         from scipy.sparse.linalg import splu
 
         self.order = np.argsort(splu(matrix, "MMD_AT_PLUS_A", **self._OPTIONS).perm_c)
 
-    def factor(self, matrix: Matrix) -> Matrix:
+    def factor(self, matrix: Sparse) -> Sparse:
         from scipy.sparse.linalg import splu
 
         try:

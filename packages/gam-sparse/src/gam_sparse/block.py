@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gam_core.arrays import Matrix
+from gam_core.arrays import Sparse
 from gam_core.compiled import compile_loop
 from gam_core.paths.dense import DenseBlock
 from gam_sparse.bordered import Bordered
@@ -14,7 +14,7 @@ class SparseBlock:
     """`owner` is the predictor of each column of Z, and `bounds` where each predictor begins in X."""
 
     def __init__(
-        self, Z: Matrix, dense: DenseBlock, layout: Bordered, owner: np.ndarray, bounds: np.ndarray
+        self, Z: Sparse, dense: DenseBlock, layout: Bordered, owner: np.ndarray, bounds: np.ndarray
     ) -> None:
         self.obs, self._dense, self._layout, self._bounds = dense.obs, dense, layout, bounds
         self._Z = Z.indptr.astype(np.int64), Z.indices.astype(np.int32), Z.data, owner

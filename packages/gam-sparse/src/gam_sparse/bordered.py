@@ -1,12 +1,11 @@
 """A symmetric matrix with many sparse rows and a few dense ones."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from gam_core.arrays import Matrix
+from gam_core.arrays import Sparse
 from gam_core.lazy import cached_property
 from gam_sparse.pattern import Pattern
 
@@ -23,7 +22,7 @@ class Bordered:
     C: np.ndarray
 
     @classmethod
-    def split(cls, matrix: Matrix, is_many: np.ndarray) -> "Bordered":
+    def split(cls, matrix: Sparse, is_many: np.ndarray) -> "Bordered":
         many, few, matrix = np.flatnonzero(is_many), np.flatnonzero(~is_many), sparse.csr_array(matrix)
         inner, border = matrix[many][:, many], matrix[few].toarray()
         pattern = Pattern(inner)
@@ -45,7 +44,7 @@ class Bordered:
         top, bottom = values[self.many], values[self.few]
         return self.join(self._inner @ top + self.B @ bottom, self.B.T @ top + self.C @ bottom)
 
-    def __add__(self, other: Matrix) -> "Bordered":
+    def __add__(self, other: Sparse) -> "Bordered":
         if not isinstance(other, Bordered):
             return Bordered.split(
                 self.tocsr() + sparse.csr_array(other), np.isin(range(self.shape[0]), self.many)
@@ -63,13 +62,13 @@ class Bordered:
             return self.C[-1 - rows, -1 - columns]
         return self.A[self.pattern.find(rows.ravel(), columns.ravel())].reshape(rows.shape)
 
-    def congruence(self, T: Matrix) -> "Bordered":
+    def congruence(self, T: Sparse) -> "Bordered":
         T = sparse.csr_array(T)
         top, bottom = T[self.many][:, self.many], T[self.few][:, self.few].toarray()
         A = self.pattern.congruence(self.A, top, self.pattern)
         return replace(self, A=A, B=top.T @ self.B @ bottom, C=bottom.T @ self.C @ bottom)
 
-    def tocsr(self) -> Matrix:
+    def tocsr(self) -> Sparse:
         border = sparse.csr_array(self.B)
         rows = [self._inner, border], [border.T.tocsr(), sparse.csr_array(self.C)]
         whole = sparse.vstack([sparse.hstack(row, "csr") for row in rows], "csr")
@@ -85,5 +84,5 @@ class Bordered:
         return self.tocsr().toarray()
 
     @cached_property
-    def _inner(self) -> Any:
+    def _inner(self) -> Sparse:
         return self.pattern.matrix(self.A)

@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from gam_core import InputError
-from gam_core.arrays import Matrix
+from gam_core.arrays import Sparse
 from gam_core.lazy import cached_property
 from gam_core.machine import available_memory
 from gam_core.protocols.path import NotPositiveDefinite
@@ -48,7 +48,7 @@ class Analysis:
         self.positions = self.find(pattern.rows, pattern.columns)
 
     def _order(
-        self, matrix: Matrix, blocked: bool
+        self, matrix: Sparse, blocked: bool
     ) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray, np.ndarray]:
         """The reordered pattern, its elimination tree, and the count of each column of the factor."""
         self.backend = None if self.is_diagonal else choose_backend()(matrix.T, blocked)
@@ -105,7 +105,7 @@ class Cholesky:
         """`A^-1` on the pattern of A."""
         return self._selected[self._analysis.positions]
 
-    def row_variances(self, left: Matrix, right: Matrix) -> np.ndarray:
+    def row_variances(self, left: Sparse, right: Sparse) -> np.ndarray:
         """The diagonal of `left A^-1 right'` for CSR rows. A row that needs other entries is solved for."""
         analysis, n = self._analysis, left.shape[0]
         owner = np.repeat(np.arange(n), np.diff(left.indptr))

@@ -7,12 +7,12 @@ from scipy import sparse
 from scipy.linalg import qr
 
 from gam_core import SparsePenalty
-from gam_core.arrays import Matrix
+from gam_core.arrays import Sparse
 from gam_core.penalties import PenaltyBlock
 from gam_core.penalties.spectral import JointDiagonal
 
 
-def _separate(block: PenaltyBlock) -> tuple[Matrix, list[Matrix], np.ndarray, float]:
+def _separate(block: PenaltyBlock) -> tuple[Sparse, list[Sparse], np.ndarray, float]:
     """T (None for the identity), each `T'S_j T`, which coordinates are penalized, and `log|T|`."""
     penalty = block.penalties[0]
     if len(block.penalties) > 1 or not isinstance(penalty, SparsePenalty):
@@ -37,7 +37,7 @@ class Coordinates:
         parts = [_separate(block) for block in blocks]
         self.penalized = np.concatenate([np.zeros(0, dtype=bool), *(part[2] for part in parts)])
         self.log_det = sum(part[3] for part in parts)
-        self.T: Matrix = None
+        self.T: Sparse = None
         if any(part[0] is not None for part in parts):
             each = [
                 sparse.eye_array(len(own)) if T is None else sparse.coo_array(T) for T, _, own, _ in parts

@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import sparse
 
-from gam_core.arrays import Matrix
+from gam_core.arrays import Sparse
 from gam_core.compiled import compile_loop
 from gam_core.lazy import cached_property
 
 
-def ones_at(matrix: Matrix) -> Matrix:
+def ones_at(matrix: Sparse) -> Sparse:
     """1 at each stored entry, zeros included."""
     matrix = sparse.csr_array(matrix)
     return sparse.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
@@ -17,7 +17,7 @@ def ones_at(matrix: Matrix) -> Matrix:
 class Pattern:
     """Both triangles and the whole diagonal, sorted within each row. A matrix is a vector of values on it."""
 
-    def __init__(self, structure: Matrix) -> None:
+    def __init__(self, structure: Sparse) -> None:
         self.size, marks = structure.shape[0], ones_at(structure)
         whole = sparse.csr_array(marks + marks.T + sparse.eye_array(self.size))
         whole.sort_indices()
@@ -36,7 +36,7 @@ class Pattern:
         """Where the transpose of each entry stands."""
         return self.matrix(np.arange(len(self.columns))).T.tocsr().data
 
-    def matrix(self, values: np.ndarray) -> Matrix:
+    def matrix(self, values: np.ndarray) -> Sparse:
         starts = self.starts.astype(np.int32) if len(values) < 2**31 else self.starts
         return sparse.csr_array((values, self.columns, starts), (self.size, self.size))
 
@@ -44,12 +44,12 @@ class Pattern:
         """The position of each (row, column), or -1."""
         return find(self.starts, self.columns, rows.astype(np.int32), columns.astype(np.int32))
 
-    def place(self, matrix: Matrix) -> np.ndarray:
+    def place(self, matrix: Sparse) -> np.ndarray:
         """The values of a sparse matrix whose entries all lie on the pattern."""
         entries = sparse.coo_array(matrix)
         return np.bincount(self.find(entries.row, entries.col), entries.data, len(self.columns))
 
-    def congruence(self, values: np.ndarray, T: Matrix, onto: "Pattern") -> np.ndarray:
+    def congruence(self, values: np.ndarray, T: Sparse, onto: "Pattern") -> np.ndarray:
         """The entries of `T'MT` that lie on `onto`."""
         T = sparse.csc_array(T)
         factor = T.indptr.astype(np.int64), T.indices.astype(np.int32), T.data

@@ -13,12 +13,12 @@ from scipy import special
 
 
 class Node:
-    """`function(*arguments)`, or an input if it has no function. `inputs` has a bit for each it reads."""
+    """`function(*arguments)`, or an input if it has no arguments. `inputs` has a bit for each it reads."""
 
     __slots__ = ("arguments", "function", "inputs", "number")
 
     def __init__(
-        self, number: int, function: "Function | None", arguments: tuple["Value", ...], inputs: int
+        self, number: int, function: "Function", arguments: tuple["Value", ...], inputs: int
     ) -> None:
         self.number, self.function, self.arguments, self.inputs = number, function, arguments, inputs
 
@@ -94,7 +94,7 @@ class Graph:
         self._slopes: dict[Node, dict[Node, Value]] = {}
 
     def input(self) -> Node:
-        node = Node(-1 - len(self._inputs), None, (), 1 << len(self._inputs))
+        node = Node(-1 - len(self._inputs), np.positive, (), 1 << len(self._inputs))
         self._inputs.append(node)
         return node
 
@@ -161,7 +161,7 @@ class Graph:
 
     def compile(self, outputs: Sequence[Value]) -> Program:
         """A function from the inputs to the outputs. A column is let go as soon as nothing needs it."""
-        nodes = _ancestors(outputs, lambda node: node.function is not None)
+        nodes = _ancestors(outputs, lambda node: bool(node.arguments))
         last_use = {argument: node for node in nodes for argument in node.arguments}
         slots: dict[Value, int] = {node: j for j, node in enumerate(self._inputs)}
         constants = {v for v in (*last_use, *outputs) if not isinstance(v, Node)}
@@ -177,7 +177,7 @@ class Graph:
         )
 
         def run(inputs: Sequence[Column]) -> list[Column]:
-            held = [*inputs, *start]
+            held: list[Any] = [*inputs, *start]
             for target, function, sources in steps:
                 held[target] = function(*[held[j] for j in sources])
             return [held[j] for j in results]

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from gam_core.arrays import Array, is_numpy
+from gam_core.arrays import Array, is_numpy, namespace
 from gam_core.derivatives.graph import Column, Graph, Node, Program, Value, add, multiply
 from gam_core.derivatives.traced import Traced
 from gam_core.observations import Observations
@@ -15,7 +15,7 @@ Shape = tuple[int, ...] | None
 Builder = Callable[..., Sequence[Value]]
 
 
-class Family(Protocol):
+class Family(Hashable, Protocol):
     """A family, as it answers tracers."""
 
     fisher_differs: bool
@@ -24,7 +24,7 @@ class Family(Protocol):
     expected_information: Callable[..., Traced]
 
 
-class Link(Protocol):
+class Link(Hashable, Protocol):
     inverse: Callable[[Traced], Traced]
 
 
@@ -155,7 +155,7 @@ def _normalizer(
     graph: Graph, family: Family, obs: Observations, theta: Traced, log_scale: Traced
 ) -> list[Value]:
     value = _one(family.normalizer(obs, theta, log_scale))
-    return _second_order(graph, value, [*theta.values, _one(log_scale)])
+    return _second_order(graph, value, [*theta.values, log_scale.values.item()])
 
 
 def normalizer_derivatives(
@@ -170,8 +170,7 @@ def _log_density(
 ) -> list[Value]:
     return [
         _one(
-            family.normalizer(obs, theta, scale.libraries[0].log(scale))
-            - family.loss(obs, eta, theta) / scale
+            family.normalizer(obs, theta, namespace(scale).log(scale)) - family.loss(obs, eta, theta) / scale
         )
     ]
 

@@ -1,18 +1,20 @@
 """An array that records what is done to it in a `Graph`. Its axis of rows has length one."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial, reduce
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
+from numpy.typing import DTypeLike
 from scipy import special
 
-from gam_core.derivatives.graph import ARITHMETIC, SLOPES, STEPS, Graph, Node, Value, _polygamma
+from gam_core.derivatives.graph import ARITHMETIC, SLOPES, STEPS, Function, Graph, Node, Value, _polygamma
 
 REARRANGING = {np.stack, np.concatenate, np.append, np.reshape, np.ravel, np.transpose, np.vstack, np.hstack}
 REARRANGING |= {np.broadcast_to, np.moveaxis, np.swapaxes, np.atleast_1d, np.column_stack}
-SPELLED: dict[Any, Callable[..., Any]] = {
+SPELLED: dict[Function, Function] = {
     np.square: lambda x: x * x,
     np.positive: lambda x: x,
     np.reciprocal: lambda x: 1 / x,
@@ -52,7 +54,7 @@ class Traced(NDArrayOperatorsMixin):
     def __bool__(self) -> bool:
         raise TypeError("a branch on a traced value")
 
-    def __array__(self, *arguments: Any, **options: Any) -> np.ndarray:
+    def __array__(self, *arguments: object, **options: object) -> np.ndarray:
         raise TypeError("a traced value has no numbers")
 
     def __getitem__(self, index: Any) -> "Traced":
@@ -77,7 +79,9 @@ class Traced(NDArrayOperatorsMixin):
         parts = self.values.ravel() if axis is None else np.moveaxis(self.values, axis, 0)
         return sum((Traced(self.graph, part) for part in parts), Traced(self.graph, 0.0))
 
-    def __array_ufunc__(self, function: Any, method: str, *operands: Any, **options: Any) -> Any:
+    def __array_ufunc__(
+        self, function: Function, method: str, *operands: object, **options: object
+    ) -> object:
         if method != "__call__" or options.keys() - {"out"}:
             return NotImplemented
         if function in SPELLED:
@@ -85,7 +89,9 @@ class Traced(NDArrayOperatorsMixin):
         known = function in ARITHMETIC or function in SLOPES or function in STEPS
         return self._each(function, *operands) if known else NotImplemented
 
-    def __array_function__(self, function: Any, _: Any, arguments: Any, options: Any) -> Any:
+    def __array_function__(
+        self, function: Function, _: object, arguments: Sequence[object], options: Mapping[str, object]
+    ) -> object:
         if function in SPELLED:
             return SPELLED[function](*arguments, **options)
         if function is np.where:
@@ -94,11 +100,11 @@ class Traced(NDArrayOperatorsMixin):
             return NotImplemented
         return Traced(self.graph, function(*map(_unwrap, arguments), **options))
 
-    def _each(self, function: Any, *operands: Any) -> "Traced":
+    def _each(self, function: Function, *operands: object) -> "Traced":
         record = np.frompyfunc(partial(self._record, function), len(operands), 1)
         return Traced(self.graph, record(*map(_unwrap, operands)))
 
-    def _record(self, function: Any, *values: Any) -> Value:
+    def _record(self, function: Function, *values: Any) -> Value:
         """NumPy adds booleans as logic does, so a comparison that meets arithmetic is made a number."""
         arguments = [value if isinstance(value, Node) else float(value) for value in values]
         for j, value in enumerate(arguments if function not in STEPS else ()):
@@ -120,15 +126,15 @@ def _unwrap(value: Any) -> Any:
 class _Library:
     """A module, but for the few functions that do not pass their work on to an array's own type."""
 
-    def __init__(self, module: Any, **own: Callable[..., Any]) -> None:
+    def __init__(self, module: ModuleType, **own: Function) -> None:
         self._module = module
         vars(self).update(own)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         return getattr(self._module, name)
 
 
-def _as_array(values: Any, dtype: Any = None) -> Any:
+def _as_array(values: Any, dtype: DTypeLike | None = None) -> "Traced | np.ndarray":
     if isinstance(values, list | tuple) and any(isinstance(item, Traced) for item in values):
         return np.stack(values)
     return values if isinstance(values, Traced) else np.asarray(values, dtype)

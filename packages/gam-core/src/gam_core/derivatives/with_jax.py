@@ -60,7 +60,7 @@ def over_rows(by_row: tuple[int, ...], n_static: int = 0) -> Callable[[F], F]:
                     rest = [a[..., rows] if np.ndim(a) > 1 else np.asarray(a, dtype=float) for a in arrays]
                     pieces.append([np.asarray(result) for result in compiled(*static, part, *rest)])
             return tuple(
-                np.concatenate(results, axis=-1)[..., :n] if j in by_row else sum(results)
+                np.concatenate(results, axis=-1)[..., :n] if j in by_row else np.sum(results, axis=0)
                 for j, results in enumerate(zip(*pieces))
             )
 

@@ -61,7 +61,7 @@ class Estimate:
 
     `gram` is `X'WX` at scale 1, with expected weights where the family asks for them. `scale` is the
     criterion's own. `gradient` is the largest derivative of the criterion that remains. A fit that
-    needed QR keeps the `root` R of `gram = R'R`, which holds twice the digits.
+    needed QR keeps the `root` (P, N) of `gram = P'P - N'N`, which holds twice the digits.
     """
 
     coefficients: np.ndarray
@@ -77,7 +77,7 @@ class Estimate:
     gradient: float
     strategy: str
     strategy_reason: str
-    root: np.ndarray | None = None
+    root: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
     def state(self) -> State:

@@ -140,5 +140,5 @@ def _conclude(search: Search, outcome: Reached, strategy: str, reason: str) -> E
         gradient=float(remaining),
         strategy=strategy,
         strategy_reason=reason,
-        root=gram.positive if isinstance(gram, Rooted) else None,
+        root=(gram.positive, gram.negative) if isinstance(gram, Rooted) else None,
     )

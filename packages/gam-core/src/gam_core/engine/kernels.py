@@ -11,7 +11,7 @@ from gam_core.protocols.family import CoupledFamily, Derivatives, Family, Observ
 from gam_core.protocols.path import Block, Sums
 
 
-def _eta(block: Block, b: Array) -> Array:
+def _eta(block: Block | DenseBlock, b: Array) -> Array:
     return block.product(b) + block.obs.offset
 
 

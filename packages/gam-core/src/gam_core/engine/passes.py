@@ -1,6 +1,6 @@
 """The engine's view of the data: named passes over a path, and the local models that they return."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from gam_core.arrays import Symmetric
 from gam_core.engine import kernels
 from gam_core.engine.estimate import Totals
 from gam_core.problem import Problem
-from gam_core.protocols.path import Kernel, Totalling
+from gam_core.protocols.path import Kernel, Sums, Totalling
 
 
 class Sweep(NamedTuple):
@@ -65,8 +65,9 @@ class Passes:
         self.constant_gram: Symmetric | None = None
 
     def sweep(self, b: np.ndarray, theta: np.ndarray) -> Sweep:
+        parts: Sums
         if self.constant_gram is not None:
-            parts = (*self.path.total(kernels.score, b, theta), self.constant_gram)
+            parts = self.path.total(kernels.score, b, theta) + cast(Sums, (self.constant_gram,))
         elif self.scoring:
             parts = self.path.total(kernels.scoring_sweep, b, theta)
         else:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gam_core.arrays import Matrix
+from gam_core.arrays import Sparse
 from gam_core.lazy import cached_property
 from gam_core.protocols.penalty import Penalty
 
@@ -32,7 +32,7 @@ class DiagonalPenalty(Penalty):
     def scaled(self, factor: float) -> "DiagonalPenalty":
         return DiagonalPenalty(self.values * factor)
 
-    def tosparse(self) -> Matrix:
+    def tosparse(self) -> Sparse:
         from scipy.sparse import diags_array
 
         return diags_array(self.values, format="csr")
@@ -129,7 +129,7 @@ class KroneckerPenalty(Penalty):
     def toarray(self) -> np.ndarray:
         return np.kron(np.eye(self.before), np.kron(self.core.toarray(), np.eye(self.after)))
 
-    def tosparse(self) -> Matrix:
+    def tosparse(self) -> Sparse:
         from scipy.sparse import eye_array, kron
 
         inner = kron(self.core.tosparse(), eye_array(self.after), format="csr")
@@ -149,7 +149,7 @@ class KroneckerPenalty(Penalty):
 class SparsePenalty(Penalty):
     """A SciPy CSR `matrix`, with a basis of its null space as the dense columns of `null_space`."""
 
-    matrix: Matrix
+    matrix: Sparse
     null_space: np.ndarray
 
     @property
@@ -184,7 +184,7 @@ class SparsePenalty(Penalty):
     def toarray(self) -> np.ndarray:
         return self.matrix.toarray()
 
-    def tosparse(self) -> Matrix:
+    def tosparse(self) -> Sparse:
         return self.matrix
 
     def diagonal(self) -> np.ndarray:

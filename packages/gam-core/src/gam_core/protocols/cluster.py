@@ -2,17 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Self, TypeVar
 
 from gam_core.problem import Rows
 from gam_core.protocols.path import ExecutionPath
+
+T = TypeVar("T")
 
 
 class Workers(ABC):
     """Processes that each hold one share of the input. Leaving the `with` block ends them."""
 
     @abstractmethod
-    def call(self, function: Callable[[Any], Any]) -> list[Any]:
+    def call(self, function: Callable[..., T]) -> list[T]:
         """`function(share)` on every worker, in order."""
 
     @abstractmethod
@@ -37,5 +39,5 @@ class ClusterPath(ExecutionPath):
 
     @classmethod
     @abstractmethod
-    def start_workers(cls, shares: Sequence[Any], timeout: float) -> Workers:
+    def start_workers(cls, shares: Sequence[object], timeout: float) -> Workers:
         """A worker for each share. One that is silent for `timeout` seconds has failed."""

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from gam_core.arrays import Matrix
+from gam_core.arrays import Sparse
 
 
 class Penalty(ABC):
@@ -44,7 +44,7 @@ class Penalty(ABC):
         """S as a dense array."""
         return self.product(np.eye(self.size))
 
-    def tosparse(self) -> Matrix:
+    def tosparse(self) -> Sparse:
         """S as a SciPy CSR array."""
         from scipy.sparse import csr_array
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NoReturn, Self, TypeAlias
 
 import numpy as np
 
-from gam_core.arrays import Matrix, row_kronecker
+from gam_core.arrays import Sparse, row_kronecker
 from gam_core.covariates import Covariate
 from gam_core.errors import InputError, UnusedArgument, warn
 from gam_core.protocols.penalty import Penalty
@@ -25,7 +25,7 @@ class Compact:
     def shape(self) -> tuple[int, int]:
         return len(self.index), self.n_columns
 
-    def tocsr(self) -> Matrix:
+    def tocsr(self) -> Sparse:
         from scipy.sparse import csr_array
 
         n, width = self.index.shape

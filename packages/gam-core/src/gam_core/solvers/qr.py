@@ -14,8 +14,8 @@ from gam_core.penalties import PenaltySet
 from gam_core.protocols.solver import NotPositiveDefinite
 from gam_core.solvers.dense import DenseFactorization, DenseSolver, Triangles
 
-LEAST_PIVOT = 1e-13
-"""The least share of a column's length that must be new. Less than that is mostly rounding error."""
+LEAST_PIVOT = 1e-9
+"""The least share of a column's length that must be new. With less, a solution keeps few digits."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,14 +36,15 @@ class Rooted:
         return self.positive.T @ (self.positive @ values) - self.negative.T @ (self.negative @ values)
 
     def __getitem__(self, pairs: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-        return self.tocsr()[pairs]
+        return self.toarray()[pairs]
 
     def congruence(self, T: Sparse) -> "Rooted":
         return Rooted(self.positive @ T, self.negative @ T)
 
-    def tocsr(self) -> np.ndarray:
-        """It has no zeros to save, so a finished fit keeps it dense."""
+    def toarray(self) -> np.ndarray:
         return self @ np.eye(self.positive.shape[1])
+
+    tocsr = toarray  # it has no zeros to save, so a finished fit keeps it dense
 
 
 class QRSolver(DenseSolver):
@@ -53,7 +54,7 @@ class QRSolver(DenseSolver):
         self, penalties: PenaltySet, gram: Symmetric, aliased: tuple[int, ...] | None = None
     ) -> None:
         assert isinstance(gram, Rooted)
-        super().__init__(penalties, gram.tocsr(), aliased)
+        super().__init__(penalties, gram.toarray(), aliased)
 
     def factorize(
         self, gram: Symmetric, weights: np.ndarray, *, restricted: bool = False, damping: float = 0.0

@@ -3,9 +3,10 @@
 import dataclasses
 import pickle
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gam_core import Family, Link, Penalty, Smooth
 from gam_core.state import SAVEABLE
@@ -15,12 +16,14 @@ class ContractError(AssertionError):
     """A plugin does not do what its protocol promises."""
 
 
-def expect(holds: Any, promise: str) -> None:
+def expect(holds: object, promise: str) -> None:
     if not holds:
         raise ContractError(f"Broken promise: {promise}.")
 
 
-def expect_close(found: Any, wanted: Any, promise: str, tolerance: float = 1e-8, floor: float = 0.0) -> None:
+def expect_close(
+    found: ArrayLike, wanted: ArrayLike, promise: str, tolerance: float = 1e-8, floor: float = 0.0
+) -> None:
     """To a `tolerance` relative to the largest wanted value, or to `floor` if that is larger."""
     found, wanted = np.asarray(found, dtype=float), np.asarray(wanted, dtype=float)
     expect(found.shape == wanted.shape, f"{promise} (the shape is {found.shape}, not {wanted.shape})")
@@ -28,24 +31,24 @@ def expect_close(found: Any, wanted: Any, promise: str, tolerance: float = 1e-8,
     expect(error <= tolerance * max(np.abs(wanted).max(initial=0), floor), f"{promise} (off by {error:.3g})")
 
 
-def difference(function: Callable[[float], Any], step: float = 1e-5) -> Any:
+def difference(function: Callable[[float], ArrayLike], step: float = 1e-5) -> np.ndarray:
     """The derivative at zero."""
     return (np.asarray(function(step)) - np.asarray(function(-step))) / (2 * step)
 
 
-def expect_saveable(value: Any) -> None:
+def expect_saveable(value: object) -> None:
     _expect_plain(value)
     expect(type(pickle.loads(pickle.dumps(value))) is type(value), "it can be pickled")
 
 
-def _expect_plain(value: Any) -> None:
+def _expect_plain(value: object) -> None:
     name = type(value).__name__
     if isinstance(value, Smooth | Family | Link | Penalty) or type(value) in SAVEABLE.values():
         expect(
             getattr(getattr(value, "__dataclass_params__", None), "frozen", False),
             f"{name} is a frozen dataclass",
         )
-        inner = [getattr(value, field.name) for field in dataclasses.fields(value)]
+        inner = [getattr(value, field.name) for field in dataclasses.fields(cast(Any, value))]
     elif isinstance(value, Mapping | tuple | list):
         inner = [*value, *value.values()] if isinstance(value, Mapping) else list(value)
     else:

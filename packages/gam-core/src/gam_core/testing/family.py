@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gam_core import CoupledFamily, Family, InputError, Link, Observations
 from gam_core.testing.expect import difference, expect, expect_close, expect_saveable
@@ -12,7 +13,7 @@ from gam_core.testing.expect import difference, expect, expect_close, expect_sav
 ROWS = 4000
 
 
-def check_link(link: Link, mu: Any = None) -> None:
+def check_link(link: Link, mu: ArrayLike | None = None) -> None:
     """`mu` are increasing valid values, by default between 0 and 1."""
     import jax
 
@@ -33,7 +34,9 @@ def check_link(link: Link, mu: Any = None) -> None:
     expect_saveable(link)
 
 
-def check_family(family: Family, y: Any = None, eta: Any = None, theta: Any = None) -> None:
+def check_family(
+    family: Family, y: np.ndarray | None = None, eta: ArrayLike | None = None, theta: ArrayLike | None = None
+) -> None:
     """The response is drawn at a constant `eta` (by default each link at 0.4) and `theta` (by default zeros).
 
     For a family that cannot draw, give `y`.
@@ -50,7 +53,7 @@ def check_family(family: Family, y: Any = None, eta: Any = None, theta: Any = No
         ]
     eta = np.asarray(eta, dtype=float)[:, None] + rng.uniform(-0.02, 0.02, (K, n))
     theta = np.zeros(family.n_theta) if theta is None else np.asarray(theta, dtype=float)
-    obs = Observations(None, np.ones(n), np.zeros((K, n)), np.ones(n))
+    obs = Observations.unobserved(np.ones(n), np.zeros((K, n)), np.ones(n))
     obs = (
         obs._replace(y=family.draw(rng, obs, eta, theta, 1.0))
         if y is None
@@ -92,7 +95,7 @@ def _check_draws(family: Family, obs: Observations, eta: np.ndarray, theta: np.n
 
 
 def _check_derivatives(
-    family: Family, obs: Observations, eta: np.ndarray, theta: np.ndarray, rng: Any
+    family: Family, obs: Observations, eta: np.ndarray, theta: np.ndarray, rng: np.random.Generator
 ) -> None:
     rows, used = family.derivatives(obs, eta, theta), obs.weights > 0
     expect_close(rows.loss, family.total_loss(obs, eta, theta), "`derivatives` begins with the total loss")
@@ -123,13 +126,21 @@ def _check_derivatives(
     )
     if family.n_theta:
         expect_close(
-            rows.theta_gradient @ turn, along("loss", 1), "the gradient in theta is right", 1e-5, 1.0
+            np.asarray(rows.theta_gradient) @ turn,
+            along("loss", 1),
+            "the gradient in theta is right",
+            1e-5,
+            1.0,
         )
         expect_close(
-            rows.theta_hessian @ turn, along("theta_gradient", 1), "the Hessian in theta is right", 1e-5, 1.0
+            np.asarray(rows.theta_hessian) @ turn,
+            along("theta_gradient", 1),
+            "the Hessian in theta is right",
+            1e-5,
+            1.0,
         )
         expect_close(
-            np.tensordot(turn, rows.cross, 1),
+            np.tensordot(turn, np.asarray(rows.cross), 1),
             along("gradient", 1),
             "the cross derivatives are right",
             1e-5,
@@ -152,7 +163,9 @@ def _check_derivatives(
     )
 
 
-def _check_coupled(family: CoupledFamily, obs: Observations, eta: np.ndarray, rng: Any) -> None:
+def _check_coupled(
+    family: CoupledFamily, obs: Observations, eta: np.ndarray, rng: np.random.Generator
+) -> None:
     X, move, M = rng.normal(size=(eta.shape[1], 3)), rng.normal(size=3), np.eye(3) + 0.5
     _, gradient, hessian = family.coupled_derivatives(obs, eta, X)
     sides = [family.coupled_derivatives(obs, eta + h * X @ move, X) for h in (1e-5, -1e-5)]

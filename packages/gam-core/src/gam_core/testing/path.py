@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -20,7 +19,7 @@ from gam_core import (
     Start,
 )
 from gam_core.arrays import Matrix, to_dense
-from gam_core.covariates import Frame
+from gam_core.covariates import Frame, categorical, numeric
 from gam_core.engine import kernels
 from gam_core.engine.estimate import Settings
 from gam_core.engine.fit import fit
@@ -48,7 +47,7 @@ class Counts(Family):
         return Start(np.zeros(1), np.zeros(0))
 
     def draw(
-        self, rng: Any, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float
+        self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float
     ) -> np.ndarray:
         return rng.poisson(np.exp(eta[0]))
 
@@ -57,14 +56,14 @@ class Powers(Term):
     label, variables, n_coef = "powers", ("x",), POWERS
 
     def matrix(self, frame: Frame, n: int) -> Matrix:
-        return frame["x"][:, None] ** np.arange(POWERS)
+        return numeric(frame["x"])[:, None] ** np.arange(POWERS)
 
 
 class Levels(Term):
     label, variables, n_coef = "levels", ("g",), LEVELS
 
     def matrix(self, frame: Frame, n: int) -> Matrix:
-        return sparse.eye_array(LEVELS, format="csr")[frame["g"].codes]
+        return sparse.eye_array(LEVELS, format="csr")[categorical(frame["g"]).codes]
 
     def nonzeros_per_row(self) -> float:
         return 1.0
@@ -86,7 +85,7 @@ def _example() -> Problem:
 
 
 def check_path(
-    kind: type[ExecutionPath], place: Callable[[Rows], Rows] | None = None, **options: Any
+    kind: type[ExecutionPath], place: Callable[[Rows], Rows] | None = None, **options: object
 ) -> None:
     """`options` are the path's own. `place` hands the example's rows to the workers of a cluster path."""
     plain = _example()

@@ -55,7 +55,7 @@ def check_smooth(kind: type[Smooth], covariates: Sequence[Covariate] | None = No
     X = to_dense(smooth.basis(given))
     for before, after in zip(covariates, given):
         expect(
-            np.array_equal(getattr(before, "codes", before), getattr(after, "codes", after)),
+            np.array_equal(_values(before), _values(after)),
             "covariates are not changed",
         )
     expect(isinstance(smooth, kind), "`setup` returns an instance of the class")
@@ -85,3 +85,7 @@ def check_smooth(kind: type[Smooth], covariates: Sequence[Covariate] | None = No
             "a constraint maps to the coefficients of an uncentred smooth",
         )
     expect_saveable(smooth)
+
+
+def _values(column: Covariate) -> np.ndarray:
+    return column if isinstance(column, np.ndarray) else column.codes

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from gam_core.covariates import Covariate, Factor, Frame, take
+from gam_core.covariates import Covariate, Factor, Frame, categorical, numeric, take
 from gam_core.problem import DEFAULT_BINS, SCAN_ROWS, PathOptions, RowBlock, Rows
 from gam_core.threads import ordered_map
 from gam_paths.discrete import loops
@@ -70,7 +70,7 @@ class BinnedRows(Rows):
         parts = [self.binned([name], self._bins) for name in variables] if size > 2 * READ_ROWS else [None]
         if not all(part and part.rounded for part in parts):
             return frame
-        ends = [find(frame[name]) for name in variables for find in (np.argmin, np.argmax)]
+        ends = [find(numeric(frame[name])) for name in variables for find in (np.argmin, np.argmax)]
         rows = np.append(np.random.default_rng(0).integers(0, size, READ_ROWS), ends)
         return {name: frame[name][rows] for name in variables}
 
@@ -107,13 +107,17 @@ class BinnedRows(Rows):
         column = self.sample().frame[name]
         if isinstance(column, Factor):
             kind = index_type(len(column.levels))
-            index = np.concatenate([b.frame[name].codes.astype(kind) for b in self.blocks(READ_ROWS)])
+            index = np.concatenate(
+                [categorical(b.frame[name]).codes.astype(kind) for b in self.blocks(READ_ROWS)]
+            )
             levels = Factor(np.arange(len(column.levels)), column.levels, column.ordered)
             return Binned(index, {name: levels}, np.bincount(index, minlength=len(levels)).astype(float), {})
         if column.ndim > 1:
             return None
         edges = bin_edges(
-            self._rows.distinct([name])[name], bins, EXACT_MULTIPLE * bins if bins == self._bins else bins
+            numeric(self._rows.distinct([name])[name]),
+            bins,
+            EXACT_MULTIPLE * bins if bins == self._bins else bins,
         )
         points = edges[0] + (edges[-1] - edges[0]) * (np.arange(GUIDE_CELLS + 3) - 0.5) / GUIDE_CELLS
         guide = np.clip(np.searchsorted(edges, points, "right") - 1, 0, len(edges) - 2)

@@ -1,7 +1,6 @@
 """The `Block` of the discrete path."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +9,7 @@ from gam_core.arrays import Matrix
 from gam_core.covariates import Frame
 from gam_core.protocols.family import Observations
 from gam_paths.discrete.groups import Group, Table
-from gam_paths.discrete.products import Indexed, cross, diagonal, times
+from gam_paths.discrete.products import Entry, Indexed, combined, cross, diagonal
 
 
 class Layout:
@@ -31,17 +30,17 @@ class Layout:
         self.outer = tables
 
     def at(self, rows: slice, frame: Frame, n: int) -> Indexed:
-        entries: list[tuple[Any, Any]] = [(0, None)]
+        entries: list[Entry] = [(0, None)]
         n_slots, index, values = 1, np.zeros(n, dtype=np.uint16), np.ones((1, 1))
         for table in self.outer:
             own = list(_entries(*_locate(table, rows, frame, n)))
-            entries = [(a * table.width + b, times(u, v)) for a, u in entries for b, v in own]
+            entries = [(a * table.width + b, combined(u, v)) for a, u in entries for b, v in own]
             n_slots *= table.width
         if self.inner is not None:
             index, values = _locate(self.inner, rows, frame, n)
         if sparse.issparse(values):
             own, width = list(_entries(index, values)), values.shape[1]
-            entries = [(a * width + b, times(u, v)) for a, u in entries for b, v in own]
+            entries = [(a * width + b, combined(u, v)) for a, u in entries for b, v in own]
             return Indexed(np.zeros(n, dtype=np.uint16), np.ones((1, 1)), entries, n_slots * width)
         return Indexed(index, np.ascontiguousarray(values), entries, n_slots)
 
@@ -60,7 +59,7 @@ def _locate(table: Table, rows: slice, frame: Frame, n: int) -> tuple[np.ndarray
     return np.arange(n, dtype=np.uint32), table.evaluate(frame, n)
 
 
-def _entries(index: np.ndarray, values: Matrix) -> Iterator[tuple[Any, Any]]:
+def _entries(index: np.ndarray, values: Matrix) -> Iterator[Entry]:
     if isinstance(values, np.ndarray):
         yield from ((c, column[index]) for c, column in enumerate(values.T))
         return

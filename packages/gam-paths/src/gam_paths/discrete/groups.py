@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from gam_core.arrays import Matrix, to_dense
-from gam_core.covariates import Factor, Frame, is_matrix
+from gam_core.covariates import Covariate, Factor, Frame, is_matrix
 from gam_core.problem import Design, Margin, Term
 from gam_paths.discrete.binning import Binned, BinnedRows
 
@@ -55,7 +55,7 @@ def make_groups(design: Design, rows: BinnedRows) -> list[Group]:
     return groups
 
 
-def _tabulate(term: Term, rows: BinnedRows) -> tuple[list[Table], Any]:
+def _tabulate(term: Term, rows: BinnedRows) -> tuple[list[Table], "Matrix | None"]:
     form, frame = term.product_form(), rows.sample().frame
     if form is not None and not any(is_matrix(frame[name]) for name in term.variables):
         tables = [_table(margin, rows, may_round=True) for margin in form.margins]
@@ -86,7 +86,7 @@ def _table(margin: Margin, rows: BinnedRows, may_round: bool) -> Table:
     return exact._replace(binned=binned, values=values)
 
 
-def _has_many_values(column: Any) -> bool:
+def _has_many_values(column: Covariate) -> bool:
     return not isinstance(column, Factor) and (column.ndim > 1 or len(np.unique(column[:4000])) > 1000)
 
 

@@ -7,11 +7,15 @@ placed in the columns of `slot[i]`. A slot that is the same in all rows is an in
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from gam_paths.discrete import loops
+
+Slot = np.ndarray | int
+Multiplier = np.ndarray | None
+"""None stands for 1."""
+Entry = tuple[Slot, Multiplier]
 
 MAX_TABLE = 1 << 22
 
@@ -20,7 +24,7 @@ MAX_TABLE = 1 << 22
 class Indexed:
     index: np.ndarray
     table: np.ndarray
-    entries: list[tuple[Any, Any]]
+    entries: list[Entry]
     n_slots: int
 
     def product(self, b: np.ndarray, out: np.ndarray) -> None:
@@ -44,18 +48,22 @@ class Indexed:
         return out.ravel()
 
 
-def times(left: Any, right: Any) -> Any:
-    return right if left is None else left if right is None else left * right
+def times(values: np.ndarray, multiplier: Multiplier) -> np.ndarray:
+    return values if multiplier is None else values * multiplier
 
 
-def _pairs(A: Indexed, B: Indexed) -> Iterator[tuple[Any, Any, Any, Any]]:
+def combined(left: Multiplier, right: Multiplier) -> Multiplier:
+    return right if left is None else times(left, right)
+
+
+def _pairs(A: Indexed, B: Indexed) -> Iterator[tuple[slice, slice, np.ndarray | None, Multiplier]]:
     """For each pair of entries: the slots that it reaches in A and B, each row's cell, and its multiplier."""
     for a, left in A.entries:
         for b, right in B.entries:
             fixed = isinstance(a, int), isinstance(b, int)
             rows, columns = (slice(s, s + 1) if flag else slice(None) for s, flag in zip((a, b), fixed))
             cell = None if all(fixed) else b if fixed[0] else a if fixed[1] else a * B.n_slots + b
-            yield rows, columns, cell, times(left, right)
+            yield rows, columns, None if cell is None else np.asarray(cell), combined(left, right)
 
 
 def _in_order(A: Indexed, B: Indexed) -> bool:

@@ -114,7 +114,7 @@ def search_among(
         raise FitError(
             "The correlation matrix is singular at every start. Try nugget=TRUE, or another structure."
         )
-    best = search(criterion, whole(None, starts[first.argmin()]), progress)
+    best = search(criterion, whole(None, starts[int(first.argmin())]), progress)
     if len(starts) <= 2:
         return best
     second, nearest = heights(best.point.x), np.abs(np.array(starts)[:, 0] - best.x[-criterion.size]).argmin()

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from gam_core.arrays import Matrix
-from gam_core.covariates import Frame
+from gam_core.covariates import Frame, numeric
 from gam_core.engine.estimate import Settings
 from gam_core.engine.mixed.criterion import MixedCriterion
 from gam_core.engine.mixed.factors import Factors
@@ -40,7 +40,7 @@ class Evaluated(Term):
         return self.values.size / self.values.shape[0]
 
     def matrix(self, frame: Frame, n: int) -> Matrix:
-        return self.values[frame[ROW].astype(int)]
+        return self.values[numeric(frame[ROW]).astype(int)]
 
 
 class Whitening(ExitStack):

@@ -7,7 +7,7 @@ The engine sees a log-likelihood in two parts:
 
 import numpy as np
 
-from gam_core.arrays import Array
+from gam_core.arrays import Array, Number
 from gam_core.derivatives import derive
 from gam_core.observations import Derivatives, Observations
 from gam_core.protocols.family.response import Response
@@ -41,12 +41,12 @@ class Fitting(Response):
         """The (K, K, n) weights for EDF, leverage and `Vp`. Override it together with `fisher_differs`."""
         return self.derivatives(obs, eta, theta).hessian
 
-    def normalizer(self, obs: Observations, theta: Array, log_scale: Array) -> Array:
+    def normalizer(self, obs: Observations, theta: Array, log_scale: Number) -> Array:
         """Each row's share of the part of the log-likelihood that does not depend on `eta`."""
         return 0.0 * obs.weights
 
     def normalizer_derivatives(
-        self, obs: Observations, theta: Array, log_scale: Array
+        self, obs: Observations, theta: Array, log_scale: Number
     ) -> tuple[float, Array, Array]:
         """The summed `normalizer`, with its gradient and Hessian in the T + 1 values (theta, log scale)."""
         if not self.defines("normalizer"):

@@ -6,7 +6,7 @@ import pytest
 from numpyro.infer import MCMC, NUTS
 
 import jaxgam
-from models import of_family
+from catalogue import of_family
 
 MODELS = [("count ~ s(x, k=7) + f + offset(v)", "poisson"), ("y ~ s(x, bs='ad', k=9, m=3) + z", "gaussian")]
 

@@ -9,12 +9,12 @@ import pytest
 from scipy import special, stats
 
 import jaxgam
+from catalogue import FAMILIES, assert_same_fit, of_family
 from gam_core import Family, Observations, Start, hookimpl, registry
 from gam_core.derivatives import with_jax
 from gam_core.links import Identity, Log
 from gam_core.testing import check
 from jaxgam.models.options import resolve_family
-from models import FAMILIES, assert_same_fit, of_family
 
 COUNTS = np.random.default_rng(0).poisson(1.0, 200).astype(float)
 CANNOT_DRAW = {

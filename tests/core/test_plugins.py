@@ -16,7 +16,7 @@ from gam_core.links import Log
 from gam_core.registry import KINDS
 from gam_core.testing import ContractError, check
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 USE = """
 import numpy as np, jaxgam
 rng = np.random.default_rng(0)

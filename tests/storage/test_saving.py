@@ -1,5 +1,6 @@
 """The model file."""
 
+import dataclasses
 import json
 import pickle
 import signal
@@ -10,15 +11,20 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings, strategies
 
 import jaxgam
+from catalogue import FUNCTIONS, assert_same_fit
+from gam_core import hookimpl, registry
+from gam_core.links import Log
 from jaxgam.storage import model_file
-from models import FUNCTIONS, assert_same_fit
+from jaxgam.storage.records import RECORDS
 from recorded import table
+from saved.names import saved_names
 
-SAVED = Path(__file__).parent / "saved"
+SAVED = Path(__file__).parents[1] / "saved"
 EXAMPLE = SAVED / "v1" / "poisson.gam"
 
 
@@ -33,7 +39,59 @@ def test_files_of_every_released_format_open_whole(version, data):
         assert len(model.glance()) == 1
         assert not model.variance_components()["std_dev"].isna().any()
         plt.close(model.plot(n=10)[0])
-    assert len(jaxgam.load(SAVED / "v1" / "rows.gam").residuals()) == 300
+    assert len(jaxgam.load(SAVED / f"v{version}" / "rows.gam").residuals()) == 300
+
+
+@pytest.mark.parametrize("name", ["bam", "cox.ph", "gamm", "glm", "glmer", "nb", "sparse"])
+@pytest.mark.filterwarnings("ignore::jaxgam.GAMWarning")
+def test_a_migrated_model_is_the_model_that_version_2_holds(name, tmp_path):
+    old, new = (jaxgam.load(SAVED / version / f"{name}.gam") for version in ("v1", "v2"))
+    old.save(tmp_path / "again")
+    for model in (old, jaxgam.load(tmp_path / "again")):
+        assert (type(model), dir(model)) == (type(new), dir(new))
+        np.testing.assert_allclose(model.correlation_, new.correlation_, rtol=1e-4)
+        for table_of in (
+            lambda m: m.glance().drop(columns=["gradient", "n_iter"]),
+            type(new).variance_components,
+        ):
+            pd.testing.assert_frame_equal(table_of(model), table_of(new), rtol=1e-3)
+        pd.testing.assert_frame_equal(model.grid("x", n=3)[["x"]], new.grid("x", n=3)[["x"]])
+
+
+def test_what_version_1_lacks_is_said(data):
+    with pytest.warns(jaxgam.GAMWarning, match="without Satterthwaite"):
+        jaxgam.load(SAVED / "v1" / "lmer.gam").summary()
+    with pytest.warns(jaxgam.GAMWarning, match="without its random terms"):
+        jaxgam.load(SAVED / "v1" / "gamm.gam").interval(data[:3], "prediction")
+
+
+def test_no_name_leaves_the_format():
+    now = saved_names()
+    for name, fields in json.loads((SAVED / f"v{model_file.VERSION}" / "names.json").read_text()).items():
+        assert set(fields) <= set(now[name]), name
+
+
+@pytest.mark.parametrize("record", RECORDS.values(), ids=list(RECORDS))
+def test_every_field_is_saved_or_known_not_to_be(record):
+    assert {*record.attributes.values(), *record.unsaved} == {
+        field.name for field in dataclasses.fields(record.cls)
+    }
+
+
+def test_a_plugin_may_rename_a_field(register, tmp_path, data):
+    def plugin(name, **metadata):
+        fields = [(name, float, dataclasses.field(default=0.0, metadata=metadata))]
+        shifted = dataclasses.make_dataclass("Shifted", fields, bases=(Log,), frozen=True)
+        return shifted, type("Hooks", (), {"jaxgam_links": hookimpl(lambda: {"shifted": shifted})})
+
+    first, hooks = plugin("b")
+    registry.register(hooks, "first")
+    try:
+        jaxgam.gam("count ~ x", data, registry.get("family", "poisson")(first(2.0))).save(tmp_path / "model")
+    finally:
+        registry.unregister(hooks)
+    register(plugin("shift", saved_as="b")[1])
+    assert jaxgam.load(tmp_path / "model").family_.links[0].shift == 2.0
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)

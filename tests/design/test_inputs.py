@@ -13,8 +13,8 @@ import pytest
 from hypothesis import given, settings, strategies
 
 import jaxgam
+from catalogue import FUNCTIONS, assert_same_fit
 from jaxgam import GAMWarning, InputError
-from models import FUNCTIONS, assert_same_fit
 from recorded import table
 
 

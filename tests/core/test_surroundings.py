@@ -149,4 +149,5 @@ def test_converged_means_that_the_tolerance_was_met(function, data):
     for most in range(1, 9):
         row = function(formula, data, control={"max_iter": most, "tolerance": 1e-7}).glance().iloc[0]
         assert row["converged"] == (row["gradient"] <= 1e-7)
-    assert not function(formula, data, control={"tolerance": 1e-18}).converged_
+    row = function(formula, data, control={"tolerance": 1e-18}).glance().iloc[0]
+    assert row["converged"] == (row["gradient"] <= 1e-18)

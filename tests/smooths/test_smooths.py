@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 
 import jaxgam
+from catalogue import CONTEXT, SMOOTHS, assert_same_fit
 from gam_core import DensePenalty, DiagonalPenalty, Factor, KroneckerPenalty, registry
 from gam_core.testing import check
-from models import CONTEXT, SMOOTHS, assert_same_fit
 from recorded import recorded, table
 
 RNG = np.random.default_rng(0)

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import jaxgam
+from catalogue import CONTEXT, FAMILIES, SMOOTHS, assert_same_fit, of_family
 from gam_core import registry
 from gam_core.testing import check
-from models import CONTEXT, FAMILIES, SMOOTHS, assert_same_fit, of_family
 from recorded import table
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxgam.GAMWarning")

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import jaxgam
+from catalogue import FAMILIES, assert_same_fit, of_family
 from jaxgam.data import formats, large_text
 from jaxgam.design import file_rows, survey
-from models import FAMILIES, assert_same_fit, of_family
 
 SIMPLE = "count ~ s(x) + te(z, v, k=4) + f + s(g, bs='re') + factor(t %% 3) + offset(log(w))"
 
