@@ -51,3 +51,20 @@ def test_a_sequence_is_followed_to_the_tolerance_or_the_limit():
     driver = Driver(Settings(tolerance=2e-3))
     assert driver.follow((Outcome(k, 10.0**-k) for k in range(9)), 9).point == 3
     assert driver.follow((Outcome(k, 10.0**-k) for k in range(9)), 2).point == 1
+
+
+class Ridge:
+    """Two variances of which only the sum matters, but for a slope that is within the tolerance."""
+
+    def at(self, x):
+        v = np.exp(-x)
+        gap, tilt = v.sum() - 1, np.array([3e-7, 0])
+        derivatives = {"gradient": tilt - gap * v, "hessian": np.outer(v, v) + gap * np.diag(v)}
+        return SimpleNamespace(x=x, n_log_sp=2, value=gap**2 / 2 + tilt @ x, noise=1e-10, **derivatives)
+
+
+def test_a_bending_ridge_ends_the_search():
+    driver, criterion = Driver(Settings()), Ridge()
+    outcome = driver.minimize(criterion, criterion.at(np.array([0.4, 0.6])), EVERYWHERE, Newton())
+    assert driver.converged(outcome.remaining)
+    assert driver.count < 10

@@ -4,7 +4,14 @@ import numpy as np
 from scipy.linalg import lapack
 
 from gam_core.engine.driver import Point
-from gam_core.engine.limits import FALSE_MINIMUM, MAX_INDEFINITE_STEP, MAX_STEP, ROUGH_GRADIENT, TAIL_GRADIENT
+from gam_core.engine.limits import (
+    FALSE_MINIMUM,
+    FLAT_CURVATURE,
+    MAX_INDEFINITE_STEP,
+    MAX_STEP,
+    ROUGH_GRADIENT,
+    TAIL_GRADIENT,
+)
 
 
 def _eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -13,15 +20,23 @@ def _eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.full(len(matrix), np.nan) if failed else values, vectors
 
 
-def newton_step(gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
-    """Newton's step. An indefinite Hessian is replaced by its absolute value, and is trusted less far."""
+def newton_step(gradient: np.ndarray, hessian: np.ndarray, settled: float = 0.0) -> np.ndarray:
+    """Newton's step. An indefinite Hessian is replaced by its absolute value, and is trusted less far.
+
+    It does not move along a flat ridge whose slope is below `settled`: the ridge may bend, and each such
+    move would then spoil the other directions for no gain.
+    """
     scale = 1 / np.sqrt(np.maximum(np.abs(hessian.diagonal()), np.abs(gradient) / MAX_STEP) + 1e-300)
     values, vectors = _eigen(hessian * scale * scale[:, None])
     limit = MAX_STEP
     if values[0] <= 0:
         scale, limit = 1 / np.sqrt(np.maximum(np.abs(hessian.diagonal()) / 1e3, 1.0)), MAX_INDEFINITE_STEP
         values, vectors = _eigen(hessian * scale * scale[:, None])
-    step = -scale * (vectors @ ((scale * gradient) @ vectors / np.maximum(np.abs(values), 1e-7)))
+    slopes, values = (scale * gradient) @ vectors, np.abs(values)
+    if settled and values.min() < FLAT_CURVATURE:
+        shares = np.abs(vectors * slopes / scale[:, None]).max(axis=0)
+        slopes[(values < FLAT_CURVATURE) & (shares < settled)] = 0
+    step = -scale * (vectors @ (slopes / np.maximum(values, 1e-7)))
     return step * min(1.0, limit / (np.abs(step).max(initial=0) + 1e-300))
 
 
@@ -52,7 +67,7 @@ class Newton:
         moving = free & ~tails & ((size > tolerance / 2) | (np.abs(curvature) > 10 * tolerance))
         step = np.zeros(len(gradient))
         if moving.any():
-            step[moving] = newton_step(gradient[moving], hessian[moving][:, moving])
+            step[moving] = newton_step(gradient[moving], hessian[moving][:, moving], tolerance / 2)
         # Near a tail, V is close to quadratic in the variance exp(-rho), so the step is taken in that.
         shallow = (
             (curvature < TAIL_GRADIENT) & (curvature > 0) & (step > 0.02) & (step < 0.7) & (gradient < 0)
