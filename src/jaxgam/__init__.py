@@ -15,13 +15,14 @@ if TYPE_CHECKING:
     from jaxgam.models.gamm import GAMM, gamm
     from jaxgam.models.linear import LinearModel, glm, lm
     from jaxgam.models.load import load
+    from jaxgam.models.many import ManyFits, fit_many
     from jaxgam.models.mixed import MixedModel, glmer, lmer
     from jaxgam.models.model import Model
 
 __all__ = [
     "BAM", "GAM", "GAMM", "ConvergenceWarning", "GAMWarning", "InputError", "LinearModel", "MixedModel",
     "Model", "WorkerError", "anova", "bam", "gam", "gamm", "glm", "glmer", "lm", "lmer", "load", "plugins",
-    "read_table",
+    "read_table", "ManyFits", "fit_many",
 ]  # fmt: skip
 
 # Each name is imported on first use, so that `import jaxgam` does not wait for pandas and SciPy.
@@ -31,6 +32,7 @@ _HOMES = {
     "models.gamm": ("GAMM", "gamm"),
     "models.linear": ("LinearModel", "lm", "glm"),
     "models.mixed": ("MixedModel", "lmer", "glmer"),
+    "models.many": ("ManyFits", "fit_many"),
     "models.model": ("Model",),
     "models.load": ("load",),
     "inference.anova": ("anova",),

@@ -1,10 +1,12 @@
 """The fallback for models that Cholesky's method cannot factorize."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxgam
 from catalogue import of_family
+from gam_core.engine import run
 from gam_core.engine.fit import fit
 from gam_core.paths.rooted import RootedPath
 from gam_core.solvers.qr import Rooted
@@ -36,8 +38,7 @@ def test_qr_serves_every_criterion_and_overlapping_penalties(method):
 @pytest.mark.parametrize("family", MORE_THAN_ROWS)
 def test_tiny_penalties_give_the_limit_of_larger_ones(family, tmp_path):
     near, far = (
-        jaxgam.gam(MORE_THAN_ROWS[family], table()[:30], family, sp=[sp] * 2, scale=1)
-        for sp in (1e-10, 1e-16)
+        jaxgam.gam(MORE_THAN_ROWS[family], table()[:30], family, sp=[sp] * 2, scale=1) for sp in (1e-8, 1e-16)
     )
     assert ["QR" in " ".join(model.notes_) for model in (near, far)] == [False, True]
     assert far.edf_total_ == pytest.approx(30)
@@ -48,9 +49,39 @@ def test_tiny_penalties_give_the_limit_of_larger_ones(family, tmp_path):
             near.predict(table()[30:40], "link", True),
         )
         np.testing.assert_allclose(fit, wanted[0], atol=1e-2)
-        np.testing.assert_allclose(error, 1e3 * wanted[1], rtol=1e-2)
+        np.testing.assert_allclose(error, 1e4 * wanted[1], rtol=1e-2)
 
 
 def test_what_qr_cannot_solve_either_is_refused():
     with pytest.raises(jaxgam.InputError, match="not positive definite"):
         jaxgam.gam(MORE_THAN_ROWS["gaussian"], table()[:30], sp=[1e-24] * 2, scale=1)
+
+
+RANDOM = "mixed ~ s(x) + s(g, bs='re')"
+
+
+@pytest.mark.parametrize("path", ["dense", "sparse", "discrete"])
+@pytest.mark.parametrize("sp", [1e-8, 1e-9, 1e-11, 1e-13, 1e-15])
+def test_a_random_effect_with_almost_no_penalty_is_tested_as_one_with_little(data, sp, path):
+    near, far = (jaxgam.gam(RANDOM, data, sp=[-1, own], execution_path=path) for own in (1e-5, sp))
+    pd.testing.assert_frame_equal(far.summary().smooth, near.summary().smooth, rtol=1e-3, atol=0)
+    if far._fit.estimate.amplification < 1e12:
+        np.testing.assert_allclose(far.Ve_, near.Ve_, atol=1e-4)
+    else:
+        for member in ("Ve_", "Vc_"):
+            with pytest.raises(jaxgam.InputError, match="ill-conditioned"):
+                getattr(far, member)
+
+
+@pytest.mark.parametrize("sp", [1e-13, 1e-14, 1e-16])
+def test_counts_and_updates_keep_their_degrees_of_freedom(data, sp, tmp_path):
+    counts = jaxgam.gam(RANDOM.replace("mixed", "mixed_count"), data, "poisson", sp=[-1, sp])
+    updated = jaxgam.gam(RANDOM, data, sp=[-1, sp]).update(data[:100])
+    assert counts.converged_
+    assert [counts.edf_[1], updated.edf_[1]] == pytest.approx([data["g"].nunique() - 1] * 2)
+
+
+def test_without_qr_an_ill_conditioned_fit_warns(data, monkeypatch):
+    monkeypatch.setattr(run, "MAX_QR_SECONDS", 0.0)
+    with pytest.warns(jaxgam.ConvergenceWarning, match="few correct digits"):
+        jaxgam.gam(RANDOM, data, sp=[1, 1e-11])

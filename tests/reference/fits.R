@@ -95,6 +95,18 @@ for (correlation in c("corExp(form=~z+v)", "corExp(form=~z+v, nugget=TRUE)", "co
 add("gamm", "mixed_count ~ s(x)", "poisson", random = "list(g=~1)", method = "ML")
 add("gamm", "mixed_size ~ s(x, k=5)", "Gamma(link=log)", random = "list(g=~1)", method = "ML")
 
+# mgcv ends in the nearest minimum. For these, start it again with each smoothing parameter elsewhere.
+TWO_MINIMA <- c("yes ~ s(x, bs='cr') + s(z, bs='ts')", "count ~ s(z) + s(v, by=o, k=5) + o")
+lowest <- function(m, a) {
+  starts <- expand.grid(j = seq_along(m$sp), sp = 10^c(-2, 1, 4, 7))
+  for (k in seq_len(nrow(starts))) {
+    from <- list(sp = replace(m$sp, starts$j[k], starts$sp[k]), scale = m$sig2)
+    other <- try(do.call("gam", c(a, list(in.out = from))), silent = TRUE)
+    if (inherits(other, "gam") && other$gcv.ubre < m$gcv.ubre - 1e-5 * abs(m$gcv.ubre)) m <- other
+  }
+  m
+}
+
 fit <- function(case, d) {
   formula <- lapply(case$formula, as.formula, env = globalenv())
   a <- c(list(formula = if (length(formula) == 1) formula[[1]] else formula, data = d), case$options)
@@ -109,6 +121,7 @@ fit <- function(case, d) {
     lmer = lmerControl("bobyqa", optCtrl = list(rhoend = 1e-10)),
     glmer = glmerControl("bobyqa", tolPwrss = 1e-13, optCtrl = list(rhoend = 1e-10)))
   m <- do.call(case$fn, a)
+  if (case$fn == "gam" && case$formula[1] %in% TWO_MINIMA) return(lowest(m, a))
   if (case$fn != "lmer") return(m)
   other <- do.call("lmer", modifyList(a, list(control = NULL, start = getME(m, "theta") * -1 * (getME(m, "lower") < 0) + 0.1)))
   if (logLik(other) > logLik(m) + 1e-3) do.call("lmer", c(a, list(start = getME(other, "theta")))) else m  # a boundary can trap it

@@ -43,10 +43,14 @@ class Table:
     def names(self) -> list[str]:
         return list(self._keys)
 
-    def column(self, name: str) -> Vector:
+    def values(self, name: str) -> Any:
+        """A column as its library holds it."""
         if name in self.problems:
             raise InputError(self.problems[name])
-        values = self.source[self._keys[name]]
+        return self.source[self._keys[name]]
+
+    def column(self, name: str) -> Vector:
+        values = self.values(name)
         if isinstance(values, pd.DataFrame) and isinstance(self.source, pd.DataFrame):
             raise InputError(f"The data has more than one column called {name!r}. Rename one of them.")
         if len(values) != self.n_rows:

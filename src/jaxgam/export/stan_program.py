@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gam_core import InputError
+from gam_core import InputError, registry
 from jaxgam.export.prior import FIXED_SD, LOG_SP_SD, PARAMETER_SD, as_prior
 from jaxgam.fitted.fit import Fit
 
@@ -70,7 +70,11 @@ def to_stan(fit: Fit) -> tuple[str, dict[str, object]]:
     family, link = fit.family, fit.family.links[0]
     density, forms = vars(type(family)).get("stan_density"), vars(type(link)).get("stan")
     if density is None or forms is None:
-        raise InputError(f"to_stan has no {family.name} family with the {link.name} link. Try to_numpyro.")
+        known = [entry.name for entry in registry.entries("family") if "stan_density" in vars(entry.load())]
+        raise InputError(
+            f"to_stan has no {family.name} family with the {link.name} link. It has {', '.join(known)}. "
+            "Try to_numpyro."
+        )
     prior = as_prior(fit)
     data = {
         "n": len(prior.obs.y),

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, fields
 import numpy as np
 
 from gam_core import Family, InputError, registry
+from gam_core.arrays import Matrix
 from gam_core.covariates import Frame
 from gam_core.engine.curvature import measure_curvature
 from gam_core.engine.estimate import Curvature, Estimate, Settings
@@ -104,6 +105,16 @@ class Fit:
         """The weight of each penalty."""
         return self.estimate.sp[self.design.penalties.parameters]
 
+    @property
+    def gram(self) -> "Matrix | Rooted":
+        """`X'WX`, in the form that multiplies with the least rounding error."""
+        return self.estimate.gram if self.estimate.root is None else Rooted(*self.estimate.root)
+
+    @property
+    def rounding(self) -> float:
+        """A bound on the rounding error of an eigenvalue of `H^-1 X'WX`."""
+        return 1e-14 * self.estimate.amplification ** (1.0 if self.estimate.root is None else 0.5)
+
     @cached_property
     def posterior(self) -> Factorization:
         """`H = X'WX + S`, factorized. The Bayesian covariance is `scale * H^-1`."""
@@ -111,10 +122,9 @@ class Fit:
 
     def factorize(self, held: tuple[int, ...]) -> Factorization:
         """H on all coefficients but those that are `held`."""
-        gram, root, penalties = self.estimate.gram, self.estimate.root, self.design.penalties
-        if root is not None:
-            rooted = Rooted(*root)
-            return QRSolver(penalties, rooted, held).factorize(rooted, self.weights)
+        gram, penalties = self.gram, self.design.penalties
+        if isinstance(gram, Rooted):
+            return QRSolver(penalties, gram, held).factorize(gram, self.weights)
         solver = DenseSolver if isinstance(gram, np.ndarray) else registry.get("path", self.path).solver
         return solver(penalties, gram, held).factorize(gram, self.weights)
 

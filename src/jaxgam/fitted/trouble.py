@@ -1,6 +1,7 @@
 """Warnings about a finished estimate."""
 
 from gam_core.engine.estimate import Estimate
+from gam_core.engine.limits import MAX_AMPLIFICATION
 from gam_core.engine.mixed.conclusion import on_boundary
 from gam_core.engine.mixed.search import Found
 from gam_core.errors import ConvergenceWarning, warn
@@ -37,7 +38,18 @@ def report_trouble(design: Design, estimate: Estimate) -> None:
         warn(
             f"The fit did not converge in {estimate.n_iter} iterations (the largest gradient is "
             f"{estimate.gradient:.2g}). Do not rely on it. Simplify the model, "
-            f"or raise control={{'max_iter': ...}}.",
+            "or if that many is the limit, raise control={'max_iter': ...}.",
+            ConvergenceWarning,
+        )
+    if (
+        estimate.root is None
+        and estimate.amplification > MAX_AMPLIFICATION
+        and not estimate.totals.at_boundary
+    ):
+        warn(
+            f"The model is ill-conditioned: rounding error grows {estimate.amplification:.0e} times, so "
+            "degrees of freedom, standard errors and tests may have few correct digits. A term with almost "
+            "no penalty may repeat another.",
             ConvergenceWarning,
         )
     if estimate.totals.at_boundary:

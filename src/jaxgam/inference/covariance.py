@@ -5,6 +5,7 @@ from scipy.linalg import rq
 
 from gam_core import InputError, warn
 from gam_core.arrays import to_dense
+from gam_core.engine.limits import MAX_AMPLIFICATION
 from gam_core.machine import available_memory
 from jaxgam.fitted.fit import Fit
 
@@ -22,13 +23,24 @@ def reported_covariance(fit: Fit, kind: str) -> np.ndarray:
             f"A dense covariance of {p:,} coefficients does not fit in memory. "
             "Use predict(se_fit=True) or random_effects()."
         )
-    V = corrected_covariance(fit) if kind == "corrected" else fit.covariance(slice(0, p))
-    if kind == "frequentist":
-        V = V @ (fit.estimate.gram @ V) / fit.scale
+    if kind == "bayesian":
+        V = fit.covariance(slice(0, p))
+    else:
+        V = corrected_covariance(fit) if kind == "corrected" else _frequentist(fit)
     V = fit.reported(fit.reported(V).T)
     whole = np.full((len(fit.coefficient_names),) * 2, np.nan)
     whole[np.ix_(fit.reported_positions, fit.reported_positions)] = (V + V.T) / 2
     return whole
+
+
+def _frequentist(fit: Fit) -> np.ndarray:
+    """With `H^-1 = A A'`, it is `A (A'GA) A'`. A direction that only the penalty fixes has exactly none."""
+    if fit.estimate.amplification > MAX_AMPLIFICATION:
+        raise InputError("The model is too ill-conditioned for a frequentist covariance. Use Vp_.")
+    A = fit.posterior.draw(np.eye(fit.design.n_coef))
+    values, vectors = np.linalg.eigh(A.T @ (fit.gram @ A))
+    A = A @ vectors
+    return fit.scale * (A * np.where(np.abs(values) > fit.rounding, values, 0.0)) @ A.T
 
 
 def n_estimated(fit: Fit) -> int:
@@ -42,6 +54,8 @@ def obstacle(fit: Fit) -> str | None:
         return f"{fit.settings.method} gives no uncertainty for smoothing parameters; fit with REML or ML"
     if fit.averaged:
         return "gamm has none, as in mgcv"
+    if fit.estimate.amplification > MAX_AMPLIFICATION and not fit.estimate.totals.at_boundary:
+        return "the model is too ill-conditioned"
     if fit.design.n_coef > MAX_CORRECTED or n_estimated(fit) * fit.design.n_coef**2 > 3e8:
         return f"it needs dense matrices of the {fit.design.n_coef:,} coefficients"
     return None

@@ -73,21 +73,32 @@ def _fractional_rank_test(fit: Fit, columns: slice) -> Test:
 
 def _random_effect_test(fit: Fit, columns: slice) -> Test:
     """Wood (2013, Biometrika 100, 1005): `b'V^-1 b`, whose null distribution counts other random effects."""
-    size, gram = columns.stop - columns.start, fit.estimate.gram
-    response = fit.posterior.solve(np.eye(fit.design.n_coef, size, -columns.start))
-    pushed = gram @ response
+    whiten, response = _whitened_response(fit, columns)
+    pushed = fit.gram @ response
     under_null = response.T @ pushed
     random = [own for term, own in fit.smooths if term.smooth.display == "random" and own != columns]
     for weight, (penalty, own) in zip(fit.weights, fit.design.penalties.members):
         if own in random:
             under_null += (pushed[own].T / (weight * penalty.diagonal())) @ pushed[own]
+    statistic = float(np.square(fit.estimate.coefficients[columns] @ whiten).sum() / fit.scale)
+    weights = np.linalg.eigvalsh(under_null)
+    weights = weights[weights > max(weights[-1] * EPSILON**0.8, min(fit.rounding, weights[-1] / 2))]
+    return Test(statistic, len(weights), upper_tail(statistic, weights, _whole_df(fit)))
+
+
+def _whitened_response(fit: Fit, columns: slice) -> tuple[np.ndarray, np.ndarray]:
+    """W with `W'[H^-1]_jj W = I` for the term's block, and the term's columns of `H^-1` times W."""
+    p, size = fit.design.n_coef, columns.stop - columns.start
+    if fit.estimate.root is not None:  # `H^-1` itself would lose what QR kept
+        root = fit.posterior.draw(np.eye(p))
+        left, singular, right = np.linalg.svd(root[columns], full_matrices=False)
+        kept = singular > singular[0] * EPSILON**0.9
+        return left[:, kept] / singular[kept], root @ right[kept].T
+    response = fit.posterior.solve(np.eye(p, size, -columns.start))
     values, vectors = np.linalg.eigh(response[columns])
     kept = values > values[-1] * EPSILON**0.9
     whiten = vectors[:, kept] / np.sqrt(values[kept])
-    statistic = float(np.square(fit.estimate.coefficients[columns] @ whiten).sum() / fit.scale)
-    weights = np.linalg.eigvalsh(whiten.T @ under_null @ whiten)
-    weights = weights[weights > weights[-1] * EPSILON**0.8]
-    return Test(statistic, len(weights), upper_tail(statistic, weights, _whole_df(fit)))
+    return whiten, response @ whiten
 
 
 def _two_moment_test(fit: Fit, columns: slice) -> Test:

@@ -49,7 +49,8 @@ def _response_part(scenario: Scenario, part: str) -> np.ndarray:
     if part == "stratum" and len(pieces) == 1 and not whole:
         return np.ones(table.n_rows)
     name = deparse(pieces[0 if part == "time" or whole else 1])
-    return fit.variables.raw(table, name).reshape(table.n_rows, -1)[:, int(whole and part == "stratum")]
+    values = fit.variables.raw(table, name)
+    return values if values.ndim == 1 else values[:, int(whole and part == "stratum")]
 
 
 def _hazards(scenario: Scenario, times: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from gam_core import Family, InputError
+from gam_core import Family, InputError, warn
 from gam_core.blas import single_threaded_blas
 from gam_core.engine.estimate import Estimate, Settings, State
 from gam_core.errors import collect_notes
@@ -58,6 +58,8 @@ class Pipeline:
                     Task(design, problem, self.settings, self.routing, state, progress, record)
                 )
             report_trouble(fit.design, fit.estimate)
+            if fit.design.n_coef >= fit.estimate.totals.n and np.isnan(fit.scale):
+                warn("The fit passes through every row, so it has no scale and no standard errors.")
             fit = replace(fit, has_mean=has_mean(fit))
             if read.training.table is None:
                 fit.stored.columns = describe_columns(fit.variables, read.prepared.table, read.prepared.kept)

@@ -11,6 +11,7 @@ from gam_core.engine.curvature import measure_curvature
 from gam_core.engine.earlier_rows import WithEarlierRows, expand_loss
 from gam_core.engine.estimate import Estimate
 from gam_core.engine.fit import fit as run_engine
+from gam_core.engine.limits import AMPLIFICATION_FOR_QR
 from gam_core.errors import collect_notes, note
 from gam_core.problem import Design, MemoryRows, RowBlock, Rows
 from gam_core.router import Route
@@ -95,7 +96,8 @@ def updated(
         rows, stored = reader.mark_series(prepared), Stored(columns=_widen(old, prepared))
         fit = replace(old, stored=stored, n_dropped=old.n_dropped + dropped, training=Training(rows))
         note("The model was updated with more rows. Its knots and centring are those of the first fit.")
-        if old.family.quadratic:
+        imprecise = old.estimate.amplification > AMPLIFICATION_FOR_QR
+        if old.family.quadratic and not (imprecise and old.training is not None and old.errors is None):
             fit = _from_statistics(pipeline.routing, old, fit)
         else:
             fit = _refit(pipeline, replace(fit, training=Training(ChainedRows(old.rows, rows))))

@@ -57,7 +57,7 @@ RECORDS = {
     "estimate": Record(
         Estimate,
         "coefficients sp theta scale score gram aliased totals converged n_iter gradient strategy "
-        "strategy_reason root",
+        "strategy_reason amplification root",
     ),
     "totals": Record(Totals, "n deviance pearson skew at_boundary log_weights"),
     "correlated errors": Record(extras.CorrelatedErrors, "structure names values"),

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from gam_core.jax_runtime import Compiled, scope
+from gam_core.jax_runtime import scope
 from gam_core.paths.dense import DenseBlock
 from gam_core.problem import Design, Rows
 from gam_core.protocols.family import Family, Observations
@@ -21,7 +21,7 @@ SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
 
 
 @cache
-def _local(kernel: Kernel, mesh: Mesh) -> Compiled:
+def _local(kernel: Kernel, mesh: Mesh) -> Kernel:
     """Each device's own result, stacked on a first axis. It sends nothing."""
 
     def run(family: Family, bounds: Bounds, block: Padded, arguments: tuple[object, ...]) -> Sums:
@@ -34,7 +34,7 @@ def _local(kernel: Kernel, mesh: Mesh) -> Compiled:
             block, arguments
         )
 
-    return Compiled(run, 2)
+    return jax.jit(run, static_argnums=(0, 1))
 
 
 @cache

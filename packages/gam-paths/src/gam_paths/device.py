@@ -13,7 +13,7 @@ import numpy as np
 from gam_core import Family, Observations
 from gam_core.arrays import Array, namespace
 from gam_core.derivatives import require_jax
-from gam_core.jax_runtime import Compiled, scope
+from gam_core.jax_runtime import scope
 from gam_core.paths.dense import DenseBlock
 from gam_core.paths.storage import Storage
 from gam_core.problem import Problem, RowBlock
@@ -61,13 +61,13 @@ class DeviceBlock(NamedTuple):
 
 
 @cache
-def compiled(kernel: Kernel) -> Compiled:
+def compiled(kernel: Kernel) -> Kernel:
     """`kernel` as a compiled function of (family, bounds, X, obs, *arguments)."""
 
     def on_device(family: Family, bounds: Bounds, X: Array, obs: Observations, *arguments: object) -> Sums:
         return kernel(family, DeviceBlock(X, obs, bounds), *arguments)
 
-    return Compiled(on_device, 2)
+    return jax.jit(on_device, static_argnums=(0, 1))
 
 
 def padded_rows(n_rows: int, n_coef: int) -> int:

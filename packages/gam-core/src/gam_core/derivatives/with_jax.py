@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gam_core.arrays import Array, Index, is_numpy
-from gam_core.jax_runtime import Compiled, scope
+from gam_core.jax_runtime import scope
 from gam_core.observations import Derivatives, Observations
 
 SIZES = (1024, 8192)
@@ -41,7 +41,7 @@ def over_rows(by_row: tuple[int, ...], n_static: int = 0) -> Callable[[F], F]:
     """
 
     def decorate(function: F) -> F:
-        compiled = Compiled(function, n_static + 1)
+        compiled = jax.jit(function, static_argnums=range(n_static + 1))
 
         @wraps(function)
         def run(*arguments: Any) -> tuple[Array, ...]:

@@ -62,6 +62,7 @@ class Estimate:
     `gram` is `X'WX` at scale 1, with expected weights where the family asks for them. `scale` is the
     criterion's own. `gradient` is the largest derivative of the criterion that remains. A fit that
     needed QR keeps the `root` (P, N) of `gram = P'P - N'N`, which holds twice the digits.
+    `amplification` is that of `Factorization`.
     """
 
     coefficients: np.ndarray
@@ -77,6 +78,7 @@ class Estimate:
     gradient: float
     strategy: str
     strategy_reason: str
+    amplification: float = 1.0
     root: tuple[np.ndarray, np.ndarray] | None = None
 
     @property

@@ -74,17 +74,15 @@ def _fit(problem: Problem, path: Totalling, driver: Driver, start: State | None)
     search = Search(WorkingModels(context), driver, box, FellnerSchall() if strategy == "efs" else Newton())
     if not context.method.marginal:
         x = _leave_residual_df(search, sweep, x)
-    if context.family.quadratic:
-        return _conclude(search, search.quadratic(sweep, x), strategy, reason)
-
-    outcome, has_true_criterion = search.fast(sweep, x), not context.method.scoring
-    if outcome is None or (has_true_criterion and not driver.converged(outcome.remaining)):
+    quadratic, scoring = context.family.quadratic, context.method.scoring
+    outcome = search.quadratic(sweep, x) if quadratic else search.fast(sweep, x)
+    if outcome is None or not (quadratic or scoring or driver.converged(outcome.remaining)):
         outcome = search.safe(outcome, sweep, x)
         reason += "; the fast iteration stalled, so it continued on the exact criterion"
-    elif has_true_criterion and strategy == "newton":
-        outcome = search.reopen_flat_terms(outcome, x)
     if outcome is None:
         raise NotPositiveDefinite
+    if strategy == "newton" and (quadratic or not scoring) and driver.converged(outcome.remaining):
+        outcome = search.look_further(outcome, x)
     return _conclude(search, outcome, strategy, reason)
 
 
@@ -140,5 +138,6 @@ def _conclude(search: Search, outcome: Reached, strategy: str, reason: str) -> E
         gradient=float(remaining),
         strategy=strategy,
         strategy_reason=reason,
+        amplification=point.factor.amplification(sweep.gram.diagonal()),
         root=(gram.positive, gram.negative) if isinstance(gram, Rooted) else None,
     )

@@ -52,6 +52,22 @@ FLAT_CURVATURE = 1e-3
 SMOOTHER_STARTS = (0.0, 3.0, 8.0)
 """What is added to every log smoothing parameter, in turn, until the coefficients converge."""
 
+# The search for a lower minimum.
+SCAN_SPACING = 3.0
+SCAN_REACH = 10.0
+"""The steps of a scan along a log smoothing parameter, and how far it goes from the balanced value."""
+BARRIER = 8.0
+PROMISING = 3.0
+"""A scan ends this far above the minimum, and a descent begins only from within this of it."""
+WORKING_ERROR = 0.3
+"""How far above the minimum a distant fit's working criterion may be, while its true one is below."""
+MAX_JUMPS = 4
+
+# By how much rounding error in X'WX may be amplified.
+AMPLIFICATION_FOR_QR = 1e11
+MAX_AMPLIFICATION = 1e12
+"""Beyond this, what is computed from X'WX itself has few correct digits."""
+
 # Mixed models.
 WARM_UP_STEPS = 4
 ROUGH_MIXED_GRADIENT = 0.3

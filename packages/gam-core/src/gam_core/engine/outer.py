@@ -13,6 +13,7 @@ from gam_core.engine.criteria.working import Working, WorkingPoint
 from gam_core.engine.driver import Box, Driver, Outcome, Stepper, attempt
 from gam_core.engine.inner import descend, fit_coefficients
 from gam_core.engine.newton import Newton, SecantNewton
+from gam_core.engine.other_minima import other_starts
 from gam_core.engine.passes import Sweep
 from gam_core.protocols.solver import NotPositiveDefinite
 
@@ -126,20 +127,33 @@ class Search:
                 exact or abs(there.decrement) < limits.SMALL_MOVE or driver.count >= limits.ROUGH_ITERATIONS
             )
 
-    def reopen_flat_terms(self, outcome: Reached, first: np.ndarray) -> Reached:
-        """Early, rough weights can flatten a term past a lower minimum, so descend again from `first`."""
-        here, m = outcome.point, self.context.n_free
-        flat = (here.x[:m] > first[:m]) & (np.abs(here.hessian.diagonal()[:m]) < limits.FLAT_CURVATURE)
-        x = np.append(np.where(flat, first[:m], here.x[:m]), here.x[m:])
-        start = attempt(here.working.at, x) if flat.any() else None
-        there = here if start is None else self._approach(start, 1.0, limits.ROUGH_GRADIENT)
-        if not there.value < here.value - limits.WORTHWHILE_GAIN:
-            return outcome
-        other = self.fast(here.working.sweep, np.append(there.x[:m], here.x[m:]))
-        better = (
-            other is not None and self.driver.converged(other.remaining) and other.point.value < here.value
+    def look_further(self, outcome: Reached, first: np.ndarray) -> Reached:
+        """The lowest minimum that can be reached from `outcome` by way of other starts."""
+        for _ in range(limits.MAX_JUMPS):
+            here = outcome.point
+            ends = [self._approach(start, 1.0, limits.ROUGH_GRADIENT) for start in other_starts(here, first)]
+            rivals = sorted((end for end in ends if _may_be_lower(end, here)), key=lambda end: end.value)
+            lower = next(filter(None, (self._confirm(rival, here) for rival in rivals[:2])), None)
+            if lower is None:
+                break
+            outcome = lower
+        return outcome
+
+    def _confirm(self, rival: WorkingPoint, here: WorkingPoint) -> Reached | None:
+        """The minimum near `rival`, if it is lower than `here` and does not owe that to separation."""
+        context, m = self.context, self.context.n_free
+        finish = self.quadratic if context.family.quadratic else self.fast
+        found = finish(here.working.sweep, np.append(rival.x[:m], here.x[m:]))
+        if found is None or not self.driver.converged(found.remaining):
+            return None
+        if not found.point.value < here.value - limits.WORTHWHILE_GAIN / 10:
+            return None
+        if context.family.quadratic:
+            return found
+        new, old = (
+            context.passes.totals(p.b, p.x[context.theta], False).at_boundary for p in (found.point, here)
         )
-        return other if other and better else outcome
+        return found if new <= old else None
 
     def safe(self, outcome: Reached | None, sweep: Sweep, x: np.ndarray) -> Reached | None:
         """Descend the true criterion, from the best of the fast iteration or from ever smoother starts."""
@@ -166,3 +180,14 @@ class Search:
 def _outdone(best: WorkingPoint, here: WorkingPoint) -> bool:
     """A value counts as verified only if its coefficients were within a standard error of their optimum."""
     return best.decrement > 1 or here.value < best.value + limits.WORTHWHILE_GAIN
+
+
+def _may_be_lower(end: WorkingPoint, here: WorkingPoint) -> bool:
+    """The working model is exact for a quadratic loss, and close within a standard error of its sweep."""
+    if end.value < here.value - limits.WORTHWHILE_GAIN:
+        return True
+    return (
+        not here.context.family.quadratic
+        and end.value < here.value + limits.WORKING_ERROR
+        and end.decrement > 1
+    )

@@ -5,6 +5,7 @@ from contextlib import suppress
 from gam_core.engine.driver import Progress
 from gam_core.engine.estimate import Estimate, Settings, State
 from gam_core.engine.fit import NoFactorization, fit
+from gam_core.engine.limits import AMPLIFICATION_FOR_QR
 from gam_core.engine.pilot import pilot_state
 from gam_core.errors import FitError, note
 from gam_core.machine import available_memory
@@ -12,7 +13,7 @@ from gam_core.paths.rooted import RootedPath
 from gam_core.problem import Problem
 from gam_core.protocols.path import Cost, ExecutionPath
 
-BY_QR = "The model is too ill-conditioned for Cholesky's method, so the fit used QR on the exact rows."
+BY_QR = "The model is ill-conditioned, so QR on the exact rows took the place of the {} path's Cholesky."
 MAX_QR_SECONDS = 30.0
 
 
@@ -24,6 +25,7 @@ def run(
     progress: Progress | None = None,
 ) -> Estimate:
     """`fit`, with the rows held by `path` for as long as it takes. The path's notes are recorded."""
+    by_qr = (BY_QR.format(path.name),)
     try:
         with path(problem) as held:
             estimate = fit(problem, held, settings, start or pilot_state(problem, settings), progress)
@@ -31,12 +33,13 @@ def run(
     except NoFactorization:
         if not _affordable(problem):
             raise
-        estimate, notes = _by_qr(problem, settings, start, progress), (BY_QR,)
-    halted = not estimate.converged and estimate.n_iter < settings.max_iter and estimate.root is None
-    if halted and _affordable(problem):  # rounding error, and not the limit, ended the search
+        estimate, notes = _by_qr(problem, settings, start, progress), by_qr
+    imprecise = estimate.amplification > AMPLIFICATION_FOR_QR
+    halted = not estimate.converged and estimate.n_iter < settings.max_iter  # by rounding error
+    if (imprecise or halted) and estimate.root is None and _affordable(problem):
         with suppress(FitError):
-            again = _by_qr(problem, settings, estimate.state, progress)
-            estimate, notes = (again, (BY_QR,)) if again.converged else (estimate, notes)
+            again = _by_qr(problem, settings, start if imprecise else estimate.state, progress)
+            estimate, notes = (again, by_qr) if again.converged else (estimate, notes)
     for message in notes:
         note(message)
     return estimate

@@ -19,6 +19,10 @@ class RootedBlock(DenseBlock):
         rows = (vectors * np.sqrt(np.abs(values))[:, None]).swapaxes(1, 2)[:, :, owner] * self.X[:, None]
         return Rooted(triangle_of(rows[values > 0]), triangle_of(rows[values < 0]))
 
+    def leverage(self, M: Rooted) -> np.ndarray:  # type: ignore[override]
+        halves = np.array([self.X[:, own] @ M.positive[:, own].T for own in self._slices])
+        return np.einsum("knp,lnp->kln", halves, halves)
+
 
 class RootedStorage(DenseStorage):
     def evaluate(self, rows: RowBlock, first: int) -> DenseBlock:

@@ -45,6 +45,16 @@ class Factorization(ABC):
     def draw(self, normals: np.ndarray) -> np.ndarray:
         """Turn (p, m) standard normal values into m columns with covariance `H^-1`."""
 
+    def amplification(self, diagonal: np.ndarray) -> float:
+        """Roughly, how many times a relative error in G grows in `H^-1`. `diagonal` is that of G.
+
+        It is the largest eigenvalue of `H^-1` on the scale of G, by two steps of the power method.
+        """
+        sizes = np.sqrt(np.abs(diagonal))
+        first = sizes * self.solve(sizes * np.cos(np.arange(len(sizes)) ** 2))
+        second = sizes * self.solve(sizes * first)
+        return float(np.sqrt(second @ second / (first @ first + 1e-300)))
+
     def inverse_block(self, columns: slice, n_coef: int) -> np.ndarray:
         """A dense diagonal block of `H^-1`."""
         unit = np.eye(n_coef, columns.stop - columns.start, -columns.start)

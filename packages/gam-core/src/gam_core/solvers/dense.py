@@ -193,14 +193,17 @@ class DenseFactorization(Factorization):
         return self._outward(self._outward(half @ self._inverse).T)
 
     @cached_property
-    def _inverse(self) -> np.ndarray:
+    def _inverse_root(self) -> np.ndarray:
         root, failed = lapack.dtrtri(self._part, lower=True) if len(self._part) else (self._part, 0)
         if failed:
             raise NotPositiveDefinite
-        inverse = root.T @ root
         if self._omitted:
-            inverse[self._omitted, self._omitted] = 0
-        return inverse
+            root[self._omitted, self._omitted] = 0
+        return root
+
+    @cached_property
+    def _inverse(self) -> np.ndarray:
+        return self._inverse_root.T @ self._inverse_root
 
     @cached_property
     def _root(self) -> np.ndarray:

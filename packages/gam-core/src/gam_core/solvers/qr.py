@@ -79,13 +79,23 @@ class QRFactorization(DenseFactorization):
         self._n_positive = n_positive
         super().__init__(solver, roots, weights, restricted, damping)
 
+    def inverse(self) -> Rooted:  # type: ignore[override]
+        return self._squared(self._inverse_root)
+
+    def sandwich(self) -> Rooted:  # type: ignore[override]
+        return self._squared(triangle_of(self._penalty_root @ self._inverse_root.T) @ self._inverse_root)
+
+    def _squared(self, root: np.ndarray) -> Rooted:
+        """Leverages need the root: the square's large entries would swamp them."""
+        return Rooted(self._outward(root.T).T, root[:0])
+
     def _triangles(self, rotated: np.ndarray, penalty: np.ndarray, damping: float) -> Triangles:
         size = len(rotated)
         P, N = np.split(self._turn.apply(rotated, transpose=True).T, [self._n_positive])
         parts = [P, np.diag(np.sqrt(penalty))]
         for columns, _, _, stack in self._stacks:  # graded, so that Cholesky is safe
             parts.append(np.linalg.cholesky(stack.sum(axis=0)).T @ np.eye(size)[columns])
-        stacked = np.vstack(parts)
+        stacked, self._penalty_root = np.vstack(parts), np.vstack(parts[1:])
         if damping:
             squares = np.square(stacked).sum(axis=0) + np.square(N).sum(axis=0)
             stacked = np.vstack([stacked, np.diag(np.sqrt(damping * (squares + 1e-8 * squares.mean())))])

@@ -1,70 +1,71 @@
-"""The compiled scatter and gather loops. An `index` has one entry for each row of the data."""
+"""Scatter and gather. An `index` has one entry for each row of the data.
+
+Long blocks run compiled twins of these. Short ones would spend longer waiting for Numba than it saves.
+"""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import TypeVar, cast
 
 import numpy as np
+from scipy import sparse
 
-from gam_core.compiled import compile_loop
+F = TypeVar("F", bound=Callable[..., object])
+MIN_COMPILED_ROWS = 20_000
 
 
-@compile_loop
+def _compiled_if_long(rows: int) -> Callable[[F], F]:
+    """`rows` is the position of an argument that has an entry for each row."""
+
+    def decorate(function: F) -> F:
+        @wraps(function)
+        def run(*arguments: np.ndarray) -> object:
+            if len(arguments[rows]) < MIN_COMPILED_ROWS:
+                return function(*arguments)
+            from gam_paths.discrete import compiled_loops
+
+            return getattr(compiled_loops, function.__name__)(*arguments)
+
+        return cast(F, run)
+
+    return decorate
+
+
+@_compiled_if_long(0)
 def assign_bins(x: np.ndarray, edges: np.ndarray, guide: np.ndarray, index: np.ndarray) -> np.ndarray:
     """Fill `index` with the last edge at or below each x. Returns each bin's count, sum, least and greatest.
 
-    `guide` has that edge for evenly spaced points, so that most rows need no search.
+    The sum is of distances from the edge. `guide` has the edge for evenly spaced points, to spare a search.
     """
-    stats = np.zeros((len(edges) - 1, 4))
-    stats[:, 2], stats[:, 3] = np.inf, -np.inf
-    cells = len(guide) - 3
-    scale = cells / (edges[-1] - edges[0])
-    for i in range(len(x)):
-        cell = min(max(int((x[i] - edges[0]) * scale), 0), cells)
-        low, high = guide[cell], guide[cell + 2]
-        while low < high:
-            middle = (low + high + 1) >> 1
-            if edges[middle] <= x[i]:
-                low = middle
-            else:
-                high = middle - 1
-        index[i] = low
-        stats[low, 0] += 1
-        stats[low, 1] += x[i] - edges[low]
-        stats[low, 2], stats[low, 3] = min(stats[low, 2], x[i]), max(stats[low, 3], x[i])
-    return stats
+    size = len(edges) - 1
+    index[:] = np.clip(np.searchsorted(edges, x, "right") - 1, 0, size - 1)
+    low, high = np.full(size, np.inf), np.full(size, -np.inf)
+    np.minimum.at(low, index, x)
+    np.maximum.at(high, index, x)
+    return np.column_stack(
+        [np.bincount(index, None, size), np.bincount(index, x - edges[index], size), low, high]
+    )
 
 
-@compile_loop
+@_compiled_if_long(1)
 def gather(values: np.ndarray, index: np.ndarray, out: np.ndarray) -> None:
-    for i in range(len(index)):
-        out[i] += values[index[i]]
+    out += values.take(index)
 
 
-@compile_loop
+@_compiled_if_long(0)
 def scatter(index: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:
-    out = np.zeros(size)
-    for i in range(len(index)):
-        out[index[i]] += weights[i]
-    return out
+    return np.bincount(index, weights, size)
 
 
-@compile_loop
+@_compiled_if_long(0)
 def scatter_rows(
     index: np.ndarray, weights: np.ndarray, size: int, other: np.ndarray, table: np.ndarray
 ) -> np.ndarray:
     """Row j sums `weights[i] * table[other[i]]` over the i with `index[i] = j`."""
-    out = np.zeros((size, table.shape[1]))
-    for i in range(len(index)):
-        j, k, weight = index[i], other[i], weights[i]
-        for c in range(table.shape[1]):
-            out[j, c] += weight * table[k, c]
-    return out
+    return sparse.coo_array((weights, (index, other)), (size, len(table))) @ table
 
 
-@compile_loop
+@_compiled_if_long(1)
 def gather_dots(left: np.ndarray, index: np.ndarray, right: np.ndarray, other: np.ndarray) -> np.ndarray:
     """`left[index[i]] @ right[other[i]]` for each i."""
-    out = np.empty(len(index))
-    for i in range(len(index)):
-        j, k, total = index[i], other[i], 0.0
-        for c in range(left.shape[1]):
-            total += left[j, c] * right[k, c]
-        out[i] = total
-    return out
+    return np.einsum("ij,ij->i", left.take(index, 0), right.take(other, 0))

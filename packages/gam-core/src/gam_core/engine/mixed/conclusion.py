@@ -46,6 +46,7 @@ def conclude(found: Found, aliased: tuple[int, ...]) -> tuple[Estimate, MixedPoi
         gradient=float(found.remaining),
         strategy="newton",
         strategy_reason="mixed models take Newton steps on the average information",
+        amplification=point.factor.amplification(point.gram.diagonal()),
     )
     return estimate, point
 
