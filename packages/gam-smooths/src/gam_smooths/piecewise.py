@@ -40,6 +40,10 @@ class NaturalSplines:
         return NaturalSplines(self.knots, self.values * factors, self.curvatures * factors)
 
     def _piece_of(self, x: np.ndarray) -> np.ndarray:
+        if len(self.knots) > 32 and len(x) > 2000:  # a search of sorted values predicts its branches
+            order, pieces = np.argsort(x), np.empty(len(x), dtype=np.intp)
+            pieces[order] = self.knots.searchsorted(x[order], "right")
+            return pieces
         if len(self.knots) > 32 or len(x) < 200:
             return self.knots.searchsorted(x, "right")
         # Counting a few knots beats a search, whose branches mispredict.

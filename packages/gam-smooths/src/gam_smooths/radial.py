@@ -1,5 +1,6 @@
 """What the kernel smooths share: their knots, and the rank reduction of Wood (2003, JRSS B 65)."""
 
+import math
 from collections.abc import Callable, Sequence
 from itertools import product
 
@@ -111,22 +112,27 @@ def leading_eigenpairs(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The k eigenvalues largest in magnitude, in descending order, and their vectors as columns.
 
-    `matrix` may be a function that multiplies rows by it. Block Lanczos with full reorthogonalization
+    `matrix` may be a function that multiplies one vector by it. Block Lanczos with full reorthogonalization
     finds them; a block wider than one also finds the repeated eigenvalues of a regular grid.
     """
-    multiply = matrix if callable(matrix) else lambda rows: rows @ matrix
     width = 1 if callable(matrix) else 8
     basis = np.empty((min(size, 4 * k + 40 * width), size))
-    images, used, check_at = np.empty_like(basis), 0, int(1.5 * k) + max(6 * width, 9)
-    start = np.random.default_rng(0).standard_normal((width, size))
-    rows = start
+    images, used, check_at = np.empty_like(basis), 0, int(1.5 * k) + 6 * width
+    start = rows = np.random.default_rng(0).standard_normal((width, size))
     while size > 2 * check_at + 20 and used + width <= len(basis):
-        for _ in range(2):
-            rows = rows - (rows @ basis[:used].T) @ basis[:used]
-            rows = rows / np.sqrt(rows[0] @ rows[0]) if width == 1 else np.linalg.qr(rows.T)[0].T
-        basis[used : used + width] = rows
-        rows = images[used : used + width] = multiply(rows)
-        used += width
+        if callable(matrix):
+            row, known = rows[0], basis[:used]
+            row = row - (known[-2:] @ row) @ known[-2:]  # along the others there is only rounding error
+            row -= (errors := known @ row) @ known
+            if errors @ errors > row @ row:
+                row -= (known @ row) @ known
+            basis[used] = row = row / math.sqrt(row @ row)
+            images[used] = matrix(row)
+        else:
+            for _ in range(2):
+                rows = np.linalg.qr((rows - (rows @ basis[:used].T) @ basis[:used]).T)[0].T
+            basis[used : used + width], images[used : used + width] = rows, rows @ matrix
+        rows, used = images[used : used + width], used + width
         if used >= check_at:
             values, vectors = _largest(basis[:used] @ images[:used].T, k)
             ritz = vectors.T @ basis[:used]
@@ -134,7 +140,7 @@ def leading_eigenpairs(
             if (residuals <= 1e-9 * np.abs(values) + 1e-14 * np.abs(values).max()).all():
                 return values, (ritz * np.sign(ritz @ start[0])[:, None]).T
             check_at = used + max(k // 4, 3 * width)
-    values, vectors = _largest(matrix if isinstance(matrix, np.ndarray) else multiply(np.eye(size)), k)
+    values, vectors = _largest(np.array([*map(matrix, np.eye(size))]) if callable(matrix) else matrix, k)
     return values, vectors * np.sign(start[0] @ vectors)
 
 

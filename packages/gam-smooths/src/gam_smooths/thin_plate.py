@@ -18,8 +18,8 @@ from gam_smooths.piecewise import NaturalSplines
 class ThinPlate(Smooth):
     """`bs="tp"`: kernel columns, then polynomials, each with root mean square 1 over the data.
 
-    `knots` are centred, in multiples of `unit`. With one covariate and m = 2 the basis is a natural
-    cubic spline on the knots, and `splines` evaluates it without any kernel. Without the polynomials
+    `knots` are centred, in multiples of `unit`. With one covariate and m up to 2 the basis is a linear
+    or a natural cubic spline on the knots, which `splines` evaluates with no kernel. Without the polynomials
     there is no constant to constrain away, so each column loses its mean, from `means`.
     """
 
@@ -49,19 +49,22 @@ class ThinPlate(Smooth):
         k = spec.size(n_null + (8, 27, 100)[min(dimensions, 3) - 1], len(points), n_null + 1)
         unit = float(np.abs(points - centre).max())
         knots, powers = (points - centre) / unit, radial.exponents(dimensions, order)
-        polynomials, cubic = radial.monomials(knots, powers), dimensions == 1 and order == 2
+        polynomials, piecewise = radial.monomials(knots, powers), dimensions == 1 and order <= 2
         kernel = partial(radial.power_kernel, power=2 * order - dimensions, log_unit=math.log(unit))
-        matrix = _CubicKernel(knots[:, 0]) if cubic else radial.kernel_product(kernel, knots, knots, None)
+        matrix = (
+            _OddKernel(knots[:, 0], 2 * order - 1)
+            if piecewise
+            else radial.kernel_product(kernel, knots, knots, None)
+        )
         values, vectors = radial.leading_eigenpairs(matrix, len(knots), k)
         weights, penalty = radial.constrain(spec, values, vectors, polynomials, from_end=True)
         penalty /= _kernel_constant(order, dimensions) * unit ** (2 * order - dimensions)
         if not keep_polynomials:
             powers, polynomials, penalty = powers[:0], polynomials[:, :0], penalty[:-n_null, :-n_null]
         splines = None
-        if isinstance(matrix, _CubicKernel):
-            curvatures = matrix.second_derivatives(weights.T).T * np.ptp(knots) ** 2
+        if isinstance(matrix, _OddKernel):
             at_knots = np.hstack([(vectors * values) @ (vectors.T @ weights), polynomials])
-            splines = NaturalSplines(points[:, 0], at_knots, np.hstack([curvatures, 0 * polynomials]))
+            splines = matrix.splines(points[:, 0], weights, at_knots)
             knots, weights = knots[:0], weights[:0]
         raw = cls(centre, unit, knots, order, weights, powers, np.ones(len(penalty)), penalty, splines)
         sums = spec.total(
@@ -125,20 +128,31 @@ def _read_order(spec: SmoothSpec, dimensions: int) -> tuple[int, bool]:
     return order, not rest
 
 
-class _CubicKernel:
-    """Multiplies by `|x_i - x_j|^3` for sorted x in linear time, by expanding the cube into running sums."""
+class _OddKernel:
+    """Multiplies by `|x_i - x_j|^3`, or by `-|x_i - x_j|`, for sorted x in linear time, by running sums."""
 
-    def __init__(self, x: np.ndarray) -> None:
-        self._powers = np.array([np.ones(len(x)), x, x * x, x * x * x])
-        self._binomial = self._powers[::-1] * np.array([[1.0], [-3.0], [3.0], [-1.0]])
+    def __init__(self, x: np.ndarray, power: int) -> None:
+        self._powers = np.array([np.ones(len(x)), x, x * x, x * x * x][: power + 1])
+        signs = [[1.0], [-3.0], [3.0], [-1.0]] if power == 3 else [[-1.0], [1.0]]
+        self._binomial = self._powers[::-1] * np.array(signs)
+        self._doubled = 2 * self._binomial
 
-    def __call__(self, rows: np.ndarray) -> np.ndarray:
-        return self._signed_sums(rows, self._powers, self._binomial)
+    def __call__(self, row: np.ndarray) -> np.ndarray:
+        running = np.add.accumulate(row * self._powers, axis=1)
+        totals = running[:, -1] @ self._binomial
+        running *= self._doubled
+        return np.add.reduce(running) - totals
 
-    def second_derivatives(self, rows: np.ndarray) -> np.ndarray:
-        return self._signed_sums(rows, self._powers[:2], self._powers[1::-1] * np.array([[6.0], [-6.0]]))
-
-    @staticmethod
-    def _signed_sums(rows: np.ndarray, powers: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        running = (rows[:, None, :] * powers).cumsum(axis=2)
-        return 2 * np.einsum("rpn,pn->rn", running, factors) - running[:, :, -1] @ factors
+    def splines(self, x: np.ndarray, weights: np.ndarray, values: np.ndarray) -> NaturalSplines:
+        """The kernel's sums with these weights, then any polynomials. All have `values` at the knots `x`."""
+        curvatures = np.zeros(values.shape)
+        if len(self._powers) == 2:  # piecewise linear, and level beyond the knots
+            ends = np.r_[0, : len(x), -1]
+            return NaturalSplines(
+                np.r_[2 * x[0] - x[-1], x, 2 * x[-1] - x[0]], values[ends], curvatures[ends]
+            )
+        t = self._powers[1][:, None]
+        first, second = np.cumsum(weights, axis=0), np.cumsum(t * weights, axis=0)
+        sums = t * (2 * first - first[-1]) - (2 * second - second[-1])
+        curvatures[:, : weights.shape[1]] = 6 * np.ptp(t) ** 2 * sums
+        return NaturalSplines(x, values, curvatures)

@@ -71,7 +71,9 @@ def _fit(problem: Problem, path: Totalling, driver: Driver, start: State | None)
     )
     x = np.clip(context.pack(sp, sweep.theta, scale), box.lower, box.upper)
     strategy, reason = _strategy(context)
-    search = Search(WorkingModels(context), driver, box, FellnerSchall() if strategy == "efs" else Newton())
+    search = Search(
+        WorkingModels(context), driver, box, FellnerSchall() if strategy == "efs" else Newton(), x
+    )
     if not context.method.marginal:
         x = _leave_residual_df(search, sweep, x)
     quadratic, scoring = context.family.quadratic, context.method.scoring
@@ -81,8 +83,8 @@ def _fit(problem: Problem, path: Totalling, driver: Driver, start: State | None)
         reason += "; the fast iteration stalled, so it continued on the exact criterion"
     if outcome is None:
         raise NotPositiveDefinite
-    if strategy == "newton" and (quadratic or not scoring) and driver.converged(outcome.remaining):
-        outcome = search.look_further(outcome, x)
+    if search.can_look and context.n_free and driver.converged(outcome.remaining):
+        outcome = search.look_further(outcome)
     return _conclude(search, outcome, strategy, reason)
 
 

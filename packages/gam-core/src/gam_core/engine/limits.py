@@ -62,6 +62,8 @@ PROMISING = 3.0
 WORKING_ERROR = 0.3
 """How far above the minimum a distant fit's working criterion may be, while its true one is below."""
 MAX_JUMPS = 4
+COSTLY_PASS = 200
+"""From this many rows for each coefficient, a scan costs less than a pass."""
 
 # By how much rounding error in X'WX may be amplified.
 AMPLIFICATION_FOR_QR = 1e11

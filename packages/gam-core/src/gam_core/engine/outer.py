@@ -63,11 +63,24 @@ class TrueCriterion:
 
 
 class Search:
-    """The ways to hand one fit's criterion to the driver."""
+    """The ways to hand one fit's criterion to the driver. `first` is the balanced start."""
 
-    def __init__(self, models: WorkingModels, driver: Driver, box: Box, stepper: Stepper) -> None:
+    def __init__(
+        self, models: WorkingModels, driver: Driver, box: Box, stepper: Stepper, first: np.ndarray
+    ) -> None:
         self.context, self.models, self.driver = models.context, models, driver
-        self.box, self.stepper = box, stepper
+        self.box, self.stepper, self._first = box, stepper, first
+        self._looks_early = (
+            self.can_look
+            and self.context.n > limits.COSTLY_PASS * self.context.penalties.n_coef
+            and self.context.method.marginal
+        )
+
+    @property
+    def can_look(self) -> bool:
+        """Whether it can look for other minima: that takes a Hessian, and a criterion to compare."""
+        context = self.context
+        return isinstance(self.stepper, Newton) and (context.family.quadratic or not context.method.scoring)
 
     def quadratic(self, sweep: Sweep, x: np.ndarray) -> Reached:
         """For a quadratic loss the working model is the truth."""
@@ -117,6 +130,12 @@ class Search:
 
             close = max(min(distance / 300, 1e-3), driver.settings.tolerance / 3)
             there = self._approach(here, reach, close if exact else limits.ROUGH_GRADIENT)
+            if exact and self._looks_early:  # so that few passes go to a minimum that will be left
+                lower = [
+                    end for end in self._other_ends(there) if end.value < there.value - limits.WORTHWHILE_GAIN
+                ]
+                there, previous = (lower[0], np.inf) if lower else (there, previous)
+                self._looks_early = False
             theta = there.x[context.theta]
             loss = context.passes.loss(sweep.b, theta) if len(theta) else sweep.loss
             moved, whole = descend(context, sweep.b, loss, there.b, there.weights, theta)
@@ -127,17 +146,22 @@ class Search:
                 exact or abs(there.decrement) < limits.SMALL_MOVE or driver.count >= limits.ROUGH_ITERATIONS
             )
 
-    def look_further(self, outcome: Reached, first: np.ndarray) -> Reached:
+    def look_further(self, outcome: Reached) -> Reached:
         """The lowest minimum that can be reached from `outcome` by way of other starts."""
         for _ in range(limits.MAX_JUMPS):
             here = outcome.point
-            ends = [self._approach(start, 1.0, limits.ROUGH_GRADIENT) for start in other_starts(here, first)]
-            rivals = sorted((end for end in ends if _may_be_lower(end, here)), key=lambda end: end.value)
+            rivals = [end for end in self._other_ends(here) if _may_be_lower(end, here)]
             lower = next(filter(None, (self._confirm(rival, here) for rival in rivals[:2])), None)
             if lower is None:
                 break
             outcome = lower
         return outcome
+
+    def _other_ends(self, here: WorkingPoint) -> list[WorkingPoint]:
+        ends = (
+            self._approach(start, 1.0, limits.ROUGH_GRADIENT) for start in other_starts(here, self._first)
+        )
+        return sorted(ends, key=lambda end: end.value)
 
     def _confirm(self, rival: WorkingPoint, here: WorkingPoint) -> Reached | None:
         """The minimum near `rival`, if it is lower than `here` and does not owe that to separation."""
