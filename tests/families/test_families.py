@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,8 +13,10 @@ import jaxgam
 from catalogue import FAMILIES, assert_same_fit, of_family
 from gam_core import Family, Observations, Start, hookimpl, registry
 from gam_core.derivatives import with_jax
+from gam_core.jax_runtime import scope
 from gam_core.links import Identity, Log
 from gam_core.testing import check
+from gam_families import stirling
 from jaxgam.models.options import resolve_family
 
 COUNTS = np.random.default_rng(0).poisson(1.0, 200).astype(float)
@@ -261,3 +264,13 @@ def test_derivatives_on_numpy_are_those_of_jax(text):
     up, down = (with_jax.derivatives(family, obs, eta + h * move, theta)[2] for h in (1, -1))
     slope = (family.curvature_gradient(obs, eta, theta, leverage)[0] * move).sum()
     assert slope == pytest.approx((leverage * (up - down)).sum() / 2, rel=1e-5, abs=1e-14)
+
+
+@pytest.mark.parametrize("order", range(5))
+def test_the_stirling_remainder_has_the_derivatives_that_jax_finds(order):
+    x, function = np.array([1e-6, 0.03, 1.0, 9.999, 10.0, 57.0, 1e7]), stirling.remainder
+    for _ in range(order):
+        function = jax.grad(function)
+    with scope():
+        wanted = jax.jit(jax.vmap(function))(x)
+    np.testing.assert_allclose(stirling._remainder_derivative(order, x), wanted, rtol=1e-8)

@@ -137,3 +137,13 @@ def test_one_xt_serves_the_margin_that_has_a_use_for_it(data):
     with pytest.raises(jaxgam.InputError, match=r"entries from: max\.knots"):
         jaxgam.gam("y ~ te(x, z, bs=c('cr', 'tp'), xt=list(max.nots=50))", data)
     assert "m was ignored" in jaxgam.gam("y ~ te(x, z, m=1)", data).notes_[0]
+
+
+@pytest.mark.parametrize("m", [1, 2])
+def test_a_long_block_is_evaluated_as_short_ones_are(m):
+    rng = np.random.default_rng(0)
+    x = rng.lognormal(size=600)
+    model = jaxgam.gam(f"y ~ s(x, m={m})", {"x": x, "y": np.sin(x) + rng.normal(0, 0.1, 600)})
+    new = np.concatenate([x, rng.uniform(-5, 2 * x.max(), 2400)])
+    pieces = [model.predict({"x": part}) for part in np.split(new, 30)]
+    np.testing.assert_allclose(model.predict({"x": new}), np.concatenate(pieces), atol=1e-12)

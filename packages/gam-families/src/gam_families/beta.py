@@ -68,8 +68,8 @@ class Beta(ExtendedFamily):
     def expected_information(self, obs: Observations, eta: Array, theta: Array) -> Array:
         precision, trigamma = namespace(eta).exp(self.working(theta)[0]), partial(special(eta).polygamma, 1)
         mu, slope = self.links[0].inverse_derivatives(eta[0], 1)
-        bends = trigamma(precision * mu) + trigamma(precision * self.links[0].complement(eta[0]))
-        return (obs.weights * (precision * slope) ** 2 * bends)[None, None]
+        trigammas = trigamma(precision * mu) + trigamma(precision * self.links[0].complement(eta[0]))
+        return (obs.weights * (precision * slope) ** 2 * trigammas)[None, None]
 
     def rough_mean(self, obs: Observations, mean: Array) -> Array:
         return 0.9 * obs.y + 0.1 * mean

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from gam_core import Array, Observations, namespace
-from gam_core.arrays import Number, special
-from gam_core.links import LinkLike
+from gam_core import Array, Derivatives, Observations, namespace
+from gam_core.arrays import Number, is_numpy, special
+from gam_core.links import LinkLike, Log
 from gam_families.classical import ClassicalFamily, if_positive
 from gam_families.poisson import CountFamily
 from gam_families.single import ExtendedFamily
@@ -23,12 +23,16 @@ STAN_DENSITY = (
 )
 
 
-def _half_deviance(y: Array, mu: Array, size: Array) -> Array:
+def _log_ratio(y: Array, mu: Array, size: Array) -> Array:
+    """`log((y + size) / (mu + size))`."""
     xp = namespace(y, mu, size)
     change = (y - mu) / (mu + size)
     near = change > -0.5
-    log_ratio = xp.where(near, xp.log1p(xp.where(near, change, 0.0)), xp.log((y + size) / (mu + size)))
-    return if_positive(mu, log_ratio_term(y, mu) - (y + size) * log_ratio)
+    return xp.where(near, xp.log1p(xp.where(near, change, 0.0)), xp.log((y + size) / (mu + size)))
+
+
+def _half_deviance(y: Array, mu: Array, size: Array) -> Array:
+    return if_positive(mu, log_ratio_term(y, mu) - (y + size) * _log_ratio(y, mu, size))
 
 
 class _Distribution(CountFamily):
@@ -80,6 +84,51 @@ class NegativeBinomial(_Distribution, ExtendedFamily):
 
     def loss(self, obs: Observations, eta: Array, theta: Array) -> Array:
         return obs.weights * _half_deviance(obs.y, self.links[0].inverse(eta[0]), self.dispersion(theta))
+
+    def _in_closed_form(self, obs: Observations, eta: Array) -> bool:
+        """For the log link, an estimated theta, and rows that all count. The rest is derived from `loss`."""
+        usual = type(self).loss is NegativeBinomial.loss and type(self.link) is Log and self.n_theta == 1
+        return usual and is_numpy(eta, obs.weights) and bool(obs.weights.all())
+
+    def derivatives(self, obs: Observations, eta: Array, theta: Array) -> Derivatives:
+        if not self._in_closed_form(obs, eta):
+            return super().derivatives(obs, eta, theta)
+        y, w, mu, size = obs.y, obs.weights, np.exp(eta[0]), self.dispersion(theta)
+        inverse, log_ratio = 1 / (mu + size), _log_ratio(y, mu, size)
+        change, share, both = (y - mu) * inverse, mu * inverse, y + size
+        loss = w @ if_positive(mu, log_ratio_term(y, mu) - both * log_ratio)
+        gradient, in_theta = -size * w * change, size * (w @ (change - log_ratio))
+        hessian, twice = size * w * share * both * inverse, in_theta + gradient @ (change * size / both)
+        return Derivatives(
+            loss,
+            gradient[None],
+            hessian[None, None],
+            in_theta[None],
+            twice[None, None],
+            (gradient * share)[None, None],
+        )
+
+    def curvature_gradient(
+        self, obs: Observations, eta: Array, theta: Array, leverage: Array, expected: bool = False
+    ) -> tuple[Array, Array]:
+        if expected or not self._in_closed_form(obs, eta):
+            return super().curvature_gradient(obs, eta, theta, leverage, expected)
+        mu, size = np.exp(eta[0]), self.dispersion(theta)
+        inverse, both = 1 / (mu + size), obs.y + size
+        scaled, tilt = (
+            size * leverage[0, 0] * obs.weights * (mu * inverse) * both * inverse,
+            (size - mu) * inverse,
+        )
+        return (scaled * tilt)[None], (scaled @ (size / both - tilt))[None]
+
+    def normalizer_derivatives(
+        self, obs: Observations, theta: Array, log_scale: Number
+    ) -> tuple[float, Array, Array]:
+        """Rows of one count share their term, so it is computed once for each count."""
+        if is_numpy(obs.y, theta) and obs.y.max(initial=0) < len(obs.y) and (obs.y == np.floor(obs.y)).all():
+            weights = np.bincount(obs.y.astype(np.intp), obs.weights)
+            obs = Observations(np.arange(len(weights), dtype=float), weights, np.zeros((1, len(weights))))
+        return super().normalizer_derivatives(obs, theta, log_scale)
 
     def variance(self, eta: Array, theta: Array) -> Array:
         mu = self.links[0].inverse(eta[0])

@@ -7,6 +7,8 @@ import numpy as np
 from gam_core import SmoothSpec, saveable
 from gam_core.lazy import cached_property
 
+CELLS_PER_KNOT = 16
+
 
 @saveable
 @dataclass(frozen=True, eq=False)
@@ -39,10 +41,24 @@ class NaturalSplines:
     def scaled(self, factors: np.ndarray) -> "NaturalSplines":
         return NaturalSplines(self.knots, self.values * factors, self.curvatures * factors)
 
+    def _cell_of(self, x: np.ndarray) -> np.ndarray:
+        """On an even grid that is much finer than the knots. It never falls as x rises."""
+        cells = CELLS_PER_KNOT * len(self.knots)
+        scaled = (x - self.knots[0]) * (cells / (self.knots[-1] - self.knots[0]))
+        return scaled.clip(0, cells, out=scaled).astype(np.intp)
+
+    @cached_property
+    def _guide(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each cell, the number of knots in earlier cells; and the knots, followed by infinity."""
+        counts = np.bincount(self._cell_of(self.knots), minlength=CELLS_PER_KNOT * len(self.knots) + 1)
+        return np.cumsum(counts) - counts, np.append(self.knots, np.inf)
+
     def _piece_of(self, x: np.ndarray) -> np.ndarray:
-        if len(self.knots) > 32 and len(x) > 2000:  # a search of sorted values predicts its branches
-            order, pieces = np.argsort(x), np.empty(len(x), dtype=np.intp)
-            pieces[order] = self.knots.searchsorted(x[order], "right")
+        if len(self.knots) > 32 and len(x) > 2000:  # the guide leaves few values to search for
+            guide, knots = self._guide
+            pieces = guide.take(self._cell_of(x), mode="clip")
+            beyond = np.flatnonzero(knots.take(pieces) <= x)
+            pieces[beyond] = self.knots.searchsorted(x[beyond], "right")
             return pieces
         if len(self.knots) > 32 or len(x) < 200:
             return self.knots.searchsorted(x, "right")

@@ -1,9 +1,9 @@
 """An array that records what is done to it in a `Graph`. Its axis of rows has length one."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial, reduce
 from types import ModuleType
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -148,3 +148,11 @@ SPECIAL = _Library(
     xlogy=lambda x, y: np.where(x == 0, 0.0, x * np.log(y)),
 )
 Traced.libraries = NUMPY, SPECIAL  # type: ignore[attr-defined]
+
+
+def with_derivatives(
+    function: Callable[[float, np.ndarray], np.ndarray],
+) -> Callable[[np.ndarray], np.ndarray]:
+    """`function(0, x)`, for NumPy arrays and tracers, given `function(order, x)` for every derivative."""
+    SLOPES[function] = lambda f, y, order, x: [0.0, f(function, order + 1, x)]
+    return lambda x: cast(np.ndarray, x._each(function, 0.0, x)) if isinstance(x, Traced) else function(0, x)
