@@ -120,14 +120,18 @@ def test_a_container_has_what_its_limits_leave(membership, files, tmp_path, monk
 def test_derivatives_by_jax_stay_off_the_default_device(monkeypatch):
     import jax
 
+    from gam_core import Observations
     from gam_core.derivatives import with_jax
-    from gam_core.jax_runtime import Compiled
-    from gam_core.links import Logit
 
-    used, call = [], Compiled.__call__
-    monkeypatch.setattr(Compiled, "__call__", lambda *given: used.append(call(*given)) or used[-1])
+    used, jit = [], jax.jit
+
+    def watched(function, **options):
+        return lambda *given: used.append(jit(function, **options)(*given)) or used[-1]
+
+    monkeypatch.setattr(jax, "jit", watched)
+    doubled = with_jax.over_rows(by_row=(0,))(lambda _, obs: (2 * obs.y,))
     with jax.default_device(jax.devices()[1]):
-        with_jax.inverse_derivatives(Logit(), np.zeros(3), 1)
+        doubled(None, Observations(np.ones(3), np.ones(3), np.zeros((1, 3))))
     assert used[0][0].devices() == {jax.devices("cpu")[0]}
 
 
