@@ -61,6 +61,8 @@ PROMISING = 3.0
 """A scan ends this far above the minimum, and a descent begins only from within this of it."""
 WORKING_ERROR = 0.3
 """How far above the minimum a distant fit's working criterion may be, while its true one is below."""
+CLEAR_GAIN = 0.2
+"""What a minimum with fewer degrees of freedom must gain."""
 MAX_JUMPS = 4
 COSTLY_PASS = 200
 """From this many rows for each coefficient, a scan costs less than a pass."""

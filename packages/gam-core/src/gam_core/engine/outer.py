@@ -131,9 +131,7 @@ class Search:
             close = max(min(distance / 300, 1e-3), driver.settings.tolerance / 3)
             there = self._approach(here, reach, close if exact else limits.ROUGH_GRADIENT)
             if exact and self._looks_early:  # so that few passes go to a minimum that will be left
-                lower = [
-                    end for end in self._other_ends(there) if end.value < there.value - limits.WORTHWHILE_GAIN
-                ]
+                lower = [end for end in self._other_ends(there) if _gains(end, there, limits.WORTHWHILE_GAIN)]
                 there, previous = (lower[0], np.inf) if lower else (there, previous)
                 self._looks_early = False
             theta = there.x[context.theta]
@@ -170,7 +168,7 @@ class Search:
         found = finish(here.working.sweep, np.append(rival.x[:m], here.x[m:]))
         if found is None or not self.driver.converged(found.remaining):
             return None
-        if not found.point.value < here.value - limits.WORTHWHILE_GAIN / 10:
+        if not _gains(found.point, here, limits.WORTHWHILE_GAIN / 10):
             return None
         if context.family.quadratic:
             return found
@@ -215,3 +213,12 @@ def _may_be_lower(end: WorkingPoint, here: WorkingPoint) -> bool:
         and end.value < here.value + limits.WORKING_ERROR
         and end.decrement > 1
     )
+
+
+def _gains(end: WorkingPoint, here: WorkingPoint, least: float) -> bool:
+    """A descent overshoots towards smoothness and not away from it. So a smoother rival is another answer,
+    and not a correction, and a near tie in likelihood does not unseat the nearest minimum."""
+    gain = here.value - end.value
+    if gain > limits.CLEAR_GAIN or not gain > least or not here.context.method.marginal:
+        return gain > least
+    return bool(end.factor.traces().sum() < here.factor.traces().sum())
