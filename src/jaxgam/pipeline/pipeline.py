@@ -12,6 +12,7 @@ from gam_core.engine.estimate import Estimate, Settings, State
 from gam_core.errors import collect_notes
 from gam_core.problem import Design, Problem
 from gam_core.router import Route
+from gam_core.scratch import scratch_space
 from jaxgam.annotations import Data, PerRow
 from jaxgam.design.parametric import ParametricTerm
 from jaxgam.fitted.extras import CorrelatedErrors
@@ -41,7 +42,7 @@ class Pipeline:
     errors: CorrelatedErrors | None = None
 
     def run(self, data: Data, weights: PerRow, offset: PerRow, start: Fit | None = None) -> Fit:
-        with collect_notes() as notes, ExitStack() as resources:
+        with collect_notes() as notes, scratch_space(), ExitStack() as resources:
             read = self.reader.read(data, weights, offset, self.family, resources)
             rows = self.routing.rows_for_setup(read.rows)
             with single_threaded_blas():

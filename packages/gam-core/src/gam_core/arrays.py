@@ -81,6 +81,19 @@ def special(*arrays: object) -> ModuleType:
     return jax.scipy.special
 
 
+def expit(x: Array) -> Array:
+    """The logistic function. NumPy's exponential is vectorized, and SciPy's `expit` is not."""
+    if not is_numpy(x):
+        return special(x).expit(x)
+    with np.errstate(over="ignore"):
+        return 1 / (1 + np.exp(-x))
+
+
+def log_add_exp(a: Number, b: Number) -> Array:
+    """`np.logaddexp`, from vectorized parts. At most one argument may be infinite."""
+    return np.maximum(a, b) + np.log1p(np.exp(-np.abs(a - b)))
+
+
 def to_dense(matrix: Matrix) -> np.ndarray:
     """`matrix` as a NumPy array, whether it is one, or sparse, or compact."""
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()

@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from gam_core.arrays import Array, namespace, special
+from gam_core.arrays import Array, expit, namespace, special
 from gam_core.errors import InputError
 from gam_core.protocols.link import Link, StanLink
 from gam_core.registry import registry
@@ -52,7 +52,7 @@ class Logit(Link):
         return special(mu).logit(mu)
 
     def inverse(self, eta: Array) -> Array:
-        return special(eta).expit(eta)
+        return expit(eta)
 
     def complement(self, eta: Array) -> Array:
         return self.inverse(-eta)

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gam_core import Array, Link, Observations, Start, namespace
+from gam_core import Array, Derivatives, Link, Observations, Start, namespace
 from gam_core.arrays import special
 from gam_core.links import Log
 from gam_families.classical import power_half_deviance
+from gam_families.closed_form import ClosedForm, Pair
 from gam_families.several import SeveralFamily, Softplus
-from gam_families.stirling import gamma_saturated
+from gam_families.stirling import HALF_LOG_2PI, expand_remainder, gamma_saturated
 from gam_families.support import number, require
 
 
@@ -25,13 +26,14 @@ def gamma_moments(y: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
 
 
 @dataclass(frozen=True)
-class GammaLocationScale(SeveralFamily):
+class GammaLocationScale(ClosedForm, SeveralFamily):
     """A prediction has the mean and the log scale, which the `log` link keeps above `b`."""
 
     link: Sequence[str] | None = None
     b: float = -7.0
 
     name = "gammals"
+    usual_link = "log"
     link_gives_mean = True
     outputs = ("Mean", "Log scale")
     choices = (("identity",), ("log", "identity"))
@@ -45,6 +47,31 @@ class GammaLocationScale(SeveralFamily):
 
     def log_likelihood(self, y: Array, eta: Array, theta: Array) -> Array:
         return gamma_log_density(y, *self._mean_and_shape(eta))
+
+    def second_order(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> Derivatives:
+        pair, _, link = self._pair(obs.y, eta, 2)
+        return pair.derivatives(obs.weights, link)
+
+    def third_order(
+        self, obs: Observations, eta: np.ndarray, theta: np.ndarray, leverage: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        pair, remainders, link = self._pair(obs.y, eta, 3)
+        sss = -(pair.ss + 2 * remainders[2] + remainders[3])
+        return pair.curvature_gradient((-pair.aa, -pair.aa, pair.a, sss), link, leverage)
+
+    def _pair(
+        self, y: np.ndarray, eta: np.ndarray, order: int
+    ) -> tuple[Pair, np.ndarray, Sequence[np.ndarray]]:
+        """s is the log scale. It also gives Stirling's remainder at the shape."""
+        log_scale, *link = self.links[1].inverse_derivatives(eta[1], order)
+        shape, mu = np.exp(-log_scale), np.exp(eta[0])
+        R, misfit, a = (
+            expand_remainder(shape, order),
+            shape * power_half_deviance(y, mu, 2),
+            shape * (mu - y) / mu,
+        )
+        loss = misfit + log_scale / 2 + HALF_LOG_2PI + R[0] + np.log(y)
+        return Pair(loss, a, 0.5 - R[1] - misfit, shape * y / mu, -a, R[1] + R[2] + misfit), R, link
 
     def start(self, obs: Observations) -> Start:
         mean, scale = gamma_moments(obs.y, obs.weights)

@@ -5,21 +5,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gam_core import Array, Link, Observations, Start, namespace
+from gam_core import Array, Derivatives, Link, Observations, Start, namespace
 from gam_core.arrays import special
+from gam_families.closed_form import ClosedForm, Pair
 from gam_families.several import FlooredPrecision, SeveralFamily, above_floor, moments
 from gam_families.stirling import HALF_LOG_2PI
 from gam_families.support import number
 
 
 @dataclass(frozen=True)
-class GaussianLocationScale(SeveralFamily):
+class GaussianLocationScale(ClosedForm, SeveralFamily):
     """As in mgcv, the second column of a prediction is one over the standard deviation."""
 
     link: Sequence[str] | None = None
     b: float = 0.01
 
     name = "gaulss"
+    usual_link = "identity"
     link_gives_mean = True
     outputs = ("Mean", "1 / standard deviation")
     choices = (("identity", "log", "inverse", "sqrt"), ("logb",))
@@ -30,6 +32,25 @@ class GaussianLocationScale(SeveralFamily):
     def log_likelihood(self, y: Array, eta: Array, theta: Array) -> Array:
         mu, precision = self.parameters(eta)
         return namespace(eta).log(precision) - ((y - mu) * precision) ** 2 / 2 - HALF_LOG_2PI
+
+    def second_order(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> Derivatives:
+        pair, link = self._pair(obs.y, eta)
+        return pair.derivatives(obs.weights, link)
+
+    def third_order(
+        self, obs: Observations, eta: np.ndarray, theta: np.ndarray, leverage: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        pair, link = self._pair(obs.y, eta)
+        return pair.curvature_gradient((0.0, -2 * pair.aa, -2 * pair.a_s, -2 * pair.ss), link, leverage)
+
+    def _pair(self, y: np.ndarray, eta: np.ndarray) -> tuple[Pair, Sequence[np.ndarray]]:
+        """s is the log standard deviation."""
+        excess, r = np.exp(eta[1]), y - eta[0]
+        inverse = 1 / (self.b + excess)
+        k, pull = excess * inverse, r * inverse**2
+        z, k2 = r * pull, k * self.b * inverse
+        loss = z / 2 - np.log(inverse) + HALF_LOG_2PI
+        return Pair(loss, -pull, 1 - z, inverse**2, 2 * pull, 2 * z), (k, k2, k2 * (1 - 2 * k))
 
     def start(self, obs: Observations) -> Start:
         mean, spread = moments(obs.y, obs.weights)

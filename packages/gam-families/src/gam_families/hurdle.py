@@ -18,6 +18,20 @@ def log_positive(x: Array) -> Array:
     return xp.where(x < -5, series, xp.log(-xp.expm1(-xp.where(x < -5, 1.0, rate))))
 
 
+def loss_slopes(y: np.ndarray, log_rate: np.ndarray, presence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first three derivatives of minus `log_density`, in `log_rate` and then in `presence`."""
+    in_rate = np.exp(log_rate) + _log_positive_slopes(log_rate)
+    in_rate[0] -= y
+    return np.where(y > 0, in_rate, 0.0), np.where(y > 0, -_log_positive_slopes(presence), np.exp(presence))
+
+
+def _log_positive_slopes(x: np.ndarray) -> np.ndarray:
+    rate = np.exp(np.clip(x, -700.0, 6.5))
+    first = rate / np.expm1(rate)
+    change = np.where(x < -5, -rate * (0.5 + rate * (1 / 12 - rate * rate / 720)), 1 - rate - first)
+    return np.array([first, first * change, first * (change * (change - first) - rate)])
+
+
 def truncated_log_density(y: Array, log_rate: Array) -> Array:
     return y * log_rate - namespace(log_rate).exp(log_rate) - log_gamma(y + 1) - log_positive(log_rate)
 

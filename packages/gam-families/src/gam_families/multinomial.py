@@ -1,23 +1,34 @@
 """`multinom`: classes 0 to K. Formula k gives the log odds of class k against class 0."""
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
-from gam_core import Array, Covariate, Family, InputError, Link, Observations, Start, namespace
-from gam_core.arrays import special
+from gam_core import Array, Covariate, Derivatives, InputError, Link, Observations, Start, namespace
+from gam_core.arrays import log_add_exp, special
 from gam_core.links import Identity
+from gam_families.closed_form import ClosedForm
 from gam_families.poisson import VANISHING
 from gam_families.support import class_codes, require_every_class, whole
 
 
+def _information(chances: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For classes from 1: their chances, the chances of any other class, and the Hessian of the loss."""
+    p, rest = chances[1:], (1 - np.eye(len(chances)))[1:] @ chances
+    hessian = -p[:, None] * p
+    hessian[range(len(p)), range(len(p))] = p * rest
+    return p, rest, hessian
+
+
 @dataclass(frozen=True)
-class Multinomial(Family):
+class Multinomial(ClosedForm):
     """A prediction on the response scale has the probability of each class."""
 
     K: int = 1
 
     name = "multinom"
+    usual_link = "identity"
     classes = "nominal"
     discrete = True
 
@@ -37,6 +48,22 @@ class Multinomial(Family):
 
     def log_likelihood(self, y: Array, eta: Array, theta: Array) -> Array:
         return (self._log_probabilities(eta) * (y == np.arange(self.K + 1)[:, None])).sum(axis=0)
+
+    def second_order(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> Derivatives:
+        w, logs = obs.weights, np.concatenate([0 * eta[:1], eta])
+        logs = logs - reduce(log_add_exp, logs)
+        p, rest, hessian = _information(np.exp(logs))
+        observed = obs.y == np.arange(self.K + 1)[:, None]
+        return Derivatives(
+            -w @ (logs * observed).sum(axis=0), w * np.where(observed[1:], -rest, p), w * hessian
+        )
+
+    def third_order(
+        self, obs: Observations, eta: np.ndarray, theta: np.ndarray, leverage: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        p, _, hessian = _information(self.predict(eta, theta).T)
+        in_p = np.einsum("kkn->kn", leverage) - np.einsum("kln,ln->kn", leverage + leverage.swapaxes(0, 1), p)
+        return np.einsum("kln,ln->kn", hessian, in_p), np.zeros(0)
 
     def start(self, obs: Observations) -> Start:
         shares = require_every_class(obs.y, obs.weights, self.K + 1, self.name)

@@ -10,11 +10,12 @@ import numpy as np
 
 from gam_core import Array, Derivatives, Observations, namespace
 from gam_core.arrays import Number, is_numpy, special
-from gam_core.links import LinkLike, Log
+from gam_core.links import LinkLike
 from gam_families.classical import ClassicalFamily, if_positive
+from gam_families.closed_form import ClosedForm, one_predictor
 from gam_families.poisson import CountFamily
 from gam_families.single import ExtendedFamily
-from gam_families.stirling import log_ratio_term, poisson_saturated, remainder
+from gam_families.stirling import HALF_LOG_2PI, expand_remainder, log_ratio_term, poisson_saturated, remainder
 from gam_families.support import number
 
 STAN_DENSITY = (
@@ -62,12 +63,13 @@ class _Distribution(CountFamily):
 
 
 @dataclass(frozen=True)
-class NegativeBinomial(_Distribution, ExtendedFamily):
+class NegativeBinomial(ClosedForm, _Distribution, ExtendedFamily):
     """`nb()`: theta is estimated."""
 
     link: LinkLike = "log"
 
     name = "nb"
+    usual_link = "log"
     stan_density = STAN_DENSITY
 
     @property
@@ -85,50 +87,39 @@ class NegativeBinomial(_Distribution, ExtendedFamily):
     def loss(self, obs: Observations, eta: Array, theta: Array) -> Array:
         return obs.weights * _half_deviance(obs.y, self.links[0].inverse(eta[0]), self.dispersion(theta))
 
-    def _in_closed_form(self, obs: Observations, eta: Array) -> bool:
-        """For the log link, an estimated theta, and rows that all count. The rest is derived from `loss`."""
-        usual = type(self).loss is NegativeBinomial.loss and type(self.link) is Log and self.n_theta == 1
-        return usual and is_numpy(eta, obs.weights) and bool(obs.weights.all())
-
-    def derivatives(self, obs: Observations, eta: Array, theta: Array) -> Derivatives:
-        if not self._in_closed_form(obs, eta):
-            return super().derivatives(obs, eta, theta)
+    def second_order(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> Derivatives:
         y, w, mu, size = obs.y, obs.weights, np.exp(eta[0]), self.dispersion(theta)
         inverse, log_ratio = 1 / (mu + size), _log_ratio(y, mu, size)
         change, share, both = (y - mu) * inverse, mu * inverse, y + size
-        loss = w @ if_positive(mu, log_ratio_term(y, mu) - both * log_ratio)
-        gradient, in_theta = -size * w * change, size * (w @ (change - log_ratio))
-        hessian, twice = size * w * share * both * inverse, in_theta + gradient @ (change * size / both)
-        return Derivatives(
-            loss,
-            gradient[None],
-            hessian[None, None],
-            in_theta[None],
-            twice[None, None],
-            (gradient * share)[None, None],
-        )
+        gradient, in_theta = -size * change, size * w.dot(change - log_ratio)
+        in_eta = log_ratio_term(y, mu) - both * log_ratio, gradient, size * share * both * inverse
+        return one_predictor(w, in_eta, [gradient * share], in_theta, in_theta - w.dot(gradient**2 / both))
 
-    def curvature_gradient(
-        self, obs: Observations, eta: Array, theta: Array, leverage: Array, expected: bool = False
-    ) -> tuple[Array, Array]:
-        if expected or not self._in_closed_form(obs, eta):
-            return super().curvature_gradient(obs, eta, theta, leverage, expected)
+    def third_order(
+        self, obs: Observations, eta: np.ndarray, theta: np.ndarray, leverage: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         mu, size = np.exp(eta[0]), self.dispersion(theta)
         inverse, both = 1 / (mu + size), obs.y + size
-        scaled, tilt = (
-            size * leverage[0, 0] * obs.weights * (mu * inverse) * both * inverse,
-            (size - mu) * inverse,
-        )
-        return (scaled * tilt)[None], (scaled @ (size / both - tilt))[None]
+        scaled, tilt = size * leverage[0] * (mu * inverse) * both * inverse, (size - mu) * inverse
+        return scaled * tilt, scaled.dot(size / both - tilt)
 
     def normalizer_derivatives(
         self, obs: Observations, theta: Array, log_scale: Number
     ) -> tuple[float, Array, Array]:
         """Rows of one count share their term, so it is computed once for each count."""
-        if is_numpy(obs.y, theta) and obs.y.max(initial=0) < len(obs.y) and (obs.y == np.floor(obs.y)).all():
-            weights = np.bincount(obs.y.astype(np.intp), obs.weights)
-            obs = Observations(np.arange(len(weights), dtype=float), weights, np.zeros((1, len(weights))))
-        return super().normalizer_derivatives(obs, theta, log_scale)
+        if not (self.n_theta and is_numpy(obs.y, theta)):
+            return super().normalizer_derivatives(obs, theta, log_scale)
+        y, w, size = obs.y, obs.weights, self.dispersion(theta)
+        if y.max(initial=0) < len(y) and ((counts := y.astype(np.intp)) == y).all():
+            w = np.bincount(counts, w)
+            y = np.arange(len(w), dtype=float)
+        y, w = y[y > 0], w[y > 0]
+        found, share = expand_remainder(np.concatenate([y + size, y, [size]]), 2), size / (y + size)
+        both, alone, own = found[:, : len(y)], found[0, len(y) : -1], found[:, -1]
+        value = both[0] - own[0] - alone - (np.log(y) + np.log1p(y / size)) / 2 - HALF_LOG_2PI
+        first, half = share * both[1] - own[1], y / (2 * (y + size))
+        second = first + share * (share * both[2] - half) - own[2]
+        return w.dot(value), np.array([w.dot(first + half), 0]), np.array([[w.dot(second), 0], [0, 0]])
 
     def variance(self, eta: Array, theta: Array) -> Array:
         mu = self.links[0].inverse(eta[0])

@@ -5,22 +5,40 @@ from typing import Any
 
 import numpy as np
 
-from gam_core import Array, Covariate, Factor, InputError, Observations, Start, namespace
-from gam_core.arrays import special
+from gam_core import Array, Covariate, Derivatives, Factor, InputError, Observations, Start, namespace
+from gam_core.arrays import expit, special
 from gam_core.links import LinkLike
+from gam_families.closed_form import ClosedForm, one_predictor
 from gam_families.poisson import VANISHING
 from gam_families.single import ExtendedFamily
 from gam_families.support import class_codes, require_every_class, whole
 
 
+class _Edge:
+    """One cut point of each row's class, which eta is `beyond`. `moves` is its (T, R) slope in theta."""
+
+    def __init__(self, beyond: np.ndarray, classes: np.ndarray, moves: np.ndarray) -> None:
+        self.classes, self.moves = classes, moves
+        tail = np.exp(-np.abs(beyond))
+        self.loss, self.density = np.maximum(beyond, 0) + np.log1p(tail), tail / (1 + tail) ** 2
+        self.miss = np.maximum(tail, beyond > 0) / (1 + tail)
+
+    def by_row(self, factors: np.ndarray) -> np.ndarray:
+        return self.moves.take(self.classes, axis=1) * factors
+
+    def totals(self, by_row: np.ndarray) -> np.ndarray:
+        return np.bincount(self.classes, by_row, self.moves.shape[1])
+
+
 @dataclass(frozen=True)
-class OrderedCategorical(ExtendedFamily):
+class OrderedCategorical(ClosedForm, ExtendedFamily):
     """`ocat(R=)`. A given `theta` holds the R - 2 gaps between the cut points."""
 
     link: LinkLike = "identity"
     R: Any = None
 
     name = "ocat"
+    usual_link = "identity"
     classes = "ordered"
     discrete = True
     valid_links = ("identity",)
@@ -66,6 +84,40 @@ class OrderedCategorical(ExtendedFamily):
         above = xp.where(y < self.R, xp.logaddexp(0.0, eta[0] - top), 0.0)
         return obs.weights * (above + xp.where(y > 1, xp.logaddexp(0.0, bottom - eta[0]), 0.0) - gap)
 
+    def second_order(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> Derivatives:
+        w, gaps = obs.weights, np.exp(self.working(theta))
+        top, bottom = self._edges(obs, eta, theta)
+        counts = np.bincount(top.classes, w, self.R)[1:-1]
+        ratio = gaps / np.expm1(gaps)
+        first = top.moves @ top.totals(-w * top.miss) + bottom.moves @ bottom.totals(w * bottom.miss)
+        second = sum((edge.moves * edge.totals(w * edge.density)) @ edge.moves.T for edge in (top, bottom))
+        rows = one_predictor(
+            w,
+            (top.loss + bottom.loss, top.miss - bottom.miss, top.density + bottom.density),
+            -top.by_row(top.density) - bottom.by_row(bottom.density),
+            first - counts * ratio,
+            second + np.diag(first - counts * ratio * (1 - gaps - ratio)),
+        )
+        return rows._replace(loss=rows.loss - counts @ np.log(-np.expm1(-gaps)))
+
+    def third_order(
+        self, obs: Observations, eta: np.ndarray, theta: np.ndarray, leverage: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        top, bottom = self._edges(obs, eta, theta)
+        up, down = (leverage[0, 0] * edge.density * (1 - 2 * edge.miss) for edge in (top, bottom))
+        return (up - down)[None], bottom.moves @ bottom.totals(down) - top.moves @ top.totals(up)
+
+    def _edges(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> tuple[_Edge, _Edge]:
+        classes, cuts = (
+            obs.y.astype(np.intp) - 1,
+            np.concatenate([[-np.inf], self.natural_theta(theta), [np.inf]]),
+        )
+        moves = np.triu(np.outer(np.exp(self.working(theta)), np.ones(self.R + 1)), 2)
+        return (
+            _Edge(eta[0] - cuts[1:].take(classes), classes, moves[:, 1:]),
+            _Edge(cuts.take(classes) - eta[0], classes, moves[:, :-1]),
+        )
+
     def predict(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         return np.diff(self._cumulative(eta, theta), axis=0).T
 
@@ -107,4 +159,4 @@ class OrderedCategorical(ExtendedFamily):
 
     def _cumulative(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         edges = np.concatenate([[-np.inf], self.natural_theta(theta), [np.inf]])
-        return special(eta).expit(edges[:, None] - eta[0])
+        return expit(edges[:, None] - eta[0])

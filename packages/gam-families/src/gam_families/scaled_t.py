@@ -4,22 +4,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gam_core import Array, InputError, Observations, namespace
+from gam_core import Array, Derivatives, InputError, Observations, namespace
 from gam_core.arrays import Number, special
 from gam_core.links import LinkLike
+from gam_families.closed_form import ClosedForm, one_predictor
 from gam_families.single import ExtendedFamily
 from gam_families.stirling import HALF_LOG_2PI, remainder
 from gam_families.support import number
 
 
 @dataclass(frozen=True)
-class ScaledT(ExtendedFamily):
+class ScaledT(ClosedForm, ExtendedFamily):
     """`scat()`. `theta` is (nu, sigma), and nu stays above `min_df`."""
 
     link: LinkLike = "identity"
     min_df: float = 3.0
 
     name = "scat"
+    usual_link = "identity"
     valid_links = ("identity", "log", "inverse")
 
     def __post_init__(self) -> None:
@@ -55,6 +57,46 @@ class ScaledT(ExtendedFamily):
         nu, sigma = self.natural_theta(theta)
         z = (obs.y - self.links[0].inverse(eta[0])) / sigma
         return obs.weights * (nu + 1) / 2 * namespace(z).log1p(z * z / nu)
+
+    def second_order(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> Derivatives:
+        w, (r, inverse, s, half, in_half, in_spread) = obs.weights, self._parts(obs, eta, theta)
+        f, slope = np.log1p(s / (inverse * self._spread(theta))), -2 * r * inverse
+        total, first, second = w.dot(f), -w.dot(s), w.dot(s * (1 - s))
+        across = first * np.outer(in_half, in_spread)
+        hessian = across + across.T + half * second * np.outer(in_spread, in_spread)
+        hessian[0, 0] += in_half[0] * total + half * first * in_spread[0] * (1 - in_spread[0])
+        return one_predictor(
+            w,
+            (half * f, half * slope, 2 * half * (1 - 2 * s) * inverse),
+            slope * (in_half[:, None] - half * in_spread[:, None] * (1 - s)),
+            in_half * total + half * first * in_spread,
+            hessian,
+        )
+
+    def third_order(
+        self, obs: Observations, eta: np.ndarray, theta: np.ndarray, leverage: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        r, inverse, s, half, in_half, in_spread = self._parts(obs, eta, theta)
+        h = 2 * leverage[0, 0] * inverse
+        in_theta = in_half * h.dot(1 - 2 * s) + half * in_spread * h.dot((1 - s) * (4 * s - 1))
+        return (2 * half * h * r * (3 - 4 * s) * inverse)[None], in_theta
+
+    def _spread(self, theta: np.ndarray) -> np.ndarray:
+        nu, sigma = self.natural_theta(theta)
+        return nu * sigma**2
+
+    def _parts(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, ...]:
+        """With `D = spread + r^2`: r, `1/D`, `r^2/D`, `(nu + 1)/2`; and the slopes of that and log spread."""
+        nu, r, excess = self.natural_theta(theta)[0], obs.y - eta[0], np.exp(self.working(theta)[0])
+        inverse = 1 / (self._spread(theta) + r * r)
+        return (
+            r,
+            inverse,
+            r * r * inverse,
+            (nu + 1) / 2,
+            np.array([excess / 2, 0]),
+            np.array([excess / nu, 2]),
+        )
 
     def normalizer(self, obs: Observations, theta: Array, log_scale: Number) -> Array:
         nu, sigma = self.natural_theta(theta)

@@ -5,12 +5,12 @@ derivative is in closed form. JAX differentiates the elementary steps of `remain
 """
 
 import math
-from functools import cache
+from collections.abc import Iterator
 
 import numpy as np
 
 from gam_core import Array, namespace
-from gam_core.arrays import is_numpy
+from gam_core.arrays import is_numpy, special
 from gam_core.derivatives.traced import Traced, with_derivatives
 
 HALF_LOG_2PI = math.log(2 * math.pi) / 2
@@ -18,49 +18,57 @@ SHIFT = 10
 SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 
 
-def _remainder_derivative(order: float, x: np.ndarray) -> np.ndarray:
-    """On NumPy. With R for `remainder` and s for `SHIFT`,
+_POWERS = np.array(
+    [[(-1) ** k * c * math.perm(2 * j + k, k) for j, c in enumerate(SERIES)] for k in range(5)]
+)
+_PAIRS = np.array([[0.0], [8.0], [14.0], [18.0], [20.0]])  # (x + j)(x + 9 - j) = x (x + 9) + j (9 - j)
 
-    R(x) = R(x + s) + (x + s - 1/2) log(x + s) - (x - 1/2) log x - s - sum over j < s of log(x + j)
+
+def expand_remainder(x: np.ndarray, order: int) -> np.ndarray:
+    """`x^k` times the k-th derivative of `remainder`, in row k, up to the fourth. For a NumPy vector.
+
+    With R for `remainder` and s for `SHIFT`,
+
+        R(x) = R(x + s) + (x + s - 1/2) log(x + s) - (x - 1/2) log x - s - sum over j < s of log(x + j)
     """
-    k, shape, x = int(order), np.shape(x), np.ravel(x).astype(float)
     small = np.flatnonzero(x < SHIFT)
-    low, inverse = x[small], x
-    inverse[small] += SHIFT
-    np.reciprocal(inverse, out=inverse)
-    square, (*terms, last) = inverse * inverse, _series(k)
-    total = np.full(len(x), last)
-    for coefficient in reversed(terms):
-        total *= square
-        total += coefficient
-    for _ in range(k + 1):
-        total *= inverse
+    odd = np.empty((len(SERIES), len(x)))
+    odd[0] = x
+    odd[0, small] += SHIFT
+    square = np.square(np.reciprocal(odd[0], out=odd[0]))
+    for j in range(1, len(odd)):
+        np.multiply(odd[j - 1], square, out=odd[j])
+    found = _POWERS[: order + 1].dot(odd)
     if len(small):
-        total[small] += _lowering(k, low)
-    return total.reshape(shape)
+        for row, lowered in zip(found, _lowered(x[small], found.take(small, axis=1))):
+            row[small] = lowered
+    return found
 
 
-@cache
-def _series(k: int) -> tuple[float, ...]:
-    return tuple((-1) ** k * c * math.perm(2 * j + k, k) for j, c in enumerate(SERIES))
+def _lowered(x: np.ndarray, raised: np.ndarray) -> Iterator[np.ndarray]:
+    """The rows of `expand_remainder` at x, from those at `x + SHIFT`."""
+    top, pairs = x + SHIFT, x * (x + 9) + _PAIRS
+    log_top, log_x = np.log(top), np.log(x)
+    yield raised[0] + (top - 0.5) * log_top - (x - 0.5) * log_x - SHIFT - np.log(np.multiply.reduce(pairs))
+    r, slope, q = x / top, 2 * x + 9, x / pairs
+    first = np.add.reduce(q)
+    yield r * (raised[1] - 0.5) + x * (log_top - log_x) + 0.5 - slope * first
+    squares, r2 = q * q, r * r
+    second = slope * np.add.reduce(squares)
+    yield r2 * (raised[2] + 0.5) + x * (r - 1 - 2 * first) - 0.5 + slope * second
+    third = slope * slope * np.add.reduce(squares * q)
+    yield r2 * r * (raised[3] - 1) + x * (1 - r2 + 6 * second) + 1 - 2 * slope * third
+    fourth = 6 * slope**4 * np.add.reduce(squares * squares) + 12 * x * x * np.add.reduce(squares)
+    yield r2 * r2 * (raised[4] + 3) + x * (2 * r2 * r - 2 - 24 * third) - 3 + fourth
 
 
-def _lowering(k: int, x: np.ndarray) -> np.ndarray:
-    """The k-th derivative of `R(x) - R(x + SHIFT)`."""
-    top = x + SHIFT
-    if not k:
-        u = x * (x + 9)
-        rising = u * (u + 8) * (u + 14) * (u + 18) * (u + 20)
-        return (top - 0.5) * np.log(top) - (x - 0.5) * np.log(x) - SHIFT - np.log(rising)
-    inverses = np.reciprocal(x + np.arange(SHIFT + 1.0)[:, None])
-    lower, powers = inverses[[0, -1]], inverses
-    for _ in range(k - 1):
-        lower, powers = powers[[0, -1]], powers * inverses
-    logs = (-1) ** k * math.factorial(k - 1) * (_TRAPEZOID @ powers)
-    return logs + (np.log(top / x) if k == 1 else (-1) ** k * math.factorial(k - 2) * (lower[1] - lower[0]))
+def _remainder_derivative(order: float, x: np.ndarray) -> np.ndarray:
+    scaled = expand_remainder(np.ravel(x), int(order))[int(order)].reshape(np.shape(x))
+    for _ in range(int(order)):
+        scaled = scaled / x
+    return scaled
 
 
-_TRAPEZOID = np.array([0.5, *[1.0] * (SHIFT - 1), 0.5])
 _on_numpy = with_derivatives(_remainder_derivative)
 
 
@@ -74,28 +82,30 @@ def remainder(x: Array) -> Array:
     square, series = 1 / z / z, 0.0
     for coefficient in reversed(SERIES):
         series = series * square + coefficient
-    u = small * (small + 9)  # (x + j)(x + 9 - j) = u + j (9 - j)
+    u = small * (small + 9)
     rising = u * (u + 8) * (u + 14) * (u + 18) * (u + 20)
     raised = (small + SHIFT - 0.5) * xp.log(small + SHIFT) - (small - 0.5) * xp.log(small) - SHIFT
     return series / z + xp.where(x < SHIFT, raised - xp.log(rising), 0.0)
 
 
 def remainder_slopes(x: Array) -> tuple[Array, Array]:
-    """The first two derivatives of `remainder` in log x."""
-    xp = namespace(x)
-    small = xp.where(x < SHIFT, x, 1.0)
-    z = xp.where(x < SHIFT, x + SHIFT, x)
-    first = sum(-(2 * j + 1) * c * z ** (-2.0 * j - 2) for j, c in enumerate(SERIES))
-    second = sum((2 * j + 1) * (2 * j + 2) * c * z ** (-2.0 * j - 3) for j, c in enumerate(SERIES))
-    top, steps = small + SHIFT, [1 / (small + j) for j in range(SHIFT)]
-    first += xp.where(x < SHIFT, xp.log(top / small) + 0.5 / small - 0.5 / top - sum(steps), 0.0)
-    steepness = 1 / top - 1 / small + 0.5 / top**2 - 0.5 / small**2 + sum(step**2 for step in steps)
-    second += xp.where(x < SHIFT, steepness, 0.0)
-    return x * first, x * first + x * x * second
+    """The first two derivatives of `remainder` in log x, for a vector."""
+    if is_numpy(x):
+        _, first, second = expand_remainder(x, 2)
+        return first, first + second
+    import jax
+
+    return jax.jvp(lambda x: jax.jvp(remainder, (x,), (x,))[1], (x,), (x,))
 
 
 def log_gamma(x: Array) -> Array:
     return (x - 0.5) * namespace(x).log(x) - x + HALF_LOG_2PI + remainder(x)
+
+
+def trigamma(x: Array) -> Array:
+    if not is_numpy(x):
+        return special(x).polygamma(1, x)
+    return (1 + (0.5 + expand_remainder(x, 2)[2]) / x) / x
 
 
 def poisson_saturated(y: Array) -> Array:

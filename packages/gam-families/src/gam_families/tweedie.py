@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from gam_core import Array, Family, Observations, namespace
+from gam_core import Array, Derivatives, Family, Observations, namespace
 from gam_core.arrays import Number, is_numpy, special
 from gam_core.links import LinkLike
 from gam_families import tweedie_series
 from gam_families.classical import ClassicalFamily, if_positive, power_variance, scale_per_row
+from gam_families.closed_form import ClosedForm, one_predictor
 from gam_families.single import ExtendedFamily, SingleFamily
 from gam_families.support import number, require
 
@@ -19,6 +20,19 @@ def _half_deviance(y: Array, mu: Array, p: Array) -> Array:
     log_ratio = xp.log(xp.where(y > 0, y, mu) / mu)
     above = y / mu * xp.expm1((1 - p) * log_ratio) / (1 - p) - xp.expm1((2 - p) * log_ratio) / (2 - p)
     return if_positive(mu, xp.exp((2 - p) * xp.log(mu)) * xp.where(y > 0, above, 1 / (2 - p)))
+
+
+def _terms(y: np.ndarray, log_mu: np.ndarray, p: Number) -> tuple[np.ndarray, np.ndarray]:
+    """`y mu^(1-p)` and `mu^(2-p)`."""
+    return y * np.exp((1 - p) * log_mu), np.exp((2 - p) * log_mu)
+
+
+def _growth(log_ratio: np.ndarray, c: Number, positive: np.ndarray) -> tuple[np.ndarray, ...]:
+    """`((y/mu)^c - 1)/c`, and its first two derivatives in c."""
+    gain = np.expm1(c * log_ratio) - ~positive
+    slope = log_ratio * (1 + gain)
+    first = (slope - gain / c) / c
+    return gain / c, first, (log_ratio * slope - 2 * first) / c
 
 
 class _Distribution(SingleFamily):
@@ -90,7 +104,7 @@ class _Distribution(SingleFamily):
 
 
 @dataclass(frozen=True)
-class Tweedie(_Distribution, ExtendedFamily):
+class Tweedie(ClosedForm, _Distribution, ExtendedFamily):
     """`tw()`: p is estimated between `a` and `b`."""
 
     link: LinkLike = "log"
@@ -98,6 +112,7 @@ class Tweedie(_Distribution, ExtendedFamily):
     b: float = 1.99
 
     name = "tw"
+    usual_link = "log"
 
     def __post_init__(self) -> None:
         number(self.b, "b", self.name, number(self.a, "a", self.name, 1, 2), 2)
@@ -120,6 +135,25 @@ class Tweedie(_Distribution, ExtendedFamily):
 
     def loss(self, obs: Observations, eta: Array, theta: Array) -> Array:
         return obs.weights * _half_deviance(obs.y, self.links[0].inverse(eta[0]), self.power(theta))
+
+    def second_order(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> Derivatives:
+        w, x, p, positive = obs.weights, eta[0], self.power(theta), obs.y > 0
+        A, B = _terms(obs.y, x, p)
+        log_ratio = (np.log(obs.y + ~positive) - x) * positive
+        above, below = _growth(log_ratio, 1 - p, positive), _growth(log_ratio, 2 - p, positive)
+        loss, first, second = (A * a - B * b for a, b in zip(above, below))
+        in_p, (slope, bend) = -w.dot(x * loss + first), self.power_slopes(theta)
+        twice = w.dot(x * (x * loss + 2 * first) + second)
+        in_eta = loss, B - A, (2 - p) * B - (1 - p) * A
+        return one_predictor(w, in_eta, [slope * x * (A - B)], slope * in_p, slope**2 * twice + bend * in_p)
+
+    def third_order(
+        self, obs: Observations, eta: np.ndarray, theta: np.ndarray, leverage: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        p = self.power(theta)
+        A, B = _terms(obs.y, eta[0], p)
+        in_p = leverage[0].dot(A - B - eta[0] * ((2 - p) * B - (1 - p) * A))
+        return leverage[0] * ((2 - p) ** 2 * B - (1 - p) ** 2 * A), self.power_slopes(theta)[0] * in_p
 
     def variance(self, eta: Array, theta: Array) -> Array:
         return self.links[0].inverse(eta[0]) ** self.power(theta)

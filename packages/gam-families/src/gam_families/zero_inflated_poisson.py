@@ -4,22 +4,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gam_core import Array, Observations, Start, namespace
+from gam_core import Array, Derivatives, Observations, Start, namespace
 from gam_core.links import LinkLike
 from gam_families import hurdle
+from gam_families.closed_form import ClosedForm, one_predictor
 from gam_families.maximize import row_maxima
 from gam_families.single import ExtendedFamily
 from gam_families.support import number, require_counts
 
 
 @dataclass(frozen=True)
-class ZeroInflatedPoisson(ExtendedFamily):
+class ZeroInflatedPoisson(ClosedForm, ExtendedFamily):
     """The presence is `theta[0] + (b + exp(theta[1])) eta`. A given `theta` is fixed."""
 
     link: LinkLike = "identity"
     b: float = 0.0
 
     name = "ziP"
+    usual_link = "identity"
     discrete = True
     signed = True
     valid_links = ("identity",)
@@ -63,6 +65,26 @@ class ZeroInflatedPoisson(ExtendedFamily):
 
     def loss(self, obs: Observations, eta: Array, theta: Array) -> Array:
         return -obs.weights * hurdle.log_density(obs.y, *self._parts(eta, theta))
+
+    def second_order(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> Derivatives:
+        w, parts, slope, growth = obs.weights, self._parts(eta, theta), *self._slope(theta)
+        f, g = hurdle.loss_slopes(obs.y, *parts)
+        moves = np.array([np.ones(len(w)), growth * eta[0]])
+        first, cross = moves @ (w * g[0]), moves * (slope * g[1])
+        cross[1] += growth * g[0]
+        in_eta = -hurdle.log_density(obs.y, *parts), f[0] + slope * g[0], f[1] + slope**2 * g[1]
+        return one_predictor(w, in_eta, cross, first, (moves * (w * g[1])) @ moves.T + np.diag([0, first[1]]))
+
+    def third_order(
+        self, obs: Observations, eta: np.ndarray, theta: np.ndarray, leverage: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        (f, g), (slope, growth) = hurdle.loss_slopes(obs.y, *self._parts(eta, theta)), self._slope(theta)
+        in_theta = slope * np.array([slope * g[2], growth * (2 * g[1] + slope * eta[0] * g[2])])
+        return leverage[0] * (f[2] + slope**3 * g[2]), in_theta @ leverage[0, 0]
+
+    def _slope(self, theta: np.ndarray) -> tuple[float, float]:
+        """That of the presence, and its derivative in the second of theta."""
+        return self.natural_theta(theta)[1], np.exp(self.working(theta)[1])
 
     def expected_information(self, obs: Observations, eta: Array, theta: Array) -> Array:
         xp, (log_rate, presence) = namespace(eta), self._parts(eta, theta)

@@ -10,7 +10,8 @@ import numpy as np
 
 from gam_core import Covariate, DensePenalty, Penalty, Smooth, SmoothSpec
 from gam_core.covariates import as_points
-from gam_smooths import radial
+from gam_smooths import kernels, radial
+from gam_smooths.lanczos import leading_eigenpairs
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,19 +45,20 @@ class Duchon(Smooth):
         k = spec.size(n_null + (10, 30, 100)[min(d, 3) - 1], len(points), n_null + 1)
         unit, power = radial.working_unit(np.abs(points - centre).max()), 2 * m + 2 * s - d
         knots, powers = (points - centre) / unit, radial.exponents(d, m)
-        kernel = partial(radial.power_kernel, power=power, log_unit=math.log(unit))
-        values, vectors = radial.leading_eigenpairs(
-            radial.kernel_product(kernel, knots, knots, None), len(knots), k
+        kernel = partial(kernels.power_kernel, power=power, log_unit=math.log(unit))
+        values, vectors = leading_eigenpairs(
+            kernels.kernel_product(kernel, knots, knots, None), len(knots), k
         )
         weights, penalty = radial.constrain(spec, values, vectors, radial.monomials(knots, powers))
+        kernels.tabulate(kernel, (as_points(covariates) - centre) / unit, knots, weights)
         return cls(centre, unit, knots, power, weights, powers, penalty)
 
     def basis(self, covariates: Sequence[Covariate]) -> np.ndarray:
         points = (as_points(covariates) - self.centre) / self.unit
-        kernel = partial(radial.power_kernel, power=self.power, log_unit=math.log(self.unit))
+        kernel = partial(kernels.power_kernel, power=self.power, log_unit=math.log(self.unit))
         return np.hstack(
             [
-                radial.kernel_product(kernel, points, self.knots, self.weights),
+                kernels.kernel_product(kernel, points, self.knots, self.weights),
                 radial.monomials(points, self.powers),
             ]
         )

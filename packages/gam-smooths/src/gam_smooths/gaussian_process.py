@@ -8,7 +8,8 @@ import numpy as np
 
 from gam_core import Covariate, DiagonalPenalty, Penalty, Smooth, SmoothSpec
 from gam_core.covariates import as_points
-from gam_smooths import radial
+from gam_smooths import kernels, radial
+from gam_smooths.lanczos import leading_eigenpairs
 
 CORRELATIONS: dict[int, Callable[[np.ndarray, float], np.ndarray]] = {
     1: lambda r, _: np.where(r < 1, 1 - 1.5 * r + 0.5 * r**3, 0.0),  # spherical
@@ -47,25 +48,26 @@ class GaussianProcess(Smooth):
         k = spec.size(d + 1 + (10, 30, 100)[min(d, 3) - 1], len(points), d + 2)
         if not reach > 0:
             reach = float(
-                np.sqrt(radial.kernel_product(radial.squared_distances, points, points, None).max())
+                np.sqrt(kernels.kernel_product(kernels.squared_distances, points, points, None).max())
             )
         knots = (points - centre) / reach
         bare = cls(centre, float(reach), int(kernel), float(power), knots, np.empty(0), np.empty(0))
-        matrix = radial.kernel_product(bare._correlation, knots, knots, None)
-        values, vectors = radial.leading_eigenpairs(matrix, len(knots), k - n_null)
+        matrix = kernels.kernel_product(bare._correlation, knots, knots, None)
+        values, vectors = leading_eigenpairs(matrix, len(knots), k - n_null)
         if values[-1] < 1e-14 * values[0]:
             spec.refuse(
                 f"at this range the kernel has rank {(values > 1e-14 * values[0]).sum()}. "
                 "Lower k or the range."
             )
+        kernels.tabulate(bare._correlation, (as_points(covariates) - centre) / reach, knots, vectors)
         return replace(bare, weights=vectors, variances=np.append(values, np.zeros(n_null)))
 
     def _correlation(self, points: np.ndarray, knots: np.ndarray) -> np.ndarray:
-        return CORRELATIONS[abs(self.kernel)](np.sqrt(radial.squared_distances(points, knots)), self.power)
+        return CORRELATIONS[abs(self.kernel)](np.sqrt(kernels.squared_distances(points, knots)), self.power)
 
     def basis(self, covariates: Sequence[Covariate]) -> np.ndarray:
         centred = as_points(covariates) - self.centre
-        wiggly = radial.kernel_product(self._correlation, centred / self.reach, self.knots, self.weights)
+        wiggly = kernels.kernel_product(self._correlation, centred / self.reach, self.knots, self.weights)
         return np.column_stack(
             [
                 wiggly,

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from gam_core import SmoothSpec, saveable
 from gam_core.lazy import cached_property
@@ -24,18 +25,15 @@ class NaturalSplines:
 
     @cached_property
     def _pieces(self) -> tuple[np.ndarray, np.ndarray]:
-        """The origin of each piece, the two lines included, and (power, function, piece) coefficients."""
+        """The origin of each piece, the two lines included, and (piece, power, function) coefficients."""
         span = self.knots[-1] - self.knots[0]
-        h, f, c = np.diff(self.knots) / span, self.values.T, self.curvatures.T
-        table = np.zeros((4, len(f), len(self.knots) + 1))
-        table[0, :, 1:], table[0, :, 0] = f, f[:, 0]
-        slopes = np.diff(f) / h
-        table[1, :, 1:-1] = slopes - h * (2 * c[:, :-1] + c[:, 1:]) / 6
-        table[1, :, 0], table[1, :, -1] = (
-            table[1, :, 1],
-            slopes[:, -1] + h[-1] * (c[:, -2] + 2 * c[:, -1]) / 6,
-        )
-        table[2, :, 1:-1], table[3, :, 1:-1] = c[:, :-1] / 2, np.diff(c) / (6 * h)
+        h, f, c = (self.knots[1:, None] - self.knots[:-1, None]) / span, self.values, self.curvatures
+        table = np.zeros((len(f) + 1, 4, f.shape[1]))
+        table[1:, 0], table[0, 0] = f, f[0]
+        slopes = (f[1:] - f[:-1]) / h
+        table[1:-1, 1] = slopes - h / 6 * (2 * c[:-1] + c[1:])
+        table[0, 1], table[-1, 1] = table[1, 1], slopes[-1] + h[-1] / 6 * (c[-2] + 2 * c[-1])
+        table[1:-1, 2], table[1:-1, 3] = c[:-1] / 2, (c[1:] - c[:-1]) / (6 * h)
         return np.append(self.knots[0], self.knots), table
 
     def scaled(self, factors: np.ndarray) -> "NaturalSplines":
@@ -73,12 +71,17 @@ class NaturalSplines:
             )  # as in a small thin plate fit, whose rows are its knots
         origins, table = self._pieces
         t = (x - origins[piece]) / (self.knots[-1] - self.knots[0])
-        result = table[3].take(piece, axis=1, mode="clip")
-        term = np.empty_like(result)
-        for power in (2, 1, 0):
-            result *= t
-            result += table[power].take(piece, axis=1, out=term, mode="clip")
-        return result.T
+        piece *= 4
+        powers, columns = np.ones((len(x), 4)), np.empty((len(x), 4), dtype=np.int32)
+        for power in range(4):
+            np.add(piece, power, out=columns[:, power], casting="unsafe")
+            if power:
+                np.multiply(powers[:, power - 1], t, out=powers[:, power])
+        rows = csr_array(
+            (powers.ravel(), columns.ravel(), np.arange(0, powers.size + 1, 4, dtype=np.int32)),
+            (len(x), 4 * len(table)),
+        )
+        return rows @ table.reshape(4 * len(table), -1)
 
 
 def distinct_values(x: np.ndarray) -> np.ndarray:

@@ -10,7 +10,8 @@ import numpy as np
 
 from gam_core import Covariate, DensePenalty, Penalty, Smooth, SmoothSpec
 from gam_core.covariates import numeric
-from gam_smooths import radial
+from gam_smooths import kernels, radial
+from gam_smooths.lanczos import leading_eigenpairs
 
 
 def _unit_vectors(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
@@ -20,7 +21,7 @@ def _unit_vectors(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
 
 def _kernel(points: np.ndarray, knots: np.ndarray, order: int) -> np.ndarray:
     """The reproducing kernel, from the squared chord between two points, which is 2 - 2 cos(angle)."""
-    chord2 = np.clip(radial.squared_distances(points, knots), 1e-200, 4.0)
+    chord2 = np.clip(kernels.squared_distances(points, knots), 1e-200, 4.0)
     if order == -2:
         return -np.sqrt(chord2)
     if order == -1:
@@ -69,9 +70,10 @@ class Sphere(Smooth):
         knots = _unit_vectors(*radial.choose_knots(spec, covariates).T)
         polynomials = _polynomials(knots, order)
         k = spec.size(50, len(knots), polynomials.shape[1] + 2)
-        matrix = radial.kernel_product(partial(_kernel, order=order), knots, knots, None)
-        weights, penalty = radial.constrain(
-            spec, *radial.leading_eigenpairs(matrix, len(knots), k), polynomials
+        matrix = kernels.kernel_product(partial(_kernel, order=order), knots, knots, None)
+        weights, penalty = radial.constrain(spec, *leading_eigenpairs(matrix, len(knots), k), polynomials)
+        kernels.tabulate(
+            partial(_kernel, order=order), _unit_vectors(*map(numeric, covariates)), knots, weights
         )
         raw = cls(order, knots, weights, penalty)
 
@@ -84,7 +86,7 @@ class Sphere(Smooth):
 
     def basis(self, covariates: Sequence[Covariate]) -> np.ndarray:
         points = _unit_vectors(*map(numeric, covariates))
-        wiggly = radial.kernel_product(partial(_kernel, order=self.order), points, self.knots, self.weights)
+        wiggly = kernels.kernel_product(partial(_kernel, order=self.order), points, self.knots, self.weights)
         return np.hstack([wiggly, _polynomials(points, self.order)])
 
     def penalties(self) -> Sequence[Penalty]:

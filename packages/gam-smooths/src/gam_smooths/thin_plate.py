@@ -10,7 +10,8 @@ import numpy as np
 
 from gam_core import Covariate, DensePenalty, Penalty, Smooth, SmoothSpec
 from gam_core.covariates import as_points, numeric
-from gam_smooths import radial
+from gam_smooths import kernels, radial
+from gam_smooths.lanczos import leading_eigenpairs
 from gam_smooths.piecewise import NaturalSplines
 
 
@@ -50,13 +51,13 @@ class ThinPlate(Smooth):
         unit = float(np.abs(points - centre).max())
         knots, powers = (points - centre) / unit, radial.exponents(dimensions, order)
         polynomials, piecewise = radial.monomials(knots, powers), dimensions == 1 and order <= 2
-        kernel = partial(radial.power_kernel, power=2 * order - dimensions, log_unit=math.log(unit))
+        kernel = partial(kernels.power_kernel, power=2 * order - dimensions, log_unit=math.log(unit))
         matrix = (
             _OddKernel(knots[:, 0], 2 * order - 1)
             if piecewise
-            else radial.kernel_product(kernel, knots, knots, None)
+            else kernels.kernel_product(kernel, knots, knots, None)
         )
-        values, vectors = radial.leading_eigenpairs(matrix, len(knots), k)
+        values, vectors = leading_eigenpairs(matrix, len(knots), k)
         weights, penalty = radial.constrain(spec, values, vectors, polynomials, from_end=True)
         penalty /= _kernel_constant(order, dimensions) * unit ** (2 * order - dimensions)
         if not keep_polynomials:
@@ -66,6 +67,8 @@ class ThinPlate(Smooth):
             at_knots = np.hstack([(vectors * values) @ (vectors.T @ weights), polynomials])
             splines = matrix.splines(points[:, 0], weights, at_knots)
             knots, weights = knots[:0], weights[:0]
+        else:
+            kernels.tabulate(kernel, (as_points(covariates) - centre) / unit, knots, weights)
         raw = cls(centre, unit, knots, order, weights, powers, np.ones(len(penalty)), penalty, splines)
         sums = spec.total(
             lambda columns, counts: np.append(counts @ raw.basis(columns) ** 2, counts.sum()), covariates
@@ -90,9 +93,9 @@ class ThinPlate(Smooth):
             return self.splines(numeric(covariates[0]))
         points = (as_points(covariates) - self.centre) / self.unit
         kernel = partial(
-            radial.power_kernel, power=2 * self.order - len(self.centre), log_unit=math.log(self.unit)
+            kernels.power_kernel, power=2 * self.order - len(self.centre), log_unit=math.log(self.unit)
         )
-        wiggly = radial.kernel_product(kernel, points, self.knots, self.weights)
+        wiggly = kernels.kernel_product(kernel, points, self.knots, self.weights)
         return np.hstack([wiggly, radial.monomials(points, self.powers)]) * self.scales
 
     def penalties(self) -> Sequence[Penalty]:
@@ -134,14 +137,18 @@ class _OddKernel:
     def __init__(self, x: np.ndarray, power: int) -> None:
         self._powers = np.array([np.ones(len(x)), x, x * x, x * x * x][: power + 1])
         signs = [[1.0], [-3.0], [3.0], [-1.0]] if power == 3 else [[-1.0], [1.0]]
-        self._binomial = self._powers[::-1] * np.array(signs)
-        self._doubled = 2 * self._binomial
+        binomial = 2 * self._powers[::-1] * np.array(signs)
+        # A running sum of complex numbers does two at the cost of one.
+        self._pairs, self._factors = (
+            self._powers[::2] + 1j * self._powers[1::2],
+            binomial[::2] - 1j * binomial[1::2],
+        )
 
     def __call__(self, row: np.ndarray) -> np.ndarray:
-        running = np.add.accumulate(row * self._powers, axis=1)
-        totals = running[:, -1] @ self._binomial
-        running *= self._doubled
-        return np.add.reduce(running) - totals
+        running = np.add.accumulate(row * self._pairs, axis=1)
+        running -= running[:, -1:] / 2
+        running *= self._factors
+        return (running[0] + running[1] if len(running) > 1 else running[0]).real
 
     def splines(self, x: np.ndarray, weights: np.ndarray, values: np.ndarray) -> NaturalSplines:
         """The kernel's sums with these weights, then any polynomials. All have `values` at the knots `x`."""

@@ -11,6 +11,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import special
 
+from gam_core.arrays import expit, log_add_exp
+
 
 class Node:
     """`function(*arguments)`, or an input if it has no arguments. `inputs` has a bit for each it reads."""
@@ -85,6 +87,7 @@ STEPS = {np.greater, np.greater_equal, np.less, np.less_equal, np.equal, np.not_
 STEPS |= {np.logical_and, np.logical_or, np.logical_not, np.sign, np.floor, np.ceil, np.rint, np.trunc}
 """The functions whose derivative is zero."""
 ARITHMETIC = {add, subtract, multiply, divide, negative, np.where}
+QUICKER: dict[Function, Function] = {special.expit: expit, np.logaddexp: log_add_exp}
 
 
 class Graph:
@@ -170,7 +173,9 @@ class Graph:
         for node in nodes:
             free += {slots[a] for a in node.arguments if last_use[a] is node and a not in kept}
             slots[node], size = (free.pop(), size) if free else (size, size + 1)
-            steps.append((slots[node], node.function, [slots[a] for a in node.arguments]))
+            steps.append(
+                (slots[node], QUICKER.get(node.function, node.function), [slots[a] for a in node.arguments])
+            )
         start, results = (
             [*constants, *[None] * (size - len(self._inputs) - len(constants))],
             [slots[v] for v in outputs],

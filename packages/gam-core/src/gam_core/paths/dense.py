@@ -11,8 +11,10 @@ from gam_core.problem import Design, Problem, RowBlock
 from gam_core.protocols.family import Observations
 from gam_core.protocols.path import Cost
 
-CACHE_ENTRIES = 1 << 18
+CACHE_ENTRIES = 1 << 16
 """The entries of X in one weighted copy, which should stay in the processor's cache."""
+
+PANEL_ROWS = 32
 
 FLOPS = 3e10
 SECONDS_PER_ENTRY = 5e-9
@@ -57,16 +59,31 @@ class DenseBlock:
 
     def leverage(self, M: np.ndarray) -> np.ndarray:
         h = np.empty((len(self._slices), len(self._slices), len(self.X)))
-        for rows in self._pieces():
-            X = self.X[rows].T
-            for k, left in enumerate(self._slices):
-                for j, right in enumerate(self._slices[k:], k):
-                    h[k, j, rows] = h[j, k, rows] = np.einsum("ij,ij->j", M[right, left] @ X[left], X[right])
+        for k, left in enumerate(self._slices):
+            panels = _upper_panels(M[left, left])
+            for rows in self._pieces():
+                X = self.X[rows].T
+                own, half = X[left], np.empty(X[left].shape)
+                for first, panel in panels:
+                    np.matmul(panel, own[first:], out=half[first : first + len(panel)])
+                h[k, k, rows] = np.einsum("ij,ij->j", half, own)
+                for j, right in enumerate(self._slices[k + 1 :], k + 1):
+                    h[k, j, rows] = h[j, k, rows] = np.einsum("ij,ij->j", M[right, left] @ own, X[right])
         return h
 
     def _pieces(self) -> Iterator[slice]:
-        size = max(CACHE_ENTRIES // max(self.X.shape[1], 1), 1024)
+        size = max(CACHE_ENTRIES // max(self.X.shape[1], 1), 512)
         return (slice(first, first + size) for first in range(0, len(self.X), size))
+
+
+def _upper_panels(M: np.ndarray) -> list[tuple[int, np.ndarray]]:
+    """Rows of a block triangular matrix with the quadratic form of M, each from its diagonal block on."""
+    if len(M) < 2 * PANEL_ROWS:
+        return [(0, M)]
+    panels = [(first, M[first : first + PANEL_ROWS, first:].copy()) for first in range(0, len(M), PANEL_ROWS)]
+    for _, panel in panels:
+        panel[:, PANEL_ROWS:] *= 2
+    return panels
 
 
 def block_size(n_rows: int, n_coef: int) -> int:
