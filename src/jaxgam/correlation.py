@@ -86,8 +86,13 @@ class _Series(Bound):
         r = (expit(x[0]) if self._continuous else np.tanh(x[0] / 2)) ** (self._gaps / self._unit)
         scale = np.ones(self._n)
         scale[self._later] = (1 - r * r) ** -0.5
-        lag = sparse.csr_array((r * scale[self._later], (self._later, self._earlier)), (self._n,) * 2)
-        return sparse.csr_array(sparse.diags_array(scale) - lag).__matmul__, float(np.log1p(-r * r).sum())
+        values = np.column_stack([scale, np.zeros(self._n)])
+        values[self._later, 1] = -r * scale[self._later]
+        columns = np.arange(self._n, dtype=np.int32).repeat(2)
+        columns[2 * self._later + 1] = self._earlier
+        starts = np.arange(0, len(columns) + 1, 2, dtype=np.int32)
+        inverse_root = sparse.csr_array((values.ravel(), columns, starts), (self._n,) * 2)
+        return inverse_root.__matmul__, float(np.log1p(-r * r).sum())
 
 
 def _times(groups: np.ndarray) -> np.ndarray:

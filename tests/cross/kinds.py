@@ -52,6 +52,7 @@ KINDS = {
     "rho": fit("bam", "serial ~ s(x) + z", rho=0.4, ar_start="first"),
     "files": lambda: jaxgam.bam("mixed ~ s(x) + z + f + s(g, bs='re')", files(), weights="w"),
     "updated": lambda: jaxgam.bam("y ~ s(x) + z + f", rows()[:150]).update(rows()[150:]),
+    "one of many": lambda: jaxgam.fit_many("~ s(x) + z", rows(), ["hits", "count"], "nb").model("count"),
     "lm": fit("lm", "y ~ poly(x, 3) + z + C(f, contr.sum) + o", weights="w"),
     "glm": fit("glm", "size ~ x + z * f", "Gamma(link=log)", offset="v"),
     "inverse link": fit("glm", "size ~ x + z", "Gamma"),

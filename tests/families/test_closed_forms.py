@@ -8,8 +8,9 @@ from gam_core.derivatives import with_jax
 from jaxgam.models.options import resolve_family
 
 FAMILIES = [
-    "nb", "nb(theta=2)", "tw", "tw(theta=1.3)", "betar", "scat", "scat(theta=c(4, 2))", "ocat(R=5)", "ocat(R=2)",
-    "ziP", "ziP(b=0.3)", "gaulss", "gammals", "gammals(link=list('identity', 'identity'))", "multinom(K=3)",
+    "nb", "nb(theta=2)", "tw", "tw(theta=1.3)", "betar", "scat", "scat(theta=c(4, 2))", "ocat(R=5)",
+    "ocat(R=2)", "ziP", "ziP(b=0.3)", "gaulss", "gammals", "gammals(link=list('identity', 'identity'))",
+    "multinom(K=3)",
 ]  # fmt: skip
 N = 60
 

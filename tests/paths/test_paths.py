@@ -20,11 +20,15 @@ CROSSED = (
 )
 
 
-@pytest.fixture(params=["cholmod", "superlu"])
+@pytest.fixture(params=["cholmod", "superlu", "numpy"])
 def backend(request, monkeypatch):
+    """A small model needs no back end, so here none counts as small."""
     if request.param == "cholmod":
         pytest.importorskip("sksparse", reason="SuiteSparse's headers were missing; CI requires them")
-    monkeypatch.setenv("JAXGAM_SPARSE_BACKEND", request.param)
+    if request.param != "numpy":
+        monkeypatch.setenv("JAXGAM_SPARSE_BACKEND", request.param)
+        monkeypatch.setattr("gam_sparse.pattern.MAX_SMALL", 0)
+        monkeypatch.setattr("gam_sparse.storage.MAX_SHORT_WORK", 0)
     return request.param
 
 
@@ -69,7 +73,7 @@ def test_sparse_inference_is_that_of_dense(data, backend, method):
         jaxgam.gam(CROSSED, data, "poisson", method=method, weights="w", execution_path=p)
         for p in ("dense", "sparse")
     )
-    assert backend in model.notes_[-1].lower()
+    assert backend.replace("numpy", "did not need") in model.notes_[-1].lower()
     assert_same_fit(model, dense, data.assign(h=data["h"].to_numpy()[::-1]), 1e-5)
     pd.testing.assert_frame_equal(model.summary().smooth, dense.summary().smooth, atol=1e-3)
     pd.testing.assert_frame_equal(model.random_effects(), dense.random_effects(), atol=1e-5)

@@ -2,48 +2,34 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from functools import reduce
+from dataclasses import dataclass, replace
+from functools import partial, reduce
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import lapack
 
-from gam_core import Factor, InputError, warn
-from gam_core.arrays import row_kronecker, stack_triangles, triangle_of
-from gam_core.covariates import Frame, categorical, numeric
+from gam_core import InputError, warn
+from gam_core.arrays import Sparse, stack_triangles, triangle_of
+from gam_core.covariates import Frame
 from gam_core.lazy import cached_property
-from gam_core.problem import SCAN_ROWS, RowBlock, Rows, Term
-from jaxgam.formula.contrasts import Contrast, polynomial_contrasts
+from gam_core.paths.blocks import DenseBlock, split_gram
+from gam_core.problem import SCAN_ROWS, RowBlock, Rows, Split, Term
+from jaxgam.design.coding import (
+    Coding,
+    code_terms,
+    column_names,
+    model_matrix,
+    sparse_columns,
+    split_matrix,
+    width_of,
+)
 from jaxgam.formula.terms import Parametric
 
 MAX_COLUMNS = 10_000
 ALIAS_TOLERANCE = 1e-7  # that of R's lm
 ROUNDING = 1e-13
-
-
-@dataclass(frozen=True)
-class Coding:
-    """How a variable becomes columns.
-
-    `kind` is `number`; or for a factor `indicator`, `treatment`, `polynomial`, or `matrix` with its row for
-    each level.
-    """
-
-    variable: str
-    kind: str
-    suffixes: tuple[str, ...]
-    matrix: np.ndarray | None = field(default=None, compare=False)
-
-    def columns(self, frame: Frame) -> np.ndarray:
-        value, width = frame[self.variable], len(self.suffixes)
-        if self.kind == "number":
-            return numeric(value).reshape(len(value), width)
-        if self.kind in ("polynomial", "matrix"):
-            return (polynomial_contrasts(width + 1) if self.matrix is None else self.matrix)[
-                categorical(value).codes
-            ]
-        first = int(self.kind == "treatment")
-        return (categorical(value).codes[:, None] == np.arange(first, first + width)).astype(float)
+WELL_CONDITIONED = 1e-6
+"""The least eigenvalue of the columns' correlations at which their cross-products may stand for them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +59,8 @@ class ParametricTerm(Term):
 
     @property
     def aliased(self) -> tuple[str, ...]:
-        return tuple(self.names[j] for j in np.setdiff1d(np.arange(len(self.names)), self.kept))
+        kept = set(self.kept.tolist())
+        return tuple(name for j, name in enumerate(self.names) if j not in kept)
 
     @cached_property
     def to_user(self) -> np.ndarray:
@@ -90,7 +77,7 @@ class ParametricTerm(Term):
     @cached_property
     def assign(self) -> tuple[tuple[str, tuple[str, ...], np.ndarray], ...]:
         """The label, variables and positions among the kept columns of each term but the intercept."""
-        owner = np.repeat(np.arange(len(self.codings)), [_width(term) for term in self.codings])[self.kept]
+        owner = np.repeat(np.arange(len(self.codings)), [width_of(term) for term in self.codings])[self.kept]
         names = [tuple(coding.variable for coding in term) for term in self.codings]
         return tuple(
             (":".join(v) + self.suffix, v, np.flatnonzero(owner == j)) for j, v in enumerate(names) if v
@@ -98,7 +85,7 @@ class ParametricTerm(Term):
 
     def user_matrix(self, frame: Frame, n: int) -> np.ndarray:
         """The kept columns, as R has them."""
-        X = _model_matrix(self.codings, frame, n)
+        X = model_matrix(self.codings, frame, n)
         return X if len(self.kept) == len(self.names) else X[:, self.kept]
 
     def term_matrix(self, label: str, frame: Frame, n: int) -> np.ndarray:
@@ -107,80 +94,67 @@ class ParametricTerm(Term):
         It reads its own variables.
         """
         j = [":".join(coding.variable for coding in term) + self.suffix for term in self.codings].index(label)
-        first = sum(map(_width, self.codings[:j]))
+        first = sum(map(width_of, self.codings[:j]))
         positions = next(positions for name, _, positions in self.assign if name == label)
         return (
-            _model_matrix(self.codings[j : j + 1], frame, n)[:, self.kept[positions] - first]
+            model_matrix(self.codings[j : j + 1], frame, n)[:, self.kept[positions] - first]
             @ self.to_user[positions]
         )
 
     def matrix(self, frame: Frame, n: int) -> np.ndarray:
         if self.codings == ((),):
             return np.ones((n, 1))
-        return (self.user_matrix(frame, n) - self.shift) @ self.whiten
+        return (self.whiten.T @ (self.user_matrix(frame, n) - self.shift).T).T
+
+    @cached_property
+    def split(self) -> Split | None:
+        apart = sparse_columns(self.codings)
+        if not apart.any() or not self.n_coef:
+            return None
+        root = np.linalg.inv(self.whiten)
+        if not _well_conditioned(root.T @ root):
+            return None
+        shift, transform = np.zeros(len(apart)), np.zeros((len(apart), self.n_coef))
+        shift[self.kept], transform[self.kept] = self.shift, self.whiten
+        evaluate = partial(_shifted, self.codings, shift[~apart])
+        return Split(evaluate, int((~apart).sum()), transform[np.argsort(apart, kind="stable")])
 
 
-def _width(term: Sequence[Coding]) -> int:
-    return math.prod(len(coding.suffixes) for coding in term)
+def _shifted(
+    codings: Sequence[Sequence[Coding]], shift: np.ndarray, frame: Frame, n: int
+) -> tuple[np.ndarray, Sparse]:
+    D, Z = split_matrix(codings, frame, n)
+    return D - shift, Z
 
 
-def _model_matrix(codings: Sequence[Sequence[Coding]], frame: Frame, n: int) -> np.ndarray:
-    def block(term: Sequence[Coding]) -> np.ndarray:
-        return (
-            reduce(row_kronecker, (coding.columns(frame) for coding in reversed(term)))
-            if term
-            else np.ones((n, 1))
+def _well_conditioned(gram: np.ndarray) -> bool:
+    return not lapack.dpotrf(gram - WELL_CONDITIONED * np.diag(gram.diagonal()))[1]
+
+
+def _triangle(
+    codings: Sequence[Sequence[Coding]], shift: np.ndarray, rows: Rows, weighted: bool
+) -> np.ndarray:
+    """The R of a QR decomposition of all rows. Many indicators make it much quicker from cross-products."""
+    typical, apart = rows.sample().obs.weights.mean() or 1.0, sparse_columns(codings)
+
+    def weights(block: RowBlock) -> np.ndarray:
+        return block.obs.weights / typical if weighted else np.ones(block.n)
+
+    def gram(block: RowBlock) -> np.ndarray:
+        D, Z = _shifted(codings, shift[~apart], block.frame, block.n)
+        return split_gram(DenseBlock(D, block.obs, [slice(0, D.shape[1])]), Z, weights(block))
+
+    def triangle(block: RowBlock) -> np.ndarray:
+        return triangle_of(
+            (model_matrix(codings, block.frame, block.n) - shift) * np.sqrt(weights(block))[:, None]
         )
 
-    return np.hstack([np.empty((n, 0)), *map(block, codings)])
-
-
-def _code_terms(parametric: Parametric, frame: Frame, intercept: bool) -> list[tuple[Coding, ...]]:
-    """A factor takes contrasts if the rest of its term lies in an earlier one (Chambers and Hastie 1992)."""
-    coded, spans_constant = [], intercept
-    for position, term in enumerate(parametric.terms):
-        codings = []
-        for name in term:
-            contrasts = False
-            if isinstance(frame[name], Factor):
-                rest = set(term) - {name}
-                contrasts = spans_constant and (
-                    not rest or any(rest <= set(t) for t in parametric.terms[:position])
-                )
-                spans_constant = True
-            codings.append(_code(parametric, name, frame[name], contrasts))
-        coded.append(tuple(codings))
-    return coded
-
-
-def _code(parametric: Parametric, name: str, value: Factor | np.ndarray, contrasts: bool) -> Coding:
-    if not isinstance(value, Factor):
-        if value.ndim == 1:
-            return Coding(name, "number", ("",))
-        numbered = tuple(str(j + 1) for j in range(value.shape[1]))
-        return Coding(name, "number", parametric.columns.get(name, numbered))
-    if not contrasts:
-        return Coding(name, "indicator", value.levels)
-    if len(value.levels) < 2:
-        raise InputError(
-            f"{name} has only the level {value.levels[0]!r} in the rows used. Remove it from the formula."
-        )
-    if not value.ordered and name not in parametric.contrasts:
-        return Coding(name, "treatment", value.levels[1:])
-    try:
-        matrix, suffixes = parametric.contrasts.get(name, Contrast()).coding(value.levels, value.ordered)
-    except ValueError as error:
-        raise InputError(f"{name}: {error}.") from None
-    return Coding(name, "matrix", suffixes, matrix)
-
-
-def _column_names(term: Sequence[Coding]) -> list[str]:
-    names = [""] if term else ["(Intercept)"]
-    for coding in term:
-        names = [
-            f"{name}{':' if name else ''}{coding.variable}{s}" for s in coding.suffixes for name in names
-        ]
-    return names
+    if apart.any():
+        order = np.argsort(np.argsort(apart, kind="stable"))
+        total = reduce(np.add, rows.each(4 * SCAN_ROWS, gram))[np.ix_(order, order)]
+        if np.isfinite(total).all() and _well_conditioned(total):
+            return np.linalg.cholesky(total).T
+    return stack_triangles(rows.each(SCAN_ROWS, triangle))
 
 
 def constant_term(name: str) -> ParametricTerm:
@@ -207,19 +181,13 @@ def freeze_parametric(
     if intercept and not drop_intercept and not parametric.terms:
         return replace(constant_term("(Intercept)" + suffix), suffix=suffix)
     sample = rows.sample()
-    codings = [()] * intercept + _code_terms(parametric, sample.frame, intercept)
+    codings = [()] * intercept + code_terms(parametric, sample.frame, intercept)
     _refuse_if_huge(codings)
-    names = [name + suffix for term in codings for name in _column_names(term)]
+    names = [name + suffix for term in codings for name in column_names(term)]
     variables = tuple(dict.fromkeys(name for term in parametric.terms for name in term))
     shift, shrink = _centres(codings, sample.frame, intercept)
 
-    typical = sample.obs.weights.mean() or 1.0
-
-    def triangle(block: RowBlock) -> np.ndarray:
-        X = _model_matrix(codings, block.frame, block.n) - shift
-        return triangle_of(X * np.sqrt(block.obs.weights / typical)[:, None] if weighted else X)
-
-    R = stack_triangles(rows.each(SCAN_ROWS, triangle)) if names else np.eye(0)
+    R = _triangle(codings, shift, rows, weighted) if names else np.eye(0)
     sizes = np.linalg.norm(R, axis=0)
     limits = np.maximum(
         ALIAS_TOLERANCE * shrink * sizes, ROUNDING * (sizes + np.abs(shift) * rows.n_rows**0.5)
@@ -232,9 +200,7 @@ def freeze_parametric(
         kept = np.delete(kept, np.flatnonzero(np.abs(right[-1]) > 0.1 * np.abs(right[-1]).max())[-1])
     if len(kept) < len(names):
         R = triangle_of(R[:, kept]) if len(kept) else np.eye(0)
-    whiten = (
-        solve_triangular(R * np.sign(np.diag(R))[:, None], np.eye(len(R)) * rows.n_rows**0.5) if len(R) else R
-    )
+    whiten = lapack.dtrtri(R * np.sign(R.diagonal())[:, None])[0] * rows.n_rows**0.5 if len(R) else R
     if svd and len(kept):
         _, singular, right = np.linalg.svd(R / sizes[kept])
         whiten = right.T / singular / sizes[kept, None] * rows.n_rows**0.5
@@ -262,10 +228,10 @@ def freeze_parametric(
 
 
 def _refuse_if_huge(codings: Sequence[Sequence[Coding]]) -> None:
-    if sum(map(_width, codings)) > MAX_COLUMNS:
-        widest = max(codings, key=_width)
+    if sum(map(width_of, codings)) > MAX_COLUMNS:
+        widest = max(codings, key=width_of)
         raise InputError(
-            f"{':'.join(c.variable for c in widest)} needs {_width(widest):,} columns, "
+            f"{':'.join(c.variable for c in widest)} needs {width_of(widest):,} columns, "
             "and the parametric part may have "
             f"{MAX_COLUMNS:,} in all. If it should be numeric, convert it; otherwise make it a random effect."
         )
@@ -283,9 +249,9 @@ def _centres(
     for term in codings:
         numbers = [coding.columns(frame) for coding in term if coding.kind == "number"]
         centred = intercept and len(term) == len(numbers) == 1
-        shifts.append(numbers[0].mean(axis=0) if centred else np.zeros(_width(term)))
+        shifts.append(numbers[0].mean(axis=0) if centred else np.zeros(width_of(term)))
         spreads = [] if centred else [x.std() / (np.abs(x).max() or 1) for x in numbers]
-        shrinks.append(np.full(_width(term), math.prod(min(10 * spread, 1.0) or 1.0 for spread in spreads)))
+        shrinks.append(np.full(width_of(term), math.prod(min(10 * spread, 1.0) or 1.0 for spread in spreads)))
     return np.concatenate(shifts), np.concatenate(shrinks)
 
 

@@ -45,7 +45,7 @@ def _powers(memory: Memory, x: np.ndarray, degree: int, raw: bool) -> np.ndarray
         return x[:, None] ** np.arange(1, degree + 1)
     learning, known = "norms" not in memory, ~np.isnan(x)
     if learning:
-        if len(np.unique(x[known])) <= degree:
+        if all(len(np.unique(x[known][:count])) <= degree for count in (1000, None)):
             raise ValueError("its degree must be below the number of distinct values")
         memory.update(
             centre=float(x[known].mean()),
@@ -61,7 +61,7 @@ def _powers(memory: Memory, x: np.ndarray, degree: int, raw: bool) -> np.ndarray
         if learning:
             norms[j + 1] = np.linalg.norm(following[known])
         columns.append(following / norms[j + 1])
-    return np.column_stack(columns[2:])
+    return np.array(columns[2:]).T
 
 
 def b_spline(

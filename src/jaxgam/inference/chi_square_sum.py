@@ -6,11 +6,16 @@ one to take below the mean. The line goes through the saddle point and leans to 
 decays at once, so that the trapezoid rule converges geometrically.
 """
 
+import math
+
 import numpy as np
 
 LEANS = (0.3, 0.0, -0.3)
 STEP = 0.05
 NODES = np.arange(0, 40, STEP)
+_SINH, _COSH = np.sinh(NODES), np.cosh(NODES)
+FIRST_NODES = 150
+"""The integrand has mostly vanished by then."""
 SETTLED = 1e-7
 """The relative change from doubling the step, within which a rule has converged."""
 
@@ -36,24 +41,32 @@ def upper_tail(x: float, weights: np.ndarray, residual_df: float = np.inf) -> fl
 
 
 def _saddle(x: float, weights: np.ndarray, df: np.ndarray, below: bool) -> float:
-    """The root of `K'(s) = x + 1/s` on one side of zero, by bisection in the log of its size."""
+    """The root of `K'(s) = x + 1/s` on one side of zero, roughly, by bisection in the log of its size."""
     limit = 0.5 if not below else (1 + df.sum()) / x if x else -0.5 / weights.min()
-    sign, lower, upper = -1 if below else 1, np.log(min(limit, 1.0)) - 40, np.log(limit)
+    sign, lower, upper = -1 if below else 1, math.log(min(limit, 1.0)) - 40, math.log(limit)
+    edge, pairs = upper, list(zip(df.tolist(), weights.tolist())) if len(df) < 20 else None
+    close = 0.05 / math.sqrt(df.sum())  # a small share of the integrand's width
     for _ in range(50):
         middle = (lower + upper) / 2
-        s = sign * np.exp(middle)
-        beyond = sign * (df @ (weights / (1 - 2 * weights * s)) - x - 1 / s) > 0
-        lower, upper = (lower, middle) if beyond else (middle, upper)
-    return float(sign * np.exp(lower))
+        s = sign * math.exp(middle)
+        slope = (
+            sum(d * w / (1 - 2 * w * s) for d, w in pairs)
+            if pairs
+            else df @ (weights / (1 - 2 * weights * s))
+        )
+        lower, upper = (lower, middle) if sign * (slope - x - 1 / s) > 0 else (middle, upper)
+        if upper - lower < min(edge - upper, 1.0) * close:
+            break
+    return sign * math.exp(lower)
 
 
 def _integral(
-    x: float, weights: np.ndarray, df: np.ndarray, centre: float, lean: float
+    x: float, weights: np.ndarray, df: np.ndarray, centre: float, lean: float, count: int = FIRST_NODES
 ) -> tuple[float, float]:
     """An estimate of its error, and its value."""
     width = 1 / np.sqrt(2 * df @ (weights / (1 - 2 * weights * centre)) ** 2 + 1 / centre**2)
-    s = centre + width * (1j * np.sinh(NODES) + lean * (np.cosh(NODES) - 1))
-    slope = width * (1j * np.cosh(NODES) + lean * np.sinh(NODES))
+    sinh, cosh = _SINH[:count], _COSH[:count]
+    s, slope = centre + width * (1j * sinh + lean * (cosh - 1)), width * (1j * cosh + lean * sinh)
     with np.errstate(all="ignore"):
         # log(1 + z), in parts that stay accurate for a tiny z with very many degrees of freedom
         real, imaginary = np.outer(s.real, -2 * weights), np.outer(s.imag, -2 * weights)
@@ -61,7 +74,10 @@ def _integral(
             real > -0.5, np.log1p(real * (2 + real) + imaginary**2), np.log((1 + real) ** 2 + imaginary**2)
         )
         logs = sizes @ df / 2 + 1j * (np.arctan2(imaginary, 1 + real) @ df)
-        values = (np.exp(-logs / 2 - s * x) * slope / s).imag * STEP / np.pi
+        terms = np.exp(-logs / 2 - s * x) * slope / s
+        if count < len(NODES) and not abs(terms[-1]) <= 1e-18 * abs(terms[0]):
+            return _integral(x, weights, df, centre, lean, len(NODES))
+        values = terms.imag * STEP / np.pi
         fine, coarse = values.sum() - values[0] / 2, 2 * values[::2].sum() - values[0]
         error = abs(fine - coarse) + 1e-15 * np.abs(values).sum()
     return (float(error), float(fine)) if np.isfinite(error) else (np.inf, np.nan)

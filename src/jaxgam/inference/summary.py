@@ -30,9 +30,8 @@ def parametric_table(fit: Fit, df: float | np.ndarray) -> pd.DataFrame:
         errors = np.sqrt(variances)
         statistic = np.array(estimates) / errors
     p_value = 2 * stdtr(df, -np.abs(statistic))
-    return pd.DataFrame(
-        {"estimate": estimates, "std_error": errors, "statistic": statistic, "p_value": p_value}, names
-    )
+    values = np.array([estimates, errors, statistic, p_value]).T
+    return pd.DataFrame(values, names, ["estimate", "std_error", "statistic", "p_value"])
 
 
 def parametric_section(title: str, table: pd.DataFrame, df: float) -> Section:
@@ -61,7 +60,7 @@ def smooth_table(fit: Fit) -> tuple[pd.DataFrame, list[str]]:
                     f"the exact test is for up to {MAX_EXACT:,} coefficients."
                 )
     return pd.DataFrame(
-        list(rows.values()), list(rows), ["edf", "ref_df", "statistic", "p_value"], float
+        np.reshape(list(rows.values()), (-1, 4)), list(rows), ["edf", "ref_df", "statistic", "p_value"], float
     ), notes
 
 

@@ -10,7 +10,8 @@ from gam_core.engine.estimate import Curvature, Estimate, Settings, Totals
 from gam_core.penalties import PenaltyBlock, PenaltySet
 from gam_core.problem import Design
 from jaxgam import correlation
-from jaxgam.design.parametric import Coding, ParametricTerm
+from jaxgam.design.coding import Coding
+from jaxgam.design.parametric import ParametricTerm
 from jaxgam.design.random_term import GroupedTerm
 from jaxgam.design.smooth_term import SmoothTerm
 from jaxgam.design.variables import ColumnType, Variables

@@ -99,6 +99,11 @@ def to_dense(matrix: Matrix) -> np.ndarray:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
+def diagonal_of(square: np.ndarray) -> np.ndarray:
+    """The diagonal of a contiguous array, as a view that can be written to."""
+    return square.ravel("K")[:: len(square) + 1]
+
+
 def to_plain(matrix: Symmetric) -> Matrix:
     """A NumPy array as it is, and a `Structured` matrix in CSR form."""
     return matrix if isinstance(matrix, np.ndarray) else matrix.tocsr()

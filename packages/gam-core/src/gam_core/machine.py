@@ -35,6 +35,11 @@ def available_memory() -> float:
     return free
 
 
+def worth_checking(size: float) -> bool:
+    """Asking the system takes longer than a fit that needs so few bytes."""
+    return size > (1e6 if "JAXGAM_MEMORY_BYTES" in os.environ else 2e7)
+
+
 def n_threads() -> int:
     """`JAXGAM_NUM_THREADS` or `OMP_NUM_THREADS` if set, otherwise the cores that this process may use."""
     for name in ("JAXGAM_NUM_THREADS", "OMP_NUM_THREADS"):

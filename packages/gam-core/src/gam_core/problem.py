@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from gam_core.arrays import Index, Matrix, to_dense
+from gam_core.arrays import Index, Matrix, Sparse, to_dense
 from gam_core.covariates import Frame, join, take
 from gam_core.lazy import cached_property
 from gam_core.penalties import PenaltySet
@@ -38,6 +38,14 @@ class ProductForm(NamedTuple):
     transform: "Matrix | None" = None
 
 
+class Split(NamedTuple):
+    """A term's columns as `[D, Z] @ transform`. `evaluate` gives D, of `n_dense` columns, and a sparse Z."""
+
+    evaluate: Callable[[Frame, int], tuple[np.ndarray, Sparse]]
+    n_dense: int
+    transform: np.ndarray
+
+
 class Term(ABC):
     """Adjacent columns of the model matrix, frozen. It has `label`, `variables` and `n_coef`."""
 
@@ -57,6 +65,11 @@ class Term(ABC):
     def nonzeros_per_row(self) -> float:
         """The average number of entries that `matrix` stores for a row."""
         return self.n_coef
+
+    @property
+    def split(self) -> Split | None:
+        """If its dense columns are well-conditioned mixtures of mostly sparse ones."""
+        return None
 
     def product_form(self) -> ProductForm | None:
         """The term split into margins that can be discretized one by one; None if it must stay exact."""

@@ -10,45 +10,65 @@ from typing import NoReturn
 
 import numpy as np
 
-from gam_core import Array, Covariate, Factor, InputError, Link, Observations, Start
+from gam_core import Array, Covariate, Factor, InputError, Link, Observations, Start, scratch
 from gam_core.links import Identity, LinkLike, resolve_link
 from gam_core.protocols.family import Baseline, HazardFamily
 from gam_families.support import require
 
 
+class _Order:
+    """The rows by stratum and then by falling time, so that those at risk come first.
+
+    Rows of one stratum and time form a group. `ends` has the position of each group's last row.
+    """
+
+    def __init__(self, obs: Observations) -> None:
+        self.rows = np.lexsort((obs.y, obs.own[:, 1]))[::-1].copy()
+        time, stratum = obs.y[self.rows], obs.own[self.rows, 1]
+        last = np.append((np.diff(time) != 0) | (np.diff(stratum) != 0), True)
+        self.ends = np.flatnonzero(last)[::-1].copy()
+        self.time, self.stratum = time[self.ends], stratum[self.ends]
+        self.group = np.empty(len(time), dtype=int)
+        self.group[self.rows] = np.cumsum(last[::-1])[::-1] - 1
+        self.row_strata, self.group_strata = (np.flatnonzero(np.diff(s)) + 1 for s in (stratum, self.stratum))
+
+
+def _running(values: np.ndarray, breaks: np.ndarray) -> np.ndarray:
+    """Running sums along the last axis, in place, which begin again at each break."""
+    for part in np.split(values, breaks, axis=-1):
+        np.cumsum(part, axis=-1, out=part)
+    return values
+
+
 class RiskSets:
-    """The rows grouped by stratum and time. A quantity by group has its groups in that order."""
+    """Groups run by stratum and rising time, along the last axis of a quantity. So do rows."""
 
     def __init__(self, obs: Observations, eta: np.ndarray) -> None:
-        self._order = np.lexsort((obs.y, obs.own[:, 1]))
-        time, stratum = obs.y[self._order], obs.own[self._order, 1]
-        new = np.append(True, (np.diff(time) != 0) | (np.diff(stratum) != 0))
-        self._firsts = np.flatnonzero(new)
-        self.time, self.stratum = time[self._firsts], stratum[self._firsts]
-        self.group = np.empty(len(time), dtype=int)
-        self.group[self._order] = np.cumsum(new) - 1
-        self._strata = np.flatnonzero(np.diff(self.stratum)) + 1
+        order = scratch.kept(obs.own)
+        if not isinstance(order, _Order):
+            scratch.keep(obs.own, order := _Order(obs))
+        self._order, self.time, self.stratum, self.group = order, order.time, order.stratum, order.group
         self.shift = eta[0].max()
         self.eta, self.row_events = eta[0] - self.shift, obs.weights * obs.own[:, 0]
         self.risk = obs.weights * np.exp(self.eta)
         self.events = np.bincount(self.group, self.row_events)
-        self.total = np.where(self.events > 0, self._at_risk(self.risk), 1.0)
+        self.total = np.where(self.events > 0, self.at_risk(np.ones(len(self.risk))), 1.0)
         self.jumps = self.events / self.total
-        self.expected = self.risk * self.so_far(self.jumps)[self.group]
+        self.expected = self.risk * self.so_far(self.jumps.copy())[self.group]
 
     def so_far(self, by_group: np.ndarray) -> np.ndarray:
-        return np.concatenate([np.cumsum(part, axis=0) for part in np.split(by_group, self._strata)])
+        """It overwrites its argument."""
+        return _running(by_group, self._order.group_strata)
 
-    def mean(self, by_row: np.ndarray) -> np.ndarray:
-        """The r-weighted mean of each column over each risk set."""
-        return self._at_risk(by_row * self.risk[:, None]) / self.total[:, None]
+    def at_risk(self, by_row: np.ndarray) -> np.ndarray:
+        """The r-weighted sum over each risk set."""
+        order = self._order
+        ordered = by_row.take(order.rows, axis=-1, mode="clip")
+        ordered *= self.risk[order.rows]
+        return _running(ordered, order.row_strata).take(order.ends, axis=-1, mode="clip")
 
     def loss(self) -> float:
         return float(self.events @ np.log(self.total) - self.row_events @ self.eta)
-
-    def _at_risk(self, by_row: np.ndarray) -> np.ndarray:
-        parts = np.split(np.add.reduceat(by_row[self._order], self._firsts, axis=0), self._strata)
-        return np.concatenate([np.cumsum(part[::-1], axis=0)[::-1] for part in parts])
 
 
 @dataclass(frozen=True)
@@ -101,23 +121,26 @@ class Cox(HazardFamily):
         self, obs: Observations, eta: np.ndarray, X: np.ndarray
     ) -> tuple[float, np.ndarray, np.ndarray]:
         sets = RiskSets(obs, eta)
-        whole, means = X * np.sqrt(sets.expected)[:, None], sets.mean(X) * np.sqrt(sets.events)[:, None]
-        return sets.loss(), (sets.expected - sets.row_events) @ X, whole.T @ whole - means.T @ means
+        whole, means = X.T * np.sqrt(sets.expected), sets.at_risk(X.T)
+        means *= np.sqrt(sets.events) / sets.total
+        return sets.loss(), (sets.expected - sets.row_events) @ X, whole @ whole.T - means @ means.T
 
     def coupled_curvature_gradient(
         self, obs: Observations, eta: np.ndarray, X: np.ndarray, M: np.ndarray
     ) -> np.ndarray:
-        sets, XM = RiskSets(obs, eta), X @ M
-        q, means = np.einsum("ij,ij->i", XM, X), sets.mean(X)
-        constant = sets.jumps * (2 * np.einsum("ij,ij->i", means @ M, means) - sets.mean(q[:, None])[:, 0])
-        linear = np.einsum("ij,ij->i", XM, sets.so_far(means * sets.jumps[:, None])[sets.group])
+        sets, MX = RiskSets(obs, eta), M @ X.T
+        q, means = np.einsum("ij,ij->j", MX, X.T), sets.at_risk(X.T)
+        means /= sets.total
+        constant = sets.jumps * (2 * np.einsum("ij,ij->j", M @ means, means) - sets.at_risk(q) / sets.total)
+        means *= sets.jumps
+        linear = np.einsum("ij,ij->j", MX, sets.so_far(means).take(sets.group, axis=1, mode="clip"))
         return (q * sets.expected + sets.risk * (sets.so_far(constant)[sets.group] - 2 * linear)) @ X
 
     def baseline(self, obs: Observations, eta: np.ndarray, X: np.ndarray) -> Baseline:
         sets = RiskSets(obs, eta)
         jumps, kept = sets.jumps * np.exp(-sets.shift), sets.events > 0
-        parts = jumps, jumps**2 / np.where(kept, sets.events, 1.0), sets.mean(X) * jumps[:, None]
-        return Baseline(sets.stratum[kept], sets.time[kept], *(sets.so_far(part)[kept] for part in parts))
+        parts = jumps, jumps**2 / np.where(kept, sets.events, 1.0), sets.at_risk(X.T) * (jumps / sets.total)
+        return Baseline(sets.stratum[kept], sets.time[kept], *(sets.so_far(part).T[kept] for part in parts))
 
     def null_eta(self, obs: Observations, eta: np.ndarray, start: Start) -> np.ndarray:
         return obs.offset

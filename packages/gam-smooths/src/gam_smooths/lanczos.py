@@ -20,11 +20,11 @@ def leading_eigenpairs(
     `matrix` may be a function that multiplies one vector by it. A matrix is multiplied by blocks, which
     also finds the repeated eigenvalues of a regular grid.
     """
-    width = 1 if callable(matrix) else 8 if k < 60 else 16
+    width = 1 if callable(matrix) else 8
     basis = np.empty((min(size, 4 * k + 40 * width), size))
-    images, used, check_at = np.empty_like(basis), 0, int(1.5 * k) + 6 * width
+    images, used, check_at = np.empty_like(basis), 0, int(1.5 * k) + 6 if width == 1 else 2 * k + 64
     start = rows = _start(width, size)
-    while size > 2 * check_at + 20 and used + width <= len(basis):
+    while size > 1.5 * check_at + 20 and used + width <= len(basis):
         if callable(matrix):
             basis[used] = row = _next_row(rows[0], basis[:used])
             images[used] = matrix(row)
@@ -33,13 +33,14 @@ def leading_eigenpairs(
             images[used : used + width] = _multiply(matrix, rows)
         rows, used = images[used : used + width], used + width
         if used >= check_at:
-            values, vectors = _largest(basis[:used] @ images[:used].T, k)
-            ritz = vectors.T @ basis[:used]
-            errors = vectors.T @ images[:used] - values[:, None] * ritz
-            sizes = np.abs(values)
-            if (np.einsum("ij,ij->i", errors, errors) <= (1e-9 * sizes + 1e-14 * sizes.max()) ** 2).all():
+            known = basis[:used]
+            values, vectors = _largest(known @ images[:used].T, k)
+            beyond, sizes = rows - (rows @ known.T) @ known, np.abs(values)  # earlier images lie within
+            squares = (vectors[-width:] * (beyond @ beyond.T @ vectors[-width:])).sum(axis=0)
+            if (squares <= (1e-9 * sizes + 1e-14 * sizes.max()) ** 2).all():
+                ritz = vectors.T @ known
                 return values, (ritz * np.sign(ritz @ start[0])[:, None]).T
-            check_at = used + max(k // 4, 2 * width)
+            check_at = used + max(k // 5, 2 * width)
     values, vectors = _largest(np.array([*map(matrix, np.eye(size))]) if callable(matrix) else matrix, k)
     return values, vectors * np.sign(start[0] @ vectors)
 
@@ -70,7 +71,7 @@ def _next_block(rows: np.ndarray, known: np.ndarray) -> np.ndarray:
 
 def _multiply(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
     panels = (matrix[first : first + PANEL_ROWS] for first in range(0, len(matrix), PANEL_ROWS))
-    return np.vstack(list(ordered_map(lambda panel: panel @ rows.T, panels))).T
+    return np.hstack(list(ordered_map(lambda panel: rows @ panel.T, panels)))
 
 
 def _largest(matrix: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:

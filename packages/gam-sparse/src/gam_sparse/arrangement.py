@@ -1,6 +1,7 @@
 """Everything about `H = G + S` that does not change with the weights."""
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -9,11 +10,14 @@ from gam_core.arrays import Sparse, Symmetric
 from gam_core.lazy import cached_property
 from gam_core.penalties import PenaltySet
 from gam_core.solvers.dense import DenseSolver, find_aliased
+from gam_sparse import blockwise
 from gam_sparse.bordered import Bordered
-from gam_sparse.cholesky import Analysis
 from gam_sparse.coordinates import Coordinates
 from gam_sparse.pattern import Pattern, ones_at
 from gam_sparse.terms import MIN_SPARSE, stays_sparse
+
+if TYPE_CHECKING:
+    from gam_sparse.cholesky import Analysis
 
 
 class Arrangement:
@@ -35,7 +39,7 @@ class Arrangement:
             )
         shape = len(self.on_many), len(self.pattern.columns)
         self.penalties = sparse.csr_array((values, (owners, self.pattern.find(rows, columns))), shape)
-        self.analysis = Analysis(self.pattern)
+        self.analysis = _analyse(self.pattern)
         moved = tuple(
             replace(block, start=int(np.searchsorted(first.few, block.start)))
             for block, own in zip(penalties.blocks, inside)
@@ -66,7 +70,7 @@ class Arrangement:
 
         Each comes with the member that reaches each coordinate, or -1.
         """
-        components, groups = self.analysis.components, list[tuple[list[int], np.ndarray]]()
+        components, groups = self.pattern.components, list[tuple[list[int], np.ndarray]]()
         for j, own in enumerate(np.split(self.supports.indices, self.supports.indptr[1:-1])):
             reached = components[own]
             group = next((group for group in groups if (group[1][reached] < 0).all()), None)
@@ -93,6 +97,14 @@ class Arrangement:
         order = np.argsort(free)
         lost = find_aliased(np.block([[A, B], [B.T, C]])[np.ix_(order, order)], sizes[order])
         return tuple(free[order][lost].tolist())
+
+
+def _analyse(pattern: Pattern) -> "blockwise.Blocks | Analysis":
+    if blockwise.suits(pattern):
+        return blockwise.Blocks(pattern)
+    from gam_sparse.cholesky import Analysis
+
+    return Analysis(pattern)
 
 
 def _split(gram: Sparse, penalties: PenaltySet) -> Bordered:

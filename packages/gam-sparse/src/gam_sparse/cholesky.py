@@ -11,7 +11,8 @@ from gam_core.machine import available_memory
 from gam_core.protocols.path import NotPositiveDefinite
 from gam_sparse import triangular
 from gam_sparse.backends import choose_backend
-from gam_sparse.pattern import Pattern, find
+from gam_sparse.pattern import Pattern
+from gam_sparse.pattern_loops import find
 
 TAIL_DENSITY = 0.8
 LONG_COLUMN = 300
@@ -57,12 +58,8 @@ class Analysis:
         arrays = ordered.indptr.astype(np.int64), ordered.indices.astype(np.int32)
         return arrays, *triangular.elimination_tree(*arrays)
 
-    @cached_property
-    def components(self) -> np.ndarray:
-        """A label for each row. The inverse is zero between different labels."""
-        from scipy.sparse.csgraph import connected_components
-
-        return connected_components(self.pattern.matrix(np.ones(len(self.positions))), directed=False)[1]
+    def factor(self, values: np.ndarray) -> "Cholesky":
+        return Cholesky(self, values)
 
     def find(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Where each pair stands in L, or -1."""
@@ -118,7 +115,13 @@ class Cholesky:
         absent = np.flatnonzero((found < 0) & (products != 0))
         if len(absent):
             rows = np.unique(
-                owner[a[absent[analysis.components[i[absent]] == analysis.components[j[absent]]]]]
+                owner[
+                    a[
+                        absent[
+                            analysis.pattern.components[i[absent]] == analysis.pattern.components[j[absent]]
+                        ]
+                    ]
+                ]
             )
             for part in np.array_split(rows, 1 + len(rows) * left.shape[1] // SOLVE_ENTRIES):
                 solved = self.solve(right[part].T.toarray())

@@ -6,6 +6,7 @@ With `W = A^-1 B`, the Schur complement `D = C - B'W` and `U = [-W; I]`,
 """
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -14,8 +15,11 @@ from gam_core.arrays import Matrix, to_dense
 from gam_core.lazy import cached_property
 from gam_core.protocols.path import Factorization
 from gam_sparse.arrangement import Arrangement
+from gam_sparse.blockwise import BlockFactor
 from gam_sparse.bordered import Bordered
-from gam_sparse.cholesky import Cholesky
+
+if TYPE_CHECKING:
+    from gam_sparse.cholesky import Cholesky
 
 STEP = 3e-4
 """Second-order traces are central differences of exact ones in the log weights, good to about 1e-8."""
@@ -41,7 +45,7 @@ class _Elimination:
             damping=owner.damping,
         )
 
-    def factor(self, weights: np.ndarray) -> Cholesky:
+    def factor(self, weights: np.ndarray) -> "BlockFactor | Cholesky":
         arrangement, damping = self._arrangement, self._damping
         values, pattern = self._gram.A + weights @ arrangement.penalties, arrangement.pattern
         if damping:
@@ -50,7 +54,7 @@ class _Elimination:
         if self._omitted.any():
             values[self._omitted[pattern.rows] | self._omitted[pattern.columns]] = 0
             values[pattern.diagonal[self._omitted]] = 1
-        return Cholesky(arrangement.analysis, values)
+        return arrangement.analysis.factor(values)
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         return self.drop(self.inner.solve(rhs))

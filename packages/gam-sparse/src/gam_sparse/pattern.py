@@ -4,8 +4,10 @@ import numpy as np
 from scipy import sparse
 
 from gam_core.arrays import Sparse
-from gam_core.compiled import compile_loop
 from gam_core.lazy import cached_property
+
+MAX_SMALL = 100_000
+"""Up to this many entries, NumPy does the work, so that a small model never waits for Numba."""
 
 
 def ones_at(matrix: Sparse) -> Sparse:
@@ -22,6 +24,7 @@ class Pattern:
         whole = sparse.csr_array(marks + marks.T + sparse.eye_array(self.size))
         whole.sort_indices()
         self.starts, self.columns = whole.indptr.astype(np.int64), whole.indices.astype(np.int32)
+        self.is_small = len(self.columns) <= MAX_SMALL
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -36,13 +39,32 @@ class Pattern:
         """Where the transpose of each entry stands."""
         return self.matrix(np.arange(len(self.columns))).T.tocsr().data
 
+    @cached_property
+    def components(self) -> np.ndarray:
+        """A label for each row. The inverse is zero between different labels."""
+        if len(self.columns) == self.size:
+            return np.arange(self.size)
+        from scipy.sparse.csgraph import connected_components
+
+        return connected_components(self.matrix(np.ones(len(self.columns))), directed=False)[1]
+
     def matrix(self, values: np.ndarray) -> Sparse:
         starts = self.starts.astype(np.int32) if len(values) < 2**31 else self.starts
         return sparse.csr_array((values, self.columns, starts), (self.size, self.size))
 
     def find(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """The position of each (row, column), or -1."""
+        if self.is_small:
+            wanted = rows.astype(np.int64) * self.size + columns
+            found = self._keys.searchsorted(wanted)
+            return np.where(self._keys.take(found, mode="clip") == wanted, found, -1)
+        from gam_sparse.pattern_loops import find
+
         return find(self.starts, self.columns, rows.astype(np.int32), columns.astype(np.int32))
+
+    @cached_property
+    def _keys(self) -> np.ndarray:
+        return self.rows.astype(np.int64) * self.size + self.columns
 
     def place(self, matrix: Sparse) -> np.ndarray:
         """The values of a sparse matrix whose entries all lie on the pattern."""
@@ -52,63 +74,20 @@ class Pattern:
     def congruence(self, values: np.ndarray, T: Sparse, onto: "Pattern") -> np.ndarray:
         """The entries of `T'MT` that lie on `onto`."""
         T = sparse.csc_array(T)
+        if self.is_small:
+            entries = (T.T @ self.matrix(values) @ T).tocoo()
+            return np.bincount(onto.find(entries.row, entries.col) + 1, entries.data, len(onto.columns) + 1)[
+                1:
+            ]
+        from gam_sparse.pattern_loops import congruence
+
         factor = T.indptr.astype(np.int64), T.indices.astype(np.int32), T.data
-        return _congruence(self.starts, self.columns, values, *factor, onto.starts, onto.columns)
+        return congruence(self.starts, self.columns, values, *factor, onto.starts, onto.columns)
 
     def outer(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The entries of `left right'` on the pattern."""
-        return _outer(self.starts, self.columns, np.ascontiguousarray(left), np.ascontiguousarray(right))
+        if self.is_small and len(self.columns) * left.shape[1] < 40 * MAX_SMALL:
+            return np.einsum("ij,ij->i", left.take(self.rows, 0), right.take(self.columns, 0))
+        from gam_sparse.pattern_loops import outer
 
-
-@compile_loop
-def find(starts: np.ndarray, indices: np.ndarray, major: np.ndarray, minor: np.ndarray) -> np.ndarray:
-    """Bisection within each run of a compressed, sorted matrix."""
-    found = np.empty(len(major), dtype=np.int64)
-    for i in range(len(major)):
-        low, high = starts[major[i]], starts[major[i] + 1]
-        end = high
-        while low < high:
-            middle = (low + high) >> 1
-            if indices[middle] < minor[i]:
-                low = middle + 1
-            else:
-                high = middle
-        found[i] = low if low < end and indices[low] == minor[i] else -1
-    return found
-
-
-@compile_loop
-def _congruence(
-    starts: np.ndarray,
-    columns: np.ndarray,
-    values: np.ndarray,
-    t_starts: np.ndarray,
-    t_rows: np.ndarray,
-    t_values: np.ndarray,
-    out_starts: np.ndarray,
-    out_columns: np.ndarray,
-) -> np.ndarray:
-    out, work = np.zeros(len(out_columns)), np.zeros(len(starts) - 1)
-    for j in range(len(out_starts) - 1):
-        for t in range(t_starts[j], t_starts[j + 1]):
-            for e in range(starts[t_rows[t]], starts[t_rows[t] + 1]):
-                work[columns[e]] += t_values[t] * values[e]
-        for e in range(out_starts[j], out_starts[j + 1]):
-            for t in range(t_starts[out_columns[e]], t_starts[out_columns[e] + 1]):
-                out[e] += t_values[t] * work[t_rows[t]]
-        for t in range(t_starts[j], t_starts[j + 1]):
-            for e in range(starts[t_rows[t]], starts[t_rows[t] + 1]):
-                work[columns[e]] = 0.0
-    return out
-
-
-@compile_loop
-def _outer(starts: np.ndarray, columns: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    out = np.empty(len(columns))
-    for i in range(len(starts) - 1):
-        for e in range(starts[i], starts[i + 1]):
-            total = 0.0
-            for c in range(left.shape[1]):
-                total += left[i, c] * right[columns[e], c]
-            out[e] = total
-    return out
+        return outer(self.starts, self.columns, np.ascontiguousarray(left), np.ascontiguousarray(right))

@@ -1,6 +1,7 @@
 """Blocks of many sparse columns and a few dense ones, which all add into one pattern of `X'WX`."""
 
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -10,16 +11,21 @@ from gam_core.arrays import Sparse, to_dense
 from gam_core.paths.dense import DenseBlock
 from gam_core.paths.storage import Storage
 from gam_core.problem import Problem, RowBlock
+from gam_sparse import blockwise
 from gam_sparse.backends import choose_backend
-from gam_sparse.block import SparseBlock
 from gam_sparse.bordered import Bordered
 from gam_sparse.pattern import Pattern, ones_at
+from gam_sparse.short_block import ShortBlock
 from gam_sparse.terms import sparse_terms
 
+if TYPE_CHECKING:
+    from gam_sparse.block import SparseBlock
+
 Parts = tuple[Sparse, DenseBlock]
+MAX_SHORT_WORK = 2e6
 
 
-class SparseStorage(Storage[Parts, SparseBlock]):
+class SparseStorage(Storage[Parts, "ShortBlock | SparseBlock"]):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         design, n = self.design, problem.rows.n_rows
@@ -32,6 +38,8 @@ class SparseStorage(Storage[Parts, SparseBlock]):
         # Each block returns a whole Gram matrix, so it must have many more rows than that has.
         n_blocks = 2 * int(np.clip(n // max(16 * len(self._many), 50_000), 1, 16)) if n > 8192 else 1
         self.block_rows = -(-n // n_blocks)
+        width = sum(term.nonzeros_per_row() for term, flag in zip(design.terms, self._chosen) if flag)
+        self._short = n * width * (width + len(self._few)) <= MAX_SHORT_WORK
 
     def evaluate(self, rows: RowBlock, first: int) -> Parts:
         X = np.empty((rows.n, len(self._few)), order="F")
@@ -57,13 +65,23 @@ class SparseStorage(Storage[Parts, SparseBlock]):
             marks = joined @ marks @ joined + joined
         self._layout = Bordered(self._many, self._few, Pattern(marks), np.zeros(0), np.zeros(0), np.zeros(0))
 
-    def store(self, evaluated: Parts) -> SparseBlock:
-        return SparseBlock(*evaluated, self._layout, self._owner, self._bounds.astype(np.uint64))
+    def store(self, evaluated: Parts) -> "ShortBlock | SparseBlock":
+        (Z, dense), bounds = evaluated, self._bounds.astype(np.uint64)
+        if self._short:
+            return ShortBlock(Z, dense, self._layout, self._owner, bounds)
+        from gam_sparse.block import SparseBlock
+
+        return SparseBlock(Z, dense, self._layout, self._owner, bounds)
 
     def notes(self) -> tuple[str, ...]:
-        diagonal = len(self._layout.pattern.columns) == len(self._many) and not any(
+        pattern = self._layout.pattern
+        linked = any(
             isinstance(penalty, SparsePenalty) and self._is_many[own.start]
             for penalty, own in self.design.penalties.members
         )
-        idle = ", which this model's diagonal block did not need" if diagonal else ""
-        return (f"The sparse back end was {choose_backend().name}{idle}.",)
+        if linked:
+            idle = pattern.is_small and pattern.size**3 <= blockwise.MAX_WORK
+        else:
+            idle = len(pattern.columns) == pattern.size or blockwise.suits(pattern)
+        unused = ", which this model's blocks did not need" if idle else ""
+        return (f"The sparse back end was {choose_backend().name}{unused}.",)

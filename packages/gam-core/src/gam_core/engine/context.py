@@ -3,6 +3,7 @@
 x holds the free log smoothing parameters, then theta, then the log scale if the criterion estimates it.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -66,6 +67,13 @@ class Context:
         matrix[m:, self.n_free :] = np.eye(t + 1)
         return matrix if self.estimates_scale else matrix[:, :-1]
 
+    def gathered(self, derivatives: np.ndarray) -> np.ndarray:
+        """A gradient or a Hessian, moved by `gather` into x."""
+        size = self.gather.shape[1]
+        if derivatives.ndim == 1:
+            return derivatives[:size] if self._one_each else derivatives.dot(self.gather)
+        return derivatives[:size, :size] if self._one_each else self.gather.T @ derivatives @ self.gather
+
     @cached_property
     def null_dimension(self) -> int:
         return self.penalties.n_coef - self.penalties.rank - len(self.solver.aliased)
@@ -80,10 +88,16 @@ class Context:
 
     def weights(self, x: np.ndarray) -> np.ndarray:
         """The weight of each penalty."""
-        return self.sp(x)[self.penalties.parameters]
+        return np.exp(x[: self.n_free]) if self._one_each else self.sp(x)[self.penalties.parameters]
+
+    @cached_property
+    def _one_each(self) -> bool:
+        return np.array_equal(
+            self.penalties.parameters, np.arange(len(self.penalties.fixed))
+        ) and self.n_free == len(self.penalties.fixed)
 
     def log_scale(self, x: np.ndarray) -> float:
-        return float(x[-1] if self.estimates_scale else np.log(self.known_scale or 1.0))
+        return float(x[-1] if self.estimates_scale else math.log(self.known_scale or 1.0))
 
     def unit(self, loss: float) -> float:
         """The change of loss that is worth about one unit of log-likelihood."""

@@ -3,6 +3,7 @@
 A criterion gives a `Point` for each x. A `Stepper` proposes steps; none that raises the criterion is kept.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice
@@ -72,6 +73,9 @@ class Box(NamedTuple):
 
     def open_at(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """The coordinates that can still move downhill."""
+        inside = (x > self.lower) & (x < self.upper)
+        if all(inside.tolist()):
+            return inside
         return ~(((x <= self.lower) & (gradient > 0)) | ((x >= self.upper) & (gradient < 0)))
 
 
@@ -105,7 +109,7 @@ class Driver:
 
     def approach(self, working: Criterion[P], start: P, box: Box, stepper: Stepper, goal: float) -> P:
         """Descend a working model until its gradient is below `goal`. This counts as no iteration."""
-        return _descend(working, start, box, stepper, goal, stepper.max_steps, lambda _: None).point
+        return _descend(working, start, box, stepper, goal, stepper.max_steps, None).point
 
     def follow(self, outcomes: Iterator[Outcome[T]], limit: int) -> Outcome[T] | None:
         """The first outcome of a sequence of working models that has converged, or else the last."""
@@ -122,7 +126,7 @@ def attempt(evaluate: Callable[[np.ndarray], P], x: np.ndarray) -> P | None:
         point = evaluate(x)
     except (NotPositiveDefinite, np.linalg.LinAlgError):
         return None
-    return point if np.isfinite(point.value) else None
+    return point if math.isfinite(point.value) else None
 
 
 def _descend(
@@ -132,8 +136,9 @@ def _descend(
     stepper: Stepper,
     tolerance: float,
     max_steps: int,
-    report: Callable[[float], None],
+    report: Callable[[float], None] | None,
 ) -> Outcome[P]:
+    """With nothing to `report` to, a step to a small enough gradient ends it without a last Hessian."""
     stalls, best, remaining = 0, np.inf, np.inf
     for steps in range(max_steps + 1):
         free = box.open_at(point.x, point.gradient)
@@ -142,7 +147,8 @@ def _descend(
             stalls, best = 0, remaining
         if not remaining > tolerance or steps == max_steps or stalls > limits.MAX_STALLS:
             break
-        report(remaining)
+        if report:
+            report(remaining)
         lower = _halve(criterion, point, box, stepper.propose(point, free, tolerance))
         if lower is None:
             steepest = -point.gradient * free
@@ -151,16 +157,18 @@ def _descend(
             break
         stalls += lower.value > point.value - point.noise
         point = lower
+        if not report and max(map(abs, point.gradient.tolist())) < tolerance:
+            return Outcome(point, tolerance)
     return Outcome(point, remaining)
 
 
 def _halve(criterion: Criterion[P], point: P, box: Box, step: np.ndarray) -> P | None:
     for halvings in range(limits.MAX_HALVINGS):
-        if not np.isfinite(step).all() or (halvings > 2 and -step @ point.gradient < point.noise):
+        if not math.isfinite(step.dot(step)) or (halvings > 2 and -step @ point.gradient < point.noise):
             break
         trial = attempt(criterion.at, np.minimum(np.maximum(point.x + step, box.lower), box.upper))
         if trial is not None:
-            lower = trial.value <= point.value + point.noise and np.isfinite(trial.gradient).all()
+            lower = trial.value <= point.value + point.noise and math.isfinite(sum(trial.gradient.tolist()))
             if lower or (not halvings and _level(criterion, point, trial)):
                 return trial
         step = step / 2

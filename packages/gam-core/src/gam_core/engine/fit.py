@@ -14,6 +14,7 @@ from gam_core.engine.fellner_schall import FellnerSchall
 from gam_core.engine.inner import fit_coefficients
 from gam_core.engine.limits import LOG_SP_RANGE, THETA_RANGE
 from gam_core.engine.newton import Newton
+from gam_core.engine.other_minima import look_further
 from gam_core.engine.outer import Reached, Search, WorkingModels
 from gam_core.engine.passes import Sweep
 from gam_core.engine.start import begin
@@ -84,7 +85,7 @@ def _fit(problem: Problem, path: Totalling, driver: Driver, start: State | None)
     if outcome is None:
         raise NotPositiveDefinite
     if search.can_look and context.n_free and driver.converged(outcome.remaining):
-        outcome = search.look_further(outcome)
+        outcome = look_further(search, outcome)
     return _conclude(search, outcome, strategy, reason)
 
 

@@ -43,6 +43,7 @@ ROUGH_GRADIENT = 0.02
 SMALL_MOVE = 10.0
 ROUGH_ITERATIONS = 10
 """The drift of the weights is counted after a `SMALL_MOVE` of the coefficients, or after so many sweeps."""
+SHORT_THETA_STEP = 0.02
 SLOW_SHRINKING = 0.8
 MAX_SETBACKS = 3
 """The fast iteration gives up after so many gradients that shrank by less than `SLOW_SHRINKING`."""
@@ -61,6 +62,8 @@ PROMISING = 3.0
 """A scan ends this far above the minimum, and a descent begins only from within this of it."""
 WORKING_ERROR = 0.3
 """How far above the minimum a distant fit's working criterion may be, while its true one is below."""
+SCREEN_ERROR = 0.02
+"""The same after one sweep there, beside a share of the step that then remains."""
 CLEAR_GAIN = 0.2
 """What a minimum with fewer degrees of freedom must gain."""
 MAX_JUMPS = 4

@@ -1,5 +1,8 @@
 """Newton's steps in x."""
 
+import math
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -26,18 +29,32 @@ def newton_step(gradient: np.ndarray, hessian: np.ndarray, settled: float = 0.0)
     It does not move along a flat ridge whose slope is below `settled`: the ridge may bend, and each such
     move would then spoil the other directions for no gain.
     """
-    scale = 1 / np.sqrt(np.maximum(np.abs(hessian.diagonal()), np.abs(gradient) / MAX_STEP) + 1e-300)
+    pairs = zip(gradient.tolist(), hessian.diagonal().tolist())
+    scale = np.array([(max(abs(bend), abs(slope) / MAX_STEP) + 1e-300) ** -0.5 for slope, bend in pairs])
     values, vectors = _eigen(hessian * scale * scale[:, None])
-    limit = MAX_STEP
-    if values[0] <= 0:
-        scale, limit = 1 / np.sqrt(np.maximum(np.abs(hessian.diagonal()) / 1e3, 1.0)), MAX_INDEFINITE_STEP
-        values, vectors = _eigen(hessian * scale * scale[:, None])
-    slopes, values = (scale * gradient) @ vectors, np.abs(values)
-    if settled and values.min() < FLAT_CURVATURE:
+    slopes, limit = (scale * gradient).dot(vectors), MAX_STEP
+    if not values[0] >= FLAT_CURVATURE:
+        if values[0] <= 0:
+            scale, limit = 1 / np.sqrt(np.maximum(np.abs(hessian.diagonal()) / 1e3, 1.0)), MAX_INDEFINITE_STEP
+            values, vectors = _eigen(hessian * scale * scale[:, None])
+        slopes, values = (scale * gradient) @ vectors, np.maximum(np.abs(values), 1e-7)
         shares = np.abs(vectors * slopes / scale[:, None]).max(axis=0)
         slopes[(values < FLAT_CURVATURE) & (shares < settled)] = 0
-    step = -scale * (vectors @ (slopes / np.maximum(values, 1e-7)))
-    return step * min(1.0, limit / (np.abs(step).max(initial=0) + 1e-300))
+    step = scale * vectors.dot(slopes / values)
+    return step * -min(1.0, limit / (max(map(abs, step.tolist())) + 1e-300))
+
+
+def _coordinates(point: Point, free: np.ndarray) -> Iterator[tuple[int, float, float, bool]]:
+    """Each free one's position, slope and curvature, and whether it is on a flat tail.
+
+    They are few, so plain numbers are quicker than arrays.
+    """
+    parts = zip(free.tolist(), point.gradient.tolist(), point.hessian.diagonal().tolist())
+    for j, (moves, slope, bend) in enumerate(parts):
+        if moves:
+            size = abs(slope)
+            tail = j < point.n_log_sp and 1e-10 < size < TAIL_GRADIENT and abs(abs(bend) - size) < 0.1 * size
+            yield j, slope, bend, tail
 
 
 class Newton:
@@ -48,53 +65,41 @@ class Newton:
     """
 
     max_steps = 100
-    _seen: tuple[Point | None, np.ndarray] = None, np.zeros(0)
 
     def hessian(self, point: Point) -> np.ndarray:
         return point.hessian
 
     def remaining(self, point: Point, free: np.ndarray) -> float:
-        curvature = point.hessian.diagonal()
-        sizes = np.abs(point.gradient) / np.sqrt(np.maximum(curvature, 1.0))
-        sizes[self._tails(point) & (curvature < 0)] = FALSE_MINIMUM
-        return float(sizes[free].max(initial=0))
+        sizes = [
+            FALSE_MINIMUM if tail and bend < 0 else abs(slope) / max(bend, 1.0) ** 0.5
+            for _, slope, bend, tail in _coordinates(point, free)
+        ]
+        return math.nan if math.isnan(sum(sizes)) else max(sizes, default=0.0)
 
     def propose(self, point: Point, free: np.ndarray, tolerance: float) -> np.ndarray:
         gradient, hessian = point.gradient, self.hessian(point)
-        size, curvature = np.abs(gradient), point.hessian.diagonal()
-        tails = self._tails(point) & free
-        leaving = tails & (curvature < 0)
-        moving = free & ~tails & ((size > tolerance / 2) | (np.abs(curvature) > 10 * tolerance))
-        step = np.zeros(len(gradient))
-        if moving.any():
-            step[moving] = newton_step(gradient[moving], hessian[moving][:, moving], tolerance / 2)
-        # Near a tail, V is close to quadratic in the variance exp(-rho), so the step is taken in that.
-        shallow = (
-            (curvature < TAIL_GRADIENT) & (curvature > 0) & (step > 0.02) & (step < 0.7) & (gradient < 0)
-        )
-        shallow[point.n_log_sp :] = False
-        if shallow.any():
-            share = np.minimum(step[shallow], 0.4)
-            step[shallow] = np.log((1 - share) / (1 - 2 * share))
-        if tails.any():
-            lengths = np.where(
-                leaving, np.maximum(np.log(ROUGH_GRADIENT / size), 1), np.log(3 * size / tolerance)
+        step, moving, shallow = np.zeros(len(gradient)), [], []
+        for j, slope, bend, tail in _coordinates(point, free):
+            if tail:
+                size = abs(slope)
+                length = (
+                    max(math.log(ROUGH_GRADIENT / size), 1) if bend < 0 else math.log(3 * size / tolerance)
+                )
+                step[j] = math.copysign(min(max(length, 0), 2 * MAX_STEP), -slope)
+            elif abs(slope) > tolerance / 2 or abs(bend) > 10 * tolerance:
+                moving.append(j)
+                shallow += [j] * (j < point.n_log_sp and 0 < bend < TAIL_GRADIENT and slope < 0)
+        if len(moving) == len(step):
+            step = newton_step(gradient, hessian, tolerance / 2)
+        elif moving:
+            step[moving] = newton_step(
+                gradient.take(moving), hessian.take(moving, 0).take(moving, 1), tolerance / 2
             )
-            step[tails] = -np.sign(gradient[tails]) * np.clip(lengths[tails], 0, 2 * MAX_STEP)
+        for j in shallow:  # near a tail, V is close to quadratic in the variance exp(-rho)
+            if 0.02 < step[j] < 0.7:
+                share = min(step[j], 0.4)
+                step[j] = math.log((1 - share) / (1 - 2 * share))
         return step
-
-    def _tails(self, point: Point) -> np.ndarray:
-        if point is self._seen[0]:
-            return self._seen[1]
-        size = np.abs(point.gradient)
-        tails = (
-            (size > 1e-10)
-            & (size < TAIL_GRADIENT)
-            & (np.abs(np.abs(point.hessian.diagonal()) - size) < 0.1 * size)
-        )
-        tails[point.n_log_sp :] = False
-        self._seen = point, tails
-        return tails
 
 
 class SecantNewton(Newton):

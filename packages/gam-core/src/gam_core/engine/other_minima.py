@@ -1,19 +1,101 @@
-"""Starts from which a criterion may fall below the minimum that was found.
+"""The search for a minimum of the criterion below the one that was found.
 
 A weak term often has two minima: smoothed away, and wiggly. Terms that overlap have one for each way to
-share an effect. All of this is done on the working model, so it costs no pass over the rows.
+share an effect. They are sought on the working model, which costs no pass over the rows.
 """
 
 from collections.abc import Iterator
+from typing import Protocol
 
 import numpy as np
 
 from gam_core.engine import limits
+from gam_core.engine.context import Context
 from gam_core.engine.criteria.working import WorkingPoint
-from gam_core.engine.driver import attempt
+from gam_core.engine.driver import Driver, Outcome, attempt
+from gam_core.engine.passes import Sweep
 
 
-def other_starts(here: WorkingPoint, balanced: np.ndarray) -> Iterator[WorkingPoint]:
+class Search(Protocol):
+    """What it needs of `outer.Search`."""
+
+    context: Context
+    driver: Driver
+    first: np.ndarray
+
+    def approach(self, here: WorkingPoint, reach: float, goal: float) -> WorkingPoint: ...
+
+    def revisit(self, point: WorkingPoint) -> WorkingPoint | None: ...
+
+    def quadratic(self, sweep: Sweep, x: np.ndarray) -> Outcome[WorkingPoint]: ...
+
+    def fast(self, sweep: Sweep, x: np.ndarray) -> Outcome[WorkingPoint] | None: ...
+
+
+def look_further(search: Search, outcome: Outcome[WorkingPoint]) -> Outcome[WorkingPoint]:
+    """The lowest minimum that can be reached from `outcome` by way of other starts."""
+    for _ in range(limits.MAX_JUMPS):
+        here = outcome.point
+        rivals = [end for end in other_ends(search, here) if _may_be_lower(end, here)]
+        lower = next(filter(None, (_confirm(search, rival, here) for rival in rivals[:2])), None)
+        if lower is None:
+            break
+        outcome = lower
+    return outcome
+
+
+def other_ends(search: Search, here: WorkingPoint) -> list[WorkingPoint]:
+    ends = (search.approach(start, 1.0, limits.ROUGH_GRADIENT) for start in _other_starts(here, search.first))
+    return sorted(ends, key=lambda end: end.value)
+
+
+def gains(end: WorkingPoint, here: WorkingPoint, least: float, error: float = 0.0) -> bool:
+    """A descent overshoots towards smoothness and not away from it. So a smoother rival is another answer,
+    and not a correction, and a near tie in likelihood does not unseat the nearest minimum."""
+    gain = here.value - end.value + error
+    if gain > limits.CLEAR_GAIN or not gain > least or not here.context.method.marginal:
+        return gain > least
+    return bool(end.factor.traces().sum() < here.factor.traces().sum())
+
+
+def _may_be_lower(end: WorkingPoint, here: WorkingPoint) -> bool:
+    """The working model is exact for a quadratic loss, and close within a standard error of its sweep."""
+    if end.value < here.value - limits.WORTHWHILE_GAIN:
+        return True
+    return (
+        not here.context.family.quadratic
+        and end.value < here.value + limits.WORKING_ERROR
+        and end.decrement > 1
+    )
+
+
+def _confirm(search: Search, rival: WorkingPoint, here: WorkingPoint) -> Outcome[WorkingPoint] | None:
+    """The minimum near `rival`, if it is lower than `here` and does not owe that to separation."""
+    context, m, least = search.context, search.context.n_free, limits.WORTHWHILE_GAIN / 10
+    x = np.append(rival.x[:m], here.x[m:])
+    if context.family.quadratic:
+        found: Outcome[WorkingPoint] | None = search.quadratic(here.working.sweep, x)
+    else:
+        near = search.revisit(rival)
+        if near and near.decrement < 1:
+            if not gains(
+                near, here, least, limits.SCREEN_ERROR + limits.WORKING_ERROR * abs(near.decrement) ** 0.5
+            ):
+                return None
+            found = search.fast(near.working.sweep, near.x)
+        else:
+            found = search.fast(here.working.sweep, x)
+    if found is None or not search.driver.converged(found.remaining) or not gains(found.point, here, least):
+        return None
+    if context.family.quadratic:
+        return found
+    new, old = (
+        context.passes.totals(p.b, p.x[context.theta], False).at_boundary for p in (found.point, here)
+    )
+    return found if new <= old else None
+
+
+def _other_starts(here: WorkingPoint, balanced: np.ndarray) -> Iterator[WorkingPoint]:
     """`balanced` has the log smoothing parameters at which data and penalty weigh about equally."""
     m = here.n_log_sp
     flat = np.abs(here.hessian.diagonal()[:m]) < 10 * limits.FLAT_CURVATURE

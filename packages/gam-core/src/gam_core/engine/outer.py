@@ -13,7 +13,7 @@ from gam_core.engine.criteria.working import Working, WorkingPoint
 from gam_core.engine.driver import Box, Driver, Outcome, Stepper, attempt
 from gam_core.engine.inner import descend, fit_coefficients
 from gam_core.engine.newton import Newton, SecantNewton
-from gam_core.engine.other_minima import other_starts
+from gam_core.engine.other_minima import gains, other_ends
 from gam_core.engine.passes import Sweep
 from gam_core.protocols.solver import NotPositiveDefinite
 
@@ -69,7 +69,7 @@ class Search:
         self, models: WorkingModels, driver: Driver, box: Box, stepper: Stepper, first: np.ndarray
     ) -> None:
         self.context, self.models, self.driver = models.context, models, driver
-        self.box, self.stepper, self._first = box, stepper, first
+        self.box, self.stepper, self.first = box, stepper, first
         self._looks_early = (
             self.can_look
             and self.context.n > limits.COSTLY_PASS * self.context.penalties.n_coef
@@ -129,13 +129,13 @@ class Search:
             previous = distance if exact else np.inf
 
             close = max(min(distance / 300, 1e-3), driver.settings.tolerance / 3)
-            there = self._approach(here, reach, close if exact else limits.ROUGH_GRADIENT)
+            there = self.approach(here, reach, close if exact else limits.ROUGH_GRADIENT)
             if exact and self._looks_early:  # so that few passes go to a minimum that will be left
-                lower = [end for end in self._other_ends(there) if _gains(end, there, limits.WORTHWHILE_GAIN)]
+                lower = [end for end in other_ends(self, there) if gains(end, there, limits.WORTHWHILE_GAIN)]
                 there, previous = (lower[0], np.inf) if lower else (there, previous)
                 self._looks_early = False
             theta = there.x[context.theta]
-            loss = context.passes.loss(sweep.b, theta) if len(theta) else sweep.loss
+            loss = _loss_at(context, sweep, theta)
             moved, whole = descend(context, sweep.b, loss, there.b, there.weights, theta)
             if moved is None:
                 return
@@ -144,38 +144,10 @@ class Search:
                 exact or abs(there.decrement) < limits.SMALL_MOVE or driver.count >= limits.ROUGH_ITERATIONS
             )
 
-    def look_further(self, outcome: Reached) -> Reached:
-        """The lowest minimum that can be reached from `outcome` by way of other starts."""
-        for _ in range(limits.MAX_JUMPS):
-            here = outcome.point
-            rivals = [end for end in self._other_ends(here) if _may_be_lower(end, here)]
-            lower = next(filter(None, (self._confirm(rival, here) for rival in rivals[:2])), None)
-            if lower is None:
-                break
-            outcome = lower
-        return outcome
-
-    def _other_ends(self, here: WorkingPoint) -> list[WorkingPoint]:
-        ends = (
-            self._approach(start, 1.0, limits.ROUGH_GRADIENT) for start in other_starts(here, self._first)
-        )
-        return sorted(ends, key=lambda end: end.value)
-
-    def _confirm(self, rival: WorkingPoint, here: WorkingPoint) -> Reached | None:
-        """The minimum near `rival`, if it is lower than `here` and does not owe that to separation."""
-        context, m = self.context, self.context.n_free
-        finish = self.quadratic if context.family.quadratic else self.fast
-        found = finish(here.working.sweep, np.append(rival.x[:m], here.x[m:]))
-        if found is None or not self.driver.converged(found.remaining):
-            return None
-        if not _gains(found.point, here, limits.WORTHWHILE_GAIN / 10):
-            return None
-        if context.family.quadratic:
-            return found
-        new, old = (
-            context.passes.totals(p.b, p.x[context.theta], False).at_boundary for p in (found.point, here)
-        )
-        return found if new <= old else None
+    def revisit(self, point: WorkingPoint) -> WorkingPoint | None:
+        """A distant point of a working model, on a new working model about that point itself."""
+        sweep = self.context.passes.sweep(point.b, point.x[self.context.theta])
+        return attempt(self.models.about(sweep, point.x).at, point.x) if sweep.valid else None
 
     def safe(self, outcome: Reached | None, sweep: Sweep, x: np.ndarray) -> Reached | None:
         """Descend the true criterion, from the best of the fast iteration or from ever smoother starts."""
@@ -189,7 +161,7 @@ class Search:
         stepper = SecantNewton() if isinstance(self.stepper, Newton) else self.stepper
         return self.driver.minimize(TrueCriterion(self.models, point), point, self.box, stepper)
 
-    def _approach(self, here: WorkingPoint, reach: float, goal: float) -> WorkingPoint:
+    def approach(self, here: WorkingPoint, reach: float, goal: float) -> WorkingPoint:
         """Within the working model's reach: it is only quadratic in theta, and perhaps in the scale."""
         radius = np.full(len(here.x), 8 * reach)
         radius[self.context.theta] = reach
@@ -199,26 +171,15 @@ class Search:
         return self.driver.approach(here.working, here, box, self.stepper, goal)
 
 
+def _loss_at(context: Context, sweep: Sweep, theta: np.ndarray) -> float:
+    """At the sweep's coefficients. After a short move of theta, its expansion saves a pass."""
+    step = theta - sweep.theta
+    if max(map(abs, step.tolist()), default=0.0) > limits.SHORT_THETA_STEP:
+        return context.passes.loss(sweep.b, theta)
+    change = float(step.dot(sweep.theta_gradient + sweep.theta_hessian.dot(step) / 2))
+    return sweep.loss + change + context.n * context.unit(sweep.loss) * float(step.dot(step)) ** 1.5
+
+
 def _outdone(best: WorkingPoint, here: WorkingPoint) -> bool:
     """A value counts as verified only if its coefficients were within a standard error of their optimum."""
     return best.decrement > 1 or here.value < best.value + limits.WORTHWHILE_GAIN
-
-
-def _may_be_lower(end: WorkingPoint, here: WorkingPoint) -> bool:
-    """The working model is exact for a quadratic loss, and close within a standard error of its sweep."""
-    if end.value < here.value - limits.WORTHWHILE_GAIN:
-        return True
-    return (
-        not here.context.family.quadratic
-        and end.value < here.value + limits.WORKING_ERROR
-        and end.decrement > 1
-    )
-
-
-def _gains(end: WorkingPoint, here: WorkingPoint, least: float) -> bool:
-    """A descent overshoots towards smoothness and not away from it. So a smoother rival is another answer,
-    and not a correction, and a near tie in likelihood does not unseat the nearest minimum."""
-    gain = here.value - end.value
-    if gain > limits.CLEAR_GAIN or not gain > least or not here.context.method.marginal:
-        return gain > least
-    return bool(end.factor.traces().sum() < here.factor.traces().sum())

@@ -1,5 +1,6 @@
 """The engine's view of the data: named passes over a path, and the local models that they return."""
 
+import math
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -30,9 +31,8 @@ class Sweep(NamedTuple):
 
     @property
     def valid(self) -> bool:
-        return bool(
-            np.isfinite(self.loss + self.gradient.sum() + self.gram.diagonal().sum() + self.cross.sum())
-        )
+        in_theta = self.cross.sum() if len(self.theta) else 0.0
+        return math.isfinite(self.loss + (self.gradient + self.gram.diagonal()).sum() + in_theta)
 
 
 class Expansion(NamedTuple):
@@ -45,8 +45,10 @@ class Expansion(NamedTuple):
 
     def at(self, point: np.ndarray) -> "Expansion":
         step = point - self.centre
-        gradient = self.gradient + self.hessian @ step
-        return Expansion(point, self.value + step @ (self.gradient + gradient) / 2, gradient, self.hessian)
+        gradient = self.gradient + self.hessian.dot(step)
+        return Expansion(
+            point, self.value + float(step.dot(self.gradient + gradient)) / 2, gradient, self.hessian
+        )
 
 
 class Drift(NamedTuple):

@@ -1,20 +1,15 @@
 """Dense blocks, which BLAS multiplies on a thread pool: held by `dense`, and streamed by `chunked`."""
 
-from collections.abc import Iterator, Sequence
-
-import numpy as np
-
 from gam_core.machine import n_threads
+from gam_core.paths.blocks import DenseBlock as DenseBlock
+from gam_core.paths.blocks import SplitBlock
 from gam_core.paths.residence import Held, Streamed, chunk_rows
 from gam_core.paths.storage import Storage
-from gam_core.problem import Design, Problem, RowBlock
-from gam_core.protocols.family import Observations
+from gam_core.problem import Problem, RowBlock
 from gam_core.protocols.path import Cost
 
-CACHE_ENTRIES = 1 << 16
-"""The entries of X in one weighted copy, which should stay in the processor's cache."""
-
-PANEL_ROWS = 32
+SPLIT_ROWS = 20
+"""From this many rows for each coefficient, it pays to hold indicators apart."""
 
 FLOPS = 3e10
 SECONDS_PER_ENTRY = 5e-9
@@ -22,79 +17,16 @@ PASSES = 12
 FACTORIZATIONS = 40
 
 
-class DenseBlock:
-    """Rows of X in a Fortran-ordered array, so that scaling the rows runs along memory."""
-
-    def __init__(self, X: np.ndarray, obs: Observations, predictor_slices: Sequence[slice]) -> None:
-        self.X, self.obs, self._slices = X, obs, predictor_slices
-
-    @classmethod
-    def evaluate(cls, design: Design, rows: RowBlock) -> "DenseBlock":
-        return cls(design.matrix(rows.frame, rows.n), rows.obs, design.predictor_slices)
-
-    def product(self, b: np.ndarray) -> np.ndarray:
-        if len(self._slices) == 1:
-            return (self.X @ b)[None]
-        return np.stack([self.X[:, own] @ b[own] for own in self._slices])
-
-    def transpose_product(self, v: np.ndarray) -> np.ndarray:
-        return np.concatenate([row @ self.X[:, own] for row, own in zip(v, self._slices)])
-
-    def gram(self, w: np.ndarray) -> np.ndarray:
-        total = np.zeros((self.X.shape[1], self.X.shape[1]))
-        for k, left in enumerate(self._slices):
-            root = np.sqrt(w[k, k]) if w[k, k].min() >= 0 else None
-            for rows in self._pieces():
-                X = self.X[rows].T
-                if root is None:
-                    total[left, left] += (X[left] * w[k, k, rows]) @ X[left].T
-                else:
-                    scaled = X[left] * root[rows]
-                    total[left, left] += scaled @ scaled.T  # NumPy calls syrk for this
-                for j, right in enumerate(self._slices[k + 1 :], k + 1):
-                    part = X[left] @ (X[right] * w[k, j, rows]).T
-                    total[left, right] += part
-                    total[right, left] += part.T
-        return total
-
-    def leverage(self, M: np.ndarray) -> np.ndarray:
-        h = np.empty((len(self._slices), len(self._slices), len(self.X)))
-        for k, left in enumerate(self._slices):
-            panels = _upper_panels(M[left, left])
-            for rows in self._pieces():
-                X = self.X[rows].T
-                own, half = X[left], np.empty(X[left].shape)
-                for first, panel in panels:
-                    np.matmul(panel, own[first:], out=half[first : first + len(panel)])
-                h[k, k, rows] = np.einsum("ij,ij->j", half, own)
-                for j, right in enumerate(self._slices[k + 1 :], k + 1):
-                    h[k, j, rows] = h[j, k, rows] = np.einsum("ij,ij->j", M[right, left] @ own, X[right])
-        return h
-
-    def _pieces(self) -> Iterator[slice]:
-        size = max(CACHE_ENTRIES // max(self.X.shape[1], 1), 512)
-        return (slice(first, first + size) for first in range(0, len(self.X), size))
-
-
-def _upper_panels(M: np.ndarray) -> list[tuple[int, np.ndarray]]:
-    """Rows of a block triangular matrix with the quadratic form of M, each from its diagonal block on."""
-    if len(M) < 2 * PANEL_ROWS:
-        return [(0, M)]
-    panels = [(first, M[first : first + PANEL_ROWS, first:].copy()) for first in range(0, len(M), PANEL_ROWS)]
-    for _, panel in panels:
-        panel[:, PANEL_ROWS:] *= 2
-    return panels
-
-
 def block_size(n_rows: int, n_coef: int) -> int:
     """Rows a block: enough to make Python's overhead small, and few enough to share among threads.
 
     It does not depend on the number of threads, so neither do the sums.
     """
-    size = 8192
-    while size > 1024 and n_rows < 8 * size and size * n_coef**2 > 2e7:
+    size = 16384 if n_coef < 50 else 8192
+    while size > 1024 and n_rows < 6 * size and size * n_coef**2 > 2e7:
         size //= 2
-    return size
+    pairs = -(-n_rows // (2 * size))
+    return size if n_rows <= min(size, 8192) else -(-n_rows // (2 * pairs))
 
 
 def dense_cost(problem: Problem, n_rows: int | None = None) -> Cost:
@@ -111,18 +43,26 @@ def coupled(problem: Problem) -> str | None:
     return None if family.independent_rows else f"the rows of the {family.name} family are not independent"
 
 
-class DenseStorage(Storage[DenseBlock, DenseBlock]):
+class DenseStorage(Storage[DenseBlock | SplitBlock, DenseBlock | SplitBlock]):
     """A likelihood that couples its rows gets them in one block."""
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        n = problem.rows.n_rows
-        self.block_rows = block_size(n, self.design.n_coef) if self.family.independent_rows else n
+        n, design, independent = problem.rows.n_rows, self.design, self.family.independent_rows
+        splits = independent and n > SPLIT_ROWS * design.n_coef and len(design.predictors) == 1
+        self._transform = (
+            SplitBlock.transform(design) if splits and any(t.split for t in design.terms) else None
+        )
+        self.block_rows = block_size(n, design.n_coef) if independent else n
+        if self._transform is not None:
+            self.block_rows = block_size(n, 1) * (1 + (n > 200_000))
 
-    def evaluate(self, rows: RowBlock, first: int) -> DenseBlock:
-        return DenseBlock.evaluate(self.design, rows)
+    def evaluate(self, rows: RowBlock, first: int) -> DenseBlock | SplitBlock:
+        if self._transform is None:
+            return DenseBlock.evaluate(self.design, rows)
+        return SplitBlock.evaluate(self.design, rows, self._transform)
 
-    def store(self, evaluated: DenseBlock) -> DenseBlock:
+    def store(self, evaluated: DenseBlock | SplitBlock) -> DenseBlock | SplitBlock:
         return evaluated
 
 

@@ -3,10 +3,14 @@
 import numpy as np
 
 from gam_core.arrays import Symmetric, triangle_of
-from gam_core.paths.dense import ChunkedPath, DenseBlock, DenseStorage
+from gam_core.paths.dense import ChunkedPath, DenseBlock, DenseStorage, block_size
 from gam_core.penalties import PenaltySet
 from gam_core.problem import Problem, RowBlock
+from gam_core.protocols.path import Cost
 from gam_core.solvers.qr import QRSolver, Rooted
+
+QR_COST = 3.0
+"""QR does twice the arithmetic of a Gram matrix, at a lower rate."""
 
 
 class RootedBlock(DenseBlock):
@@ -25,6 +29,10 @@ class RootedBlock(DenseBlock):
 
 
 class RootedStorage(DenseStorage):
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.block_rows = block_size(problem.rows.n_rows, self.design.n_coef)
+
     def evaluate(self, rows: RowBlock, first: int) -> DenseBlock:
         return RootedBlock(self.design.matrix(rows.frame, rows.n), rows.obs, self.design.predictor_slices)
 
@@ -35,6 +43,11 @@ class RootedPath(ChunkedPath):
     @classmethod
     def storage(cls, problem: Problem) -> DenseStorage:
         return RootedStorage(problem)
+
+    @classmethod
+    def estimate(cls, problem: Problem) -> Cost | str:
+        cost = super().estimate(problem)
+        return cost if isinstance(cost, str) else cost._replace(seconds=QR_COST * cost.seconds)
 
     @classmethod
     def solver(

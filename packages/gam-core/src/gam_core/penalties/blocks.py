@@ -81,7 +81,7 @@ class PenaltySet:
         """The columns `weight_j S_j b`."""
         if self._roots is not None:
             roots, owners = self._roots
-            return roots.T @ ((roots @ b)[:, None] * (owners * weights))
+            return (roots.T * roots.dot(b)).dot(owners * weights)
         columns_out = np.zeros((self.n_coef, len(weights)), order="F")
         for j, (penalty, columns) in enumerate(self.members):
             columns_out[columns, j] = penalty.product(b[columns])
@@ -101,6 +101,8 @@ class PenaltySet:
 
     def quadratics(self, b: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """`weight_j b'S_j b` for each penalty."""
+        if self._roots is not None:
+            return weights * np.square(self._roots[0].dot(b)).dot(self._roots[1])
         return weights * np.array([penalty.quadratic(b[columns]) for penalty, columns in self.members])
 
     def toarray(self, weights: np.ndarray) -> np.ndarray:
@@ -114,7 +116,7 @@ class PenaltySet:
         """`log|S|+`, with its gradient and Hessian in the log weights."""
         ranks, constant, shared = self._alone
         value, gradient, hessian = (
-            constant + ranks @ np.log(weights),
+            constant + float(ranks.dot(np.log(weights))),
             ranks.copy(),
             np.zeros((len(weights),) * 2),
         )

@@ -11,7 +11,9 @@ from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
+from scipy.linalg import lapack
 
+from gam_core.lazy import cached_property
 from gam_core.penalties.storage import DensePenalty
 from gam_core.protocols.penalty import Penalty
 
@@ -19,6 +21,7 @@ LogDet: TypeAlias = tuple[float, np.ndarray, np.ndarray]
 
 RANK_TOLERANCE = 1e-11  # on eigenvalues of the sum of the projections onto each range space
 OFF_DIAGONAL_TOLERANCE = 1e-9
+KEPT_ENTRIES = 1 << 17
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,13 +66,18 @@ class Overlapping:
     def penalized(self) -> np.ndarray:
         return np.arange(len(self.transform)) < self.rank
 
+    @cached_property
+    def _sizes(self) -> np.ndarray:
+        return np.array([np.square(root).sum() for root in self.roots])
+
     def at(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A further rotation Q of the penalized coordinates, and the stack of `weight_j Q'S_j Q`."""
-        order = tuple(np.argsort(-weights * [np.square(root).sum() for root in self.roots]).tolist())
+        order = tuple((-weights * self._sizes).argsort().tolist())
         found = self._orders.get(order)
         if found is None:
             found = self._triangularize(order)
-            self._orders.clear()
+            if len(self._orders) * found[1].size > KEPT_ENTRIES:
+                self._orders.clear()
             self._orders[order] = found
         return found[0], weights[:, None, None] * found[1]
 
@@ -89,14 +97,13 @@ class Overlapping:
 
     def log_det(self, weights: np.ndarray) -> LogDet:
         stack = self.at(weights)[1]
-        scale = 1 / np.sqrt(np.einsum("jii->i", stack))
-        stack = stack * np.outer(scale, scale)
-        total = stack.sum(axis=0)
-        shares = np.linalg.inv(total) @ stack
-        gradient = np.einsum("jii->j", shares)
-        products = shares.reshape(len(weights), -1) @ shares.swapaxes(1, 2).reshape(len(weights), -1).T
-        value = np.linalg.slogdet(total)[1] - 2 * np.log(scale).sum()
-        return float(value), gradient, np.diag(gradient) - products
+        lower, failed = lapack.dpotrf(stack.sum(axis=0), True)  # its error does not depend on the grading
+        if failed:
+            raise np.linalg.LinAlgError("the penalties' sum is singular")
+        root = lapack.dtrtri(lower, True)[0]
+        shares = (root @ stack @ root.T).reshape(len(weights), -1)
+        gradient = shares[:, :: self.rank + 1].sum(axis=1)
+        return 2 * float(np.log(lower.diagonal()).sum()), gradient, np.diag(gradient) - shares @ shares.T
 
 
 def joint_form(penalties: Sequence[Penalty]) -> JointDiagonal | Overlapping:

@@ -4,13 +4,14 @@ It works in the coordinates of `gam_core.penalties.spectral`, where S is diagona
 error does not depend on diagonal scaling, so there it stays small however far apart the weights are.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from gam_core.arrays import Matrix, Symmetric, to_dense
+from gam_core.arrays import Matrix, Symmetric, diagonal_of, to_dense
 from gam_core.lazy import cached_property
 from gam_core.penalties import PenaltySet
 from gam_core.penalties.spectral import JointDiagonal, Overlapping
@@ -28,16 +29,17 @@ class Rotation:
 
     def __init__(self, size: int, blocks: list[tuple[slice, np.ndarray]]) -> None:
         self.blocks = blocks
-        if size <= 120 and len(blocks) > 1:
+        if size <= 120 and blocks:
             whole = np.eye(size)
             for columns, block in blocks:
                 whole[columns, columns] = block
             self.blocks = [(slice(0, size), whole)]
+        self._whole = next((block for _, block in self.blocks if len(block) == size), None)
 
     def apply(self, values: np.ndarray, transpose: bool = False) -> np.ndarray:
         """`T values`, or `T' values`."""
-        if len(self.blocks) == 1 and len(whole := self.blocks[0][1]) == len(values):
-            return (whole.T if transpose else whole) @ values
+        if self._whole is not None:
+            return (self._whole.T if transpose else self._whole).dot(values)
         result = np.array(values)
         for columns, block in self.blocks:
             result[columns] = (block.T if transpose else block) @ values[columns]
@@ -46,6 +48,9 @@ class Rotation:
     def congruence(self, matrix: np.ndarray, transpose: bool = False) -> np.ndarray:
         """`T matrix T'`, or `T' matrix T`, for a symmetric matrix."""
         return self.apply(self.apply(matrix, transpose).T, transpose)
+
+
+NO_TURN = Rotation(0, [])
 
 
 def find_aliased(gram: np.ndarray, sizes: np.ndarray) -> list[int]:
@@ -120,15 +125,16 @@ class DenseFactorization(Factorization):
         self._diagonals = weights[:, None] * solver.values
         self._rotation = solver.rotation
         self._stacks = [(columns, own, *form.at(weights[own])) for columns, own, form in solver.overlapping]
-        self._turn = Rotation(len(rotated), [(columns, Q) for columns, _, Q, _ in self._stacks])
+        turns = [(columns, Q) for columns, _, Q, _ in self._stacks]
+        self._turn = Rotation(len(rotated), turns) if turns else NO_TURN
         self._aliased = self._omitted = list(solver.aliased)
-        triangle = self._triangles(rotated, weights @ solver.values, damping)
+        triangle = self._triangles(rotated, weights.dot(solver.values), damping)
         self._lower = self._part = triangle(self._aliased)
         if restricted:
             self._omitted = np.flatnonzero(~solver.penalized).tolist()
             self._part = triangle(self._omitted)
-        self.log_det = 2 * float(np.log(self._part.diagonal()).sum() - solver.log_det_transform)
-        if not np.isfinite(self.log_det):
+        self.log_det = 2 * (sum(np.log(self._part.diagonal()).tolist()) - solver.log_det_transform)
+        if not math.isfinite(self.log_det):
             raise NotPositiveDefinite
 
     def _triangles(self, rotated: np.ndarray, penalty: np.ndarray, damping: float) -> Triangles:
@@ -136,7 +142,7 @@ class DenseFactorization(Factorization):
         H = self._turn.congruence(rotated, transpose=True) if self._stacks else rotated.copy()
         for columns, _, _, stack in self._stacks:
             H[columns, columns] += stack.sum(axis=0)
-        diagonal = np.einsum("ii->i", H)
+        diagonal = diagonal_of(H)
         diagonal += penalty
         if damping:
             diagonal += damping * (np.abs(diagonal) + 1e-8 * np.abs(np.diag(rotated)).mean() + 1e-300)
@@ -145,7 +151,7 @@ class DenseFactorization(Factorization):
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         if not rhs.size:
             return np.zeros(rhs.shape)
-        return self._outward(lapack.dpotrs(self._lower, self._inward(rhs), lower=True)[0])
+        return self._outward(lapack.dpotrs(self._lower, self._inward(rhs), True)[0])
 
     def draw(self, normals: np.ndarray) -> np.ndarray:
         draws = solve_triangular(self._lower, normals, lower=True, trans="T", check_finite=False)
@@ -164,14 +170,16 @@ class DenseFactorization(Factorization):
         return self._traces_with(self._inverse @ self._inward(self._inward(M).T) @ self._inverse)
 
     def _traces_with(self, rotated: np.ndarray) -> np.ndarray:
-        traces = self._diagonals @ rotated.diagonal()
+        traces = self._diagonals.dot(rotated.diagonal())
         for columns, own, _, stack in self._stacks:
             traces[own] = np.einsum("jab,ab->j", stack, rotated[columns, columns])
         return traces
 
     def trace_products(self) -> np.ndarray:
         inverse = self._inverse
-        products = self._diagonals @ np.square(inverse) @ self._diagonals.T
+        products = self._diagonals.dot(inverse * inverse).dot(self._diagonals.T)
+        if not self._stacks:
+            return products
         halves = [(columns, own, inverse[:, columns] @ stack) for columns, own, _, stack in self._stacks]
         for columns, own, half in halves:
             products[own] = np.einsum("jab,ab->ja", half, inverse[:, columns]) @ self._diagonals.T
@@ -203,7 +211,7 @@ class DenseFactorization(Factorization):
 
     @cached_property
     def _inverse(self) -> np.ndarray:
-        return self._inverse_root.T @ self._inverse_root
+        return self._inverse_root.T.dot(self._inverse_root)
 
     @cached_property
     def _root(self) -> np.ndarray:
@@ -226,7 +234,7 @@ def _cholesky(H: np.ndarray, omitted: list[int]) -> np.ndarray:
         H = H.copy()
         H[omitted] = H[:, omitted] = 0
         H[omitted, omitted] = 1
-    lower, failed = lapack.dpotrf(H.T, lower=True, clean=True)
+    lower, failed = lapack.dpotrf(H.T, True)
     if failed:
         raise NotPositiveDefinite
     return lower

@@ -7,8 +7,11 @@ With the penalized loss `P = loss + b'Sb/2`, the scale phi, and M unpenalized di
 ML takes `log|H|` on the range space of S and has no last term.
 """
 
+import math
+
 import numpy as np
 
+from gam_core.arrays import diagonal_of
 from gam_core.engine.context import Context
 from gam_core.engine.criteria.working import Working, WorkingPoint
 from gam_core.engine.passes import Drift, Expansion, Sweep
@@ -21,12 +24,12 @@ class MarginalWorking(Working):
 
     def __init__(self, context: Context, sweep: Sweep, x: np.ndarray, last: Working | None) -> None:
         super().__init__(context, sweep, x, last)
-        centre = np.append(sweep.theta, context.log_scale(x))
+        centre = np.array([*sweep.theta.tolist(), context.log_scale(x)])
         known = last.normalizer if isinstance(last, MarginalWorking) else None
         if context.passes.scoring and context.family.classical and context.family.has_scale:
             half = context.n / 2  # that of the working linear model
             known = Expansion(np.zeros(1), -half * np.log(2 * np.pi), np.array([-half]), np.zeros((1, 1)))
-        elif known is None or (not np.array_equal(centre, known.centre) and _curved(context, known)):
+        elif known is None or (centre.tolist() != known.centre.tolist() and _curved(context, known)):
             known = context.passes.normalizer(sweep.theta, centre[-1])
         self.normalizer: Expansion = known
 
@@ -50,11 +53,14 @@ class MarginalPoint(WorkingPoint):
         context = self.context
         gamma, log_scale = context.settings.gamma, context.log_scale(x)
         self._drift = working.drift
-        self._precision = np.exp(-log_scale) / gamma
+        self._precision = (math.exp(-log_scale) if log_scale > -700 else math.inf) / gamma
         self._penalized = max(
-            self.loss + self.quadratics.sum() / 2, context.floor if context.family.classical else -np.inf
+            self.loss + sum(self.quadratics.tolist()) / 2,
+            context.floor if context.family.classical else -np.inf,
         )
-        self._normalizer = working.normalizer.at(np.array([*x[context.theta], log_scale]))
+        self._normalizer = working.normalizer
+        if len(x) > context.n_free:
+            self._normalizer = working.normalizer.at(np.array([*x[context.theta].tolist(), log_scale]))
         self._log_det = context.penalties.log_det(self.weights)
         self._null = context.null_dimension if context.method.restricted else 0
         self._parts = [
@@ -62,14 +68,17 @@ class MarginalPoint(WorkingPoint):
             -self._normalizer.value / gamma,
             self.factor.log_det / 2,
             -self._log_det[0] / 2,
-            -self._null * (np.log(2 * np.pi / gamma) + log_scale) / 2,
+            -self._null * (math.log(2 * math.pi / gamma) + log_scale) / 2,
         ]
         if self._drift is not None:
-            self._parts.append((self._drift.b @ self.step + self._drift.theta @ self.theta_step) / 2)
+            self._parts.append(
+                float(self._drift.b.dot(self.step) + self._drift.theta.dot(self.theta_step)) / 2
+            )
+        self._value = float(sum(self._parts))
 
     @property
     def value(self) -> float:
-        return float(sum(self._parts))
+        return self._value
 
     score = value
 
@@ -80,9 +89,14 @@ class MarginalPoint(WorkingPoint):
     @cached_property
     def _fit_gradient(self) -> np.ndarray:
         """The gradient of P/(phi gamma). P is stationary in b."""
-        sweep = self.working.sweep
-        in_theta = sweep.theta_gradient + sweep.theta_hessian @ self.theta_step + self.step @ sweep.cross
-        return self._precision * np.concatenate([self.quadratics / 2, in_theta, [-self._penalized]])
+        sweep, m = self.working.sweep, len(self.weights)
+        gradient = np.empty(m + len(sweep.theta) + 1)
+        gradient[:m], gradient[-1] = self.quadratics / 2, -self._penalized
+        if len(sweep.theta):
+            gradient[m:-1] = (
+                sweep.theta_gradient + sweep.theta_hessian.dot(self.theta_step) + self.step.dot(sweep.cross)
+            )
+        return self._precision * gradient
 
     @cached_property
     def _traces(self) -> np.ndarray:
@@ -98,34 +112,40 @@ class MarginalPoint(WorkingPoint):
     def gradient(self) -> np.ndarray:
         m, gradient = len(self.weights), self._fit_gradient.copy()
         gradient[:m] += (self._traces - self._log_det[1]) / 2
-        gradient[m:] -= self._normalizer.gradient / self.context.settings.gamma
-        gradient[-1] -= self._null / 2
+        if len(self.x) > self.n_log_sp:
+            gradient[m:] -= self._normalizer.gradient / self.context.settings.gamma
+            gradient[-1] -= self._null / 2
         if self._drift is not None:
-            gradient[:-1] += self._drift.b @ self.slopes / 2
-            gradient[m:-1] += self._drift.theta / 2
-        return gradient @ self.context.gather
+            gradient[:-1] += self._drift.b.dot(self.slopes) / 2
+            if len(self.theta_step):
+                gradient[m:-1] += self._drift.theta / 2
+        return self.context.gathered(gradient)
+
+    def _fit_hessian(self) -> np.ndarray:
+        m, size = len(self.weights), len(self._fit_gradient)
+        hessian, inner = np.zeros((size, size)), self.forces.T.dot(self.slopes)
+        if len(self.theta_step):
+            inner[m:, m:] += self.working.sweep.theta_hessian
+        inner *= self._precision
+        hessian[:-1, :-1] = inner if self._drift is None else inner + self.hessian_of(self._drift.b / 2)
+        diagonal_of(hessian)[:m] += self._fit_gradient[:m]
+        if len(self.x) > self.n_log_sp:
+            hessian[-1] = hessian[:, -1] = -self._fit_gradient
+            hessian[m:, m:] -= self._normalizer.hessian / self.context.settings.gamma
+        return hessian
 
     @cached_property
     def fit_hessian(self) -> np.ndarray:
         """The Hessian without the determinants. They do not involve theta or the scale at fixed weights."""
-        m, size = len(self.weights), len(self._fit_gradient)
-        hessian = np.zeros((size, size))
-        hessian[:-1, :-1] = self._precision * self.forces.T @ self.slopes
-        hessian.flat[: m * (size + 1) : size + 1] += self._fit_gradient[:m]
-        hessian[m:-1, m:-1] += self._precision * self.working.sweep.theta_hessian
-        hessian[-1] = hessian[:, -1] = -self._fit_gradient
-        hessian[m:, m:] -= self._normalizer.hessian / self.context.settings.gamma
-        if self._drift is not None:
-            hessian[:-1, :-1] += self.hessian_of(self._drift.b) / 2
-        return self.context.gather.T @ hessian @ self.context.gather
+        return self.context.gathered(self._fit_hessian())
 
     @cached_property
     def hessian(self) -> np.ndarray:
-        if not self.context.n_free:
-            return self.fit_hessian
-        gather = self.context.gather[: len(self.weights)]
-        determinants = np.diag(self._traces) - self.factor.trace_products() - self._log_det[2]
-        return self.fit_hessian + gather.T @ determinants @ gather / 2
+        hessian, m = self._fit_hessian(), len(self.weights)
+        if self.n_log_sp:
+            hessian[:m, :m] -= (self.factor.trace_products() + self._log_det[2]) / 2
+            diagonal_of(hessian)[:m] += self._traces / 2
+        return self.context.gathered(hessian)
 
     def measure_drift(self) -> Drift:
         return self.context.passes.drift(self.working.sweep, self.factor.inverse())

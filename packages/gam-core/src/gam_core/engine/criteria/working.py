@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from gam_core.arrays import diagonal_of
 from gam_core.engine.context import Context
 from gam_core.engine.passes import Drift, Sweep
 from gam_core.lazy import cached_property
@@ -25,25 +26,32 @@ class WorkingPoint(ABC):
         self.n_log_sp, restricted = context.n_free, context.method.on_range_space
         self.factor = factor or context.solver.factorize(sweep.gram, self.weights, restricted=restricted)
         self.theta_step = x[context.theta] - sweep.theta
-        gradient = sweep.gradient + sweep.cross @ self.theta_step if len(sweep.theta) else sweep.gradient
-        self._residual = gradient + working.penalty_products @ self.weights
-        self.step = -self.factor.solve(self._residual)
+        gradient = sweep.gradient + sweep.cross.dot(self.theta_step) if len(sweep.theta) else sweep.gradient
+        self._downhill = -gradient - working.penalty_products.dot(self.weights)
+        self.step = self.factor.solve(self._downhill)
         self.b = sweep.b + self.step
         self.products = context.penalties.products(self.b, self.weights)
-        self.quadratics = self.b @ self.products
-        self.loss = sweep.misfit + context.floor + self.step @ (gradient + sweep.gram @ self.step / 2)
+        self.quadratics = self.b.dot(self.products)
+        change = float(self.step.dot(gradient)) + float(self.step.dot(sweep.gram @ self.step)) / 2
         if len(sweep.theta):
-            self.loss += self.theta_step @ (sweep.theta_gradient + sweep.theta_hessian @ self.theta_step / 2)
+            change += float(
+                self.theta_step.dot(sweep.theta_gradient + sweep.theta_hessian.dot(self.theta_step) / 2)
+            )
+        self.loss = sweep.misfit + context.floor + change
 
     @property
     def decrement(self) -> float:
         """The squared length, in standard errors, of the step from the sweep to `b`."""
-        return float(-self.step @ self._residual) / self.context.unit(self.working.sweep.misfit)
+        return float(self.step.dot(self._downhill)) / self.context.unit(self.working.sweep.misfit)
 
     @cached_property
     def forces(self) -> np.ndarray:
         """The derivative of the penalized score in the log weights and theta."""
-        return np.hstack([self.products, self.working.sweep.cross]) if len(self.theta_step) else self.products
+        return (
+            np.concatenate([self.products, self.working.sweep.cross], 1)
+            if len(self.theta_step)
+            else self.products
+        )
 
     @cached_property
     def slopes(self) -> np.ndarray:
@@ -54,8 +62,8 @@ class WorkingPoint(ABC):
         """The Hessian of `u'b` in the log weights and theta, by differentiating `H db = -forces` again."""
         m = len(self.weights)
         half = np.zeros((self.slopes.shape[1],) * 2)
-        half[:m] = -self.context.penalties.products(self.factor.solve(u), self.weights).T @ self.slopes
-        half[range(m), range(m)] += u @ self.slopes[:, :m] / 2
+        half[:m] = self.context.penalties.products(self.factor.solve(-u), self.weights).T.dot(self.slopes)
+        diagonal_of(half)[:m] += u.dot(self.slopes)[:m] / 2
         return half + half.T
 
     @property

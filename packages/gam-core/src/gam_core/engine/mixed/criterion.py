@@ -15,7 +15,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from gam_core.arrays import Sparse, Symmetric, congruence
+from gam_core.arrays import Symmetric
+from gam_core.block_diagonal import BlockDiagonal
 from gam_core.engine.estimate import Settings
 from gam_core.engine.inner import fit_coefficients
 from gam_core.engine.limits import MIXED_INNER_TOLERANCE
@@ -34,7 +35,7 @@ CANCELLATION = 1e-5
 class _Spherical(Passes):
     """`Passes` in the coefficients c. `raw` is the sweep in b behind the last sweep that was returned."""
 
-    def __init__(self, passes: Passes, factor: Sparse) -> None:
+    def __init__(self, passes: Passes, factor: BlockDiagonal) -> None:
         self._passes, self._factor, self.family = passes, factor, passes.family
 
     def loss(self, c: np.ndarray, theta: np.ndarray) -> float:
@@ -43,7 +44,7 @@ class _Spherical(Passes):
     def sweep(self, c: np.ndarray, theta: np.ndarray) -> Sweep:
         self.raw = raw = self._passes.sweep(self._factor @ c, theta)
         return raw._replace(
-            b=c, gradient=self._factor.T @ raw.gradient, gram=congruence(raw.gram, self._factor)
+            b=c, gradient=self._factor.T @ raw.gradient, gram=self._factor.congruence(raw.gram)
         )
 
 
@@ -97,7 +98,7 @@ class MixedPoint:
         self.Lambda = criterion.factors.matrix(self.triangles)
         c = criterion.start.copy()
         c[criterion.outer] = x[criterion.in_factors.stop :]
-        self._factorize(congruence(near.gram, self.Lambda), 0.0 if context.family.quadratic else BRAKE)
+        self._factorize(self.Lambda.congruence(near.gram), 0.0 if context.family.quadratic else BRAKE)
         score = near.gradient + near.gram @ (self.Lambda @ c - near.b)
         self.c = c - self.factor.solve(self.Lambda.T @ score + context.penalties.product(c, self.weights))
         if context.family.quadratic:
@@ -139,7 +140,7 @@ class MixedPoint:
         self._factorize(sweep.gram)
         if context.family.fisher_differs:
             observed = self.factor
-            self._factorize(congruence(self.context.passes.expected_gram(self.sweep), self.Lambda))
+            self._factorize(self.Lambda.congruence(self.context.passes.expected_gram(self.sweep)))
             self._newton = observed
 
     def _fit_value(self) -> float:
@@ -172,7 +173,7 @@ class MixedPoint:
         context, sweep = self.context, self.sweep
         if context.family.quadratic:
             return np.zeros(len(self.c))
-        drift = context.passes.drift(sweep, congruence(self._inverse, self.Lambda.T), expected=True)
+        drift = context.passes.drift(sweep, self.Lambda.T.congruence(self._inverse), expected=True)
         in_b = drift.b / 2 + self._loss_weight * sweep.gradient
         return in_b - sweep.gram @ (self.Lambda @ self._newton.solve(self.Lambda.T @ in_b))
 

@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy import sparse
 
-from gam_core.arrays import Sparse, Symmetric
+from gam_core.arrays import Symmetric
+from gam_core.block_diagonal import BlockDiagonal
 
 FLOOR = 1e-5
 """The least diagonal entry during the search, in standard errors of one level's effect. It then becomes 0."""
@@ -38,16 +38,9 @@ class Factors:
     def parameters(self, triangles: Sequence[np.ndarray]) -> np.ndarray:
         return np.arcsinh([triangles[t][i, j] / self._units[t] for t, i, j in self.cells])
 
-    def matrix(self, triangles: Sequence[np.ndarray]) -> Sparse:
+    def matrix(self, triangles: Sequence[np.ndarray]) -> BlockDiagonal:
         """Lambda, which is the identity on all other coefficients."""
-        rest, parts = np.ones(self._n_coef, dtype=bool), []
-        for (own, size), L in zip(self.terms, triangles):
-            rest[own] = False
-            (i, j), first = np.tril_indices(size), np.arange(own.start, own.stop, size)[:, None]
-            parts.append((np.tile(L[i, j], len(first)), (first + i).ravel(), (first + j).ravel()))
-        parts.append((np.ones(rest.sum()), np.flatnonzero(rest), np.flatnonzero(rest)))
-        values, *places = map(np.concatenate, zip(*parts))
-        return sparse.csr_array((values, tuple(places)), (self._n_coef,) * 2)
+        return BlockDiagonal(self._n_coef, [(own, L) for (own, _), L in zip(self.terms, triangles)])
 
     def directions(self, x: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """For each parameter: its term, and the derivative of that term's L."""
@@ -62,9 +55,8 @@ class Factors:
     def block_sums(self, M: Symmetric) -> Iterator[np.ndarray]:
         """For each term, the sum over levels of `I - M_ll`."""
         for own, size in self.terms:
-            first = np.arange(own.start, own.stop, size)[:, None, None]
-            rows, columns = first + np.indices((size, size))[0], first + np.indices((size, size))[1]
-            yield (np.eye(size) - M[rows, columns]).sum(axis=0)
+            places = np.arange(own.start, own.stop).reshape(-1, size, 1).repeat(size, axis=2)
+            yield (np.eye(size) - M[places, places.swapaxes(1, 2)]).sum(axis=0)
 
     def flipped(self, x: np.ndarray) -> np.ndarray:
         """The same covariance, with the sign changed of each column whose diagonal entry is zero."""

@@ -40,7 +40,11 @@ class Evaluated(Term):
         return self.values.size / self.values.shape[0]
 
     def matrix(self, frame: Frame, n: int) -> Matrix:
-        return self.values[numeric(frame[ROW]).astype(int)]
+        rows = numeric(frame[ROW])
+        return self.values if self._is_whole(rows) else self.values[rows.astype(int)]
+
+    def _is_whole(self, rows: np.ndarray) -> bool:
+        return len(rows) == self.values.shape[0] and bool((rows[1:] > rows[:-1]).all())
 
 
 class Whitening(ExitStack):
@@ -68,7 +72,9 @@ class Whitening(ExitStack):
         self.notes: tuple[str, ...] = ()
 
     def target(self, y: np.ndarray, weights: np.ndarray) -> None:
-        self._y, self._root = y, np.sqrt(weights)
+        self._root, dense = np.sqrt(weights), [X for X in self.columns if not sparse.issparse(X)]
+        self._dense = np.ascontiguousarray(np.column_stack([*dense, y]) * self._root[:, None])
+        self._edges = np.cumsum([X.shape[1] for X in dense])
         self._last: tuple[bytes, MixedCriterion, float] | None = None
 
     def linear_predictor(self, b: np.ndarray) -> np.ndarray:
@@ -82,9 +88,7 @@ class Whitening(ExitStack):
     def _criterion(self, x: np.ndarray) -> tuple[MixedCriterion, float]:
         used, root = self._root > 0, self._root[:, None]
         whiten, log_det = self._whitener(x)
-        dense = [X * root for X in self.columns if not sparse.issparse(X)]
-        edges = np.cumsum([X.shape[1] for X in dense])
-        *parts, y = np.split(whiten(np.hstack([*dense, self._y[:, None] * root])), edges, axis=1)
+        *parts, y = np.split(whiten(self._dense), self._edges, axis=1)
         matrices = [
             sparse.csr_array(whiten(sparse.csr_array(X * root))) if sparse.issparse(X) else parts.pop(0)
             for X in self.columns

@@ -1,0 +1,49 @@
+"""The identity, but for runs of coefficients on which one small matrix is repeated."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from gam_core.arrays import Sparse, Symmetric
+
+
+@dataclass(frozen=True, eq=False)
+class BlockDiagonal:
+    size: int
+    runs: Sequence[tuple[slice, np.ndarray]]
+
+    @property
+    def T(self) -> "BlockDiagonal":
+        return BlockDiagonal(self.size, [(own, block.T) for own, block in self.runs])
+
+    def __matmul__(self, values: np.ndarray) -> np.ndarray:
+        result = values.copy()
+        for own, block in self.runs:
+            if len(block) == 1:
+                result[own] *= block[0, 0]
+            elif values.ndim == 1:
+                result[own] = (values[own].reshape(-1, len(block)) @ block.T).ravel()
+            else:
+                part = values[own].reshape((own.stop - own.start) // len(block), len(block), -1)
+                result[own] = (block @ part).reshape(values[own].shape)
+        return result
+
+    def tocsr(self) -> Sparse:
+        """It stores whole blocks, zeros included."""
+        counts, firsts, places = np.ones(self.size, dtype=int), np.arange(self.size), np.arange(self.size + 1)
+        for own, block in self.runs:
+            counts[own], firsts[own] = len(block), firsts[own][:: len(block)].repeat(len(block))
+        places[1:] = np.cumsum(counts)
+        values = np.ones(places[-1])
+        for own, block in self.runs:
+            values[places[own.start] : places[own.stop]].reshape(-1, block.size)[:] = block.ravel()
+        columns = np.arange(len(values)) + (firsts - places[:-1]).repeat(counts)
+        return sparse.csr_array((values, columns, places), (self.size, self.size))
+
+    def congruence(self, matrix: Symmetric) -> Symmetric:
+        """`self' matrix self`."""
+        if isinstance(matrix, np.ndarray):
+            return self.T @ (self.T @ matrix).T
+        return matrix.congruence(self.tocsr())
