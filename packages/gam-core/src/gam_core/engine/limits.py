@@ -67,6 +67,7 @@ SCREEN_ERROR = 0.02
 CLEAR_GAIN = 0.2
 """What a minimum with fewer degrees of freedom must gain."""
 MAX_JUMPS = 4
+MAX_RIVALS = 4
 COSTLY_PASS = 200
 """From this many rows for each coefficient, a scan costs less than a pass."""
 

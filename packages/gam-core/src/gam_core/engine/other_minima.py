@@ -29,7 +29,7 @@ class Search(Protocol):
 
     def quadratic(self, sweep: Sweep, x: np.ndarray) -> Outcome[WorkingPoint]: ...
 
-    def fast(self, sweep: Sweep, x: np.ndarray) -> Outcome[WorkingPoint] | None: ...
+    def fast(self, sweep: Sweep, x: np.ndarray, exact: bool = False) -> Outcome[WorkingPoint] | None: ...
 
 
 def look_further(search: Search, outcome: Outcome[WorkingPoint]) -> Outcome[WorkingPoint]:
@@ -37,7 +37,10 @@ def look_further(search: Search, outcome: Outcome[WorkingPoint]) -> Outcome[Work
     for _ in range(limits.MAX_JUMPS):
         here = outcome.point
         rivals = [end for end in other_ends(search, here) if _may_be_lower(end, here)]
-        lower = next(filter(None, (_confirm(search, rival, here) for rival in rivals[:2])), None)
+        lower = next(
+            filter(None, (_confirm(search, rival, here) for rival in _distinct(rivals)[: limits.MAX_RIVALS])),
+            None,
+        )
         if lower is None:
             break
         outcome = lower
@@ -69,6 +72,16 @@ def _may_be_lower(end: WorkingPoint, here: WorkingPoint) -> bool:
     )
 
 
+def _distinct(ends: list[WorkingPoint]) -> list[WorkingPoint]:
+    """Those that do not all but repeat the fit of an earlier one."""
+    kept: list[WorkingPoint] = []
+    for end in ends:
+        gaps, sweep = (end.b - other.b for other in kept), end.working.sweep
+        if all(abs(gap @ (sweep.gram @ gap)) > 0.1 * end.context.unit(sweep.misfit) for gap in gaps):
+            kept.append(end)
+    return kept
+
+
 def _confirm(search: Search, rival: WorkingPoint, here: WorkingPoint) -> Outcome[WorkingPoint] | None:
     """The minimum near `rival`, if it is lower than `here` and does not owe that to separation."""
     context, m, least = search.context, search.context.n_free, limits.WORTHWHILE_GAIN / 10
@@ -82,7 +95,7 @@ def _confirm(search: Search, rival: WorkingPoint, here: WorkingPoint) -> Outcome
                 near, here, least, limits.SCREEN_ERROR + limits.WORKING_ERROR * abs(near.decrement) ** 0.5
             ):
                 return None
-            found = search.fast(near.working.sweep, near.x)
+            found = search.fast(near.working.sweep, near.x, exact=True)
         else:
             found = search.fast(here.working.sweep, x)
     if found is None or not search.driver.converged(found.remaining) or not gains(found.point, here, least):

@@ -92,20 +92,21 @@ class Search:
         working = self.models.about(self.context.passes.sweep(point.b, sweep.theta), point.x)
         return driver.minimize(working, working.at(point.x), self.box, self.stepper)
 
-    def fast(self, sweep: Sweep, x: np.ndarray) -> Reached | None:
+    def fast(self, sweep: Sweep, x: np.ndarray, exact: bool = False) -> Reached | None:
         """With scoring there is no true criterion to fall back on, so it has all the iterations."""
         limit = self.driver.settings.max_iter
         limit = limit if self.context.method.scoring else min(limit, limits.FAST_ITERATIONS)
-        return self.driver.follow(self._sweeps(sweep, x), limit)
+        return self.driver.follow(self._sweeps(sweep, x, exact), limit)
 
-    def _sweeps(self, sweep: Sweep, x: np.ndarray) -> Iterator[Reached]:
-        """Minimize the working criterion, move b, sweep again. The drift joins once the moves are small.
+    def _sweeps(self, sweep: Sweep, x: np.ndarray, exact: bool) -> Iterator[Reached]:
+        """Minimize the working criterion, move b, sweep again. The drift joins once moves are small, or at
+        once if `exact`.
 
         It yields the lowest point that it has verified, and ends when the exact gradient stops shrinking.
         """
         context, driver, patient = self.context, self.driver, self.context.method.scoring
         best: Reached | None = None
-        exact, reach, setbacks, previous = False, 1.0, 0, np.inf
+        reach, setbacks, previous = 1.0, 0, np.inf
         while True:
             working = self.models.about(sweep, x)
             here = attempt(working.exact_at if exact else working.at, x)
@@ -145,9 +146,10 @@ class Search:
             )
 
     def revisit(self, point: WorkingPoint) -> WorkingPoint | None:
-        """A distant point of a working model, on a new working model about that point itself."""
+        """The minimum of a new working model, about a point that was far from the last one's sweep."""
         sweep = self.context.passes.sweep(point.b, point.x[self.context.theta])
-        return attempt(self.models.about(sweep, point.x).at, point.x) if sweep.valid else None
+        here = attempt(self.models.about(sweep, point.x).exact_at, point.x) if sweep.valid else None
+        return here and self.approach(here, 1.0, limits.ROUGH_GRADIENT)
 
     def safe(self, outcome: Reached | None, sweep: Sweep, x: np.ndarray) -> Reached | None:
         """Descend the true criterion, from the best of the fast iteration or from ever smoother starts."""
