@@ -66,6 +66,8 @@ SCREEN_ERROR = 0.02
 """The same after one sweep there, beside a share of the step that then remains."""
 CLEAR_GAIN = 0.2
 """What a minimum with fewer degrees of freedom must gain."""
+MANY_SCANS = 40
+"""With more smoothing parameters than this, only those on a plateau are scanned, and only so many."""
 MAX_JUMPS = 4
 MAX_RIVALS = 4
 COSTLY_PASS = 200

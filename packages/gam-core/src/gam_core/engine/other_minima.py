@@ -112,8 +112,9 @@ def _other_starts(here: WorkingPoint, balanced: np.ndarray) -> Iterator[WorkingP
     """`balanced` has the log smoothing parameters at which data and penalty weigh about equally."""
     m = here.n_log_sp
     flat = np.abs(here.hessian.diagonal()[:m]) < 10 * limits.FLAT_CURVATURE
-    for j in range(m):
-        for direction in (-1, 1):
+    few = m <= limits.MANY_SCANS
+    for j in range(m) if few else np.flatnonzero(flat)[: limits.MANY_SCANS]:
+        for direction in (-1, 1) if few else (-1,):
             line = _line(here, j, direction, balanced[j])
             yield from _worth_a_descent(line, onto_plateau=flat[j] and direction > 0)
     smoothed_away = np.flatnonzero(flat & (here.x[:m] > balanced[:m]))

@@ -22,11 +22,11 @@ def block_size(n_rows: int, n_coef: int) -> int:
 
     It does not depend on the number of threads, so neither do the sums.
     """
-    size = 16384 if n_coef < 50 else 8192
+    size = 8192
     while size > 1024 and n_rows < 6 * size and size * n_coef**2 > 2e7:
         size //= 2
     pairs = -(-n_rows // (2 * size))
-    return size if n_rows <= min(size, 8192) else -(-n_rows // (2 * pairs))
+    return size if n_rows <= size else -(-n_rows // (2 * pairs))
 
 
 def dense_cost(problem: Problem, n_rows: int | None = None) -> Cost:
@@ -55,7 +55,7 @@ class DenseStorage(Storage[DenseBlock | SplitBlock, DenseBlock | SplitBlock]):
         )
         self.block_rows = block_size(n, design.n_coef) if independent else n
         if self._transform is not None:
-            self.block_rows = block_size(n, 1) * (1 + (n > 200_000))
+            self.block_rows = block_size(n, 1) * (4 if n > 200_000 else 1)
 
     def evaluate(self, rows: RowBlock, first: int) -> DenseBlock | SplitBlock:
         if self._transform is None:
