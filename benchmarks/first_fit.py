@@ -1,4 +1,7 @@
-"""Whole processes that read 300 rows, fit and print a summary, beside Rscript: `python benchmarks/first_fit.py`."""
+"""Whole processes that read 300 rows, fit and print a summary, beside Rscript.
+
+python benchmarks/first_fit.py
+"""
 
 import os
 import subprocess
@@ -30,7 +33,10 @@ if __name__ == "__main__":
         data.to_csv(path := Path(folder, "rows.csv"), index=False)
         for family, response in FAMILIES.items():
             ours = f"import jaxgam; print(jaxgam.gam('{response} {TERMS}', '{path}', '{family}').summary())"
-            theirs = f"library(mgcv); summary(gam({response} {TERMS}, {family}(), read.csv('{path}'), method = 'REML'))"
+            theirs = (
+                f"library(mgcv); summary(gam({response} {TERMS}, {family}(), read.csv('{path}'), method = "
+                "'REML'))"
+            )
             times = [
                 best_of_three(call, folder)
                 for call in ([sys.executable, "-c", ours], ["Rscript", "-e", theirs])

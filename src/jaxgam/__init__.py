@@ -8,6 +8,7 @@ from jaxgam.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxgam.data.read import read_table
+    from jaxgam.design.neighbourhoods import neighbourhoods
     from jaxgam.inference.anova import anova
     from jaxgam.installed import plugins
     from jaxgam.models.bam import BAM, bam
@@ -16,13 +17,13 @@ if TYPE_CHECKING:
     from jaxgam.models.linear import LinearModel, glm, lm
     from jaxgam.models.load import load
     from jaxgam.models.many import ManyFits, fit_many
-    from jaxgam.models.mixed import MixedModel, glmer, lmer
+    from jaxgam.models.mixed import MixedModel, glmer, glmer_nb, lmer
     from jaxgam.models.model import Model
 
 __all__ = [
     "BAM", "GAM", "GAMM", "ConvergenceWarning", "GAMWarning", "InputError", "LinearModel", "MixedModel",
     "Model", "WorkerError", "anova", "bam", "gam", "gamm", "glm", "glmer", "lm", "lmer", "load", "plugins",
-    "read_table", "ManyFits", "fit_many",
+    "read_table", "ManyFits", "fit_many", "glmer_nb", "neighbourhoods",
 ]  # fmt: skip
 
 # Each name is imported on first use, so that `import jaxgam` does not wait for pandas and SciPy.
@@ -31,7 +32,8 @@ _HOMES = {
     "models.bam": ("BAM", "bam"),
     "models.gamm": ("GAMM", "gamm"),
     "models.linear": ("LinearModel", "lm", "glm"),
-    "models.mixed": ("MixedModel", "lmer", "glmer"),
+    "models.mixed": ("MixedModel", "lmer", "glmer", "glmer_nb"),
+    "design.neighbourhoods": ("neighbourhoods",),
     "models.many": ("ManyFits", "fit_many"),
     "models.model": ("Model",),
     "models.load": ("load",),

@@ -30,6 +30,8 @@ Labels: TypeAlias = str | Iterable[str] | None
 Formulas: TypeAlias = str | Sequence[str]
 FamilyLike: TypeAlias = str | Family | type[Family]
 Knots: TypeAlias = "Mapping[str, ArrayLike] | None"
+ParaPen: TypeAlias = Mapping[str, object] | None
+Contrasts: TypeAlias = "Mapping[str, str | ArrayLike] | None"
 Context: TypeAlias = Mapping[str, object] | None
 Control: TypeAlias = Mapping[str, float] | None
 

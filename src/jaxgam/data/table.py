@@ -84,10 +84,14 @@ class Table:
         """Matrix columns of a mapping are left out. It may share memory with the table."""
         if isinstance(self.source, pd.DataFrame):
             return self.source
-        usable = {k: v for k, v in self.source.items() if len(v) == self.n_rows}
+        usable = {k: v for k, v in self.source.items() if len(v) == self.n_rows and not _is_text_matrix(v)}
         columns = {k: as_series(v, str(k)) for k, v in usable.items()}
         vectors = {k: v.reset_index(drop=True) for k, v in columns.items() if isinstance(v, pd.Series)}
         return pd.DataFrame(vectors, index=pd.RangeIndex(self.n_rows), copy=False)
+
+
+def _is_text_matrix(values: object) -> bool:
+    return isinstance(values, np.ndarray) and values.ndim == 2 and values.dtype.kind in "OU"
 
 
 def own(value: Any) -> Any:

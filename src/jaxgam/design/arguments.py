@@ -1,14 +1,17 @@
 """The arguments of a term that wait for the data: summaries, contrasts, and points in time."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gam_core import InputError
+from gam_core.errors import suggest
+from jaxgam.annotations import Contrasts
 from jaxgam.data.table import own
-from jaxgam.formula.contrasts import read_contrast
+from jaxgam.design.variables import column_key
+from jaxgam.formula.contrasts import given_contrast, read_contrast
 from jaxgam.formula.evaluate import Evaluator
 from jaxgam.formula.syntax import Call, parse
 from jaxgam.formula.terms import Formula, Parametric, SmoothCall
@@ -67,3 +70,34 @@ def on_scale_of(variable: str, values: ArrayLike, times: Times, role: str) -> np
     if time.kind != kind:
         raise InputError(f"{role} for {variable} must be {kind}s, as it is, and not {time.kind}s.")
     return np.ravel(time.in_unit(unit).numbers)
+
+
+def with_contrasts(
+    formulas: Sequence[Formula], given: Contrasts, levels: Mapping[str, Sequence[str]]
+) -> tuple[Formula, ...]:
+    """As in R, `contrasts=` overrides `C()`, and leaves random terms alone."""
+    if not isinstance(given, Mapping):
+        raise InputError(
+            "contrasts must be a dict from a factor to a name such as 'contr.sum', or to a matrix."
+        )
+    factors = {name for part in formulas for term in part.parametric.terms for name in term if name in levels}
+    chosen = {}
+    for key, value in given.items():
+        name = next(
+            (
+                name
+                for name in factors
+                if name == column_key(str(key)) or name.replace(" ", "") == str(key).replace(" ", "")
+            ),
+            None,
+        )
+        if name is None:
+            hint = suggest(key, factors) if factors else "It has none."
+            raise InputError(
+                f"contrasts names {key!r}, which is no factor among the model's parametric terms. {hint}"
+            )
+        chosen[name] = given_contrast(value, name, levels[name])
+    return tuple(
+        replace(part, parametric=replace(part.parametric, contrasts={**part.parametric.contrasts, **chosen}))
+        for part in formulas
+    )

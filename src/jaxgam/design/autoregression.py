@@ -9,12 +9,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gam_core import InputError, Observations
+from gam_core import InputError, Observations, registry
 from gam_core.arrays import Matrix
 from gam_core.covariates import Covariate, Frame, join, numeric
 from gam_core.problem import Problem, RowBlock, Rows, Term
 from jaxgam.annotations import Values
 from jaxgam.data.table import Table
+from jaxgam.design.linear import linear_predictor
 from jaxgam.design.variables import read_argument
 
 BEFORE, MULTIPLE, SERIES = "before ", " multiple", " series"
@@ -81,6 +82,31 @@ class LaggedTerm(Term):
     def matrix(self, frame: Frame, n: int) -> Matrix:
         before = self.inner.matrix({name: frame[BEFORE + name] for name in self.variables}, n)
         return self.inner.matrix(frame, n) - before * numeric(frame[MULTIPLE])[:, None]
+
+
+class WorkingRows(Rows):
+    """The working response and Fisher's weights at these coefficients, as in a step of IRLS."""
+
+    def __init__(self, problem: Problem, b: np.ndarray, theta: np.ndarray) -> None:
+        self._problem, self._b, self._theta, self.n_rows = problem, b, theta, problem.rows.n_rows
+
+    def sample(self) -> RowBlock:
+        return self._working(self._problem.rows.sample())
+
+    def blocks(self, size: int) -> Iterator[RowBlock]:
+        return self._problem.rows.each(size, self._working)
+
+    def _working(self, block: RowBlock) -> RowBlock:
+        family, obs = self._problem.family, block.obs
+        eta = linear_predictor(self._problem.design, block.frame, block.n, self._b) + obs.offset
+        w = family.expected_information(obs, eta, self._theta)[0, 0]
+        w = np.where(obs.weights > 0, np.maximum(w, 1e-12 * obs.weights), 0.0)
+        z = eta[0] - family.derivatives(obs, eta, self._theta).gradient[0] / np.where(w > 0, w, 1.0)
+        return RowBlock(block.frame, Observations(z, w, obs.offset))
+
+
+def linearized(problem: Problem, b: np.ndarray, theta: np.ndarray) -> Problem:
+    return replace(problem, family=registry.get("family", "gaussian")(), rows=WorkingRows(problem, b, theta))
 
 
 def whiten(problem: Problem, rho: float) -> Problem:

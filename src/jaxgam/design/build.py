@@ -4,18 +4,19 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from gam_core import Family, InputError, warn
 from gam_core.arrays import to_dense
 from gam_core.errors import suggest
-from gam_core.penalties import PenaltyBlock, PenaltySet
+from gam_core.penalties import PenaltySet
 from gam_core.problem import Design, Rows, Term
 from jaxgam.annotations import Knots
 from jaxgam.design.arguments import Times, on_scale_of
 from jaxgam.design.constraints import absorb, independent_columns, null_space_penalty
 from jaxgam.design.parametric import constant_term, freeze_parametric
-from jaxgam.design.smooth_setup import Draft, Frozen, draft_terms, freeze, knot_names, label_of
+from jaxgam.design.penalties import Smoothing, penalty_set
+from jaxgam.design.smooth_setup import Draft, Frozen, draft_terms, freeze, identity_of, knot_names, label_of
+from jaxgam.design.smooth_term import SmoothTerm
 from jaxgam.design.variables import column_key
 from jaxgam.formula.terms import Formula, SmoothCall
 
@@ -30,7 +31,8 @@ def build_design(
     knots: Knots = None,
     times: Times | None = None,
     select: bool = False,
-    sp: ArrayLike | None = None,
+    smoothing: Smoothing | None = None,
+    drop_intercept: object = None,
 ) -> Design:
     """Each predictor has its parametric columns, then its smooths."""
     calls = [call for formula in formulas for call in formula.smooths]
@@ -38,15 +40,21 @@ def build_design(
     shared: dict[str, Frozen] = {}
     predictors: list[tuple[Term, ...]] = []
     drafts: list[Draft] = []
+    smoothing, dropped = smoothing or Smoothing(), _read_dropped(drop_intercept, len(formulas))
     for k, formula in enumerate(formulas):
         suffix = f".{k}" if k else ""
         parametric = freeze_parametric(
-            formula.parametric, rows, suffix=suffix, drop_intercept=not family.has_intercept
+            formula.parametric,
+            rows,
+            suffix=suffix,
+            drop_intercept=not family.has_intercept,
+            omit_intercept=dropped[k],
+            penalized=smoothing.penalized_terms() if smoothing.H is None else None,
         )
         own: list[Draft] = []
         for call in formula.smooths:
-            label, key = label_of(call, suffix), _identity(call)
-            linked = [other for other in calls if _identity(other) == key] if key else [call]
+            label, key = label_of(call, suffix), identity_of(call)
+            linked = [other for other in calls if identity_of(other) == key] if key else [call]
             frozen = shared.get(key) or freeze(linked, label, rows, knots)
             shared.update({key: frozen} if key else {})
             own += draft_terms(call, label, frozen, rows, parametric.has_intercept)
@@ -61,16 +69,31 @@ def build_design(
             _complete_penalties(draft, select)
         predictors.append((parametric, *(draft.term for draft in own)))
         drafts += own
-    predictors += [(constant_term(name),) for name in family.auxiliary]
-    layout = Design(tuple(predictors), PenaltySet(0, (), (), np.zeros(0)))
-    starts = {id(term): columns.start for term, columns in zip(layout.terms, layout.term_slices)}
-    return replace(
-        layout, penalties=_penalty_set(drafts, [starts[id(d.term)] for d in drafts], layout.n_coef, sp)
+    K, rest = len(family.links), [(constant_term(name),) for name in family.auxiliary] + [()] * family.indexed
+    feeds = [part.shared or (k,) for k, part in enumerate(formulas)] + [(K + j,) for j in range(len(rest))]
+    layout = Design(
+        (*predictors, *rest), PenaltySet(0, (), (), np.zeros(0)), tuple(feeds) if len(formulas) > K else ()
+    )
+    layout = replace(layout, known=_known(layout))
+    return replace(layout, penalties=penalty_set(layout, drafts, smoothing, rows.n_rows))
+
+
+def _known(layout: Design) -> np.ndarray | None:
+    parts = [term.smooth.known() if isinstance(term, SmoothTerm) else None for term in layout.terms]
+    if all(part is None for part in parts):
+        return None
+    return np.concatenate(
+        [np.zeros(t.n_coef) if part is None else part for t, part in zip(layout.terms, parts)]
     )
 
 
-def _identity(call: SmoothCall) -> str:
-    return "" if call.arguments.get("id") is None else f"id {call.arguments['id']}"
+def _read_dropped(given: object, count: int) -> list[bool]:
+    flags = [False] if given is None else np.ravel(np.array(given, dtype=object)).tolist()
+    if len(flags) not in (1, count) or not all(isinstance(flag, bool | np.bool_) for flag in flags):
+        raise InputError(
+            f"drop_intercept must be True or False, or one of those for each of the {count} formula(s)."
+        )
+    return flags * (count // len(flags))
 
 
 def _read_knots(knots: Knots, calls: Sequence[SmoothCall], times: Times) -> dict[str, np.ndarray]:
@@ -136,49 +159,10 @@ def _remove_nested(drafts: list[Draft], rows: Rows) -> list[Draft]:
 
 
 def _complete_penalties(draft: Draft, select: bool) -> None:
+    if select and draft.term.smooth.known() is not None:
+        raise InputError(f"{draft.term.label} has known values, so select=True cannot remove it.")
     extra = null_space_penalty(draft.term.label, draft.penalties) if select and draft.penalties else None
     scales = draft.term.penalty_scales
     if extra is not None:
         draft.penalties, scales = [*draft.penalties, extra], (*scales, 1.0)
     draft.term = replace(draft.term, penalty_scales=scales)
-
-
-def _penalty_set(
-    drafts: Sequence[Draft], starts: Sequence[int], n_coef: int, sp: ArrayLike | None
-) -> PenaltySet:
-    names: list[str] = []
-    in_terms: list[float] = []
-    owned: dict[str, range] = {}
-    parameters = []
-    for draft in drafts:
-        label, count = draft.term.label, len(draft.penalties)
-        key = _identity(draft.call) or label
-        if key not in owned or not count:
-            owned[key] = range(len(names), len(names) + count)
-            names += [label] if count == 1 else [f"{label}{j + 1}" for j in range(count)]
-            in_terms += list(_read_sp(draft.call.arguments.get("sp"), count, f"{label}: sp"))
-        if len(owned[key]) != count:
-            raise InputError(f"{label} has another number of penalties than the other smooths with its id.")
-        parameters.append(owned[key])
-    fixed = _read_sp(sp, len(names), f"sp (for {', '.join(names[:10]) or 'no penalty'})")
-    fixed = np.where(np.isnan(in_terms), fixed, in_terms)
-    blocks = []
-    for draft, start, own in zip(drafts, starts, parameters):
-        active = [(penalty, j) for penalty, j in zip(draft.penalties, own) if fixed[j] != 0]
-        blocks += [PenaltyBlock(start, *map(tuple, zip(*active)))] if active else []
-    return PenaltySet(n_coef, tuple(blocks), tuple(names), fixed)
-
-
-def _read_sp(given: object, count: int, what: str) -> np.ndarray:
-    """Fixed values, with NaN for those to estimate."""
-    if given is None:
-        return np.full(count, np.nan)
-    try:
-        values = np.array(given, dtype=float).ravel()
-    except (TypeError, ValueError):
-        raise InputError(f"{what} must be numbers.") from None
-    if len(values) != count or np.isposinf(values).any():
-        raise InputError(
-            f"{what} needs {count} finite value(s), one for each penalty. A negative one is estimated."
-        )
-    return np.where(values < 0, np.nan, values)

@@ -85,6 +85,8 @@ def _code(parametric: Parametric, name: str, value: Factor | np.ndarray, contras
             return Coding(name, "number", ("",))
         numbered = tuple(str(j + 1) for j in range(value.shape[1]))
         return Coding(name, "number", parametric.columns.get(name, numbered))
+    if value.ndim > 1:
+        raise InputError(f"{name} is a matrix of text, which only a smooth with bs='re' can sum over.")
     if not contrasts:
         return Coding(name, "indicator", value.levels)
     if len(value.levels) < 2:

@@ -26,7 +26,7 @@ from jaxgam.design.variables import (
 )
 from jaxgam.formula.evaluate import Evaluator
 from jaxgam.formula.parse import parse_formula
-from jaxgam.formula.syntax import calls_in, names_in, parse
+from jaxgam.formula.syntax import Call, calls_in, deparse, names_in, parse
 from jaxgam.formula.terms import Formula
 from jaxgam.values.levels import drop_unused
 from jaxgam.values.vectors import Time, Vector, is_missing, plain
@@ -51,18 +51,23 @@ def parse_formulas(
     ):
         raise InputError("context must be a dict from names to objects.")
     texts = list(formula) if isinstance(formula, list | tuple) else [cast(str, formula)]
-    if len(texts) != len(family.links):
+    formulas = [_parse(text, columns, context) for text in texts[:1]]
+    if formulas and formulas[0].response is None:
+        raise InputError(f"The formula {texts[0][:80]!r} has no response before `~`.")
+    response = {name for part in formulas for name in names_in(parse(part.response or ""))}
+    formulas += [
+        _parse(text, [name for name in columns if name not in response], context) for text in texts[1:]
+    ]
+    own, K = [part for part in formulas if not part.shared], len(family.links)
+    if len(own) != K:
         raise InputError(
-            f"The {family.name} family has {len(family.links)} linear predictor(s), "
-            f"and got {len(texts)} formula(s). "
+            f"The {family.name} family has {K} linear predictor(s), and got {len(own)} formula(s). "
             "Give a list with one formula for each, such as ['y ~ s(x)', '~ 1']."
         )
-    formulas = [_parse(texts[0], columns, context)]
-    if formulas[0].response is None:
-        raise InputError(f"The formula {texts[0][:80]!r} has no response before `~`.")
-    response = set(names_in(parse(formulas[0].response)))
-    others = [name for name in columns if name not in response]
-    return (*formulas, *(_parse(text, others, context) for text in texts[1:]))
+    for part in formulas:
+        if max(part.shared, default=0) >= K:
+            raise InputError(f"{part.text[:80]!r} names a predictor beyond the {family.name} family's {K}.")
+    return (*own, *(part for part in formulas if part.shared))
 
 
 def _parse(text: str, columns: Sequence[str], context: Context) -> Formula:
@@ -116,7 +121,7 @@ def prepare(
         raise InputError("The data has no rows.")
     names = tuple(dict.fromkeys([*variables_of(formulas), *extra]))
     responses = tuple(part.response for part in formulas if part.response is not None)
-    offset_terms = tuple(part.offsets for part in formulas) + ((),) * len(family.auxiliary)
+    offset_terms = _offset_terms(formulas, family)
     types: dict[str, ColumnType] = {}
 
     columns: dict[str, Vector] = {}
@@ -137,7 +142,8 @@ def prepare(
         total_offsets(evaluator, table, offset_terms, offset),
     )
     everything = values | {"weights=": row_weights, "offset": offsets.T}
-    kept = complete_rows(everything, table.n_rows)
+    unbounded = responses if family.censored else ()
+    kept = complete_rows(everything, table.n_rows, unbounded)
     if not kept.all():
         _account_for_missing(everything, kept, missing, evaluator)
         values, row_weights, offsets = take(values, kept), row_weights[kept], offsets[:, kept]
@@ -160,15 +166,32 @@ def prepare(
         columns=dict(types),
         memory=evaluator.memory,
         levels={name: value.levels for name, value in values.items() if isinstance(value, Factor)},
-        widths={name: v.shape[1] for name, v in values.items() if not isinstance(v, Factor) and v.ndim == 2},
+        widths={name: v.shape[1] for name, v in values.items() if v.ndim == 2},
         context={name: own(value) for name, value in (context or {}).items() if name in used},
         times=times,
+        unbounded=unbounded,
     )
     block = variables.assemble(values, family, row_weights, offsets)
     if not block.obs.weights.any():
         raise InputError("Every weight is zero, so there is nothing to fit.")
     formulas = tuple(complete_formula(part, evaluator, times) for part in formulas)
     return Prepared(formulas, variables, MemoryRows(*block), table, kept)
+
+
+def _offset_terms(formulas: Sequence[Formula], family: Family) -> tuple[tuple[str, ...], ...]:
+    """Those of each row of `eta`."""
+    terms = [
+        tuple(name for j, part in enumerate(formulas) if k in (part.shared or (j,)) for name in part.offsets)
+        for k in range(len(family.links))
+    ]
+    terms += [()] * len(family.auxiliary)
+    if family.indexed:
+        node = parse(formulas[0].response or "")
+        bound = isinstance(node, Call) and node.function == "cbind" and len(node.arguments) == 2
+        terms.append(
+            (deparse(node.arguments[1]) if isinstance(node, Call) and bound else f"{deparse(node)}[, 2]",)
+        )
+    return tuple(terms)
 
 
 def _warn_of_respellings(column: str, levels: Sequence[str]) -> None:

@@ -19,11 +19,10 @@ def block_rows(design: Design) -> int:
 
 def linear_predictor(design: Design, frame: Frame, n: int, coefficients: np.ndarray) -> np.ndarray:
     """(K, n), without offsets; or (K, n, m) for m columns of coefficients."""
-    eta = np.zeros((len(design.predictors), n, *coefficients.shape[1:]))
-    slices = iter(design.term_slices)
-    for k, terms in enumerate(design.predictors):
-        for term in terms:
-            eta[k] += term.matrix(frame, n) @ coefficients[next(slices)]
+    eta = np.zeros((len(design.terms_of), n, *coefficients.shape[1:]))
+    for k, own in enumerate(design.terms_of):
+        for j in own:
+            eta[k] += design.terms[j].matrix(frame, n) @ coefficients[design.term_slices[j]]
     return eta
 
 

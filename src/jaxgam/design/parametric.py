@@ -1,7 +1,7 @@
 """The parametric columns of one predictor: R's model matrix, made orthonormal inside."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 
@@ -170,40 +170,42 @@ def freeze_parametric(
     *,
     suffix: str = "",
     drop_intercept: bool = False,
+    omit_intercept: bool = False,
+    penalized: Collection[str] | None = (),
     weighted: bool = False,
     svd: bool = False,
 ) -> ParametricTerm:
     """Code the terms, and find the aliased columns and the whitening from a QR decomposition of all rows.
 
     With `svd`, the singular values of the triangle have the last word on the rank, and give the whitening.
+    To `drop_intercept` is to have one that costs no coefficient; to `omit_intercept` is only to code factors
+    as if there were one. The columns of `penalized` terms, or of all if that is None, stay as they are.
     """
-    intercept = parametric.intercept or drop_intercept
+    intercept = (parametric.intercept and not omit_intercept) or drop_intercept
     if intercept and not drop_intercept and not parametric.terms:
         return replace(constant_term("(Intercept)" + suffix), suffix=suffix)
     sample = rows.sample()
-    codings = [()] * intercept + code_terms(parametric, sample.frame, intercept)
+    codings = [()] * intercept + code_terms(parametric, sample.frame, intercept or omit_intercept)
     _refuse_if_huge(codings)
     names = [name + suffix for term in codings for name in column_names(term)]
     variables = tuple(dict.fromkeys(name for term in parametric.terms for name in term))
     shift, shrink = _centres(codings, sample.frame, intercept)
 
-    R = _triangle(codings, shift, rows, weighted) if names else np.eye(0)
-    sizes = np.linalg.norm(R, axis=0)
-    limits = np.maximum(
-        ALIAS_TOLERANCE * shrink * sizes, ROUNDING * (sizes + np.abs(shift) * rows.n_rows**0.5)
+    labels = [(":".join(coding.variable for coding in term) + suffix).replace(" ", "") for term in codings]
+    as_given = (
+        np.repeat([penalized is None or label in penalized for label in labels], [*map(width_of, codings)])
+        == 1
     )
-    kept = _independent(R, limits)
-    while svd and len(kept) > 1:
-        singular, right = np.linalg.svd(R[:, kept] / (sizes * shrink)[kept])[1:]
-        if singular[-1] > ALIAS_TOLERANCE:
-            break
-        kept = np.delete(kept, np.flatnonzero(np.abs(right[-1]) > 0.1 * np.abs(right[-1]).max())[-1])
-    if len(kept) < len(names):
-        R = triangle_of(R[:, kept]) if len(kept) else np.eye(0)
-    whiten = lapack.dtrtri(R * np.sign(R.diagonal())[:, None])[0] * rows.n_rows**0.5 if len(R) else R
-    if svd and len(kept):
-        _, singular, right = np.linalg.svd(R / sizes[kept])
-        whiten = right.T / singular / sizes[kept, None] * rows.n_rows**0.5
+    as_given[: int(drop_intercept)] = False
+    shift[as_given], free = 0, np.flatnonzero(~as_given)
+    kept, whiten = np.flatnonzero(as_given), np.eye(as_given.sum())
+    if len(free):
+        R = _triangle(codings, shift, rows, weighted)
+        R = R if len(free) == len(names) else triangle_of(R[:, free])
+        own, inner = _whitening(R, shift[free], shrink[free], rows.n_rows, svd)
+        kept = np.sort(np.append(kept, free[own]))
+        whiten, places = np.eye(len(kept)), np.flatnonzero(~as_given[kept])
+        whiten[places[:, None], places] = inner
     if drop_intercept:
         codings, names, kept, shift, whiten = codings[1:], names[1:], kept[1:] - 1, shift[1:], whiten[1:, 1:]
         shift = shift * 0
@@ -225,6 +227,27 @@ def freeze_parametric(
             f"{listed}."
         )
     return term
+
+
+def _whitening(
+    R: np.ndarray, shift: np.ndarray, shrink: np.ndarray, n_rows: int, svd: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The columns that are not aliased, and the map that makes those orthonormal."""
+    sizes = np.linalg.norm(R, axis=0)
+    limits = np.maximum(ALIAS_TOLERANCE * shrink * sizes, ROUNDING * (sizes + np.abs(shift) * n_rows**0.5))
+    kept = _independent(R, limits)
+    while svd and len(kept) > 1:
+        singular, right = np.linalg.svd(R[:, kept] / (sizes * shrink)[kept])[1:]
+        if singular[-1] > ALIAS_TOLERANCE:
+            break
+        kept = np.delete(kept, np.flatnonzero(np.abs(right[-1]) > 0.1 * np.abs(right[-1]).max())[-1])
+    if not len(kept):
+        return kept, np.eye(0)
+    R = R if len(kept) == len(sizes) else triangle_of(R[:, kept])
+    if not svd:
+        return kept, lapack.dtrtri(R * np.sign(R.diagonal())[:, None])[0] * n_rows**0.5
+    _, singular, right = np.linalg.svd(R / sizes[kept])
+    return kept, right.T / singular / sizes[kept, None] * n_rows**0.5
 
 
 def _refuse_if_huge(codings: Sequence[Sequence[Coding]]) -> None:

@@ -20,7 +20,8 @@ from jaxgam.formula.terms import RandomTerm
 class GroupedTerm(Term):
     """A row has `effects.matrix @ factor` in the columns of its level, so the coefficients are spherical.
 
-    `cells` are the combinations of `levels` that occur, as sorted positions in their full grid.
+    `cells` are the combinations of `levels` that occur, as sorted positions in their full grid. A
+    `structure` restricts the covariance.
     """
 
     label: str
@@ -29,6 +30,7 @@ class GroupedTerm(Term):
     cells: np.ndarray
     effects: ParametricTerm
     factor: np.ndarray
+    structure: str | None = None
 
     @property
     def variables(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -41,6 +43,25 @@ class GroupedTerm(Term):
     @property
     def tied(self) -> int:
         return self.effects.n_coef
+
+    @property
+    def projectors(self) -> np.ndarray | None:
+        identity = np.eye(self.tied)
+        if self.structure is None or self.tied == 1:
+            return None
+        if self.structure == "pdCompSymm":
+            return np.array([0 * identity + 1 / self.tied, identity - 1 / self.tied])
+        return identity[:, :, None] * identity if self.structure == "pdDiag" else identity[None]
+
+    @property
+    def n_parameters(self) -> int:
+        return self.tied * (self.tied + 1) // 2 if self.projectors is None else len(self.projectors)
+
+    @property
+    def singular(self) -> bool:
+        if self.structure != "pdCompSymm":
+            return not self.factor.diagonal().all()
+        return bool(np.linalg.matrix_rank(self.factor) < self.tied)
 
     @property
     def to_user(self) -> np.ndarray:
@@ -107,9 +128,14 @@ def cell_of(frame: Frame, group: Sequence[str], levels: Sequence[tuple[str, ...]
 def freeze_random(term: RandomTerm, rows: Rows) -> GroupedTerm:
     frame, name = rows.sample().frame, ":".join(term.group)
     levels = tuple(categorical(frame[group_key(factor)]).levels for factor in term.group)
-    cells, effects = np.unique(cell_of(frame, term.group, levels)), freeze_parametric(term.effects, rows)
+    cells = np.unique(cell_of(frame, term.group, levels))
+    effects = freeze_parametric(term.effects, rows, penalized=None if term.structure else ())
+    if term.structure == "pdDiag":  # only this structure lets each effect have its own unit
+        sizes = np.sqrt(np.square(effects.matrix(frame, rows.sample().n)).mean(axis=0))
+        effects = replace(effects, whiten=np.diag(1 / np.where(sizes > 0, sizes, 1.0)))
     written = ["1" if term.effects.intercept else "0", *map(":".join, term.effects.terms)]
-    label = f"({' + '.join(written)} | {name})"
+    left = " + ".join(written)
+    label = f"({term.structure}({left}) | {name})" if term.structure else f"({left} | {name})"
     if len(cells) < 2:
         raise InputError(
             f"{label}: {name} has one level in the rows used, and a random effect needs two or more."
@@ -118,7 +144,7 @@ def freeze_random(term: RandomTerm, rows: Rows) -> GroupedTerm:
         raise InputError(
             f"{label} has {effects.n_coef} effects for each level; it may have 1 to 30. Try (1 | a:b)."
         )
-    return GroupedTerm(label, term.group, levels, cells, effects, np.eye(effects.n_coef))
+    return GroupedTerm(label, term.group, levels, cells, effects, np.eye(effects.n_coef), term.structure)
 
 
 def with_random(design: Design, terms: Sequence[GroupedTerm]) -> Design:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from gam_core import Covariate, Factor, InputError, Penalty, Smooth, SmoothSpec, registry, warn
 from gam_core.arrays import Number, to_dense
-from gam_core.covariates import Frame, is_matrix, join, numeric
+from gam_core.covariates import Frame, is_matrix, join, numeric, width_of
 from gam_core.errors import suggest
 from gam_core.problem import Rows
 from gam_core.protocols.path import Sums
@@ -45,6 +45,11 @@ class Frozen(NamedTuple):
 
 def label_of(call: SmoothCall, suffix: str = "") -> str:
     return f"{call.function}{suffix}({','.join(call.variables)})"
+
+
+def identity_of(call: SmoothCall) -> str:
+    """What smooths with one `id` have in common."""
+    return "" if call.arguments.get("id") is None else f"id {call.arguments['id']}"
 
 
 def freeze(calls: Sequence[SmoothCall], label: str, rows: Rows, knots: Mapping[str, np.ndarray]) -> Frozen:
@@ -108,7 +113,10 @@ def _pool(spec: SmoothSpec, columns: Sequence[Covariate]) -> Covariate:
 
 
 def _specify(call: SmoothCall, label: str, knots: Mapping[str, np.ndarray]) -> SmoothSpec:
-    given, tensor = {name: _plain(value) for name, value in call.arguments.items()}, call.function != "s"
+    given, tensor = (
+        {name: value if name == "xt" else _plain(value) for name, value in call.arguments.items()},
+        call.function != "s",
+    )
     valid = COMMON + OF_TENSORS * tensor
     for name in given.keys() - valid:
         raise InputError(f"{label}: there is no argument {name!r}. {suggest(name, valid)}")
@@ -131,8 +139,10 @@ def _plain(value: object) -> object:
     """Numbers from `context` in the form that the formula's own have."""
     if isinstance(value, np.ndarray | np.generic) and value.ndim < 2:
         value = value.tolist()
-        return tuple(value) if isinstance(value, list) else value
-    return value
+        return tuple(map(_plain, value)) or None if isinstance(value, list) else _plain(value)
+    if isinstance(value, list):
+        return [_plain(np.array(item) if isinstance(item, list) else item) for item in value]
+    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def _bare(variable: str) -> str:
@@ -150,9 +160,11 @@ def draft_terms(call: SmoothCall, label: str, frozen: Frozen, rows: Rows, may_pi
     smooth, frame = frozen.smooth, rows.sample().frame
     label = (smooth.label_as or call.function) + label.removeprefix(call.function)
     by = frame[call.by] if call.by else None
-    widths = {
-        numeric(x).shape[1] for name in (*call.variables, call.by) if name and is_matrix(x := frame[name])
-    }
+    widths = {width_of(x) for name in (*call.variables, call.by) if name and is_matrix(x := frame[name])}
+    if isinstance(by, Factor) and is_matrix(by):
+        raise InputError(f"{label}: a factor by must have one value a row.")
+    if smooth.known() is not None and call.arguments.get("pc") is not None:
+        raise InputError(f"{label} has known values, so it takes no pc.")
     if len(widths) > 1:
         raise InputError(f"{label}: its matrix covariates must have the same number of columns.")
     fixed = call.arguments.get("fx", False)

@@ -1,14 +1,14 @@
 """A smooth as part of a model: its basis, constrained, and multiplied by its `by` variable."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from gam_core import Basis, Compact, Covariate, Factor, Smooth
 from gam_core.arrays import Matrix, to_dense
-from gam_core.covariates import Frame, categorical, numeric
+from gam_core.covariates import Frame, categorical, numeric, width_of
 from gam_core.problem import Margin, ProductForm, Term
 
 
@@ -67,7 +67,7 @@ class SmoothTerm(Term):
         return _spread(self._summed([column[rows] for column in columns], None), rows, n)
 
     def _summed(self, columns: list[Covariate], by: np.ndarray | None) -> Matrix:
-        width = max(_width(column) for column in [*columns, *([] if by is None else [by])])
+        width = max(width_of(column) for column in [*columns, *([] if by is None else [by])])
         if width == 1:
             return _scale_rows(self.shape_matrix(columns), by)
         n, size = len(columns[0]), max(32768 // width, 1)
@@ -95,15 +95,15 @@ def as_matrix(basis: Basis) -> Matrix:
 
 def unroll(columns: Sequence[Covariate]) -> list[Covariate]:
     """Matrices as long vectors, row after row, with vectors repeated to match."""
-    width = max(map(_width, columns))
+    width = max(map(width_of, columns))
     if width == 1:
         return list(columns)
     repeated = np.repeat(np.arange(len(columns[0])), width)
-    return [numeric(x).ravel() if _width(x) > 1 else x[repeated] for x in columns]
+    return [_flat(x) if width_of(x) > 1 else x[repeated] for x in columns]
 
 
-def _width(column: Covariate) -> int:
-    return column.shape[1] if isinstance(column, np.ndarray) and column.ndim == 2 else 1
+def _flat(matrix: Covariate) -> Covariate:
+    return replace(matrix, codes=matrix.codes.ravel()) if isinstance(matrix, Factor) else matrix.ravel()
 
 
 def _at_level(factor: Factor, level: str) -> np.ndarray:

@@ -83,8 +83,6 @@ class ColumnType:
     def _convert(self, values: Vector) -> Vector | None:
         kind = kind_of(values)
         if self.kind == "factor":
-            if isinstance(values, np.ndarray) and values.ndim > 1:
-                return None
             factor = on_levels(values, self.levels, self.ordered)
             return Text.of(factor) if self.text else factor
         if kind == self.kind:
@@ -106,7 +104,7 @@ class Variables:
 
     `offsets` has the `offset()` variables of each predictor. `offset` and `weights` are the column that
     the fit was given as that argument, `AS_ARRAY`, or None. `times` has the kind and unit of each variable
-    that is a date or a duration.
+    that is a date or a duration. Only the `unbounded` responses may be infinite.
     """
 
     names: tuple[str, ...]
@@ -120,6 +118,7 @@ class Variables:
     widths: Mapping[str, int]
     context: Mapping[str, object] = field(default_factory=dict)
     times: Mapping[str, tuple[str, float]] = field(default_factory=dict)
+    unbounded: tuple[str, ...] = ()
 
     @property
     def inputs(self) -> list[str]:
@@ -198,7 +197,9 @@ class Variables:
         evaluator = self._evaluator(table)
         values = {name: evaluator.variable(name) for name in dict.fromkeys(self.names + self.responses)}
         weights, offsets = self.weight_values(table, weights), self.offset_values(table, offset)
-        complete = complete_rows(values | {"weights": weights, "offset": offsets.T}, table.n_rows)
+        complete = complete_rows(
+            values | {"weights": weights, "offset": offsets.T}, table.n_rows, self.unbounded
+        )
         if not complete.all():
             values, weights, offsets = take(values, complete), weights[complete], offsets[:, complete]
         return values, weights, offsets, complete
@@ -240,6 +241,8 @@ class Variables:
         for name, value in values.items():
             if name in self.levels:
                 known = self.levels[name]
+                if len(value) and value.shape[1:] != ((self.widths[name],) if name in self.widths else ()):
+                    raise InputError(f"{name} must have {self.widths.get(name, 1)} column(s), as in the fit.")
                 factor = values[name] = align(as_factor(value), known, getattr(value, "ordered", False))
                 unseen = [level for level in factor.levels[len(known) :] if level != special]
                 if unseen and name not in new_levels:
@@ -259,13 +262,13 @@ class Variables:
         return values
 
 
-def complete_rows(values: Frame, n_rows: int) -> np.ndarray:
-    """The rows with no missing value. An infinite value among them is an error."""
+def complete_rows(values: Frame, n_rows: int, unbounded: Collection[str] = ()) -> np.ndarray:
+    """The rows with no missing value. An infinite value among them is an error, unless `unbounded`."""
     complete, doubtful = np.ones(n_rows, dtype=bool), []
     for name, value in values.items():
         if isinstance(value, Factor) or not np.isfinite(value).all():
             complete &= ~is_missing(value)
-            doubtful += [] if isinstance(value, Factor) else [name]
+            doubtful += [] if isinstance(value, Factor) or name in unbounded else [name]
     for name in doubtful:
         infinite = np.flatnonzero(complete & np.isinf(numeric(values[name])).reshape(n_rows, -1).any(axis=1))
         if len(infinite):

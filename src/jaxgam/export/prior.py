@@ -48,6 +48,8 @@ def as_prior(fit: Fit) -> Prior:
         raise InputError(
             "Only gam, bam, lm and glm models with independent errors and no aliased smooths can be exported."
         )
+    if design.known is not None or penalties.least is not None:
+        raise InputError("A smooth with known boundary values or with min_sp has no Bayesian form here.")
     p, m = design.n_coef, len(penalties.names)
     if not fit.rows.in_memory or (fit.rows.n_rows * family.n_predictors + p) * p > MAX_ENTRIES:
         raise InputError(
@@ -72,8 +74,9 @@ def as_prior(fit: Fit) -> Prior:
     reading = np.linalg.inv(T)[~penalized]
     X, to_user = np.zeros((family.n_predictors, block.n, p)), np.zeros((len(fit.coefficient_names), p))
     matrix, to_user[fit.reported_positions] = design.matrix(block.frame, block.n), fit.reported(np.eye(p))
-    for k, own_columns in enumerate(design.predictor_slices):
-        X[k, :, own_columns] = matrix[:, own_columns]
+    for k, positions in enumerate(design.terms_of):
+        for own_columns in (design.term_slices[j] for j in positions):
+            X[k, :, own_columns] = matrix[:, own_columns]
     return Prior(
         X=X,
         obs=block.obs,

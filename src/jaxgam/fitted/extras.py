@@ -34,10 +34,17 @@ class Conditional:
     """Random terms that are part of the design, as in lme4.
 
     `x` minimizes the mixed criterion. If `joint`, it ends in the fixed effects of a non-Gaussian model.
+    `points` are those of the quadrature. `fixed_covariance` is from the Hessian, if that was asked for.
     """
 
     x: np.ndarray
     joint: bool
+    points: int = 1
+    fixed_covariance: np.ndarray | None = None
+
+    @property
+    def nAGQ(self) -> int:
+        return self.points * self.joint
 
 
 @dataclass(frozen=True, eq=False)

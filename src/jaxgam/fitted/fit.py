@@ -1,14 +1,14 @@
 """Everything that a finished fit knows. Tables, plots and saved files are all made from this record."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 
-from gam_core import Family, InputError, registry
+from gam_core import Family, InputError, Observations, registry
 from gam_core.arrays import Matrix
 from gam_core.covariates import Frame
-from gam_core.engine.curvature import measure_curvature
+from gam_core.engine.curvature import measure_curvature, with_held
 from gam_core.engine.estimate import Curvature, Estimate, Settings
 from gam_core.lazy import cached_property
 from gam_core.paths.rooted import RootedPath
@@ -16,14 +16,16 @@ from gam_core.problem import Design, PathOptions, Problem, RowBlock, Rows, Term
 from gam_core.protocols.path import Factorization
 from gam_core.router import Route, route
 from gam_core.solvers.dense import DenseSolver
+from gam_core.solvers.given import GivenInverse
 from gam_core.solvers.qr import QRSolver, Rooted
 from jaxgam.data.table import Table
-from jaxgam.design.autoregression import whiten
+from jaxgam.design.autoregression import linearized, whiten
 from jaxgam.design.linear import block_rows, linear_predictor
 from jaxgam.design.parametric import ParametricTerm
 from jaxgam.design.random_term import GroupedTerm
 from jaxgam.design.smooth_term import SmoothTerm
 from jaxgam.design.variables import Variables
+from jaxgam.design.variances import Variances
 from jaxgam.fitted.extras import Averaged, Cache, Conditional, CorrelatedErrors, Stored
 
 
@@ -37,8 +39,11 @@ class Training:
 
 
 def with_errors(problem: Problem, errors: CorrelatedErrors | None) -> Problem:
-    """The problem with independent errors that stands for one with known AR(1) errors."""
-    return problem if errors is None else whiten(problem, errors.values[0])
+    """The problem with independent errors that stands for one with known AR(1) errors.
+
+    Another family's errors are those of its working model, so it is whitened as that is formed.
+    """
+    return problem if errors is None or not problem.family.quadratic else whiten(problem, errors.values[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +73,7 @@ class Fit:
     averaged: Averaged | None = None
     stored: Stored = field(default_factory=Stored)
     training: Training | None = None
+    variances: Variances | None = None
 
     @property
     def is_mixed(self) -> bool:
@@ -119,6 +125,12 @@ class Fit:
     def posterior(self) -> Factorization:
         """`H = X'WX + S`, factorized. The Bayesian covariance is `scale * H^-1`."""
         return self.factorize(self.estimate.aliased)
+
+    @cached_property
+    def spread(self) -> Factorization | GivenInverse:
+        """The covariance over the scale. It is `posterior`, unless NCV estimated another."""
+        given = self.estimate.covariances
+        return self.posterior if given is None else GivenInverse(given[0] / self.scale)
 
     def factorize(self, held: tuple[int, ...]) -> Factorization:
         """H on all coefficients but those that are `held`."""
@@ -217,16 +229,32 @@ class Fit:
 
     def covariance(self, columns: slice) -> np.ndarray:
         """A diagonal block of the Bayesian covariance."""
-        return self.scale * self.posterior.inverse_block(columns, self.design.n_coef)
+        if (
+            self.conditional
+            and self.conditional.fixed_covariance is not None
+            and columns == self.parametric[0][1]
+        ):
+            return self.conditional.fixed_covariance
+        return self.scale * self.spread.inverse_block(columns, self.design.n_coef)
 
     def fitted_blocks(self) -> Iterator[tuple[RowBlock, np.ndarray]]:
         """The training rows in blocks, each with its linear predictors, offsets included."""
         for block in self.rows.blocks(self.block_size):
             yield block, self.eta(block.frame, block.n) + block.obs.offset
 
+    def observed(self, block: RowBlock, eta: np.ndarray) -> Observations:
+        """The rows, with the weights that any variance function gives them."""
+        return (
+            block.obs
+            if self.variances is None
+            else block.obs._replace(weights=self.variances.weights(block.frame, eta[0]))
+        )
+
     def problem(self) -> Problem:
         """What the engine was given."""
         problem = Problem(self.design, self.family, self.rows, self.settings.method, self.path_options)
+        if self.errors is not None and not self.family.quadratic:
+            problem = linearized(problem, self.estimate.coefficients, self.estimate.theta)
         return with_errors(problem, self.errors)
 
     def route(self, problem: Problem) -> Route:
@@ -239,8 +267,12 @@ class Fit:
         """The uncertainty of the smoothing parameters, by REML or ML. It costs a few passes, once."""
         if self.stored.curvature is None:
             problem = self.problem()
+            settings = replace(self.settings, scale=self.settings.known_scale(self.family))
+            estimate = replace(self.estimate, theta=self.estimate.theta[: problem.family.n_theta])
             with (self.route(problem).path if self.estimate.root is None else RootedPath)(problem) as held:
-                self.stored.curvature = measure_curvature(problem, held, self.settings, self.estimate)
+                curvature = measure_curvature(problem, held, settings, estimate)
+            free = int(np.isnan(self.design.penalties.fixed).sum())
+            self.stored.curvature = with_held(curvature, free, self.family.n_theta - problem.family.n_theta)
         return self.stored.curvature
 
     def __getstate__(self) -> dict[str, object]:

@@ -3,11 +3,16 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import numpy as np
+
+from gam_core import InputError
 from gam_core.engine.driver import Progress
 from gam_core.engine.estimate import Estimate, Settings
 from gam_core.engine.fit import numerics
-from gam_core.engine.mixed.conclusion import conclude
+from gam_core.engine.mixed.conclusion import conclude, uncertainty
+from gam_core.engine.mixed.correlated import CorrelatedCriterion
 from gam_core.engine.mixed.criterion import MixedCriterion
+from gam_core.engine.mixed.quadrature import QuadratureCriterion
 from gam_core.engine.mixed.search import laplace_search
 from gam_core.errors import note
 from gam_core.problem import Design, Problem
@@ -18,20 +23,43 @@ from jaxgam.fitted.trouble import report_singular
 
 
 @contextmanager
-def criterion_on(chosen: Route, problem: Problem, settings: Settings) -> Iterator[MixedCriterion]:
+def criterion_on(
+    chosen: Route, problem: Problem, settings: Settings, points: int = 1
+) -> Iterator[MixedCriterion]:
+    terms = runs(problem.design)
+    if points > 1 and [size for _, size in terms] != [1]:
+        raise InputError(
+            f"nAGQ={points} needs a single random effect for each group, such as (1 | g). Use nAGQ=1."
+        )
     with numerics(problem), chosen.path(problem) as path:
-        yield MixedCriterion(problem, path, settings, runs(problem.design))
+        yield (
+            QuadratureCriterion(problem, path, settings, terms, points)
+            if points > 1
+            else MixedCriterion(problem, path, settings, terms)
+        )
         for message in path.notes():
             note(message)
 
 
 def laplace_fit(
-    chosen: Route, problem: Problem, settings: Settings, joint: bool, progress: Progress | None = None
+    chosen: Route,
+    problem: Problem,
+    settings: Settings,
+    points: int,
+    progress: Progress | None = None,
+    use_hessian: bool = False,
 ) -> tuple[Design, Estimate, Conditional]:
-    """The design comes back with the covariance factors in its random terms."""
-    with criterion_on(chosen, problem, settings) as criterion:
+    """`points` is lme4's `nAGQ`. The design comes back with the covariance factors in its random terms."""
+    linear, fixed_covariance = problem.family.quadratic, None
+    with criterion_on(chosen, problem, settings, 1 if linear else points) as criterion:
         aliased = criterion.context.solver.aliased
-        found = laplace_search(criterion, joint and not problem.family.quadratic, progress)
+        found = laplace_search(criterion, bool(points) and not linear, progress)
         estimate, point = conclude(found, aliased)
+        if use_hessian and not linear:
+            own, outer = criterion.in_factors.stop + np.arange(len(criterion.outer)), criterion.outer
+            V = uncertainty(CorrelatedCriterion.without_correlation(criterion), found)
+            fixed_covariance = np.zeros((problem.design.terms[0].n_coef,) * 2)
+            fixed_covariance[np.ix_(outer, outer)] = V[np.ix_(own, own)]
     report_singular(problem.design, found)
-    return with_factors(problem.design, point.triangles), estimate, Conditional(found.x, joint)
+    random = Conditional(found.x, bool(points), 1 if linear else max(points, 1), fixed_covariance)
+    return with_factors(problem.design, point.triangles), estimate, random

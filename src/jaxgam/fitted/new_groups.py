@@ -38,7 +38,7 @@ class NewEffects(NamedTuple):
 def new_effects(scenario: Scenario, of_responses: bool) -> list[NewEffects]:
     """Those of the means, or `of_responses`."""
     fit, found = scenario.fit, list[NewEffects]()
-    held = [(k, term) for k, terms in enumerate(scenario.design.predictors) for term in terms]
+    held = [(k, scenario.design.terms[j]) for k, own in enumerate(scenario.design.terms_of) for j in own]
     terms = [(k, term) for k, term in held if fit.groups_of(term) and scenario.table is not None]
     averaged = scenario.varies and scenario.terms is None
     if not (of_responses or scenario.allow_new_levels):
@@ -48,10 +48,22 @@ def new_effects(scenario: Scenario, of_responses: bool) -> list[NewEffects]:
     for k, term in [*terms, *((0, term) for term in fit.integrated if averaged)]:
         frame, positions = _rows(scenario, term)
         groups = fit.groups_of(term)
+        if fit.variables.widths.keys() & set(groups):
+            if any(
+                (categorical(frame[name]).codes >= len(fit.variables.levels[name])).any() for name in groups
+            ):
+                raise InputError(
+                    f"{term.label} sums over a matrix of levels, and has no variance for new random effects."
+                )
+            continue
         keys = np.array(list(_keys(fit, term, frame, of_responses and term in fit.integrated)))
         nameless = in_population(frame, groups) & (keys >= 0).any(axis=0)
         rows = np.flatnonzero((keys >= 0).any(axis=0) & (of_responses | ~nameless))
         if len(rows):
+            if sum(other is term for _, other in terms) > 1:
+                raise InputError(
+                    f"{term.label} is shared by predictors, so it has no variance for new random effects."
+                )
             labels = np.vstack([keys, np.where(nameless, np.arange(len(positions)), -1)])[:, rows]
             members = np.unique(labels, axis=1, return_inverse=True)[1].ravel()
             loadings = _loadings(fit, term, take(frame, rows), len(rows))
@@ -116,6 +128,11 @@ def _precision(fit: Fit, term: SmoothTerm) -> Sparse:
     )
     if not parameters or len(parameters) < len(term.penalty_scales):
         raise _no_variance(term)
+    if not term.smooth.exchangeable or max(parameters) >= fit.design.penalties.n_reported:
+        raise InputError(
+            f"{term.label} has a penalty of your own, which says nothing of new random effects. "
+            "Leave it out with exclude=."
+        )
     weights = fit.estimate.sp[list(parameters)] / term.penalty_scales
     parts = [weight * penalty.tosparse() for weight, penalty in zip(weights, term.smooth.penalties())]
     return sum(parts[1:], parts[0]).tocsr()

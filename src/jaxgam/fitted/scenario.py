@@ -15,7 +15,8 @@ from gam_core.problem import Design, Term
 from jaxgam.annotations import Labels, NewData, PerRow
 from jaxgam.checks import choose
 from jaxgam.data.table import Table
-from jaxgam.design.linear import block_rows, predictor_matrix
+from jaxgam.design.linear import block_rows, linear_predictor, predictor_matrix
+from jaxgam.design.variances import Variances
 from jaxgam.fitted.fit import Fit
 from jaxgam.fitted.selection import Omitted, chosen_labels, select
 
@@ -110,7 +111,7 @@ class Scenario:
             for term in self.design.terms if len(here) and not self.allow_new_levels else ():
                 term.refuse_new_levels(frame)
             if len(here):
-                shape = len(self.design.predictors), len(here)
+                shape = self.fit.family.n_predictors, len(here)
                 yield NewRows(here, frame, np.zeros(shape) if offsets is None else offsets[:, here])
 
     def evaluate(self, table: Table) -> tuple[Frame, np.ndarray]:
@@ -123,22 +124,26 @@ class Scenario:
 
     def matrices(self, rows: NewRows) -> list[Matrix]:
         """For each predictor, the (n, p) matrix that maps all coefficients to it."""
-        matrices, first = [], 0
-        for terms in self.design.predictors:
-            chosen = [j for j, term in enumerate(terms, first) if not isinstance(term, Omitted)]
-            matrices.append(predictor_matrix(self.design, rows.frame, rows.n, chosen))
-            first += len(terms)
-        return matrices
+        design = self.design
+        return [
+            predictor_matrix(
+                design, rows.frame, rows.n, [j for j in own if not isinstance(design.terms[j], Omitted)]
+            )
+            for own in design.terms_of
+        ]
 
     @cached_property
     def row_weights(self) -> tuple[np.ndarray, np.ndarray]:
         """The prior weights, and the binomial trials."""
         variables = self.fit.variables
+        if self.fit.variances is not None and self.weights is None:
+            return (self._variance_weights(self.fit.variances),) * 2
         if self.table is None:
             parts = [block.obs for block in self.fit.rows.blocks(1 << 16)]
             trials = [obs.weights if obs.extra is None or obs.extra.ndim > 1 else obs.extra for obs in parts]
             return np.concatenate([obs.weights for obs in parts]), np.concatenate(trials)
-        if self.weights is None and variables.widths.get(variables.responses[0]) == 2:
+        paired = self.fit.family.censored or self.fit.family.indexed
+        if self.weights is None and variables.widths.get(variables.responses[0]) == 2 and not paired:
             try:
                 return (variables.raw(self.table, variables.responses[0]).sum(axis=1),) * 2
             except InputError:
@@ -146,6 +151,22 @@ class Scenario:
                     "New binomial responses need their number of trials. Give it as weights=."
                 ) from None
         return (variables.weight_values(self.table, self.weights),) * 2
+
+    def _variance_weights(self, variances: Variances) -> np.ndarray:
+        fit, fitted, weights = self.fit, *np.full((2, self.n_rows), np.nan)
+        for rows in self.blocks():
+            eta = linear_predictor(self.design, rows.frame, rows.n, fit.estimate.coefficients)
+            fitted[rows.positions] = eta[0] + rows.offset[0]
+        if self.table is None:
+            return variances.weights(fit.rows.sample().frame, fitted)
+        frame, complete = fit.variables.evaluate(
+            self.table, variances.variables, new_levels=variances.variables
+        )
+        known = ~np.isnan(fitted[complete])
+        weights[np.flatnonzero(complete)[known]] = variances.weights(
+            take(frame, known), fitted[complete][known]
+        )
+        return weights
 
 
 def read_only_as(terms: Iterable[Term], roles: Iterable[Iterable[str]]) -> set[str]:

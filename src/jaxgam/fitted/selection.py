@@ -1,7 +1,7 @@
 """Part of a model: the same coefficients, with the columns of all other terms set to zero."""
 
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -88,4 +88,4 @@ def select(design: Design, labels: Collection[str]) -> Design:
             return term
         return SomeColumns(term, np.concatenate(kept)) if kept else Omitted(term.label, term.n_coef)
 
-    return Design(tuple(tuple(map(part, terms)) for terms in design.predictors), design.penalties)
+    return replace(design, predictors=tuple(tuple(map(part, terms)) for terms in design.predictors))

@@ -174,7 +174,7 @@ def parse_call(text: str, context: Context = None) -> tuple[str, list[object], d
         if isinstance(argument, Call) and argument.function in ("~", "power"):
             return deparse(argument)
         defined = all(name in known or name in BUILT_IN for name in names_in(argument))
-        return constant(argument, known) if defined else deparse(argument)
+        return constant(argument, known) if defined and is_constant(argument) else deparse(argument)
 
     shallow(node)
     return (

@@ -1,6 +1,6 @@
 """What `C(f, contr.sum)` asks for, and the columns that code a factor that way."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -9,7 +9,7 @@ import numpy as np
 from gam_core import InputError
 from gam_core.errors import suggest
 from jaxgam.formula.constants import constant
-from jaxgam.formula.syntax import Call, Literal, Name, Node, deparse
+from jaxgam.formula.syntax import Call, Literal, Name, Node, deparse, parse
 
 KINDS = ("treatment", "SAS", "sum", "helmert", "poly")
 MAX_POLYNOMIAL = 20
@@ -28,6 +28,7 @@ class Contrast:
     count: int | None = None
     base: int | None = None
     numbered: bool = False
+    names: tuple[str, ...] = ()
 
     def coding(self, levels: tuple[str, ...], ordered: bool) -> tuple[np.ndarray, tuple[str, ...]]:
         """A row for each level, and the suffix of each column."""
@@ -36,7 +37,7 @@ class Contrast:
         if not 1 <= count < n or not 1 <= (self.base or 1) <= n:
             raise ValueError(f"it has {n} levels, so how.many must be below {n} and base up to {n}")
         if self.matrix is not None:
-            matrix, names = _completed(self.matrix, n), numbers
+            matrix, names = _completed(self.matrix, n), [*self.names, *numbers[len(self.names) :]]
         elif kind in ("treatment", "SAS"):
             kept = np.delete(np.arange(n), (self.base or (n if kind == "SAS" else 1)) - 1)
             matrix, names = np.eye(n)[:, kept], [(numbers if self.numbered else levels)[j] for j in kept]
@@ -95,16 +96,42 @@ def _named(node: Node, context: Mapping[str, object]) -> Contrast:
     elif isinstance(node, Literal) and isinstance(node.value, str):
         word, numbered = node.value, False
     else:
-        try:
-            matrix = np.array(constant(node, context), dtype=float)
-        except (TypeError, ValueError):
-            matrix = np.array(np.nan)
-        if matrix.ndim not in (1, 2) or not np.isfinite(matrix).all():
-            raise InputError(f"The contrast {deparse(node)} must be a name, or a matrix with a row a level.")
-        return Contrast(matrix=matrix.reshape(len(matrix), -1))
+        return _of_matrix(constant(node, context), deparse(node))
+    return _of_word(word, numbered)
+
+
+def _of_word(word: str, numbered: bool) -> Contrast:
     if word.removeprefix("contr.") not in KINDS:
         raise InputError(f"There is no contrast {word!r}. {suggest(word, [f'contr.{k}' for k in KINDS])}")
     return Contrast(word.removeprefix("contr."), numbered=numbered)
+
+
+def _of_matrix(given: object, what: str) -> Contrast:
+    try:
+        matrix = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        matrix = np.array(np.nan)
+    if matrix.ndim not in (1, 2) or not matrix.size or not np.isfinite(matrix).all():
+        raise InputError(f"The contrast {what} must be a name, or a matrix with a row a level.")
+    names = tuple(getattr(given, "columns", ()))
+    return Contrast(
+        matrix=matrix.reshape(len(matrix), -1), names=names if all(isinstance(n, str) for n in names) else ()
+    )
+
+
+def given_contrast(given: object, name: str, levels: Sequence[str]) -> Contrast:
+    """An entry of `contrasts=`. As in R, a matrix keeps just its own columns."""
+    if isinstance(given, str):
+        node = parse(given)
+        return _named(node, {}) if isinstance(node, Call) else _of_word(given, False)
+    contrast, rows = _of_matrix(given, f"for {name}"), getattr(given, "index", None)
+    assert contrast.matrix is not None
+    labels = [] if rows is None or callable(rows) else list(rows)
+    if any(isinstance(label, str) for label in labels) and labels != list(levels):
+        raise InputError(
+            f"The rows of the contrast for {name} must be its levels in order: {', '.join(levels[:10])}."
+        )
+    return replace(contrast, count=contrast.matrix.shape[1])
 
 
 def _whole(node: Node, context: Mapping[str, object]) -> int:

@@ -8,8 +8,9 @@ from gam_core.errors import suggest
 from jaxgam.annotations import Context
 from jaxgam.formula.constants import constant
 from jaxgam.formula.syntax import Call, Literal, Name, Node, deparse, parse
+from jaxgam.formula.terms import STRUCTURED
 
-BARS = {"pdLogChol": "|", "pdSymm": "|", "pdNatural": "|", "pdDiag": "||"}
+GENERAL = ("pdLogChol", "pdSymm", "pdNatural")
 
 
 def _operands(node: Node, operator: str) -> list[Node]:
@@ -47,28 +48,50 @@ def random_terms(random: object) -> tuple[list[str], list[str]]:
         entries = [(group, parse("~" + ("+".join(terms) or "1"))) for group in groups]
     bars, groups = [], []
     for name, value in entries:
-        bar = "|"
-        if isinstance(value, Call) and value.function != "~" and len(value.arguments) == 1:
-            if value.function not in BARS:
-                raise InputError(f"random cannot use {value.function}(). {suggest(value.function, BARS)}")
-            bar, value = BARS[value.function], value.arguments[0]
-        terms, inner = split_form(value)
-        if inner:
-            raise InputError(f"In random, {name} already names the group. Remove the part after the bar.")
         groups += [] if name in groups else [name]
-        bars.append(f"({' + '.join(terms) or '1'} {bar} {':'.join(groups[::-1])})")
+        bars += [f"({effects} | {':'.join(groups[::-1])})" for effects in _blocks(value, name)]
     return bars, groups
 
 
-def correlation_call(text: str, context: Context) -> tuple[str, dict[str, Any]]:
+def _blocks(value: Node, group: str, structure: str = GENERAL[0]) -> list[str]:
+    """The left side of the bar, for each independent block of effects."""
+    if not isinstance(value, Call) or value.function == "~":
+        terms, inner = split_form(value)
+        if inner:
+            raise InputError(f"In random, {group} already names the group. Remove the part after the bar.")
+        effects = " + ".join(terms) or "1"
+        if structure not in (*GENERAL, *STRUCTURED):
+            raise InputError(
+                f"random cannot use {structure}. {suggest(structure, (*GENERAL, *STRUCTURED, 'pdBlocked'))}"
+            )
+        return [effects if structure in GENERAL else f"{structure}({effects})"]
+    blocked, named = value.function == "pdBlocked", value.named
+    classes, given = named.pop("pdClass", None) if blocked else None, [*value.positional, *named.values()]
+    if len(given) != 1 or named.keys() - {"form", "value"}:
+        raise InputError(
+            f"In random, {value.function}() takes only {'a list of blocks' if blocked else 'a formula'}."
+        )
+    if not blocked:
+        return _blocks(given[0], group, value.function)
+    if not isinstance(given[0], Call) or given[0].function != "list" or not given[0].arguments:
+        raise InputError("pdBlocked takes a list, as in pdBlocked(list(pdIdent(~1), pdIdent(~f - 1))).")
+    parts, kinds = given[0].arguments, GENERAL[0] if classes is None else constant(classes, {})
+    kinds = kinds if isinstance(kinds, tuple) else (kinds,) * len(parts)
+    if len(kinds) != len(parts):
+        raise InputError("The pdClass of pdBlocked needs one name, or one for each block.")
+    return [effects for part, kind in zip(parts, kinds) for effects in _blocks(part, group, str(kind))]
+
+
+def structure_call(node: Node, context: Context, role: str, example: str) -> tuple[str, dict[str, Any]]:
     """The name and the arguments of a call such as `corAR1(0.5, form = ~ 1 | g)`."""
-    node = parse(text)
     if not isinstance(node, Call) or not node.function[0].isalpha() or len(node.positional) > 2:
-        raise InputError(f"correlation must be a call such as 'corAR1(form=~1|g)', not {text!r}.")
+        raise InputError(f"{role} must be a call such as '{example}', not {deparse(node)!r}.")
     given = (
         dict(zip([name for name in ("value", "form") if name not in node.named], node.positional))
         | node.named
     )
+    if "form" not in given and isinstance(first := given.get("value"), Call) and first.function == "~":
+        given["form"] = given.pop("value")
     return node.function, {
         k: deparse(v) if k == "form" else constant(v, context or {}) for k, v in given.items()
     }

@@ -6,7 +6,7 @@ from gam_core import InputError
 from jaxgam.annotations import Context
 from jaxgam.formula.constants import constant, is_constant
 from jaxgam.formula.syntax import Call, Literal, Name, Node, deparse, names_in, parse, shallow
-from jaxgam.formula.terms import Formula, Parametric, RandomTerm, SmoothCall
+from jaxgam.formula.terms import STRUCTURED, Formula, Parametric, RandomTerm, SmoothCall
 
 SMOOTH_FUNCTIONS = ("s", "te", "ti", "t2")
 MAX_TERMS = 5000
@@ -23,11 +23,13 @@ def parse_formula(text: str, columns: Sequence[str] = (), context: Context = Non
         raise InputError(f"The formula {text[:80]!r} has no `~`. Write it as 'response ~ terms'.")
     left = tree.arguments[0] if len(tree.arguments) == 2 else None
     used = set() if left is None else set(names_in(left))
-    if left is not None and (not used or (isinstance(left, Call) and left.function == "~")):
+    shared = () if left is None or used else _predictor_numbers(left)
+    if left is not None and (not (used or shared) or (isinstance(left, Call) and left.function == "~")):
         raise InputError(
-            f"The left side of {text[:80]!r} must be one response. Predictors cannot share terms."
+            f"The left side of {text[:80]!r} must be one response, or the numbers of two or more predictors "
+            "that share its terms, as in 1 + 2."
         )
-    response = None if left is None else deparse(left)
+    response = None if left is None or shared else deparse(left)
     algebra = _Algebra([name for name in columns if name not in used])
     terms = algebra.ordered(algebra.expand(tree.arguments[-1]))
 
@@ -52,7 +54,13 @@ def parse_formula(text: str, columns: Sequence[str] = (), context: Context = Non
         else:
             random.extend(_random_terms(node))
     parametric = Parametric(algebra.intercept, tuple(ordinary))
-    return Formula(text.strip(), response, parametric, tuple(smooths), tuple(random), tuple(offsets))
+    return Formula(text.strip(), response, parametric, tuple(smooths), tuple(random), tuple(offsets), shared)
+
+
+def _predictor_numbers(left: Node) -> tuple[int, ...]:
+    words = deparse(left).split(" + ")
+    numbers = {int(word) - 1 for word in words if word.isdigit() and int(word)}
+    return tuple(sorted(numbers)) if len(numbers) == len(words) > 1 else ()
 
 
 def _is_special(node: Node) -> bool:
@@ -178,7 +186,15 @@ def _smooth_call(node: Call, context: Mapping[str, object]) -> SmoothCall:
 
 def _random_terms(node: Call) -> list[RandomTerm]:
     inner, outer = _Algebra(), _Algebra()
-    terms = inner.ordered(inner.expand(node.arguments[0]))
+    left, structure = node.arguments[0], None
+    if (
+        isinstance(left, Call)
+        and left.function in STRUCTURED
+        and len(left.arguments) == 1
+        and node.function == "|"
+    ):
+        structure, left = left.function, left.arguments[0]
+    terms = inner.ordered(inner.expand(left))
     groups = outer.ordered(outer.expand(node.arguments[1]))
     if (
         not groups
@@ -193,4 +209,6 @@ def _random_terms(node: Call) -> list[RandomTerm]:
     else:
         effects = [Parametric(True, ())] * inner.intercept + [Parametric(False, (term,)) for term in terms]
     nested = isinstance(node.arguments[1], Call) and node.arguments[1].function == "/"
-    return [RandomTerm(part, group[::-1] if nested else group) for group in groups for part in effects]
+    return [
+        RandomTerm(part, group[::-1] if nested else group, structure) for group in groups for part in effects
+    ]

@@ -6,6 +6,8 @@ from typing import Any
 
 from jaxgam.formula.contrasts import Contrast
 
+STRUCTURED = ("pdIdent", "pdDiag", "pdCompSymm")
+
 
 @dataclass(frozen=True)
 class Parametric:
@@ -39,15 +41,22 @@ class SmoothCall:
 
 @dataclass(frozen=True)
 class RandomTerm:
-    """`(effects | group)`, once `/` and `||` are expanded. `group` lists the factors that interact."""
+    """`(effects | group)`, once `/` and `||` are expanded. `group` lists the factors that interact.
+
+    `structure` is one of `STRUCTURED`, if the covariance is not a general one.
+    """
 
     effects: Parametric
     group: tuple[str, ...]
+    structure: str | None = None
 
 
 @dataclass(frozen=True)
 class Formula:
-    """One linear predictor. `offsets` holds the variable inside each `offset()`."""
+    """One linear predictor. `offsets` holds the variable inside each `offset()`.
+
+    Or, as in `1 + 2 ~ s(x)`, terms that are `shared` by the predictors at these positions, from 0.
+    """
 
     text: str
     response: str | None
@@ -55,3 +64,4 @@ class Formula:
     smooths: tuple[SmoothCall, ...] = ()
     random: tuple[RandomTerm, ...] = ()
     offsets: tuple[str, ...] = ()
+    shared: tuple[int, ...] = ()

@@ -29,11 +29,19 @@ def smooth_components(fit: Fit) -> dict[int, tuple[str, str, float]]:
     penalties, found = fit.design.penalties, dict[int, tuple[str, str, float]]()
     terms = {columns.start: term for term, columns in fit.smooths}
     for block in penalties.blocks:
-        if block.start in terms:
+        reported = [j for j in block.parameters if j < penalties.n_reported]
+        if any(block.start == own.start and term.n_coef for term, own in fit.parametric):
+            for j in reported:
+                found[j] = (
+                    penalties.names[j],
+                    penalties.names[j],
+                    float(np.sqrt(fit.estimate.scale / fit.estimate.sp[j])),
+                )
+        elif block.start in terms:
             term, first = terms[block.start], penalties.names[block.parameters[0]]
             group, effect = _names(fit, term)
             skipped = int(first[len(term.label) :] or 1) - 1 if first.startswith(term.label) else 0
-            for j in block.parameters:
+            for j in reported:
                 scale = term.penalty_scales[skipped + j - block.parameters[0]]
                 name = penalties.names[j] if effect == term.label else effect
                 found.setdefault(
@@ -73,7 +81,7 @@ def random_effects(fit: Fit) -> pd.DataFrame:
     tables, variances = [], None
     for term, columns in fit.smooths:
         if term.smooth.display == "random":
-            variances = fit.scale * fit.posterior.inverse().diagonal() if variances is None else variances
+            variances = fit.scale * fit.spread.inverse().diagonal() if variances is None else variances
             factors = [fit.variables.levels[name] for name in term.covariates if name in fit.variables.levels]
             labels = [":".join(reversed(levels)) for levels in product(*reversed(factors))]
             group, effect = _names(fit, term)

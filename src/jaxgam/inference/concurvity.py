@@ -26,12 +26,8 @@ def concurvity(fit: Fit, full: bool) -> pd.DataFrame:
 
     R = stack_triangles(fit.rows.scan(fit.variables.names, triangle))
     b, groups = fit.estimate.coefficients, dict[tuple[int, str], slice]()
-    for k, own in enumerate(design.predictor_slices[: len(fit.family.links)]):
-        inside = [
-            (term, c)
-            for term, c in zip(design.terms, design.term_slices)
-            if own.start <= c.start < own.stop and term.n_coef
-        ]
+    for k, positions in enumerate(design.terms_of[: len(fit.family.links)]):
+        inside = [(design.terms[j], design.term_slices[j]) for j in positions if design.terms[j].n_coef]
         smooths = {term.label for term, _ in fit.smooths}
         groups |= {
             (
@@ -46,7 +42,7 @@ def concurvity(fit: Fit, full: bool) -> pd.DataFrame:
     for (k, label), own in groups.items():
         others = {other: R[:, columns] for (j, other), columns in groups.items() if j == k and other != label}
         if full:
-            rows[label] = _measures(R[:, own], b[own], np.hstack([R[:, :0], *others.values()]))
+            rows.setdefault(label, _measures(R[:, own], b[own], np.hstack([R[:, :0], *others.values()])))
         else:
             rows |= {(label, other): _measures(R[:, own], b[own], X) for other, X in others.items()}
     index = list(rows) if full else pd.MultiIndex.from_tuples(rows, names=["term", "other"])

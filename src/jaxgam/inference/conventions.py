@@ -46,7 +46,10 @@ class Mgcv:
         return predict_matrix(scenario)
 
     def smoothing_params(self) -> np.ndarray:
-        return self.fit.estimate.sp.copy()
+        penalties = self.fit.design.penalties
+        return np.maximum(self.fit.estimate.sp - (0 if penalties.least is None else penalties.least), 0)[
+            : penalties.n_reported
+        ]
 
     def method(self) -> str:
         return self.fit.settings.method
@@ -159,7 +162,7 @@ class Lme4(Mgcv):
 
     def likelihood_df(self) -> float:
         fit = self.fit
-        covariances = sum(term.tied * (term.tied + 1) // 2 for term, _ in grouped(fit.design))
+        covariances = sum(term.n_parameters for term, _ in grouped(fit.design)) + fit.family.n_theta
         return fit.parametric[0][0].n_coef - len(fit.estimate.aliased) + covariances + (not fit.scale_known)
 
     def by_maximum_likelihood(self) -> "Lme4":
@@ -167,7 +170,7 @@ class Lme4(Mgcv):
         if not fit.settings.criterion.restricted:
             return self
         settings, problem = replace(fit.settings, method="ML"), self.problem("ML")
-        design, estimate, random = laplace_fit(fit.route(problem), problem, settings, self.random.joint)
+        design, estimate, random = laplace_fit(fit.route(problem), problem, settings, self.random.nAGQ)
         report_trouble(design, estimate)
         fit = replace(
             fit, design=design, settings=settings, estimate=estimate, conditional=random, stored=Stored()
@@ -198,7 +201,7 @@ class Lme4(Mgcv):
         if fit.training is None or (stored.variance_slopes if linear else stored.log_sd_errors) is not None:
             return
         problem = self.problem(fit.settings.method)
-        with criterion_on(fit.route(problem), problem, fit.settings) as criterion:
+        with criterion_on(fit.route(problem), problem, fit.settings, self.random.points) as criterion:
             if self.random.joint and not linear:
                 criterion.hold_fixed_effects()
             found = Found(x, criterion.at(x), 0.0, 0.0, 0)
@@ -222,7 +225,7 @@ class Nlme(Mgcv):
         return super().method() if self.fit.family.quadratic else f"PQL {super().method()}"
 
     def scale(self) -> float:
-        return self.fit.estimate.scale
+        return self.fit.estimate.scale * (1.0 if self.fit.variances is None else self.fit.variances.unit**-2)
 
     def log_likelihood(self) -> float:
         return -self.score() if self.fit.family.quadratic else float("nan")

@@ -35,6 +35,8 @@ def reported_covariance(fit: Fit, kind: str) -> np.ndarray:
 
 def _frequentist(fit: Fit) -> np.ndarray:
     """With `H^-1 = A A'`, it is `A (A'GA) A'`. A direction that only the penalty fixes has exactly none."""
+    if fit.estimate.covariances is not None:
+        return fit.estimate.covariances[1]
     if fit.estimate.amplification > MAX_AMPLIFICATION:
         raise InputError("The model is too ill-conditioned for a frequentist covariance. Use Vp_.")
     A = fit.posterior.draw(np.eye(fit.design.n_coef))

@@ -54,7 +54,7 @@ def evaluate(fit: Fit, points: Points, contrast: Contrast, band: Band) -> pd.Dat
         V = (
             corrected_covariance(fit)[used][:, used]
             if band.unconditional
-            else fit.scale * fit.posterior.solve(unit)[used]
+            else fit.scale * fit.spread.solve(unit)[used]
         )
         errors = np.sqrt(np.maximum(np.einsum("ij,ij->i", X @ V, X), 0))
     elif band.simultaneous:
@@ -149,15 +149,10 @@ def chosen_smooths(fit: Fit, terms: Labels) -> list[tuple[SmoothTerm, slice]]:
 
 def mean_of_the_rest(fit: Fit, columns: slice, n: int) -> list[tuple[slice, Matrix]]:
     """The other terms of the same predictor, at their mean over the data."""
-    own = next(part for part in fit.design.predictor_slices if part.start <= columns.start < part.stop)
-    means = typical.column_means(fit)
-    sides = slice(own.start, columns.start), slice(columns.stop, own.stop)
-    if own.stop - own.start > MAX_SIMULTANEOUS:  # the many random effects average to nothing
-        sides = tuple(
-            c
-            for t, c in zip(fit.design.terms, fit.design.term_slices)
-            if c != columns and own.start <= c.start < own.stop and t.n_coef <= t.nonzeros_per_row()
-        )  # type: ignore[assignment]
+    design, means = fit.design, typical.column_means(fit)
+    own = [(design.terms[j], design.term_slices[j]) for j in design.terms_of[design.rows_fed_by(columns)[0]]]
+    few = sum(term.n_coef for term, _ in own) <= MAX_SIMULTANEOUS  # many random effects average to nothing
+    sides = [c for t, c in own if c != columns and (few or t.n_coef <= t.nonzeros_per_row())]
     return [(side, np.broadcast_to(means[side], (n, side.stop - side.start))) for side in sides]
 
 

@@ -21,7 +21,7 @@ def likelihood_scale(fit: Fit) -> float:
     own = (
         None if fit.scale_known else fit.family.likelihood_scale(estimate.totals.deviance, estimate.totals.n)
     )
-    return own if own is not None else fit.scale if fit.settings.criterion.free_scale else estimate.scale
+    return own if own is not None else fit.scale if not fit.settings.criterion.marginal else estimate.scale
 
 
 def row_statistics(fit: Fit) -> RowStatistics:
@@ -58,7 +58,8 @@ def _row_statistics(fit: Fit) -> RowStatistics:
         n, shift = fit.estimate.totals.n, sums[5] / sums[6]
         total = sums[3] - shift * sums[5] - (sums[2] - shift * sums[4]) ** 2 / n
         r_squared = 1 - (sums[1] - sums[0] ** 2 / n) * (n - 1) / (total * fit.residual_df)
-        log_likelihood = gaussian_log_likelihood(fit) if fit.errors and not fit.averaged else log_likelihood
+        if fit.errors and not fit.averaged:
+            log_likelihood = gaussian_log_likelihood(fit) if family.quadratic else np.nan
     return RowStatistics(float(log_likelihood), float(r_squared), mark % 2**64)
 
 

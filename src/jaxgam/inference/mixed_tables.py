@@ -23,13 +23,18 @@ def components(fit: Fit) -> list[Component]:
         with np.errstate(all="ignore"):
             R = np.clip(V / np.outer(sd, sd), -1, 1)
         for j, name in enumerate(names):
-            own = {other: float(R[j, k]) for k, other in enumerate(names[:j])}
+            own = {
+                other: float(R[j, k])
+                for k, other in enumerate(names[:j])
+                if term.structure in (None, "pdCompSymm")
+            }
             rows.append(Component(":".join(term.group), name, float(sd[j]), own))
     return rows
 
 
 def residual_component(fit: Fit) -> list[Component]:
-    return [] if fit.scale_known else [Component("Residual", "", float(np.sqrt(fit.estimate.scale)))]
+    unit = 1.0 if fit.variances is None else fit.variances.unit
+    return [] if fit.scale_known else [Component("Residual", "", float(np.sqrt(fit.estimate.scale)) / unit)]
 
 
 def as_frame(rows: Sequence[Component]) -> pd.DataFrame:
@@ -70,7 +75,8 @@ def component_table(fit: Fit, rows: Sequence[Component], level: float) -> pd.Dat
     table["correlation"] = [next(iter(own.values()), np.nan) for own in table["correlations"]]
     intercepts = table["variance"].where(table["term"] == "(Intercept)")
     latent = fit.family.latent_variance or np.nan
-    table["icc"] = intercepts / (intercepts.sum() + (fit.estimate.scale if fit.family.quadratic else latent))
+    residual = np.nan if fit.variances else fit.estimate.scale if fit.family.quadratic else latent
+    table["icc"] = intercepts / (intercepts.sum() + residual)
     return table[[*COLUMNS, "correlation", "correlations", "icc"]]
 
 

@@ -42,6 +42,9 @@ def _summarize_gamm(fit: Fit, random: Averaged) -> Summary:
             f"{name} = {value:.5g}" for name, value in zip(fit.errors.names, fit.errors.values)
         )
         parts.append(f"Correlation: {fit.errors.structure}, {values}")
+    if fit.variances is not None:
+        values = ", ".join(f"{name} = {value:.5g}" for name, value in fit.variances.reported().items())
+        parts.append(f"Variance function: {fit.variances.text}{', ' if values else ''}{values}")
     return replace(summary, parts=[*summary.parts[:-1], *parts, summary.parts[-1]])
 
 
@@ -106,9 +109,8 @@ def _summarize_mixed(fit: Fit, random: Conditional, slopes: VarianceSlopes | Non
     title = f"Linear mixed model fit by {how}"
     title += "" if slopes is None else ". t-tests use Satterthwaite's method"
     if not fit.family.quadratic:
-        title = (
-            f"Generalized linear mixed model fit by {how} (Laplace approximation, nAGQ = {random.joint:d})"
-        )
+        rule = "Laplace approximation" if random.points == 1 else "adaptive Gauss-Hermite quadrature"
+        title = f"Generalized linear mixed model fit by {how} ({rule}, nAGQ = {random.nAGQ})"
     scores = f"AIC {numbers['aic']:.1f}   BIC {numbers['bic']:.1f}   logLik {numbers['log_likelihood']:.1f}"
     groups = {":".join(term.group): len(term.cells) for term, _ in grouped(fit.design)}
     parts: list[str | Section] = [

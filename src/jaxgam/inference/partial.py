@@ -57,15 +57,14 @@ def setting_of(fit: Fit, term: SmoothTerm) -> dict[str, Covariate]:
 def partial_contrast(fit: Fit, k: int, points: Frame, n: int, setting: Frame) -> Contrast:
     """Predictor k at `n` points, without offsets."""
     frame, means, found = {**_repeated(setting, n), **points}, typical.column_means(fit), []
-    own = fit.design.predictor_slices[k]
-    for term, columns in zip(fit.design.terms, fit.design.term_slices):
-        if not own.start <= columns.start < own.stop or not term.n_coef:
+    own = [(fit.design.terms[j], fit.design.term_slices[j]) for j in fit.design.terms_of[k]]
+    few = sum(term.n_coef for term, _ in own) <= MAX_SIMULTANEOUS
+    for term, columns in own:
+        if not term.n_coef:
             continue
         if not isinstance(term, ParametricTerm) and set(term.variables) <= frame.keys():
             found.append((columns, term.matrix(frame, n)))
-        elif own.stop - own.start <= MAX_SIMULTANEOUS or not fit.groups_of(
-            term
-        ):  # else it averages to nothing
+        elif few or not fit.groups_of(term):  # else it averages to nothing
             X = np.zeros((n, 1)) + means[columns]
             for piece in _pieces(term, means[columns]):
                 if set(piece.variables) <= frame.keys():
@@ -117,7 +116,8 @@ def store_means(fit: Fit) -> None:
 
 
 def predictor_of(fit: Fit, columns: slice) -> int:
-    return next(k for k, own in enumerate(fit.design.predictor_slices) if columns.start < own.stop)
+    """The first, for a term that several share."""
+    return fit.design.rows_fed_by(columns)[0]
 
 
 def response_map(

@@ -13,9 +13,10 @@ from gam_core.machine import available_memory
 from gam_core.protocols.family import HazardFamily
 from gam_core.threads import ordered_map
 from jaxgam.checks import choose
-from jaxgam.design.linear import linear_predictor
+from jaxgam.design.linear import linear_predictor, predictor_matrix
 from jaxgam.fitted.fit import Fit
 from jaxgam.fitted.scenario import NewRows, Scenario
+from jaxgam.fitted.selection import Omitted
 from jaxgam.inference.row_covariance import Covariance, row_covariance
 from jaxgam.inference.survival import predict_survival
 
@@ -89,9 +90,10 @@ def _by_row(
 def _by_term(parts: list[Scenario], rows: NewRows, covariance: Covariance | None) -> list[np.ndarray]:
     values, variances = np.zeros((2, rows.n, len(parts)))
     for j, part in enumerate(parts):
-        for X in part.matrices(rows):  # all but the term's own predictor are zero
-            values[:, j] += X @ part.fit.estimate.coefficients
-            variances[:, j] += 0 if covariance is None else covariance(X, X)
+        own = [k for k, term in enumerate(part.design.terms) if not isinstance(term, Omitted)]
+        X = predictor_matrix(part.design, rows.frame, rows.n, own)
+        values[:, j] = X @ part.fit.estimate.coefficients
+        variances[:, j] = 0 if covariance is None else covariance(X, X)
     return [values, np.sqrt(np.maximum(variances, 0))]
 
 

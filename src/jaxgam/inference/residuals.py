@@ -29,7 +29,7 @@ def residuals_at(
 def residuals(fit: Fit, kind: str, seed: int = 0) -> np.ndarray:
     kind, rng = choose("kind", kind, KINDS), np.random.default_rng(seed)
     return np.concatenate(
-        [residuals_at(fit, block.obs, eta, kind, rng) for block, eta in fit.fitted_blocks()]
+        [residuals_at(fit, fit.observed(block, eta), eta, kind, rng) for block, eta in fit.fitted_blocks()]
     )
 
 
@@ -40,7 +40,8 @@ def some_rows(fit: Fit, most: int, rng: np.random.Generator) -> tuple[RowBlock, 
     if len(rows) > most and fit.family.independent_rows:
         rows = np.sort(rng.choice(rows, most, replace=False))
     block = RowBlock(frame, obs).take(rows)
-    return block, fit.eta(block.frame, block.n) + block.obs.offset
+    eta = fit.eta(block.frame, block.n) + block.obs.offset
+    return block._replace(obs=fit.observed(block, eta)), eta
 
 
 def leverage(fit: Fit, block: RowBlock, eta: np.ndarray) -> Array:
@@ -59,7 +60,7 @@ def _influence(fit: Fit, block: RowBlock, eta: np.ndarray) -> pd.DataFrame:
 
     def defined(kind: str) -> np.ndarray:
         try:
-            return family.residuals(block.obs, eta, theta, kind).T
+            return family.residuals(fit.observed(block, eta), eta, theta, kind).T
         except InputError:
             return np.full(block.n, np.nan)
 
@@ -109,7 +110,8 @@ def envelope(fit: Fit, kind: str, n_simulations: int, level: float, seed: int) -
     except InputError:
         simulated, reference = [rng.normal(0, observed.std(), len(observed)) for _ in repeats], "normal"
     else:
-        simulated = [residuals_at(fit, block.obs._replace(y=y), eta, kind, rng).ravel() for y in draws]
+        exact = block.obs._replace(extra=None) if fit.family.censored else block.obs
+        simulated = [residuals_at(fit, exact._replace(y=y), eta, kind, rng).ravel() for y in draws]
     lower, middle, upper = np.quantile(np.sort(simulated, axis=1), [tail, 0.5, 1 - tail], axis=0)
     return pd.DataFrame(
         {

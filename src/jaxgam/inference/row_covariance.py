@@ -15,7 +15,7 @@ Covariance = Callable[[Matrix, Matrix], np.ndarray]
 def row_covariance(fit: Fit, unconditional: bool = False) -> Covariance:
     """By the Bayesian covariance, or by the one corrected for the uncertainty of the smoothing parameters."""
     if not unconditional:
-        posterior, scale = fit.posterior, fit.scale
+        posterior, scale = fit.spread, fit.scale
         return lambda left, right: scale * posterior.row_variances(left, right)
     V = corrected_covariance(fit)
     return lambda left, right: np.einsum("ij,ij->i", left @ V, to_dense(right))

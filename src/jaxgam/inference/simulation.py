@@ -98,7 +98,7 @@ def sample(scenario: Scenario, n: int, pred_type: str, seed: int) -> np.ndarray:
     if scenario.unconditional:
         noise = normal_draws(corrected_covariance(fit), n, rng)
     else:
-        noise = np.sqrt(fit.scale) * fit.posterior.draw(rng.standard_normal((fit.design.n_coef, n)))
+        noise = np.sqrt(fit.scale) * fit.spread.draw(rng.standard_normal((fit.design.n_coef, n)))
     b = fit.estimate.coefficients[:, None] + noise
     if pred_type == "coefficients":
         if not scenario.whole:

@@ -34,7 +34,8 @@ def test_smooth(fit: Fit, columns: slice) -> Test:
     blocks = [block for block in fit.design.penalties.blocks if block.start == columns.start]
     if size > MAX_EXACT or size * fit.design.n_coef > 3e7:
         return _two_moment_test(fit, columns)
-    if blocks and blocks[0].rank == size:
+    known = fit.design.known is not None and fit.design.known[columns].any()
+    if blocks and blocks[0].rank == size and not known and fit.estimate.covariances is None:
         return _random_effect_test(fit, columns)
     return _fractional_rank_test(fit, columns)
 
@@ -58,7 +59,8 @@ def _fractional_rank_test(fit: Fit, columns: slice) -> Test:
     if not len(usable):
         return Test(0.0, 0.0, np.nan)
     vectors = vectors[:, usable] * np.where(R[:, 0] @ vectors[:, usable] < 0, -1, 1)
-    z = (R @ fit.estimate.coefficients[columns]) @ vectors / np.sqrt(values[usable])
+    b = fit.estimate.coefficients[columns] - (0 if fit.design.known is None else fit.design.known[columns])
+    z = (R @ b) @ vectors / np.sqrt(values[usable])
     rank = float(np.clip(fit.reference_df(columns), 1, len(z)))
     k, part = int(rank + 1e-9), rank % 1
     if min(part, 1 - part) < 1e-9:
@@ -77,13 +79,22 @@ def _random_effect_test(fit: Fit, columns: slice) -> Test:
     pushed = fit.gram @ response
     under_null = response.T @ pushed
     random = [own for term, own in fit.smooths if term.smooth.display == "random" and own != columns]
-    for weight, (penalty, own) in zip(fit.weights, fit.design.penalties.members):
-        if own in random:
-            under_null += (pushed[own].T / (weight * penalty.diagonal())) @ pushed[own]
+    for own in random:
+        under_null += pushed[own].T @ _prior_covariance_times(fit, own, pushed[own])
     statistic = float(np.square(fit.estimate.coefficients[columns] @ whiten).sum() / fit.scale)
     weights = np.linalg.eigvalsh(under_null)
     weights = weights[weights > max(weights[-1] * EPSILON**0.8, min(fit.rounding, weights[-1] / 2))]
     return Test(statistic, len(weights), upper_tail(statistic, weights, _whole_df(fit)))
+
+
+def _prior_covariance_times(fit: Fit, columns: slice, values: np.ndarray) -> np.ndarray:
+    parts = [
+        (w, penalty) for w, (penalty, own) in zip(fit.weights, fit.design.penalties.members) if own == columns
+    ]
+    if any(penalty.as_diagonal() is None for _, penalty in parts):
+        return np.linalg.pinv(sum(w * penalty.toarray() for w, penalty in parts), 1e-12, True) @ values
+    precision = sum((w * penalty.diagonal() for w, penalty in parts), np.zeros(len(values)))
+    return values / np.where(precision > 0, precision, np.inf)[:, None]
 
 
 def _whitened_response(fit: Fit, columns: slice) -> tuple[np.ndarray, np.ndarray]:

@@ -137,7 +137,7 @@ def summarize_gam(fit: Fit) -> Summary:
         f"R-sq.(adj) = {numbers['adj_r_squared']:.3f}",
         f"Deviance explained = {numbers['deviance_explained']:.1%}",
     ]
-    criterion = ("-" if numbers["method"] in ("REML", "ML") else "") + numbers["method"]
+    criterion = ("-" if numbers["method"] in ("REML", "ML", "P-REML", "P-ML") else "") + numbers["method"]
     footer = [
         "   ".join(text for text in quality if "nan" not in text),
         f"{criterion} = {numbers['score']:.5g}  Scale est. = {numbers['scale']:.5g}  n = {numbers['n_obs']}",

@@ -19,9 +19,11 @@ NEEDS: dict[str, Callable[[Fit], bool]] = {
         ("edf_", "smoothing_params_", "lambda_strategy_", "lambda_strategy_reason_"), _may_have_smooths
     ),
     **dict.fromkeys(("Ve_", "null_deviance_"), lambda fit: fit.conditional is None),
-    **dict.fromkeys(("Vc_", "theta_"), lambda fit: not fit.linear and not fit.is_mixed),
+    "Vc_": lambda fit: not fit.linear and not fit.is_mixed,
+    "theta_": lambda fit: not fit.linear and (not fit.is_mixed or bool(fit.family.n_theta)),
     **dict.fromkeys(("random_effects", "variance_components"), lambda fit: not fit.linear),
     **dict.fromkeys(("to_numpyro", "to_stan", "update"), lambda fit: not fit.is_mixed),
+    "variance_function_": lambda fit: fit.variances is not None,
     "correlation_": lambda fit: fit.whitened,
 }
 

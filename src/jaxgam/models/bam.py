@@ -18,6 +18,7 @@ from jaxgam.models.model import Model
 from jaxgam.pipeline.pipeline import Pipeline
 from jaxgam.pipeline.read import Cluster
 from jaxgam.pipeline.routing import Routing
+from jaxgam.pipeline.working_errors import ByWorkingErrors
 
 UNITS = {"b": 1, "kb": 1e3, "mb": 1e6, "gb": 1e9, "kib": 2**10, "mib": 2**20, "gib": 2**30}
 
@@ -28,7 +29,7 @@ class BAM(GAM):
     Args:
         discrete: Whether to round the covariates of smooths; or to how many values, if not 1,000.
         chunk_size: The rows in a block, or the memory for blocks, such as `"256MB"`.
-        rho: The known AR(1) correlation of neighbouring rows, for a Gaussian model.
+        rho: The known AR(1) correlation of neighbouring rows' errors, or of their working residuals.
         ar_start: A column's name or an array, True where a new series begins.
         workers: The number of processes, for the `ray` path.
         timeout: The seconds after which a worker that has made no progress has failed.
@@ -58,8 +59,13 @@ class BAM(GAM):
         pipeline, rho, asked = super()._pipeline(), self.rho, self.execution_path
         if isinstance(rho, bool) or not isinstance(rho, Real) or not -1 < float(rho) < 1:
             raise InputError(f"rho must lie between -1 and 1, not {rho!r}.")
-        if rho and not pipeline.family.quadratic:
-            raise InputError("rho is for Gaussian models with the identity link. For others, use gamm.")
+        family = pipeline.family
+        if rho and (family.n_predictors > 1 or not family.independent_rows):
+            raise InputError(
+                f"rho needs one working residual for each row, which the {family.name} family lacks."
+            )
+        if rho and pipeline.settings.criterion.leaves_out:
+            raise InputError("rho and NCV are two answers to correlated errors. Use one of them.")
         if self.ar_start is not None and not rho:
             raise InputError("ar_start has no effect without rho.")
         path = None if asked == "auto" else registry.get("path", asked)
@@ -73,7 +79,11 @@ class BAM(GAM):
 
         routing = Routing(asked, {**pipeline.routing.options, **_chunk_option(self.chunk_size)}, lean=True)
         bins = _bins(self.discrete, rounds)
-        if bins and rho:
+        if bins and pipeline.settings.criterion.leaves_out:
+            routing = replace(
+                routing, requested="auto", remark="NCV needs the exact rows, so nothing was rounded."
+            )
+        elif bins and rho:
             remark = "With rho the fit takes a few exact passes, so nothing was rounded."
             routing = replace(routing, requested="auto", remark=remark)
         elif bins:
@@ -82,7 +92,8 @@ class BAM(GAM):
             pipeline.reader, in_blocks=True, cluster=cluster, series=bool(rho), ar_start=self.ar_start
         )
         errors = CorrelatedErrors("corAR1", ("rho",), (float(rho),)) if rho else None
-        return replace(pipeline, reader=reader, routing=routing, errors=errors)
+        optimize = ByWorkingErrors(float(rho)) if rho and not family.quadratic else pipeline.optimize
+        return replace(pipeline, reader=reader, routing=routing, errors=errors, optimize=optimize)
 
 
 def _bins(discrete: bool | int, path_rounds: bool) -> int:

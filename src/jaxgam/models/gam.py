@@ -1,17 +1,20 @@
 """`gam`: generalized additive models."""
 
 import copy
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gam_core import InputError
-from jaxgam.annotations import Context, Control, Data, FamilyLike, Formulas, Knots, PerRow
+from jaxgam.annotations import Context, Contrasts, Control, Data, FamilyLike, Formulas, Knots, ParaPen, PerRow
 from jaxgam.checks import refuse_unknown
+from jaxgam.design.penalties import Smoothing
 from jaxgam.fitted.fit import fit_of
 from jaxgam.models.model import Model
 from jaxgam.models.options import resolve_family, resolve_settings
+from jaxgam.pipeline.cross_validation import ByNeighbourhoods
 from jaxgam.pipeline.freeze import SmoothTerms
 from jaxgam.pipeline.optimize import by_smoothness
 from jaxgam.pipeline.pipeline import Pipeline
@@ -30,12 +33,20 @@ class GAM(Model):
     Args:
         formula: R's text, or a list of formulas with one for each linear predictor.
         family: A name, R's call as text such as `"Gamma(link=log)"`, or a `Family`.
-        method: `REML`, `ML`, `fREML`, `GCV.Cp`, `GCV` or `UBRE`.
+        method: `REML`, `ML`, `fREML`, `P-REML`, `P-ML`, `GCV.Cp`, `GACV.Cp`, `GCV`, `GACV`, `UBRE`, `NCV` or
+            `QNCV`.
         sp: Smoothing parameters to fix. A negative one is estimated.
         select: Whether to penalize null spaces too, so that a term can vanish.
         gamma: Above 1, it makes fits smoother.
         scale: The dispersion, if it is known.
         knots: `{covariate: values}`.
+        contrasts: `{factor: contrast}`, where that is a name such as `"contr.sum"`, or a matrix.
+        drop_intercept: Whether to leave out the constant, and still code factors by their contrasts.
+        paraPen: `{term: [matrix, ...]}`, to penalize parametric terms.
+        H: A constant penalty matrix, with a row for each coefficient.
+        min_sp: What is added to each smoothing parameter, and so its lower bound.
+        in_out: `{"sp": values}`, the smoothing parameters to start from.
+        nei: For NCV, the rows to leave out together, as `jaxgam.neighbourhoods` gives them.
         context: `{name: object}` for other things that the formula names.
         missing: `drop` or `raise`.
         optimizer: `auto`, `newton` or `efs` (Fellner-Schall).
@@ -47,6 +58,13 @@ class GAM(Model):
     """
 
     _saved_as = "gam"
+    # A model that was saved before there were these options has none of them.
+    drop_intercept: bool | Sequence[bool] | None = None
+    paraPen: ParaPen = None
+    H: ArrayLike | None = None
+    min_sp: ArrayLike | None = None
+    in_out: Mapping[str, ArrayLike] | None = None
+    nei: Mapping[str, ArrayLike] | None = None
 
     def __init__(
         self,
@@ -59,6 +77,13 @@ class GAM(Model):
         gamma: float = 1.0,
         scale: float | None = None,
         knots: Knots = None,
+        contrasts: Contrasts = None,
+        drop_intercept: bool | Sequence[bool] | None = None,
+        paraPen: ParaPen = None,
+        H: ArrayLike | None = None,
+        min_sp: ArrayLike | None = None,
+        in_out: Mapping[str, ArrayLike] | None = None,
+        nei: Mapping[str, ArrayLike] | None = None,
         context: Context = None,
         missing: str = "drop",
         optimizer: str = "auto",
@@ -75,6 +100,8 @@ class GAM(Model):
         self.context, self.missing, self.optimizer = context, missing, optimizer
         self.execution_path, self.device, self.mesh = execution_path, device, mesh
         self.control, self.progress = control, progress
+        self.given_contrasts, self.drop_intercept, self.paraPen = contrasts, drop_intercept, paraPen
+        self.H, self.min_sp, self.in_out, self.nei = H, min_sp, in_out, nei
         self._pipeline()
 
     def fit(
@@ -102,6 +129,8 @@ class GAM(Model):
         A Gaussian model does not read its old rows, so it works after `load`. Any other is refitted to all
         rows, starting from this fit. With `rho`, the new rows begin a new series.
         """
+        if self.nei is not None:
+            raise InputError("nei names the rows of the first fit, so a model that has it cannot be updated.")
         model = copy.copy(self)
         model._result = updated(self._pipeline(), self._fit, more_data, weights, offset, ar_start)
         return model
@@ -114,15 +143,19 @@ class GAM(Model):
             resolve_family(self.family, self.context),
             {"device": self.device, "mesh": self.mesh},
         )
+        settings = resolve_settings(family, self.method, self.optimizer, self.gamma, self.scale, self.control)
+        if self.nei is not None and not settings.criterion.leaves_out:
+            raise InputError(f"nei has no effect under {settings.method}. Use method='NCV'.")
+        smoothing = Smoothing(self.sp, self.min_sp, self.in_out, self.paraPen, self.H)
         return Pipeline(
             family,
-            resolve_settings(family, self.method, self.optimizer, self.gamma, self.scale, self.control),
-            Reader(self.formula, self.context, self.missing),
-            SmoothTerms(self.knots, self.select, self.sp),
+            settings,
+            Reader(self.formula, self.context, self.missing, contrasts=self.given_contrasts),
+            SmoothTerms(self.knots, self.select, smoothing, self.drop_intercept),
             Routing(
                 self.execution_path, {name: value for name, value in devices.items() if value is not None}
             ),
-            by_smoothness,
+            ByNeighbourhoods(self.nei) if settings.criterion.leaves_out else by_smoothness,
             self.progress,
         )
 

@@ -4,11 +4,12 @@ from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 from gam_core import InputError
-from jaxgam.annotations import Context, Control, Data, FamilyLike, Knots, PerRow
+from jaxgam.annotations import Context, Contrasts, Control, Data, FamilyLike, Knots, PerRow
 from jaxgam.checks import choose, refuse_unknown
 from jaxgam.correlation import STRUCTURES, Correlation
 from jaxgam.design.variables import group_key
-from jaxgam.formula.nlme import correlation_call, random_terms, split_form
+from jaxgam.design.variances import read_variances
+from jaxgam.formula.nlme import random_terms, split_form, structure_call
 from jaxgam.formula.syntax import parse
 from jaxgam.models.model import Model
 from jaxgam.models.options import resolve_family, resolve_settings
@@ -22,7 +23,7 @@ from jaxgam.pipeline.routing import Routing
 class GAMM(Model):
     """What `gamm` returns. Like mgcv's `$gam`, it predicts with the effects of `random` at zero.
 
-    `knots`, `context`, `missing`, `execution_path`, `control` and `progress` are as for `GAM`.
+    `knots`, `contrasts`, `context`, `missing`, `execution_path`, `control` and `progress` are as for `GAM`.
     """
 
     _saved_as = "gamm"
@@ -36,6 +37,7 @@ class GAMM(Model):
         correlation: str | Correlation | None = None,
         method: str = "REML",
         knots: Knots = None,
+        contrasts: Contrasts = None,
         context: Context = None,
         missing: str = "drop",
         execution_path: str = "auto",
@@ -45,10 +47,10 @@ class GAMM(Model):
         self.formula, self.family, self.random, self.correlation = formula, family, random, correlation
         self.method, self.knots, self.context = choose("method", method, ("REML", "ML")), knots, context
         self.missing, self.execution_path = missing, execution_path
-        self.control, self.progress = control, progress
+        self.control, self.progress, self.given_contrasts = control, progress, contrasts
 
     def fit(self, data: Data, weights: PerRow = None, offset: PerRow = None) -> Self:
-        """Fit to a table or a file. Weights are precisions."""
+        """Fit to a table or a file. Weights are precisions, or a variance function such as `"varPower()"`."""
         family, structure = resolve_family(self.family, self.context), self._structure()
         if not family.classical or not isinstance(self.formula, str):
             raise InputError(
@@ -56,19 +58,27 @@ class GAMM(Model):
                 "bs='re')."
             )
         settings = resolve_settings(family, self.method, control=self.control)
+        variances = read_variances(weights, self.context)
+        if variances is not None and not family.quadratic:
+            raise InputError(
+                f"A variance function is for Gaussian models. The {family.name} family has its own."
+            )
         bars, nesting = random_terms(self.random)
         positions, groups = split_form(parse(structure.form)) if structure else ([], [])
         groups = list(dict.fromkeys(nesting + groups)) if structure else []
-        text, extra = "\n+ ".join([self.formula, *bars]), (*positions, *map(group_key, groups))
+        text, extra = (
+            "\n+ ".join([self.formula, *bars]),
+            (*positions, *map(group_key, groups), *(variances.variables if variances else ())),
+        )
         self._result = Pipeline(
             family,
             settings,
-            Reader(text, self.context, self.missing, extra),
+            Reader(text, self.context, self.missing, extra, contrasts=self.given_contrasts),
             SmoothTerms(self.knots, random=True),
             Routing(self.execution_path),
-            ByPQL(self.formula, resolve_family("gaussian"), structure, positions, groups),
+            ByPQL(self.formula, resolve_family("gaussian"), structure, positions, groups, variances),
             self.progress,
-        ).run(data, weights, offset)
+        ).run(data, None if variances else weights, offset)
         return self
 
     def _structure(self) -> Correlation | None:
@@ -78,7 +88,9 @@ class GAMM(Model):
             raise InputError(
                 "correlation must be text such as 'corAR1(form=~1|g)', or from jaxgam.correlation."
             )
-        name, arguments = correlation_call(self.correlation, self.context)
+        name, arguments = structure_call(
+            parse(self.correlation), self.context, "correlation", "corAR1(form=~1|g)"
+        )
         build: Callable[..., Correlation] = STRUCTURES[choose("correlation", name, STRUCTURES)]
         refuse_unknown(arguments, build)
         return build(**arguments)
@@ -97,7 +109,8 @@ def gamm(
 
     `random` is nlme's text, such as `"list(g=~1)"`, or a dict; `(x | g)` in the formula works too.
     `correlation` is text such as `"corAR1(form=~1|g)"`, or an object from `jaxgam.correlation`. As in mgcv,
-    its groups are nested in those of `random`. `method` is `REML` or `ML`. See `GAMM` for other options.
+    its groups are nested in those of `random`. `weights` may be a variance function, such as
+    `"varIdent(form=~1|g)"`. `method` is `REML` or `ML`. See `GAMM` for other options.
     """
     refuse_unknown(options, gamm, GAMM.__init__)
     return GAMM(formula, family, **options).fit(data, weights, offset)

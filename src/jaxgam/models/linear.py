@@ -20,14 +20,15 @@ from jaxgam.pipeline.freeze import LinearTerms
 from jaxgam.pipeline.optimize import by_likelihood
 from jaxgam.pipeline.pipeline import Pipeline
 
-OF_SMOOTHS = ("method", "sp", "select", "gamma", "scale", "knots", "optimizer")
+OF_SMOOTHS: tuple[str, ...] = ("method", "sp", "select", "gamma", "scale", "knots", "optimizer")
+OF_SMOOTHS += ("drop_intercept", "paraPen", "H", "min_sp", "in_out", "nei")
 
 
 class LinearModel(GAM):
     """What `lm` and `glm` return.
 
-    `solver` is `qr`, or `svd` to judge the rank by singular values. `context`, `missing`, `execution_path`,
-    `device`, `mesh`, `control` and `progress` are as for `GAM`.
+    `solver` is `qr`, or `svd` to judge the rank by singular values. `contrasts`, `context`, `missing`,
+    `execution_path`, `device`, `mesh`, `control` and `progress` are as for `GAM`.
     """
 
     _saved_as = "linear"

@@ -4,8 +4,8 @@ from functools import partial
 from typing import Any, Self
 
 from gam_core import Family, InputError
-from jaxgam.annotations import Context, Control, Data, FamilyLike, PerRow
-from jaxgam.checks import choose, refuse_unknown
+from jaxgam.annotations import Context, Contrasts, Control, Data, FamilyLike, PerRow
+from jaxgam.checks import choose, count, refuse_unknown
 from jaxgam.design.random_term import grouped
 from jaxgam.inference.model_summaries import summarize
 from jaxgam.inference.report import Summary
@@ -17,14 +17,17 @@ from jaxgam.pipeline.pipeline import Pipeline
 from jaxgam.pipeline.read import Reader
 from jaxgam.pipeline.routing import Routing
 
+MAX_POINTS = 100
+
 
 class MixedModel(Model):
     """What `lmer` and `glmer` return. `coefficients_` and `Vp_` are those of the fixed effects.
 
-    `context`, `missing`, `execution_path`, `control` and `progress` are as for `GAM`.
+    `contrasts`, `context`, `missing`, `execution_path`, `control` and `progress` are as for `GAM`.
     """
 
     _saved_as = "mixed"
+    use_hessian = False
 
     def __init__(
         self,
@@ -33,16 +36,21 @@ class MixedModel(Model):
         method: str = "REML",
         *,
         nAGQ: int = 1,
+        use_hessian: bool = False,
+        contrasts: Contrasts = None,
         context: Context = None,
         missing: str = "drop",
         execution_path: str = "auto",
         control: Control = None,
         progress: bool | str = "auto",
     ) -> None:
-        if isinstance(nAGQ, bool) or nAGQ not in (0, 1):
+        if count("nAGQ", nAGQ, 0) > MAX_POINTS:
+            raise InputError(f"nAGQ may be up to {MAX_POINTS}, not {nAGQ}.")
+        if not isinstance(use_hessian, bool) or (use_hessian and not nAGQ):
             raise InputError(
-                f"nAGQ must be 0 or 1, not {nAGQ!r}. Quadrature with more points is not available."
+                "use_hessian must be True or False. With nAGQ=0 there is no Hessian in the fixed effects."
             )
+        self.use_hessian, self.given_contrasts = use_hessian, contrasts
         self.formula, self.family, self.method = formula, family, choose("method", method, ("REML", "ML"))
         self.nAGQ, self.context, self.missing = nAGQ, context, missing
         self.execution_path, self.control, self.progress = execution_path, control, progress
@@ -50,14 +58,14 @@ class MixedModel(Model):
     def fit(self, data: Data, weights: PerRow = None, offset: PerRow = None) -> Self:
         """Fit to a table or a file."""
         family = resolve_family(self.family, self.context)
-        _check_family(family, self.method)
+        _check_family(family, self.method, self.nAGQ)
         self._result = Pipeline(
             family,
             resolve_settings(family, self.method, control=self.control),
-            Reader(self.formula, self.context, self.missing),
+            Reader(self.formula, self.context, self.missing, contrasts=self.given_contrasts),
             mixed_terms,
             Routing(self.execution_path),
-            partial(by_laplace, joint=bool(self.nAGQ)),
+            partial(by_laplace, points=int(self.nAGQ), use_hessian=self.use_hessian),
             self.progress,
         ).run(data, weights, offset)
         return self
@@ -65,7 +73,7 @@ class MixedModel(Model):
     @property
     def singular_(self) -> bool:
         """Whether a variance is zero or a correlation perfect."""
-        return any(not term.factor.diagonal().all() for term, _ in grouped(self._fit.design))
+        return any(term.singular for term, _ in grouped(self._fit.design))
 
     def summary(self, *, df: str = "satterthwaite") -> Summary:
         """Fit statistics, variance components and Wald tests.
@@ -76,14 +84,20 @@ class MixedModel(Model):
         return summarize(self._fit, choose("df", df, ("satterthwaite", "normal")) == "satterthwaite")
 
 
-def _check_family(family: Family, method: str) -> None:
-    if not family.classical or not family.has_likelihood:
+def _check_family(family: Family, method: str, points: int) -> None:
+    single = family.n_predictors == 1 and family.independent_rows and not family.classes
+    if not (family.has_likelihood and (family.classical or (single and not family.has_scale))):
         raise InputError(
-            f"glmer needs a likelihood with a fixed variance function, and {family.name} is not one. "
-            "Use gam with s(g, bs='re'), which takes every family."
+            "glmer needs a likelihood for a mean, with a fixed variance function or no scale. "
+            f"{family.name} is "
+            "not one. Use gam with s(g, bs='re'), which takes every family."
         )
     if method == "REML" and not family.quadratic:
         raise InputError("REML is for Gaussian mixed models. Use glmer.")
+    if points > 1 and family.has_scale and not family.quadratic:
+        raise InputError(
+            f"nAGQ above 1 is for families with no scale, and {family.name} has one. Use nAGQ=1."
+        )
 
 
 def lmer(
@@ -96,7 +110,7 @@ def lmer(
     **options: Any,
 ) -> MixedModel:
     """A linear mixed model by `REML` or `ML`, such as `y ~ x + (x | g)`. See `MixedModel` for the options."""
-    refuse_unknown(options, lmer, MixedModel.__init__, without=("family", "nAGQ"))
+    refuse_unknown(options, lmer, MixedModel.__init__, without=("family", "nAGQ", "use_hessian"))
     return MixedModel(formula, "gaussian", method, **options).fit(data, weights, offset)
 
 
@@ -110,9 +124,18 @@ def glmer(
     offset: PerRow = None,
     **options: Any,
 ) -> MixedModel:
-    """A generalized linear mixed model by Laplace's approximation.
+    """A generalized linear mixed model by Laplace's approximation, or by quadrature with `nAGQ` points.
 
     With `nAGQ=0`, the fixed effects are found with the conditional modes, which is faster and less exact.
+    With `use_hessian=True`, their covariance allows for the estimation of the other parameters.
     """
     refuse_unknown(options, glmer, MixedModel.__init__, without=("method",))
     return MixedModel(formula, family, "ML", nAGQ=nAGQ, **options).fit(data, weights, offset)
+
+
+def glmer_nb(
+    formula: str, data: Data, *, weights: PerRow = None, offset: PerRow = None, **options: Any
+) -> MixedModel:
+    """lme4's `glmer.nb`: `glmer` with the negative binomial family, whose `theta_` is estimated."""
+    refuse_unknown(options, glmer_nb, MixedModel.__init__, without=("family", "method"))
+    return glmer(formula, data, "nb", weights=weights, offset=offset, **options)

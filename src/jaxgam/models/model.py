@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from gam_core import Family, InputError
 from gam_core.state import SAVEABLE, saved_name
-from jaxgam.annotations import Axes, Data, Drawn, Labels, Location, NewData, PerRow
+from jaxgam.annotations import Axes, Contrasts, Data, Drawn, Labels, Location, NewData, PerRow
 from jaxgam.export.predictions import stream_predictions
 from jaxgam.export.stan_program import to_stan
 from jaxgam.fitted.fit import Fit
@@ -47,6 +47,7 @@ class Model:
 
     _saved_as: ClassVar[str]
     _result: Fit | None = None
+    given_contrasts: Contrasts = None
 
     @property
     def _fit(self) -> Fit:
@@ -127,6 +128,12 @@ class Model:
     def correlation_(self) -> np.ndarray:
         """The parameters of the errors' correlation. It is empty if rows are independent."""
         return np.array(self._fit.errors.values if self._fit.errors else (), dtype=float)
+
+    @property
+    def variance_function_(self) -> dict[str, float]:
+        """The parameters of the variance function that `gamm` was given as `weights`, by name."""
+        variances = self._fit.variances
+        return {} if variances is None else variances.reported()
 
     @property
     def converged_(self) -> bool:

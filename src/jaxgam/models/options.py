@@ -1,6 +1,7 @@
 """Checking what a user passes to a model, and turning it into the engine's terms."""
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -27,14 +28,35 @@ def resolve_family(family: FamilyLike, context: Context = None) -> Family:
         )
     name, positional, named = parse_call(family, context) if "(" in family else (family.strip(), (), {})
     build = registry.get("family", name)
-    named = {key.replace(".", "_"): value for key, value in named.items()}
+    named = _spelled_out({key.replace(".", "_"): value for key, value in named.items()}, build)
     refuse_unknown(named, build)
+    if getattr(build, "indexed", False):
+        lists = [*positional, *named.values()]
+        positional, named = (
+            [[resolve_family(f, context) for f in each] for each in lists if isinstance(each, list)],
+            {},
+        )
     try:
         return build(*positional, **named)
     except InputError:
         raise
     except (TypeError, ValueError) as error:
         raise InputError(f"The arguments in {family!r} do not suit the {name} family: {error}") from error
+
+
+def _spelled_out(named: Mapping[str, object], build: Callable[..., Family]) -> dict[str, object]:
+    """As in R, an argument may be named by the beginning of its name."""
+    full, found = list(inspect.signature(build).parameters) if named else [], {}
+    for key, value in named.items():
+        matches = (
+            [key] if key in full else [name for name in full if name.startswith(key) and name not in named]
+        )
+        if len(matches) > 1 or (matches and matches[0] in found):
+            raise InputError(
+                f"The family's argument {key!r} could be {' or '.join(matches)}, or repeats it. Spell it out."
+            )
+        found[matches[0] if matches else key] = value
+    return found
 
 
 def resolve_settings(
@@ -47,7 +69,7 @@ def resolve_settings(
 ) -> Settings:
     """`scale` follows mgcv: positive if known, negative to estimate, 0 or None for the family's rule."""
     method, optimizer = (
-        choose("method", method, [*METHODS, "GCV.Cp"]),
+        choose("method", method, [*METHODS, "GCV.Cp", "GACV.Cp"]),
         choose("optimizer", optimizer, OPTIMIZERS),
     )
     unknown = isinstance(scale, Real) and float(scale) < 0
@@ -56,15 +78,22 @@ def resolve_settings(
         if unknown or scale is None or (isinstance(scale, Real) and scale == 0)
         else positive("scale", scale)
     )
-    if method == "GCV.Cp":
-        method = "GCV" if unknown or (scale is None and family.has_scale) else "UBRE"
-    if not METHODS[method].marginal:
-        if not family.classical:
-            raise InputError(f"The {family.name} family has no {method} score. Use method='REML' or 'ML'.")
-        if optimizer == "efs":
-            raise InputError(f"optimizer='efs' maximizes REML or ML, not {method}. Use optimizer='newton'.")
-        if method == "GCV" and scale is not None:
-            raise InputError("GCV estimates the scale. With a known scale, use method='UBRE'.")
+    if method.endswith(".Cp"):
+        method = method.removesuffix(".Cp") if unknown or (scale is None and family.has_scale) else "UBRE"
+    criterion = METHODS[method]
+    if not family.classical and (criterion.pearson or not (criterion.marginal or criterion.leaves_out)):
+        raise InputError(f"The {family.name} family has no {method} score. Use method='REML' or 'ML'.")
+    if criterion.leaves_out and not family.independent_rows:
+        raise InputError(
+            f"The rows of the {family.name} family are not independent, so {method} cannot leave any out."
+        )
+    if optimizer == "efs" and (criterion.pearson or not criterion.marginal):
+        raise InputError(f"optimizer='efs' maximizes REML or ML, not {method}. Use optimizer='newton'.")
+    if criterion.pearson and criterion.marginal and gamma != 1:
+        raise InputError(f"gamma has no effect under {method}. Use method={method[2:]!r}.")
+    if not (criterion.marginal or criterion.leaves_out):
+        if criterion.free_scale and scale is not None:
+            raise InputError(f"{method} estimates the scale. With a known scale, use method='UBRE'.")
         if method == "UBRE" and scale is None and (family.has_scale or unknown):
             raise InputError("UBRE needs a known scale. Give scale=, or use method='GCV'.")
     elif not family.has_scale and (unknown or scale not in (None, 1.0)):

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from gam_core import Family, InputError
 from gam_core.penalties import PenaltySet
@@ -13,6 +12,7 @@ from jaxgam.annotations import Knots
 from jaxgam.design.build import build_design
 from jaxgam.design.frame import Prepared
 from jaxgam.design.parametric import freeze_parametric
+from jaxgam.design.penalties import Smoothing
 from jaxgam.design.random_term import freeze_random, grouped, with_random
 
 MAX_CONDITION = 1e4
@@ -26,7 +26,8 @@ class SmoothTerms:
 
     knots: Knots = None
     select: bool = False
-    sp: ArrayLike | None = None
+    smoothing: Smoothing | None = None
+    drop_intercept: object = None
     random: bool = False
 
     def __call__(self, prepared: Prepared, family: Family) -> Design:
@@ -34,8 +35,17 @@ class SmoothTerms:
         if not self.random and any(formula.random for formula in formulas):
             raise InputError("A GAM takes random effects as s(g, bs='re'). For (1 | g), use lmer or glmer.")
         design = build_design(
-            formulas, rows, family, knots=self.knots, times=times, select=self.select, sp=self.sp
+            formulas,
+            rows,
+            family,
+            knots=self.knots,
+            times=times,
+            select=self.select,
+            smoothing=self.smoothing,
+            drop_intercept=self.drop_intercept,
         )
+        if self.random and design.known is not None:
+            raise InputError("A smooth with known boundary values needs gam or bam.")
         return (
             with_random(design, [freeze_random(t, rows) for t in formulas[0].random])
             if self.random

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from gam_core.engine.driver import Progress
 from gam_core.engine.estimate import Estimate, Settings, State
 from gam_core.engine.run import run
@@ -15,7 +17,10 @@ from jaxgam.pipeline.routing import Routing
 
 
 class Task(NamedTuple):
-    """`design` is the model's own, which that of `problem` may wrap. `record` fills in what was read."""
+    """`design` is the model's own, which that of `problem` may wrap. `record` fills in what was read.
+
+    `kept` marks the problem's rows among those of a table in memory.
+    """
 
     design: Design
     problem: Problem
@@ -24,6 +29,7 @@ class Task(NamedTuple):
     start: State | None
     progress: Progress | None
     record: Callable[[Design, Estimate, Route], Fit]
+    kept: np.ndarray | None = None
 
 
 Optimize = Callable[[Task], Fit]
@@ -48,7 +54,9 @@ def as_glm(fit: Fit) -> Fit:
     return replace(fit, estimate=replace(fit.estimate, totals=totals, scale=scale), linear=True)
 
 
-def by_laplace(task: Task, joint: bool) -> Fit:
+def by_laplace(task: Task, points: int, use_hessian: bool) -> Fit:
     chosen = task.routing.route(task.problem)
-    design, estimate, random = laplace_fit(chosen, task.problem, task.settings, joint, task.progress)
+    design, estimate, random = laplace_fit(
+        chosen, task.problem, task.settings, points, task.progress, use_hessian
+    )
     return replace(task.record(design, estimate, chosen), conditional=random)

@@ -56,7 +56,16 @@ class Pipeline:
             with progress_bar(self.progress) as progress:
                 problem, record = with_errors(problem, self.errors), partial(self._record, read)
                 fit = self.optimize(
-                    Task(design, problem, self.settings, self.routing, state, progress, record)
+                    Task(
+                        design,
+                        problem,
+                        self.settings,
+                        self.routing,
+                        state,
+                        progress,
+                        record,
+                        read.training.kept,
+                    )
                 )
             report_trouble(fit.design, fit.estimate)
             if fit.design.n_coef >= fit.estimate.totals.n and np.isnan(fit.scale):

@@ -20,6 +20,7 @@ from gam_core.problem import RowBlock
 from jaxgam.correlation import Bound, Correlation
 from jaxgam.design.random_term import cell_of, grouped, runs, with_factors, without_random
 from jaxgam.design.variables import group_key
+from jaxgam.design.variances import Variances
 from jaxgam.fitted.extras import Averaged, Component, CorrelatedErrors, Stored
 from jaxgam.fitted.fit import Fit
 from jaxgam.fitted.trouble import report_singular
@@ -37,6 +38,7 @@ class ByPQL:
     structure: Correlation | None
     positions: Sequence[str]
     groups: Sequence[str]
+    variances: Variances | None = None
 
     def __call__(self, task: Task) -> Fit:
         with np.errstate(all="ignore"), single_threaded_blas():
@@ -49,25 +51,21 @@ class ByPQL:
             task.design,
             self.structure,
         )
-        errors, given = _bind(structure, rows, self.positions, self.groups) if structure else (None, None)
-        held = given if structure and structure.fixed else None
-        starts: list[list[float]] = (
-            [[]] if errors is None or held is not None else errors.starts if given is None else [list(given)]
-        )
+        bound, given = _bind(structure, rows, self.positions, self.groups) if structure else (None, None)
+        errors = _Errors(bound, given, bool(structure and structure.fixed), self.variances, rows)
         if not family.quadratic:
             note(
                 "The fit is by penalized quasi-likelihood, "
                 "an approximation that is poor for binary data and low counts."
             )
 
-        def whitener(x: np.ndarray) -> Whitener:
-            return errors.whitener(x if held is None else held) if errors else (lambda rows: rows, 0.0)
-
         working = replace(task.settings, scale=task.settings.known_scale(family))
         with Whitening(
-            design, runs(design), rows, self.gaussian, working, task.routing.route, whitener
+            design, runs(design), rows, self.gaussian, working, task.routing.route, errors.whitener
         ) as whitening:
-            found = pql(whitening, family, rows.obs, starts, Driver(task.settings, task.progress))
+            starts, driver = errors.starts, Driver(task.settings, task.progress)
+            follow = errors.follow if self.variances and self.variances.follows_fit else None
+            found = pql(whitening, family, rows.obs, starts, driver, follow)
             criterion = CorrelatedCriterion(whitening, len(starts[0]))
             V, inner = uncertainty(criterion, found), criterion.inner(found.x)
             found = found._replace(point=inner.at(found.point.x))
@@ -79,13 +77,54 @@ class ByPQL:
             note(message)
         report_singular(design, found)
         assert whitening.route is not None
-        fit = _average(
-            task.record(with_factors(design, point.triangles), estimate, whitening.route), found, V
-        )
-        if errors is not None:
-            values = errors.natural(criterion.split(found.x)[1] if held is None else held)
-            fit = replace(fit, errors=CorrelatedErrors(type(structure).__name__, errors.names, tuple(values)))
+        correlation, variances = errors.at(criterion.split(found.x)[1])
+        joint = task.record(with_factors(design, point.triangles), estimate, whitening.route)
+        fit = _average(replace(joint, variances=variances), found, V)
+        if bound is not None:
+            values = tuple(bound.natural(correlation))
+            fit = replace(fit, errors=CorrelatedErrors(type(structure).__name__, bound.names, values))
         return replace(fit, formulas=(self.formula,))
+
+
+class _Errors:
+    """x has the parameters of the correlation, unless they are `held` where `given`; then of the
+    variances."""
+
+    def __init__(
+        self,
+        bound: Bound | None,
+        given: np.ndarray | None,
+        held: bool,
+        variances: Variances | None,
+        rows: RowBlock,
+    ) -> None:
+        self._bound, self._held, self._frame = bound, given if held else None, rows.frame
+        y = rows.obs.y  # until there are fitted values, something like them
+        self._fitted = np.abs(y) + np.abs(y).mean() if variances and variances.follows_fit else y
+        self._variances = variances and variances.bind(rows.frame, self._fitted)
+        starts: list[list[float]] = (
+            [[]] if bound is None or held else bound.starts if given is None else [list(given)]
+        )
+        self._size = len(starts[0])
+        self.starts = [[*start, *(self._variances.x if self._variances else ())] for start in starts]
+
+    def follow(self, fitted: np.ndarray) -> None:
+        self._fitted = fitted
+
+    def at(self, x: np.ndarray) -> tuple[np.ndarray, Variances | None]:
+        return x[: self._size] if self._held is None else self._held, self._variances and self._variances.at(
+            x[self._size :]
+        )
+
+    def whitener(self, x: np.ndarray) -> Whitener:
+        correlation, variances = self.at(x)
+        whiten, log_det = self._bound.whitener(correlation) if self._bound else (lambda rows: rows, 0.0)
+        if variances is None:
+            return whiten, log_det
+        root = np.sqrt(variances.weights(self._frame, self._fitted))[:, None]
+        return lambda M: whiten(
+            M * root if isinstance(M, np.ndarray) else M.multiply(root).tocsr()
+        ), log_det - 2 * float(np.log(root).sum())
 
 
 def _bind(
@@ -114,7 +153,7 @@ def _bind(
         return errors, None
     try:
         x = errors.working(np.array(structure.value, dtype=float).reshape(len(errors.names)))
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, np.linalg.LinAlgError):
         x = np.array([np.nan])
     if not np.isfinite(x).all():
         raise InputError(

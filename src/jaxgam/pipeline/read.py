@@ -8,9 +8,10 @@ from gam_core import Family, InputError
 from gam_core.errors import note
 from gam_core.problem import MemoryRows, Rows
 from gam_core.protocols.cluster import ClusterPath
-from jaxgam.annotations import Context, Data, Formulas, PerRow
+from jaxgam.annotations import Context, Contrasts, Data, Formulas, PerRow
 from jaxgam.data.containers import open_data
 from jaxgam.data.source import Source
+from jaxgam.design.arguments import with_contrasts
 from jaxgam.design.autoregression import SERIES, series_numbers
 from jaxgam.design.file_rows import FileRows, prepare_files
 from jaxgam.design.frame import Prepared, prepare
@@ -47,6 +48,7 @@ class Reader:
     cluster: Cluster | None = None
     series: bool = False
     ar_start: PerRow = None
+    contrasts: Contrasts = None
 
     def read(
         self, data: Data, weights: PerRow, offset: PerRow, family: Family, resources: ExitStack
@@ -63,7 +65,7 @@ class Reader:
             )
             rows = self.mark_series(prepared)
             training = Training(rows, prepared.table, prepared.kept)
-            return Input(prepared, rows, training, len(prepared.kept) - rows.n_rows)
+            return Input(self._coded(prepared), rows, training, len(prepared.kept) - rows.n_rows)
 
         shares = source.divide(cluster.workers) if cluster else [source]
         workers = cluster and resources.enter_context(cluster.path.start_workers(shares, cluster.timeout))
@@ -79,7 +81,16 @@ class Reader:
             if workers
             else rows
         )
-        return Input(prepared, held, Training(rows), sum(read - complete for read, complete in counts))
+        return Input(
+            self._coded(prepared), held, Training(rows), sum(read - complete for read, complete in counts)
+        )
+
+    def _coded(self, prepared: Prepared) -> Prepared:
+        if self.contrasts is None:
+            return prepared
+        return prepared._replace(
+            formulas=with_contrasts(prepared.formulas, self.contrasts, prepared.variables.levels)
+        )
 
     def mark_series(self, prepared: Prepared) -> Rows:
         rows, starts = prepared.rows, self.ar_start

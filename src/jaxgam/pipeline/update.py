@@ -81,9 +81,15 @@ def updated(
     pipeline: Pipeline, old: Fit, data: Data, weights: PerRow, offset: PerRow, ar_start: PerRow
 ) -> Fit:
     """See `GAM.update`."""
-    if old.training is None and not old.family.quadratic:
+    needs_rows = not old.family.quadratic or old.settings.criterion.leaves_out or old.design.known is not None
+    if needs_rows and old.errors is not None:
         raise InputError(
-            f"Only a Gaussian model can be updated without its rows. Save a {old.family.name} model "
+            "A model with correlated errors can be updated only if it is Gaussian. Fit all the rows."
+        )
+    if needs_rows and old.training is None:
+        raise InputError(
+            f"Only a Gaussian model can be updated without its rows, and not by NCV or with known boundary "
+            f"values. Save this {old.family.name} model "
             "with keep_data=True, or fit all the rows with start=."
         )
     if ar_start is None and not isinstance(pipeline.reader.ar_start, str | None):
@@ -97,7 +103,7 @@ def updated(
         fit = replace(old, stored=stored, n_dropped=old.n_dropped + dropped, training=Training(rows))
         note("The model was updated with more rows. Its knots and centring are those of the first fit.")
         imprecise = old.estimate.amplification > AMPLIFICATION_FOR_QR
-        if old.family.quadratic and not (imprecise and old.training is not None and old.errors is None):
+        if not needs_rows and not (imprecise and old.training is not None and old.errors is None):
             fit = _from_statistics(pipeline.routing, old, fit)
         else:
             fit = _refit(pipeline, replace(fit, training=Training(ChainedRows(old.rows, rows))))

@@ -15,6 +15,7 @@ from jaxgam.design.parametric import ParametricTerm
 from jaxgam.design.random_term import GroupedTerm
 from jaxgam.design.smooth_term import SmoothTerm
 from jaxgam.design.variables import ColumnType, Variables
+from jaxgam.design.variances import VarianceFunction, Variances
 from jaxgam.fitted import extras
 from jaxgam.fitted.fit import Fit
 
@@ -36,14 +37,16 @@ RECORDS = {
     "fit": Record(
         Fit,
         "formulas variables design family settings estimate path path_reason n_dropped notes path_options "
-        "linear has_mean errors conditional averaged stored",
+        "linear has_mean errors conditional averaged stored variances",
         ("training",),
     ),
     "variables": Record(
-        Variables, "names responses offsets offset weights columns memory levels widths times", ("context",)
+        Variables,
+        "names responses offsets offset weights columns memory levels widths times unbounded",
+        ("context",),
     ),
     "column type": Record(ColumnType, "kind unit levels ordered text typed padded"),
-    "design": Record(Design, "predictors penalties"),
+    "design": Record(Design, "predictors penalties feeds known"),
     "parametric term": Record(
         ParametricTerm, "label variables n_coef codings suffix names kept shift whiten"
     ),
@@ -51,18 +54,18 @@ RECORDS = {
     "smooth term": Record(
         SmoothTerm, "label smooth covariates by by_level constraint n_coef nonzeros penalty_scales"
     ),
-    "random term": Record(GroupedTerm, "label group levels cells effects factor"),
-    "penalties": Record(PenaltySet, "n_coef blocks names fixed"),
+    "random term": Record(GroupedTerm, "label group levels cells effects factor structure"),
+    "penalties": Record(PenaltySet, "n_coef blocks names fixed least first n_hidden"),
     "penalty block": Record(PenaltyBlock, "start penalties parameters"),
     "settings": Record(Settings, "method optimizer gamma scale tolerance max_iter"),
     "estimate": Record(
         Estimate,
         "coefficients sp theta scale score gram aliased totals converged n_iter gradient strategy "
-        "strategy_reason amplification root",
+        "strategy_reason amplification root covariances",
     ),
     "totals": Record(Totals, "n deviance pearson skew at_boundary log_weights"),
     "correlated errors": Record(extras.CorrelatedErrors, "structure names values"),
-    "conditional effects": Record(extras.Conditional, "optimum=x joint"),
+    "conditional effects": Record(extras.Conditional, "optimum=x joint points fixed_covariance"),
     "averaged effects": Record(extras.Averaged, "terms modes components n_parameters"),
     "variance component": Record(extras.Component, "group term std_dev correlations"),
     "stored results": Record(
@@ -76,6 +79,10 @@ RECORDS = {
     "variance slopes": Record(extras.VarianceSlopes, "fixed groups residual"),
     "corAR1": Record(correlation.corAR1, "value form fixed"),
     "corCAR1": Record(correlation.corCAR1, "value form fixed"),
+    "corARMA": Record(correlation.corARMA, "value form fixed p q"),
+    "corSymm": Record(correlation.corSymm, "value form fixed"),
+    "variance function": Record(VarianceFunction, "kind covariate strata levels values given fixed centres"),
+    "variances": Record(Variances, "text parts"),
     "corCompSymm": Record(correlation.corCompSymm, "value form fixed"),
     "corExp": Record(correlation.corExp, "value form fixed nugget"),
     "corGaus": Record(correlation.corGaus, "value form fixed nugget"),

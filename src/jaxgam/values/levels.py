@@ -129,7 +129,7 @@ class StatedOrder:
 
 
 def drop_unused(factor: Factor) -> Factor:
-    used = np.bincount(factor.codes + 1, minlength=len(factor.levels) + 1)[1:] > 0
+    used = np.bincount(factor.codes.ravel() + 1, minlength=len(factor.levels) + 1)[1:] > 0
     if used.all():
         return factor
     levels = tuple(level for level, keep in zip(factor.levels, used) if keep)

@@ -17,7 +17,14 @@ SPANS = (datetime.timedelta, np.timedelta64)
 
 def read_vector(values: Any, name: str) -> Vector:
     """Times come in seconds. Floats may share the memory of `values`."""
-    series = as_series(values, name)
+    try:
+        series = as_series(values, name)
+    except InputError:
+        cells = np.array(values, dtype=object)
+        flat = _read_objects(cells.ravel(), name) if cells.ndim == 2 else None
+        if not isinstance(flat, Text):
+            raise
+        return Text(flat.codes.reshape(cells.shape), flat.levels)
     if isinstance(series, np.ndarray):
         return series
     dtype = series.dtype

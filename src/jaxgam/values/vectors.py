@@ -117,7 +117,7 @@ def logical(truth: np.ndarray, missing: np.ndarray | bool = False) -> Factor:
 
 def is_missing(value: object) -> np.ndarray:
     if isinstance(value, Factor):
-        return value.codes < 0
+        return (value.codes.min(axis=1) if value.ndim == 2 else value.codes) < 0
     value = plain(value)
     return np.isnan(value).any(axis=1) if np.ndim(value) == 2 else np.isnan(value)
 
@@ -136,6 +136,9 @@ def as_number(value: object) -> np.ndarray:
 def as_factor(value: object) -> Factor:
     if isinstance(value, Factor):
         return value
+    if isinstance(value, np.ndarray) and value.ndim == 2:
+        flat = as_factor(value.ravel())
+        return Factor(flat.codes.reshape(value.shape), flat.levels)
     if np.ndim(plain(value)) != 1:
         raise TypeError("a factor needs one value a row")
     if isinstance(value, Identifiers):

@@ -22,7 +22,12 @@ class Factor:
 
     @property
     def ndim(self) -> int:
-        return 1
+        """2 for a matrix of levels, which a random effect sums over."""
+        return self.codes.ndim
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.codes.shape
 
     def __getitem__(self, rows: Index) -> "Factor":
         return Factor(self.codes[rows], self.levels, self.ordered)
@@ -55,7 +60,11 @@ def categorical(column: Covariate) -> Factor:
 
 
 def is_matrix(column: Covariate) -> bool:
-    return isinstance(column, np.ndarray) and column.ndim == 2
+    return column.ndim == 2
+
+
+def width_of(column: Covariate) -> int:
+    return column.shape[1] if is_matrix(column) else 1
 
 
 def take(frame: Frame, rows: Index) -> dict[str, Covariate]:
@@ -71,5 +80,5 @@ def as_points(columns: Iterable[Covariate]) -> np.ndarray:
 def join(first: Covariate, second: Covariate) -> Covariate:
     """One column after the other. Factors must have the same levels."""
     if isinstance(first, Factor):
-        return Factor(np.append(first.codes, categorical(second).codes), first.levels, first.ordered)
+        return Factor(np.concatenate([first.codes, categorical(second).codes]), first.levels, first.ordered)
     return np.concatenate([first, numeric(second)])

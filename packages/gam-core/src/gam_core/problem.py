@@ -58,6 +58,12 @@ class Term(ABC):
         """The length of the runs of columns that a covariance factor mixes, as for correlated effects."""
         return 1
 
+    @property
+    def projectors(self) -> np.ndarray | None:
+        """If the covariance of such a run is a weighted sum of some orthogonal projections: a stack of
+        those."""
+        return None
+
     @abstractmethod
     def matrix(self, frame: Frame, n: int) -> Matrix:
         """The columns at the `n` rows of `frame`: dense, or a SciPy CSR array if mostly zero."""
@@ -90,10 +96,30 @@ class Term(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """The coefficient map: the terms of each linear predictor, in order, and their penalties."""
+    """The coefficient map: the terms of each linear predictor, in order, and their penalties.
+
+    Where predictors share terms, those are further entries of `predictors`, and `feeds` lists the rows of
+    `eta` that each entry adds to. `known` has the value of each coefficient that is not estimated, and zero
+    for the rest.
+    """
 
     predictors: tuple[tuple[Term, ...], ...]
     penalties: PenaltySet
+    feeds: tuple[tuple[int, ...], ...] = ()
+    known: np.ndarray | None = None
+
+    @cached_property
+    def terms_of(self) -> tuple[tuple[int, ...], ...]:
+        """For each row of `eta`, the positions of its terms in `terms`."""
+        feeds = self.feeds or tuple((k,) for k in range(len(self.predictors)))
+        fed = [own for own, terms in zip(feeds, self.predictors) for _ in terms]
+        return tuple(
+            tuple(j for j, own in enumerate(fed) if k in own) for k in range(max(map(max, feeds)) + 1)
+        )
+
+    def rows_fed_by(self, columns: slice) -> list[int]:
+        """The rows of `eta` that a term's coefficients act on."""
+        return [k for k, own in enumerate(self.terms_of) if any(self.term_slices[j] == columns for j in own)]
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:

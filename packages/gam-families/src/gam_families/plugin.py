@@ -27,6 +27,12 @@ FAMILIES = {
     "multinom": "multinomial:Multinomial",
     "mvn": "multivariate_normal:MultivariateNormal",
     "zaga": "zero_adjusted_gamma:ZeroAdjustedGamma",
+    "gumbls": "gumbel:GumbelLocationScale",
+    "twlss": "tweedie_location_scale:TweedieLocationScale",
+    "cnorm": "censored_location:CensoredNormal",
+    "clog": "censored_location:CensoredLogistic",
+    "cpois": "censored_poisson:CensoredPoisson",
+    "gfam": "grouped:Grouped",
     "cox.ph": "cox:Cox",
 }
 

@@ -1,6 +1,7 @@
 """The Poisson family."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -19,7 +20,7 @@ class CountFamily(SingleFamily):
     """What the Poisson and negative binomial families share."""
 
     discrete = True
-    valid_links = ("log", "identity", "sqrt", "inverse")
+    valid_links: ClassVar[tuple[str, ...]] = ("log", "identity", "sqrt", "inverse")
 
     def check_response(self, y: np.ndarray) -> None:
         require(y >= 0, y, self.name, "counts from 0")

@@ -1,7 +1,7 @@
 """Tweedie families, with variance `scale * mu^p` for 1 < p < 2: a Poisson sum of gamma amounts."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from gam_families.single import ExtendedFamily, SingleFamily
 from gam_families.support import number, require
 
 
-def _half_deviance(y: Array, mu: Array, p: Array) -> Array:
+def tweedie_half_deviance(y: Array, mu: Array, p: Array) -> Array:
     xp = namespace(y, mu, p)
     log_ratio = xp.log(xp.where(y > 0, y, mu) / mu)
     above = y / mu * xp.expm1((1 - p) * log_ratio) / (1 - p) - xp.expm1((2 - p) * log_ratio) / (2 - p)
@@ -33,6 +33,31 @@ def _growth(log_ratio: np.ndarray, c: Number, positive: np.ndarray) -> tuple[np.
     slope = log_ratio * (1 + gain)
     first = (slope - gain / c) / c
     return gain / c, first, (log_ratio * slope - 2 * first) / c
+
+
+class Compound(NamedTuple):
+    """The Poisson rate, and the shape and scale of each gamma amount."""
+
+    rate: np.ndarray
+    shape: Number
+    size: np.ndarray
+
+    @classmethod
+    def of(cls, mu: np.ndarray, p: Number, scale: np.ndarray) -> "Compound":
+        return cls(mu ** (2 - p) / (scale * (2 - p)), (2 - p) / (p - 1), scale * (p - 1) * mu ** (p - 1))
+
+    def cdf(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (rate, shape, size), functions, sd = self, special(y), np.sqrt(self.rate)
+        stride = np.maximum(np.floor(sd / np.sqrt(1 + shape) / 2), 1)
+        first, total = np.maximum(np.floor(rate - 9 * sd), 1), np.exp(-rate)
+        for step in range(int(((18 * sd + 20) / stride).max())):
+            j = first + step * stride
+            chance = np.exp(j * np.log(rate) - rate - functions.gammaln(j + 1))
+            total = total + stride * chance * functions.gammainc(j * shape, y / size)
+        return np.where(y > 0, total, 0.0), total
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        return rng.gamma(rng.poisson(self.rate) * self.shape, self.size)
 
 
 class _Distribution(SingleFamily):
@@ -79,28 +104,12 @@ class _Distribution(SingleFamily):
     log_density = ClassicalFamily.log_density
 
     def cdf(self, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> tuple[Array, Array]:
-        rate, shape, size = self._compound(obs, eta, theta, scale)
-        functions, sd = special(eta), np.sqrt(rate)
-        stride = np.maximum(np.floor(sd * np.sqrt(self.power(theta) - 1) / 2), 1)
-        first, total = np.maximum(np.floor(rate - 9 * sd), 1), np.exp(-rate)
-        for step in range(int(((18 * sd + 20) / stride).max())):
-            j = first + step * stride
-            chance = np.exp(j * np.log(rate) - rate - functions.gammaln(j + 1))
-            total = total + stride * chance * functions.gammainc(j * shape, obs.y / size)
-        return np.where(obs.y > 0, total, 0.0), total
+        return Compound.of(self.mean(eta, theta), self.power(theta), scale_per_row(obs, scale)).cdf(obs.y)
 
     def draw(
         self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float
     ) -> np.ndarray:
-        rate, shape, size = self._compound(obs, eta, theta, scale)
-        return rng.gamma(rng.poisson(rate) * shape, size)
-
-    def _compound(
-        self, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float
-    ) -> tuple[Array, ...]:
-        """The Poisson rate, and the shape and scale of each gamma amount."""
-        mu, p, spread = self.mean(eta, theta), self.power(theta), scale_per_row(obs, scale)
-        return mu ** (2 - p) / (spread * (2 - p)), (2 - p) / (p - 1), spread * (p - 1) * mu ** (p - 1)
+        return Compound.of(self.mean(eta, theta), self.power(theta), scale_per_row(obs, scale)).draw(rng)
 
 
 @dataclass(frozen=True)
@@ -134,7 +143,7 @@ class Tweedie(ClosedForm, _Distribution, ExtendedFamily):
         return slope, slope * (1 - 2 * share)
 
     def loss(self, obs: Observations, eta: Array, theta: Array) -> Array:
-        return obs.weights * _half_deviance(obs.y, self.links[0].inverse(eta[0]), self.power(theta))
+        return obs.weights * tweedie_half_deviance(obs.y, self.links[0].inverse(eta[0]), self.power(theta))
 
     def second_order(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> Derivatives:
         w, x, p, positive = obs.weights, eta[0], self.power(theta), obs.y > 0
@@ -183,4 +192,4 @@ class FixedTweedie(_Distribution, ClassicalFamily):
         return power_variance(mu, self.p)
 
     def half_deviance(self, y: Array, mu: Array, eta: Array) -> Array:
-        return _half_deviance(y, mu, self.p)
+        return tweedie_half_deviance(y, mu, self.p)

@@ -14,6 +14,8 @@ from scipy import special
 
 from gam_core import Array, namespace
 from gam_core.arrays import Number
+from gam_core.derivatives.traced import Traced
+from gam_families.tweedie_rows import log_series_by_row
 from gam_families.tweedie_terms import BELOW_PEAK, TERMS
 
 NEGLIGIBLE = 38.0
@@ -28,8 +30,10 @@ def saturated(y: Array, power: Array, log_scale: Number) -> Array:
     log_y, a = xp.log(xp.where(y > 0, y, 1.0)), xp.asarray((2 - power) / (power - 1))
     log_z = a * (log_y - xp.log(power - 1)) - (1 + a) * log_scale - xp.log(2 - power)
     exponent = xp.exp((2 - power) * log_y - log_scale) / ((1 - power) * (2 - power))
-    if xp is np:
+    if xp is np and not a.ndim:
         series = expand(log_z, float(a))[0]
+    elif xp is np or isinstance(log_z, Traced):
+        series = log_series_by_row(log_z, a)
     else:
         from gam_families.tweedie_device import log_series
 

@@ -1,7 +1,7 @@
 """Independent Gaussian random effects: intercepts, slopes and their interactions."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Self
@@ -10,6 +10,7 @@ import numpy as np
 
 from gam_core import Basis, Compact, Covariate, DiagonalPenalty, Factor, Penalty, Smooth, SmoothSpec, warn
 from gam_core.covariates import categorical, numeric
+from gam_core.penalties.given import as_penalty, checked_matrix
 from gam_core.protocols.smooth import row_product
 
 MAX_EFFECTS = 20_000_000
@@ -23,9 +24,13 @@ def indicators(factor: Factor, levels: tuple[str, ...]) -> Compact:
 
 @dataclass(frozen=True, eq=False)
 class RandomEffect(Smooth):
-    """`bs="re"`. `levels` has None for a numeric covariate. The first factor's level changes fastest."""
+    """`bs="re"`. `levels` has None for a numeric covariate. The first factor's level changes fastest.
+
+    `given` are the penalties of `xt=list(S=)`, which take the place of the identity.
+    """
 
     levels: tuple[tuple[str, ...] | None, ...]
+    given: tuple[Penalty, ...] = ()
 
     centred = False
     takes_factors = True
@@ -36,7 +41,7 @@ class RandomEffect(Smooth):
 
     @classmethod
     def setup(cls, spec: SmoothSpec, covariates: Sequence[Covariate]) -> Self:
-        spec.expect()
+        spec.expect(xt=("S", "rank"))
         levels = tuple(x.levels if isinstance(x, Factor) else None for x in covariates)
         if math.prod(len(own) for own in levels if own) > MAX_EFFECTS:
             spec.refuse(
@@ -49,7 +54,11 @@ class RandomEffect(Smooth):
                 f"{spec.label}: {name} holds whole numbers, and is fitted as one random slope. "
                 f"If they are group codes, use factor({name})."
             )
-        return cls(levels)
+        return cls(levels, tuple(_read_penalties(spec, math.prod(len(own) for own in levels if own))))
+
+    @property
+    def exchangeable(self) -> bool:
+        return not self.given
 
     def basis(self, covariates: Sequence[Covariate]) -> Basis:
         parts = [
@@ -59,7 +68,28 @@ class RandomEffect(Smooth):
         return reduce(row_product, reversed(parts))
 
     def penalties(self) -> Sequence[Penalty]:
-        return [DiagonalPenalty(np.ones(math.prod(len(levels) for levels in self.levels if levels)))]
+        return self.given or [
+            DiagonalPenalty(np.ones(math.prod(len(levels) for levels in self.levels if levels)))
+        ]
 
     def margins(self) -> Sequence[tuple[Smooth, tuple[int, ...]]]:
         return [(RandomEffect((levels,)), (j,)) for j, levels in enumerate(self.levels)][::-1]
+
+
+def _read_penalties(spec: SmoothSpec, size: int) -> Iterator[Penalty]:
+    if not spec.xt:
+        return
+    given = spec.xt.get("S", ())
+    given = (
+        list(given.values())
+        if isinstance(given, Mapping)
+        else given
+        if isinstance(given, list | tuple)
+        else [given]
+    )
+    ranks = np.ravel(spec.xt.get("rank", [None] * len(given))).tolist()
+    if not given or len(ranks) != len(given):
+        spec.refuse("xt needs S, a list of penalty matrices. Any rank must have one value for each.")
+    for j, (matrix, rank) in enumerate(zip(given, ranks), 1):
+        what = f"{spec.label}: penalty {j} of xt"
+        yield as_penalty(checked_matrix(matrix, size, what), what, rank)

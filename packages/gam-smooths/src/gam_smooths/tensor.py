@@ -43,8 +43,11 @@ class Rebased(Smooth):
                 "Use bs='re' or by=."
             )
         smooth = inner.setup(spec, covariates)
-        if len(smooth.penalties()) != 1 or smooth.constraint() is not None:
-            spec.refuse(f"bs={spec.bs!r} has several penalties, so it cannot be part of another smooth.")
+        if len(smooth.penalties()) != 1 or smooth.constraint() is not None or smooth.known() is not None:
+            spec.refuse(
+                f"bs={spec.bs!r} has several penalties or known values, so it cannot be part of "
+                "another smooth."
+            )
         return cls(smooth, None, smooth.penalties()[0])
 
     @property
@@ -54,6 +57,10 @@ class Rebased(Smooth):
     @property
     def centred(self) -> bool:  # type: ignore[override]
         return self.inner.centred
+
+    @property
+    def exchangeable(self) -> bool:
+        return self.inner.exchangeable
 
     @property
     def checks_levels(self) -> bool:  # type: ignore[override]
@@ -180,6 +187,17 @@ class Product(Smooth):
     @property
     def isotropic(self) -> bool:
         return False
+
+    @property
+    def exchangeable(self) -> bool:
+        return all(part.exchangeable for part in self.parts)
+
+    def outlines(self) -> Mapping[str, np.ndarray]:
+        return (
+            self.parts[0].inner.outlines()
+            if len(self.positions[0]) == 2 and hasattr(self.parts[0], "inner")
+            else {}
+        )
 
     @property
     def centred(self) -> bool:  # type: ignore[override]

@@ -4,7 +4,7 @@ Comput. 23).
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import product
 from typing import Self
@@ -12,6 +12,7 @@ from typing import Self
 import numpy as np
 
 from gam_core import Covariate, DiagonalPenalty, Penalty, SmoothSpec
+from gam_core.arrays import null_space_of, to_dense
 from gam_smooths.tensor import Product, Rebased, set_up_margins
 
 
@@ -44,20 +45,43 @@ def separate(part: Rebased, spec: SmoothSpec, covariates: Sequence[Covariate], o
 class TensorAnova(Product):
     """`t2()`. Each product of a penalized or unpenalized part of each margin has its own penalty.
 
-    With `full`, each unpenalized column of a margin counts as a part.
+    With `full`, each unpenalized column of a margin counts as a part. A product's order is the number of its
+    penalized parts. If only some `orders` are kept, `selection` leaves out the rest, and centres any
+    constant.
     """
 
     full: bool
+    orders: tuple[int, ...] | None = None
+    selection: np.ndarray | None = None
 
     @classmethod
     def setup(cls, spec: SmoothSpec, covariates: Sequence[Covariate]) -> Self:
-        margins, parts = set_up_margins(spec, ("full",), covariates), []
+        margins, parts = set_up_margins(spec, ("full", "ord"), covariates), []
         for part, own, positions in margins:
             columns = [covariates[j] for j in positions]
             parts.append(separate(part, own, columns, orthogonal=False))
-        return cls(
+        whole = cls(
             tuple(parts), tuple(positions for *_, positions in margins), bool(spec.options.get("full"))
         )
+        return whole if "ord" not in spec.options else whole._of_orders(spec, covariates)
+
+    def _of_orders(self, spec: SmoothSpec, covariates: Sequence[Covariate]) -> Self:
+        orders = np.ravel(spec.options["ord"]).tolist()
+        present = reduce(np.add.outer, (part.penalties()[0].diagonal() for part in self.parts)).ravel()
+        if not set(orders) <= set(range(len(self.parts) + 1)) or not np.isin(present, orders).any():
+            spec.refuse(f"ord must list orders from 0 to {len(self.parts)}, of which it has at least one.")
+        selection = np.eye(len(present))[:, np.isin(present, orders)]
+        if 0 in orders and self.centred:
+            sums = spec.total(lambda columns, counts: counts @ to_dense(self.basis(columns)), covariates)
+            selection = selection @ null_space_of(sums @ selection)
+        return replace(self, orders=tuple(map(int, orders)), selection=selection)
+
+    @property
+    def centred(self) -> bool:  # type: ignore[override]
+        return self.selection is None and super().centred
+
+    def constraint(self) -> np.ndarray | None:
+        return self.selection
 
     def penalties(self) -> Sequence[Penalty]:
         groups = []
@@ -69,5 +93,5 @@ class TensorAnova(Product):
         return [
             DiagonalPenalty(reduce(np.kron, (group[j] for group, j in zip(groups, choice))).astype(float))
             for choice in choices
-            if 0 in choice
+            if 0 in choice and (self.orders is None or choice.count(0) in self.orders)
         ]

@@ -30,8 +30,8 @@ Column: TypeAlias = np.ndarray
 Function: TypeAlias = Callable[..., Any]
 Program: TypeAlias = Callable[[Sequence[Column]], list[Column]]
 Apply: TypeAlias = Callable[..., Value]
-Slopes: TypeAlias = Callable[..., Sequence[Value]]
-"""From `apply`, a function's value and its arguments, to its derivative in each argument."""
+Slopes: TypeAlias = Callable[..., Sequence[Value | None]]
+"""From `apply`, a function's value and its arguments, to its derivative in each; None if unknown."""
 
 add, subtract, multiply, divide, negative = np.add, np.subtract, np.multiply, np.divide, np.negative
 
@@ -47,6 +47,11 @@ def _normal_density(f: Apply, x: Value, log_divisor: Value = 0.0) -> Value:
 
 def _polygamma(order: float, x: Column) -> Column:
     return special.polygamma(int(order), x)
+
+
+def _gamma_density(f: Apply, shape: Value, x: Value) -> Value:
+    powers = f(multiply, f(subtract, shape, 1.0), f(np.log, x))
+    return f(np.exp, f(subtract, f(subtract, powers, x), f(special.gammaln, shape)))
 
 
 SLOPES: dict[Function, Slopes] = {
@@ -79,6 +84,8 @@ SLOPES: dict[Function, Slopes] = {
     special.logit: lambda f, y, x: [f(divide, 1.0, f(multiply, x, f(subtract, 1.0, x)))],
     special.ndtr: lambda f, y, x: [_normal_density(f, x)],
     special.log_ndtr: lambda f, y, x: [_normal_density(f, x, y)],
+    special.gammainc: lambda f, y, a, x: [None, _gamma_density(f, a, x)],
+    special.gammaincc: lambda f, y, a, x: [None, f(negative, _gamma_density(f, a, x))],
     special.gammaln: lambda f, y, x: [f(special.digamma, x)],
     special.digamma: lambda f, y, x: [f(_polygamma, 1.0, x)],
     _polygamma: lambda f, y, order, x: [0.0, f(_polygamma, order + 1, x)],
@@ -159,7 +166,10 @@ class Graph:
         slopes = [*others, a] if function is multiply else SLOPES[function](f, node, a, *others)
         total: Value = 0.0
         for slope, move in zip(slopes, moves):
-            total = f(add, total, f(multiply, slope, move))
+            if move != 0:
+                if slope is None:
+                    raise TypeError("a derivative that has no formula here")
+                total = f(add, total, f(multiply, slope, move))
         return total
 
     def compile(self, outputs: Sequence[Value]) -> Program:

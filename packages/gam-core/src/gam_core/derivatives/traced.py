@@ -156,3 +156,30 @@ def with_derivatives(
     """`function(0, x)`, for NumPy arrays and tracers, given `function(order, x)` for every derivative."""
     SLOPES[function] = lambda f, y, order, x: [0.0, f(function, order + 1, x)]
     return lambda x: cast(np.ndarray, x._each(function, 0.0, x)) if isinstance(x, Traced) else function(0, x)
+
+
+def with_partials(
+    expand: Callable[[np.ndarray, np.ndarray], Callable[[int, int], np.ndarray]],
+) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """The same for two arguments, where the derivatives share their work.
+
+    `expand(x, y)(i, j)` is the derivative of order i in x and j in y.
+    """
+
+    def pick(i: float, j: float, found: Callable[[int, int], np.ndarray], *_: np.ndarray) -> np.ndarray:
+        return found(int(i), int(j))
+
+    def function(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        if not isinstance(x, Traced):
+            return expand(x, y)(0, 0)
+        return cast(np.ndarray, x._each(pick, 0.0, 0.0, x._each(expand, x, y), x, y))
+
+    SLOPES[expand] = lambda *_: [0.0, 0.0]
+    SLOPES[pick] = lambda f, _, i, j, *rest: [
+        0.0,
+        0.0,
+        0.0,
+        f(pick, i + 1, j, *rest),
+        f(pick, i, j + 1, *rest),
+    ]
+    return function

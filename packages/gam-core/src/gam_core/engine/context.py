@@ -42,7 +42,8 @@ class Context:
 
     @cached_property
     def estimates_scale(self) -> bool:
-        return self.method.marginal and self.known_scale is None
+        by_likelihood = self.method.marginal or (self.method.leaves_out and not self.family.classical)
+        return by_likelihood and self.known_scale is None
 
     @cached_property
     def free(self) -> np.ndarray:

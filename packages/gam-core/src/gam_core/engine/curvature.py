@@ -1,5 +1,7 @@
 """The Hessian of the criterion at the optimum, which measures the uncertainty of the smoothing parameters."""
 
+import numpy as np
+
 from gam_core.engine.context import Context
 from gam_core.engine.estimate import Curvature, Estimate, Settings
 from gam_core.engine.fit import numerics
@@ -11,6 +13,7 @@ from gam_core.protocols.path import Totalling
 
 STEP = 1e-3
 MAX_DIFFERENCES = 40
+HELD = 1e7
 
 
 def measure_curvature(problem: Problem, path: Totalling, settings: Settings, estimate: Estimate) -> Curvature:
@@ -20,7 +23,7 @@ def measure_curvature(problem: Problem, path: Totalling, settings: Settings, est
     """
     penalties = problem.design.penalties
     passes = Passes(problem, path, scoring=settings.criterion.scoring)
-    sweep = passes.sweep(estimate.coefficients, estimate.theta)
+    sweep = passes.sweep(passes.estimated(estimate.coefficients), estimate.theta)
     solver = path.solver(penalties, sweep.gram, estimate.aliased)
     context = Context(passes, penalties, solver, settings, estimate.totals.n, 0.0)
     if not context.method.marginal:
@@ -42,4 +45,16 @@ def measure_curvature(problem: Problem, path: Totalling, settings: Settings, est
                 truth = models.about(sweep, shifted).exact_at(shifted)
                 hessian[:moves, j] += (truth.gradient - forecast.gradient)[:moves] / STEP
         exact = not weights_move or moves <= MAX_DIFFERENCES
+        if penalties.least is not None:  # a parameter at its bound does not vary
+            held = np.flatnonzero((estimate.sp <= penalties.least * (1 + 1e-9))[context.free])
+            hessian[held] = hessian[:, held] = 0
+            hessian[held, held] = HELD
         return Curvature((hessian + hessian.T) / 2, point.slopes @ context.gather[:-1], exact)
+
+
+def with_held(curvature: Curvature, position: int, count: int) -> Curvature:
+    """With `count` more parameters at this position in x, which were held fixed."""
+    at = [position] * count
+    hessian = np.insert(np.insert(curvature.hessian, at, 0, axis=0), at, 0, axis=1)
+    hessian[range(position, position + count), range(position, position + count)] = HELD
+    return Curvature(hessian, np.insert(curvature.slopes, at, 0, axis=1), curvature.exact)

@@ -12,7 +12,7 @@ from gam_core.protocols.family import Family
 
 @dataclass(frozen=True)
 class Settings:
-    """How to estimate. `method` is REML, ML, fREML, GCV or UBRE; `scale` is None unless it is known.
+    """How to estimate. `method` is one of `METHODS`; `scale` is None unless it is known.
 
     The fit has converged when no derivative of the criterion, in log-likelihood units, exceeds `tolerance`.
     """
@@ -62,7 +62,8 @@ class Estimate:
     `gram` is `X'WX` at scale 1, with expected weights where the family asks for them. `scale` is the
     criterion's own. `gradient` is the largest derivative of the criterion that remains. A fit that
     needed QR keeps the `root` (P, N) of `gram = P'P - N'N`, which holds twice the digits.
-    `amplification` is that of `Factorization`.
+    `amplification` is that of `Factorization`. `covariances` are a Bayesian and a frequentist one, where
+    they are not those that `gram` implies.
     """
 
     coefficients: np.ndarray
@@ -80,6 +81,7 @@ class Estimate:
     strategy_reason: str
     amplification: float = 1.0
     root: tuple[np.ndarray, np.ndarray] | None = None
+    covariances: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
     def state(self) -> State:

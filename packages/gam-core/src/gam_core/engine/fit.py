@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from gam_core.engine.passes import Sweep
 from gam_core.engine.start import begin
 from gam_core.errors import FitError
 from gam_core.problem import Problem
-from gam_core.protocols.path import NotPositiveDefinite, Totalling
+from gam_core.protocols.path import Factorization, NotPositiveDefinite, Totalling
 from gam_core.solvers.qr import Rooted
 
 MANY_PARAMETERS = 200
@@ -62,9 +63,10 @@ def fit(
 
 def _fit(problem: Problem, path: Totalling, driver: Driver, start: State | None) -> Estimate:
     context, sweep, sp = begin(problem, path, driver.settings, start)
-    box = _bounds(context, context.pack(sp, sweep.theta, 1.0))
-    if start is not None:
-        sp = np.where(np.isnan(context.penalties.fixed) & (start.sp > 0), start.sp, sp)
+    box = bounds(context, context.pack(sp, sweep.theta, 1.0))
+    for given in (context.penalties.first, None if start is None else start.sp):
+        sp = sp if given is None else np.where(np.isnan(context.penalties.fixed) & (given > 0), given, sp)
+    sp = sp if context.penalties.least is None else np.maximum(sp, context.penalties.least)
     if not context.family.classical:
         sweep = fit_coefficients(context, sweep, sp[context.penalties.parameters], 1 + context.n / 1000)[0]
     scale = context.unit(
@@ -89,10 +91,14 @@ def _fit(problem: Problem, path: Totalling, driver: Driver, start: State | None)
     return _conclude(search, outcome, strategy, reason)
 
 
-def _bounds(context: Context, x: np.ndarray) -> Box:
+def bounds(context: Context, x: np.ndarray) -> Box:
     radius = np.full(len(x), np.inf)
     radius[: context.n_free], radius[context.theta] = LOG_SP_RANGE, THETA_RANGE
-    return Box(x - radius, x + radius)
+    box, least = Box(x - radius, x + radius), context.penalties.least
+    if least is not None:
+        for side in box:
+            side[: context.n_free] = np.maximum(side[: context.n_free], np.log(least[context.free]))
+    return box
 
 
 def _strategy(context: Context) -> tuple[str, str]:
@@ -120,27 +126,38 @@ def _leave_residual_df(search: Search, sweep: Sweep, x: np.ndarray) -> np.ndarra
 
 def _conclude(search: Search, outcome: Reached, strategy: str, reason: str) -> Estimate:
     context, (point, remaining) = search.context, outcome
-    sweep, theta = point.working.sweep, point.x[context.theta]
+    sweep = point.working.sweep
     b = point.b if context.family.quadratic or abs(point.decrement) < 1e-6 else sweep.b
-    totals = context.passes.totals(b, theta, context.known_scale is None)
-    scale = float(np.exp(context.log_scale(point.x)))
-    if not context.method.marginal and context.known_scale is None:
-        scale = float(np.sqrt(point.score * totals.deviance / totals.n))  # D / (n - gamma tau)
-    gram = context.passes.expected_gram(sweep)
+    estimate = estimate_at(context, sweep, b, point.x, point.factor, search.driver, remaining)
+    scale = context.known_scale or point.scale
+    return replace(estimate, scale=scale, score=point.score, strategy=strategy, strategy_reason=reason)
+
+
+def estimate_at(
+    context: Context,
+    sweep: Sweep,
+    b: np.ndarray,
+    x: np.ndarray,
+    factor: Factorization,
+    driver: Driver,
+    remaining: float,
+) -> Estimate:
+    """All but what is the criterion's own: the scale, the score and the strategy."""
+    gram, known, theta = context.passes.expected_gram(sweep), context.passes.design.known, x[context.theta]
     return Estimate(
-        coefficients=b,
-        sp=context.sp(point.x),
+        coefficients=b if known is None else np.where(known == 0, b, known),
+        sp=context.sp(x),
         theta=theta,
-        scale=scale,
-        score=point.score,
+        scale=np.nan,
+        score=np.nan,
         gram=to_plain(gram),
         aliased=context.solver.aliased,
-        totals=totals,
-        converged=search.driver.converged(remaining),
-        n_iter=max(search.driver.count, 1),
+        totals=context.passes.totals(b, theta, context.known_scale is None),
+        converged=driver.converged(remaining),
+        n_iter=max(driver.count, 1),
         gradient=float(remaining),
-        strategy=strategy,
-        strategy_reason=reason,
-        amplification=point.factor.amplification(sweep.gram.diagonal()),
+        strategy="",
+        strategy_reason="",
+        amplification=factor.amplification(sweep.gram.diagonal()),
         root=(gram.positive, gram.negative) if isinstance(gram, Rooted) else None,
     )

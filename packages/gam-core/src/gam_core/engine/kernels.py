@@ -97,8 +97,7 @@ def normalizer(family: Family, block: Block, theta: Array, log_scale: Array) -> 
 
 def totals(family: Family, block: Block, b: Array, theta: Array, for_scale: bool) -> Sums:
     """The fields of `Totals`."""
-    eta = np.asarray(_eta(block, b))
-    obs = Observations._make(None if part is None else np.asarray(part) for part in block.obs)
+    eta, obs = _on_host(block, b)
     theta, used = np.asarray(theta), obs.weights > 0
     pearson = skew = np.nan
     slope = family.variance_slope(eta, theta) if for_scale else None
@@ -111,6 +110,20 @@ def totals(family: Family, block: Block, b: Array, theta: Array, for_scale: bool
     return used.sum(), deviance, pearson, skew, at_boundary, np.log(obs.weights[used]).sum()
 
 
+def pearson_excess(family: Family, block: Block, b: Array, theta: Array) -> Sums:
+    """Pearson's statistic less the deviance, and its gradient in b, for a classical family."""
+    eta, obs = _on_host(block, b)
+    raw, used = obs.y - family.mean(eta, theta), obs.weights > 0
+    relative, rows = raw / family.variance(eta, theta), family.derivatives(obs, eta, theta)
+    slope = np.where(used, rows.gradient * relative * family.variance_slope(eta, theta), 0.0)
+    return (obs.weights * raw * relative)[used].sum() - 2 * rows.loss, block.transpose_product(slope)
+
+
+def _on_host(block: Block, b: Array) -> tuple[np.ndarray, Observations]:
+    obs = Observations._make(None if part is None else np.asarray(part) for part in block.obs)
+    return np.asarray(_eta(block, b)), obs
+
+
 def coupled_sweep(family: CoupledFamily, block: DenseBlock, b: Array, theta: Array) -> Sums:
     """`sweep` for a `CoupledFamily`, on one block that holds every row as `block.X`."""
     return family.coupled_derivatives(block.obs, _eta(block, b), block.X)
@@ -121,4 +134,4 @@ def coupled_drift(family: CoupledFamily, block: DenseBlock, b: Array, theta: Arr
     return family.coupled_curvature_gradient(block.obs, _eta(block, b), block.X, M), np.zeros(0)
 
 
-totals.traceable = False  # type: ignore[attr-defined]
+totals.traceable = pearson_excess.traceable = False  # type: ignore[attr-defined]

@@ -30,6 +30,7 @@ FALSE_MINIMUM = 1e-2
 MAX_INNER_STEPS = 200
 MAX_INNER_HALVINGS = 40
 INNER_TOLERANCE = 1e-13
+LEAVE_OUT_TOLERANCE = 1e-17
 MIXED_INNER_TOLERANCE = 1e-15
 INNER_ROUNDING = 1e-8
 """Below this, a step that has stopped shrinking is rounding error."""

@@ -7,13 +7,17 @@ class Method(NamedTuple):
     """A `marginal` likelihood estimates the scale within x, and says how uncertain x is.
 
     It is `restricted` if the unpenalized coefficients are integrated out too. With `scoring`, the weights are
-    Fisher's and are held fixed. A `free_scale` is estimated even if the family's is 1.
+    Fisher's and are held fixed. A `free_scale` is estimated even if the family's is 1. With
+    `pearson`, the criterion takes its scale from that statistic. One that `leaves_out` rows is minimized
+    by `engine.leave_out`.
     """
 
     marginal: bool
     restricted: bool = False
     scoring: bool = False
     free_scale: bool = False
+    pearson: bool = False
+    leaves_out: bool = False
 
     @property
     def on_range_space(self) -> bool:
@@ -27,4 +31,9 @@ METHODS = {
     "fREML": Method(marginal=True, restricted=True, scoring=True),
     "GCV": Method(marginal=False, free_scale=True),
     "UBRE": Method(marginal=False),
+    "GACV": Method(marginal=False, free_scale=True, pearson=True),
+    "P-REML": Method(marginal=True, restricted=True, pearson=True),
+    "P-ML": Method(marginal=True, pearson=True),
+    "NCV": Method(marginal=False, leaves_out=True),
+    "QNCV": Method(marginal=False, leaves_out=True),
 }

@@ -12,7 +12,7 @@ import numpy as np
 from gam_core.engine import limits
 from gam_core.engine.context import Context
 from gam_core.engine.criteria.working import WorkingPoint
-from gam_core.engine.driver import Driver, Outcome, attempt
+from gam_core.engine.driver import Box, Driver, Outcome, attempt
 from gam_core.engine.passes import Sweep
 
 
@@ -21,6 +21,7 @@ class Search(Protocol):
 
     context: Context
     driver: Driver
+    box: Box
     first: np.ndarray
 
     def approach(self, here: WorkingPoint, reach: float, goal: float) -> WorkingPoint: ...
@@ -48,7 +49,10 @@ def look_further(search: Search, outcome: Outcome[WorkingPoint]) -> Outcome[Work
 
 
 def other_ends(search: Search, here: WorkingPoint) -> list[WorkingPoint]:
-    ends = (search.approach(start, 1.0, limits.ROUGH_GRADIENT) for start in _other_starts(here, search.first))
+    ends = (
+        search.approach(start, 1.0, limits.ROUGH_GRADIENT)
+        for start in _other_starts(here, search.first, search.box.lower)
+    )
     return sorted(ends, key=lambda end: end.value)
 
 
@@ -108,14 +112,14 @@ def _confirm(search: Search, rival: WorkingPoint, here: WorkingPoint) -> Outcome
     return found if new <= old else None
 
 
-def _other_starts(here: WorkingPoint, balanced: np.ndarray) -> Iterator[WorkingPoint]:
+def _other_starts(here: WorkingPoint, balanced: np.ndarray, lowest: np.ndarray) -> Iterator[WorkingPoint]:
     """`balanced` has the log smoothing parameters at which data and penalty weigh about equally."""
     m = here.n_log_sp
     flat = np.abs(here.hessian.diagonal()[:m]) < 10 * limits.FLAT_CURVATURE
     few = m <= limits.MANY_SCANS
     for j in range(m) if few else np.flatnonzero(flat)[: limits.MANY_SCANS]:
         for direction in (-1, 1) if few else (-1,):
-            line = _line(here, j, direction, balanced[j])
+            line = [p for p in _line(here, j, direction, balanced[j]) if p.x[j] >= lowest[j]]
             yield from _worth_a_descent(line, onto_plateau=flat[j] and direction > 0)
     smoothed_away = np.flatnonzero(flat & (here.x[:m] > balanced[:m]))
     if len(smoothed_away) > 1:

@@ -7,6 +7,7 @@ import numpy as np
 
 from gam_core.arrays import Symmetric
 from gam_core.engine import kernels
+from gam_core.engine.adjusted import adjusted
 from gam_core.engine.estimate import Totals
 from gam_core.problem import Problem
 from gam_core.protocols.path import Kernel, Sums, Totalling
@@ -62,42 +63,55 @@ class Passes:
     """Runs kernels on a path. With `scoring`, sweeps use Fisher's weights, as fREML does."""
 
     def __init__(self, problem: Problem, path: Totalling, scoring: bool = False) -> None:
-        self.family, self.path = problem.family, path
+        self.family, self.path, self.design = problem.family, path, problem.design
         self.scoring = scoring and not self.family.quadratic and self.family.independent_rows
         self.constant_gram: Symmetric | None = None
+
+    def total(self, kernel: Kernel, *arguments: object) -> Sums:
+        return self.path.total(adjusted(kernel, self.design), *arguments)
+
+    def estimated(self, coefficients: np.ndarray) -> np.ndarray:
+        """A model's coefficients as the engine has them: less any that are known."""
+        return coefficients if self.design.known is None else coefficients - self.design.known
 
     def sweep(self, b: np.ndarray, theta: np.ndarray) -> Sweep:
         parts: Sums
         if self.constant_gram is not None:
-            parts = self.path.total(kernels.score, b, theta) + cast(Sums, (self.constant_gram,))
+            parts = self.total(kernels.score, b, theta) + cast(Sums, (self.constant_gram,))
         elif self.scoring:
-            parts = self.path.total(kernels.scoring_sweep, b, theta)
+            parts = self.total(kernels.scoring_sweep, b, theta)
         else:
             kernel: Kernel = kernels.sweep if self.family.independent_rows else kernels.coupled_sweep
-            parts = self.path.total(kernel, b, theta)
+            parts = self.total(kernel, b, theta)
         misfit, loss, gradient, gram, *in_theta = parts if self.scoring else (parts[0], *parts)
         in_theta = in_theta or [np.zeros(0), np.zeros((0, 0)), np.zeros((len(b), 0))]
         return Sweep(b, theta, float(misfit), float(loss), gradient, gram, *in_theta)
 
     def loss(self, b: np.ndarray, theta: np.ndarray) -> float:
-        return float(self.path.total(kernels.loss, b, theta)[0])
+        return float(self.total(kernels.loss, b, theta)[0])
 
     def expected_gram(self, sweep: Sweep) -> Symmetric:
         """`X'WX` with the weights that define EDF."""
         if self.scoring or not self.family.fisher_differs:
             return sweep.gram
-        return self.path.total(kernels.expected_gram, sweep.b, sweep.theta)[0]
+        return self.total(kernels.expected_gram, sweep.b, sweep.theta)[0]
 
     def drift(self, sweep: Sweep, M: Symmetric, expected: bool = False) -> Drift:
         kernel: Kernel = kernels.expected_drift if expected else kernels.drift
         if not self.family.independent_rows:
             kernel = kernels.coupled_drift
-        return Drift(*self.path.total(kernel, sweep.b, sweep.theta, M))
+        return Drift(*self.total(kernel, sweep.b, sweep.theta, M))
+
+    def pearson_excess(self, sweep: Sweep) -> Sums:
+        """For a quadratic loss there is none."""
+        if self.family.quadratic:
+            return 0.0, np.zeros(len(sweep.b))
+        return self.total(kernels.pearson_excess, sweep.b, sweep.theta)
 
     def totals(self, b: np.ndarray, theta: np.ndarray, for_scale: bool) -> Totals:
-        n, deviance, pearson, skew, edge, log_weights = self.path.total(kernels.totals, b, theta, for_scale)
+        n, deviance, pearson, skew, edge, log_weights = self.total(kernels.totals, b, theta, for_scale)
         return Totals(int(n), float(deviance), float(pearson), float(skew), int(edge), float(log_weights))
 
     def normalizer(self, theta: np.ndarray, log_scale: float) -> Expansion:
-        value, gradient, hessian = self.path.total(kernels.normalizer, theta, np.float64(log_scale))
+        value, gradient, hessian = self.total(kernels.normalizer, theta, np.float64(log_scale))
         return Expansion(np.append(theta, log_scale), float(value), gradient, hessian)

@@ -43,7 +43,8 @@ def begin(
     family, penalties = problem.family, problem.design.penalties
     start = family.start(problem.rows.sample().obs)
     theta = np.asarray(start.theta, dtype=float)
-    gram, guess, constant, n = path.total(kernels.begin, np.asarray(start.eta, dtype=float), theta)
+    passes = Passes(problem, path, scoring=settings.criterion.scoring)
+    gram, guess, constant, n = passes.total(kernels.begin, np.asarray(start.eta, dtype=float), theta)
     if not np.isfinite(gram.diagonal().sum() + guess.sum()):
         raise FitError(
             "The model matrix or the starting values are not finite. Look for extreme values in the "
@@ -53,7 +54,6 @@ def begin(
     sp = balanced_sp(penalties, gram.diagonal())
     factor = factorize_damped(solver, gram, sp[penalties.parameters])[0]
     b, safe = factor.solve(np.column_stack([guess, constant])).T.copy()
-    passes = Passes(problem, path, scoring=settings.criterion.scoring)
     passes.constant_gram = gram if family.quadratic else None
     floor = 1e-29 * float(b @ guess) + 1e-200 if family.classical else 0.0
     context = Context(passes, penalties, solver, settings, int(n), floor)
@@ -67,7 +67,7 @@ def begin(
         _check(earlier, problem)
         # Solving and multiplying back drops any part along aliased directions.
         weights = sp[penalties.parameters]
-        b = earlier.coefficients
+        b = passes.estimated(earlier.coefficients)
         b = factor.solve(gram @ b + penalties.product(b, weights)) if solver.aliased else b
         theta = earlier.theta
     sweep = _first_valid(passes, b, safe, theta)

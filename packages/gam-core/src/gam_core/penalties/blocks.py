@@ -42,13 +42,21 @@ class PenaltySet:
     """Every penalty of a model with `n_coef` coefficients, and the smoothing parameters that weight them.
 
     `names` and `fixed` have an entry for each parameter. `fixed` is NaN for one to estimate; a
-    parameter fixed at zero has no penalty in `blocks`.
+    parameter fixed at zero has no penalty in `blocks`. `least` has any lower bounds, and `first` any values
+    to start from. The last `n_hidden` parameters weight constant penalties, and are not reported.
     """
 
     n_coef: int
     blocks: tuple[PenaltyBlock, ...]
     names: tuple[str, ...]
     fixed: np.ndarray
+    least: np.ndarray | None = None
+    first: np.ndarray | None = None
+    n_hidden: int = 0
+
+    @property
+    def n_reported(self) -> int:
+        return len(self.names) - self.n_hidden
 
     @cached_property
     def members(self) -> tuple[tuple[Penalty, slice], ...]:

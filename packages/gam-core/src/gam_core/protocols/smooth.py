@@ -179,6 +179,15 @@ class Smooth(ABC):
         """False if the units of each covariate do not matter, as in a tensor product."""
         return True
 
+    @property
+    def exchangeable(self) -> bool:
+        """Whether a new level of a random effect has the variance that each fitted one has."""
+        return True
+
+    def known(self) -> np.ndarray | None:
+        """For a smooth that is not `centred`: coefficients that are given, with zero for the others."""
+        return None
+
     def margins(self) -> "Sequence[tuple[Smooth, tuple[int, ...]]] | None":
         """If the basis is a row-wise Kronecker product: each factor, and which covariates it reads."""
         return None

@@ -51,7 +51,7 @@ class MarginalPoint(WorkingPoint):
     def __init__(self, working: MarginalWorking, x: np.ndarray, factor: Factorization | None = None) -> None:
         super().__init__(working, x, factor)
         context = self.context
-        gamma, log_scale = context.settings.gamma, context.log_scale(x)
+        gamma, log_scale = context.settings.gamma, self.log_scale()
         self._drift = working.drift
         self._precision = (math.exp(-log_scale) if log_scale > -700 else math.inf) / gamma
         self._penalized = max(
@@ -75,6 +75,9 @@ class MarginalPoint(WorkingPoint):
                 float(self._drift.b.dot(self.step) + self._drift.theta.dot(self.theta_step)) / 2
             )
         self._value = float(sum(self._parts))
+
+    def log_scale(self) -> float:
+        return self.context.log_scale(self.x)
 
     @property
     def value(self) -> float:
@@ -110,6 +113,9 @@ class MarginalPoint(WorkingPoint):
 
     @cached_property
     def gradient(self) -> np.ndarray:
+        return self._gradient()
+
+    def _gradient(self) -> np.ndarray:
         m, gradient = len(self.weights), self._fit_gradient.copy()
         gradient[:m] += (self._traces - self._log_det[1]) / 2
         if len(self.x) > self.n_log_sp:
@@ -141,6 +147,9 @@ class MarginalPoint(WorkingPoint):
 
     @cached_property
     def hessian(self) -> np.ndarray:
+        return self._hessian()
+
+    def _hessian(self) -> np.ndarray:
         hessian, m = self._fit_hessian(), len(self.weights)
         if self.n_log_sp:
             hessian[:m, :m] -= (self.factor.trace_products() + self._log_det[2]) / 2

@@ -1,8 +1,9 @@
-"""GCV and UBRE, from the deviance D and the total EDF tau (Wood 2008, JRSS B 70).
+"""GCV, GACV and UBRE, from the deviance D, the EDF tau and Pearson's statistic P (Wood 2008, JRSS B 70).
 
 They are minimized in forms that have the units of a log-likelihood:
 
     GCV:  n log(D)/2 - n log(n - gamma tau)          UBRE:  D/(2 phi) + gamma tau
+    GACV: n log(D + 2 gamma tau P / (n - gamma tau))/2
 """
 
 import numpy as np
@@ -28,7 +29,7 @@ class PredictionErrorWorking(Working):
 
 
 class PredictionErrorPoint(WorkingPoint):
-    """The criterion as `f(D) + g(tau)`."""
+    """The criterion as a function of (D, tau, P), with its `_slopes` and `_bends` in those."""
 
     def __init__(self, working: PredictionErrorWorking, x: np.ndarray, factor: Factorization | None) -> None:
         super().__init__(working, x, factor)
@@ -40,57 +41,81 @@ class PredictionErrorPoint(WorkingPoint):
         self.edf = context.penalties.n_coef - len(context.solver.aliased) - self._traces.sum()
         if self._drift is not None:
             self.edf += self._drift.b @ self.step
-        n, gamma, D = context.n, context.settings.gamma, self.deviance
-        self._left = left = n - gamma * self.edf
-        if context.known_scale is not None:
-            self._f = D / (2 * context.known_scale), 1 / (2 * context.known_scale), 0.0
-            self._g = gamma * self.edf, gamma, 0.0
+        n, gamma, D, known = context.n, context.settings.gamma, self.deviance, context.known_scale
+        self._left = left = np.float64(n - gamma * self.edf)
+        self._bends = np.zeros((3, 3))
+        if known is not None:
+            self._parts, self._slopes = [D / (2 * known), gamma * self.edf], np.array([0.5 / known, gamma, 0])
+        elif not context.method.pearson:
+            self._parts = [n * np.log(D) / 2, -n * np.log(left) if left > 0 else np.inf]
+            self._slopes = np.array([n / (2 * D), n * gamma / left, 0])
+            self._bends[0, 0], self._bends[1, 1] = -n / (2 * D**2), n * (gamma / left) ** 2
         else:
-            self._f = n * np.log(D) / 2, n / (2 * D), -n / (2 * D**2)
-            self._g = -n * np.log(left) if left > 0 else np.inf, n * gamma / left, n * (gamma / left) ** 2
+            P, share, growth = self.pearson, 2 * gamma * self.edf / left, 2 * gamma * n / left**2
+            total = D + share * P
+            self._parts, logs = (
+                [n * np.log(total) / 2 if left > 0 else np.inf],
+                np.array([1, growth * P, share]) / total,
+            )
+            self._bends[1:, 1:] = np.array([[2 * gamma * P / left, 1], [1, 0]]) * growth / total
+            self._slopes, self._bends = n / 2 * logs, n / 2 * (self._bends - np.outer(logs, logs))
 
     @property
     def value(self) -> float:
-        return float(self._f[0] + self._g[0])
+        return float(sum(self._parts))
 
     @property
     def noise(self) -> float:
-        return 1e-13 * float(abs(self._f[0]) + abs(self._g[0])) + 1e-10
+        return 1e-13 * float(sum(map(abs, self._parts))) + 1e-10
 
     @property
     def score(self) -> float:
         n, scale = self.context.n, self.context.known_scale
-        if scale is None:
-            return float(n * self.deviance / self._left**2)
-        return float(2 * scale * self.value / n - scale)
+        if scale is not None:
+            return float(2 * scale * self.value / n - scale)
+        return float(
+            np.exp(2 * self.value / n) / n
+            if self.context.method.pearson
+            else n * self.deviance / self._left**2
+        )
+
+    @property
+    def scale(self) -> float:
+        return float(self.deviance / self._left)
 
     @cached_property
     def _trace_products(self) -> np.ndarray:
         return self._fisher.trace_products()
 
     @cached_property
-    def _first(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """dD, dtau, and dtau at fixed weights. At the fit, the gradient of the loss is `-S b`."""
-        fixed = self._trace_products.sum(axis=1) - self._traces
-        moving = fixed if self._drift is None else fixed + self._drift.b @ self.slopes
-        return -2 * self.products.sum(axis=1) @ self.slopes, moving, fixed
+    def _in_b(self) -> np.ndarray:
+        """The gradients of D, tau and P in b. At the fit, that of the loss is `-S b`."""
+        deviance = -2 * self.products.sum(axis=1)
+        excess = self.working.pearson_excess[1] if self.context.method.pearson else 0.0
+        return np.array([deviance, 0 * deviance if self._drift is None else self._drift.b, deviance + excess])
+
+    @cached_property
+    def _at_fixed_weights(self) -> np.ndarray:
+        return self._trace_products.sum(axis=1) - self._traces
+
+    @cached_property
+    def _first(self) -> np.ndarray:
+        first = self._in_b @ self.slopes
+        first[1] += self._at_fixed_weights
+        return first
 
     @cached_property
     def gradient(self) -> np.ndarray:
-        return (self._f[1] * self._first[0] + self._g[1] * self._first[1]) @ self.context.gather[:-1]
+        return self._slopes @ self._first @ self.context.gather[:-1]
 
     @cached_property
     def hessian(self) -> np.ndarray:
         """Tau's third-order traces are the change of `trace_products` when all weights grow together."""
-        in_deviance, in_edf, fixed = self._first
         stretched = self.context.solver.factorize(self._gram, self.weights * np.exp(STRETCH))
-        edf = np.diag(fixed) + (stretched.trace_products() - self._trace_products) / STRETCH
+        edf = np.diag(self._at_fixed_weights) + (stretched.trace_products() - self._trace_products) / STRETCH
         deviance = 2 * self.slopes.T @ (self.working.sweep.gram @ self.slopes)
-        in_b = -2 * self._f[1] * self.products.sum(axis=1)
-        if self._drift is not None:
-            in_b = in_b + self._g[1] * self._drift.b
-        hessian = self._f[1] * deviance + self._g[1] * edf + self.hessian_of(in_b)
-        hessian += self._f[2] * np.outer(in_deviance, in_deviance) + self._g[2] * np.outer(in_edf, in_edf)
+        hessian = (self._slopes[0] + self._slopes[2]) * deviance + self._slopes[1] * edf
+        hessian += self.hessian_of(self._slopes @ self._in_b) + self._first.T @ self._bends @ self._first
         gather = self.context.gather[:-1]
         return gather.T @ hessian @ gather
 

@@ -44,6 +44,17 @@ class WorkingPoint(ABC):
         """The squared length, in standard errors, of the step from the sweep to `b`."""
         return float(self.step.dot(self._downhill)) / self.context.unit(self.working.sweep.misfit)
 
+    @property
+    def scale(self) -> float:
+        """The criterion's own estimate, where it has one."""
+        return float(np.exp(self.context.log_scale(self.x)))
+
+    @property
+    def pearson(self) -> float:
+        """Pearson's statistic. Its excess over the deviance is taken to be linear in b."""
+        excess, slope = self.working.pearson_excess
+        return float(2 * max(self.loss, self.context.floor) + excess + slope @ self.step)
+
     @cached_property
     def forces(self) -> np.ndarray:
         """The derivative of the penalized score in the log weights and theta."""
@@ -107,6 +118,11 @@ class Working(ABC):
     @abstractmethod
     def at(self, x: np.ndarray, factor: Factorization | None = None) -> WorkingPoint:
         """The criterion at x, or `NotPositiveDefinite`. `factor` saves factorizing at x again."""
+
+    @cached_property
+    def pearson_excess(self) -> tuple[float, np.ndarray]:
+        excess, slope = self.context.passes.pearson_excess(self.sweep)
+        return excess, slope
 
     @property
     def scale_is_exact(self) -> bool:

@@ -29,13 +29,13 @@ def conclude(found: Found, aliased: tuple[int, ...]) -> tuple[Estimate, MixedPoi
     if zero.any():
         point = point.criterion.at(np.where(zero, 0.0, point.x))
     context, scale = point.context, point.scale
-    totals = context.passes.totals(point.sweep.b, np.zeros(0), context.family.has_scale)
+    totals = context.passes.totals(point.sweep.b, point.theta, context.family.has_scale)
     if context.family.has_scale and not context.family.quadratic:
         scale = (totals.pearson + point.c @ point.products.sum(axis=1)) / totals.n
     estimate = Estimate(
         coefficients=point.c,
         sp=context.sp(point.x),
-        theta=np.zeros(0),
+        theta=point.theta,
         scale=float(scale),
         score=float(found.value - found.point.value + point.value),
         gram=to_plain(point.gram),

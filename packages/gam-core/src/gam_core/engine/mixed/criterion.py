@@ -1,7 +1,7 @@
 """The Laplace or restricted likelihood of a mixed model, with its exact gradient.
 
-x holds the free log smoothing parameters, the parameters of the `Factors`, and any fixed effects that are
-estimated by this criterion. With the spherical coefficients c, `H = Lambda'G Lambda + S`, and s the score
+x holds the free log smoothing parameters, theta, the parameters of the `Factors`, and any fixed effects that
+are estimated by this criterion. With the spherical coefficients c, `H = Lambda'G Lambda + S`, and s the score
 of a level's effects, the derivative in a term's covariance `LL'` is half of
 
     L'^-1 sum(I - [H^-1]_ll) L^-1  -  sum(s s') / scale  +  sum(a s' + s a')
@@ -21,7 +21,7 @@ from gam_core.engine.estimate import Settings
 from gam_core.engine.inner import fit_coefficients
 from gam_core.engine.limits import MIXED_INNER_TOLERANCE
 from gam_core.engine.mixed.factors import Factors
-from gam_core.engine.passes import Passes, Sweep
+from gam_core.engine.passes import Drift, Expansion, Passes, Sweep
 from gam_core.engine.start import begin
 from gam_core.lazy import cached_property
 from gam_core.problem import Problem
@@ -44,7 +44,10 @@ class _Spherical(Passes):
     def sweep(self, c: np.ndarray, theta: np.ndarray) -> Sweep:
         self.raw = raw = self._passes.sweep(self._factor @ c, theta)
         return raw._replace(
-            b=c, gradient=self._factor.T @ raw.gradient, gram=self._factor.congruence(raw.gram)
+            b=c,
+            gradient=self._factor.T @ raw.gradient,
+            cross=self._factor.T @ raw.cross,
+            gram=self._factor.congruence(raw.gram),
         )
 
 
@@ -61,14 +64,21 @@ class MixedCriterion:
     ) -> None:
         self.context, sweep, self.first_sp = begin(problem, path, settings, None)
         context, self._path = self.context, path
-        self.factors = factors or Factors(terms, sweep.gram.diagonal(), context.n)
+        projectors = [
+            term.projectors for term in problem.design.terms[len(problem.design.terms) - len(terms) :]
+        ]
+        self.factors = factors or Factors(terms, sweep.gram.diagonal(), context.n, projectors)
+        self._first_theta = sweep.theta
         self.random = np.zeros(len(sweep.b), dtype=bool)
         for own, _ in terms:
             self.random[own] = True
         self.outer = np.zeros(0, dtype=int)
         self.sweep, self.start = sweep, np.where(self.random, 0.0, sweep.b)
-        self.in_factors = slice(context.n_free, context.n_free + len(self.factors.cells))
-        self.normalizer = context.passes.normalizer(np.zeros(0), 0.0).value
+        self.in_factors = slice(context.theta.stop, context.theta.stop + len(self.factors.cells))
+        self._normalizer = context.passes.normalizer(sweep.theta, 0.0)
+
+    def normalizer(self, theta: np.ndarray) -> Expansion:
+        return self.context.passes.normalizer(theta, 0.0) if len(theta) else self._normalizer
 
     def hold_fixed_effects(self) -> None:
         """From now on the fixed effects are part of x, and the inner fit leaves them alone."""
@@ -79,7 +89,9 @@ class MixedCriterion:
 
     @property
     def first_x(self) -> np.ndarray:
-        return np.append(np.log(self.first_sp[self.context.free]), self.factors.start)
+        return np.concatenate(
+            [np.log(self.first_sp[self.context.free]), self._first_theta, self.factors.start]
+        )
 
     def at(self, x: np.ndarray) -> "MixedPoint":
         return MixedPoint(self, x)
@@ -95,6 +107,8 @@ class MixedPoint:
             context.weights(x),
             criterion.factors.triangles(x[criterion.in_factors]),
         )
+        self.theta = x[context.theta]
+        self._normalizer = criterion.normalizer(self.theta)
         self.Lambda = criterion.factors.matrix(self.triangles)
         c = criterion.start.copy()
         c[criterion.outer] = x[criterion.in_factors.stop :]
@@ -127,7 +141,7 @@ class MixedPoint:
         """Penalized IRLS from the forecast. As in lme4, the determinant has Fisher's weights."""
         passes = _Spherical(self.context.passes, self.Lambda)
         context = replace(self.context, passes=passes)
-        theta, allowed = np.zeros(0), self.criterion.sweep.loss + self.context.n
+        theta, allowed = self.theta, self.criterion.sweep.loss + self.context.n
         sweep = passes.sweep(self.c, theta)
         if not (sweep.valid and sweep.loss < allowed):
             sweep = passes.sweep(fallback, theta)
@@ -153,10 +167,10 @@ class MixedPoint:
                 (context.known_scale, np.inf) if context.known_scale else (2 * self.penalized / df, df)
             )
             self.precision = 1 / self.scale
-            constant = self.criterion.normalizer + (context.n - df) / 2 * np.log(2 * np.pi)
+            constant = self._normalizer.value + (context.n - df) / 2 * np.log(2 * np.pi)
             return self.penalized / self.scale + df / 2 * np.log(self.scale) - constant
         if not context.family.has_scale:
-            return self.penalized - self.criterion.normalizer
+            return self.penalized - self._normalizer.value
         # lme4 takes the density at the scale deviance / n, and leaves the penalty unscaled.
         scale = 2 * loss / context.n
         normalizer = context.passes.normalizer(np.zeros(0), np.log(scale))
@@ -168,14 +182,22 @@ class MixedPoint:
         return self.factor.inverse()
 
     @cached_property
+    def _drift(self) -> Drift:
+        return self.context.passes.drift(self.sweep, self.Lambda.T.congruence(self._inverse), expected=True)
+
+    @cached_property
+    def _absorbed(self) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient in b of all that the inner fit does not minimize; and the move of b that answers
+        it."""
+        in_b = self._drift.b / 2 + self._loss_weight * self.sweep.gradient
+        return in_b, self.Lambda @ self._newton.solve(self.Lambda.T @ in_b)
+
+    @cached_property
     def _adjoint(self) -> np.ndarray:
-        """a: the gradient in b of all that the inner fit does not minimize, less what that fit absorbs."""
-        context, sweep = self.context, self.sweep
-        if context.family.quadratic:
+        """a: that gradient, less what the inner fit absorbs."""
+        if self.context.family.quadratic:
             return np.zeros(len(self.c))
-        drift = context.passes.drift(sweep, self.Lambda.T.congruence(self._inverse), expected=True)
-        in_b = drift.b / 2 + self._loss_weight * sweep.gradient
-        return in_b - sweep.gram @ (self.Lambda @ self._newton.solve(self.Lambda.T @ in_b))
+        return self._absorbed[0] - self.sweep.gram @ self._absorbed[1]
 
     @cached_property
     def _scores(self) -> list[np.ndarray]:
@@ -217,7 +239,12 @@ class MixedPoint:
         squares = [s.T @ s for s in self._scores]
         in_factors = [-(squares[t] * change).sum() / 2 for t, _, change in self._directions]
         return np.concatenate(
-            [self.c @ self.products @ self._gather / 2, in_factors, self.sweep.gradient[self.criterion.outer]]
+            [
+                self.c @ self.products @ self._gather / 2,
+                self.sweep.theta_gradient,
+                in_factors,
+                self.sweep.gradient[self.criterion.outer],
+            ]
         )
 
     @cached_property
@@ -225,6 +252,9 @@ class MixedPoint:
         m, criterion, gradient = self.context.n_free, self.criterion, self.precision * self.penalized_gradient
         if m:
             gradient[:m] += (self.factor.traces() - self._log_det[1]) @ self._gather / 2
+        if len(self.theta):
+            moved = self._drift.theta / 2 - self._absorbed[1] @ self.sweep.cross
+            gradient[self.context.theta] += moved - self._normalizer.gradient[:-1]
         gradient[criterion.in_factors] = [
             (self._in_covariance[t] * change).sum() for t, _, change in self._directions
         ]
@@ -239,14 +269,14 @@ class MixedPoint:
         if len(self.criterion.outer):
             cross = hessian[own.stop :, : own.stop]
             information -= cross.T @ np.linalg.solve(hessian[own.stop :, own.stop :], cross)
-        information[:m, :m] = 0
+        information[: own.start, : own.start] = 0
         hessian[: own.stop, : own.stop] -= information / 2
         if m:
             determinants = np.diag(self.factor.traces()) - self.factor.trace_products() - self._log_det[2]
             hessian[:m, :m] += self._gather.T @ determinants @ self._gather / 2
-        for j, (t, left, _) in enumerate(self._directions, m):
+        for j, (t, left, _) in enumerate(self._directions, own.start):
             hessian[j, j] += self.gradient[j] * np.tanh(self.x[j])
-            for k, (other, right, _) in enumerate(self._directions, m):
+            for k, (other, right, _) in enumerate(self._directions, own.start):
                 hessian[j, k] += 2 * (self._in_covariance[t] * (left @ right.T)).sum() if t == other else 0
         return hessian
 
@@ -254,13 +284,18 @@ class MixedPoint:
         """Of the fit's part of the criterion, as if each covariance were linear in its parameters."""
         criterion, m = self.criterion, self.context.n_free
         moves = np.zeros((len(self.c), len(self.x)))
-        for j, (t, _, change) in enumerate(self._directions, m):
+        for j, (t, _, change) in enumerate(self._directions, criterion.in_factors.start):
             moves[criterion.factors.terms[t][0], j] = (self._scores[t] @ change).ravel()
         moves[criterion.outer, criterion.in_factors.stop + np.arange(len(criterion.outer))] = 1
         pushed = self.sweep.gram @ moves
-        forces = self.Lambda.T @ pushed
+        theta = self.context.theta
+        pushed[:, theta] = self.sweep.cross
+        forces, direct = self.Lambda.T @ pushed, moves.T @ pushed
         forces[:, :m] = self.products @ self._gather
-        hessian = moves.T @ pushed - forces.T @ self._newton.solve(forces)
+        if len(self.theta):
+            direct[theta] = direct[:, theta].T
+            direct[theta, theta] = self.sweep.theta_hessian - self._normalizer.hessian[:-1, :-1]
+        hessian = direct - forces.T @ self._newton.solve(forces)
         hessian[range(m), range(m)] += self.penalized_gradient[:m]
         if np.isfinite(self.df):
             hessian -= np.outer(self.penalized_gradient, self.penalized_gradient) / self.penalized

@@ -15,28 +15,47 @@ class Factors:
     """A term has `size` adjacent columns for each level, and one lower triangle L that all its levels share.
 
     The parameters are `asinh(L / unit)`: linear near zero, so that zero can be reached, and logarithmic far
-    out.
+    out. A term with `projectors` has for L a weighted sum of those, whose weights count as its diagonal.
     """
 
-    def __init__(self, terms: Sequence[tuple[slice, int]], information: np.ndarray, n_rows: int) -> None:
-        self.terms, self._n_coef = terms, len(information)
-        self.cells = [
-            (t, i, j) for t, (_, size) in enumerate(terms) for j in range(size) for i in range(j, size)
-        ]
+    def __init__(
+        self,
+        terms: Sequence[tuple[slice, int]],
+        information: np.ndarray,
+        n_rows: int,
+        projectors: Sequence[np.ndarray | None],
+    ) -> None:
+        self.terms, self._n_coef, self._projectors = terms, len(information), projectors
+        self.cells, self._bases = list[tuple[int, int, int]](), list[np.ndarray]()
+        for t, ((own, size), given) in enumerate(zip(terms, projectors)):
+            unit, axes = (np.abs(information[own]).mean() or 1.0) ** -0.5, np.eye(size)
+            general = {(i, j): np.outer(axes[i], axes[j]) for j in range(size) for i in range(j, size)}
+            bases = general if given is None else {(k, k): base for k, base in enumerate(given)}
+            self.cells += [(t, i, j) for i, j in bases]
+            self._bases += [unit * base for base in bases.values()]
         self.on_diagonal = np.array([i == j for _, i, j in self.cells], dtype=bool)
-        self._units = [(np.abs(information[own]).mean() or 1.0) ** -0.5 for own, _ in terms]
         rows = [n_rows * size / (own.stop - own.start) for own, size in terms]
         self.start = np.array([np.arcsinh(min(rows[t] ** 0.5, 3.0)) * (i == j) for t, i, j in self.cells])
         self.lower = np.where(self.on_diagonal, FLOOR, -np.inf)
 
     def triangles(self, x: np.ndarray) -> list[np.ndarray]:
         triangles = [np.zeros((size, size)) for _, size in self.terms]
-        for (t, i, j), value in zip(self.cells, np.sinh(x)):
-            triangles[t][i, j] = value * self._units[t]
+        for (t, _, _), base, value in zip(self.cells, self._bases, np.sinh(x)):
+            triangles[t] += value * base
         return triangles
 
     def parameters(self, triangles: Sequence[np.ndarray]) -> np.ndarray:
-        return np.arcsinh([triangles[t][i, j] / self._units[t] for t, i, j in self.cells])
+        """Those of the nearest covariance that the terms allow."""
+        values = []
+        for (t, _, _), base in zip(self.cells, self._bases):
+            L, size = triangles[t], np.square(base).sum()
+            general = self._projectors[t] is None
+            values.append(
+                (base * L).sum() / size
+                if general
+                else np.sqrt(np.square(base @ L).sum() / np.square(base @ base).sum())
+            )
+        return np.arcsinh(values)
 
     def matrix(self, triangles: Sequence[np.ndarray]) -> BlockDiagonal:
         """Lambda, which is the identity on all other coefficients."""
@@ -44,10 +63,7 @@ class Factors:
 
     def directions(self, x: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """For each parameter: its term, and the derivative of that term's L."""
-        for (t, i, j), slope in zip(self.cells, np.cosh(x)):
-            change = np.zeros((self.terms[t][1],) * 2)
-            change[i, j] = slope * self._units[t]
-            yield t, change
+        return ((t, slope * base) for (t, _, _), base, slope in zip(self.cells, self._bases, np.cosh(x)))
 
     def by_level(self, values: np.ndarray) -> list[np.ndarray]:
         return [values[own].reshape(-1, size) for own, size in self.terms]

@@ -1,6 +1,6 @@
 """Penalized quasi-likelihood (Breslow and Clayton 1993, JASA 88): a sequence of linear mixed models."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -12,19 +12,33 @@ from gam_core.engine.mixed.whitening import Whitening
 from gam_core.protocols.family import Family, Observations
 
 NO_THETA = np.zeros(0)
+Follow = Callable[[np.ndarray], None] | None
 
 
 def pql(
-    whitening: Whitening, family: Family, obs: Observations, starts: Sequence[Sequence[float]], driver: Driver
+    whitening: Whitening,
+    family: Family,
+    obs: Observations,
+    starts: Sequence[Sequence[float]],
+    driver: Driver,
+    follow: Follow = None,
 ) -> Found:
-    """`starts` are candidates for the correlation. For a Gaussian family the first linear model is exact."""
-    last = driver.follow(_linear_models(whitening, family, obs, starts, driver), limits.PQL_ITERATIONS)
+    """`starts` are candidates for the correlation. For a Gaussian family the first linear model is exact,
+    unless its errors `follow` the fitted values."""
+    last = driver.follow(
+        _linear_models(whitening, family, obs, starts, driver, follow), limits.PQL_ITERATIONS
+    )
     assert last is not None
     return last.point._replace(remaining=max(last.remaining, last.point.remaining))
 
 
 def _linear_models(
-    whitening: Whitening, family: Family, obs: Observations, starts: Sequence[Sequence[float]], driver: Driver
+    whitening: Whitening,
+    family: Family,
+    obs: Observations,
+    starts: Sequence[Sequence[float]],
+    driver: Driver,
+    follow: Follow,
 ) -> Iterator[Outcome[Found]]:
     """Each fit, with the root mean square of its change to the linear predictor, in residual deviations."""
     start, criterion = family.start(obs), CorrelatedCriterion(whitening, len(starts[0]))
@@ -40,10 +54,14 @@ def _linear_models(
             found = search(criterion, found.x, driver.progress)
         total += found.n_iter
         step = whitening.linear_predictor(found.point.sweep.b) + obs.offset - eta
-        change = 0.0 if family.quadratic else np.sqrt(w @ step[0] ** 2 / found.point.scale / len(w))
+        change = (
+            0.0 if family.quadratic and not follow else np.sqrt(w @ step[0] ** 2 / found.point.scale / len(w))
+        )
         yield Outcome(found._replace(n_iter=total), change)
         for _ in range(limits.MAX_HALVINGS):
             if np.isfinite(family.total_loss(obs, eta + step, NO_THETA)):
                 break
             step = step / 2
         eta = eta + step
+        if follow:
+            follow(eta[0])

@@ -43,6 +43,8 @@ def _bounds(inner: MixedCriterion, size: int, n_correlation: int) -> Box:
     box, m = Box(np.full(size, -np.inf), np.full(size, np.inf)), inner.context.n_free
     box.lower[:m], box.upper[:m] = inner.first_x[:m] + limits.LOG_SP_RANGE * np.array([[-1], [1]])
     box.lower[inner.in_factors], box.upper[inner.in_factors] = inner.factors.lower, limits.FACTOR_RANGE
+    theta = inner.context.theta
+    box.lower[theta], box.upper[theta] = inner.first_x[theta] + limits.THETA_RANGE * np.array([[-1], [1]])
     last = slice(size - n_correlation, size)
     box.lower[last], box.upper[last] = -limits.CORRELATION_RANGE, limits.CORRELATION_RANGE
     return box

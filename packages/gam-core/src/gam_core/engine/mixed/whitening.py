@@ -36,6 +36,10 @@ class Evaluated(Term):
     def tied(self) -> int:
         return self.inner.tied
 
+    @property
+    def projectors(self) -> np.ndarray | None:
+        return self.inner.projectors
+
     def nonzeros_per_row(self) -> float:
         return self.values.size / self.values.shape[0]
 

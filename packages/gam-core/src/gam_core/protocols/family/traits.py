@@ -18,6 +18,11 @@ class Traits(Required):
     """`ordered` or `nominal`, if the response is a class and `predict` gives each one's probability."""
     outputs: ClassVar[tuple[str, ...]] = ()
     """What to call the columns of `predict`, if it has one for each formula."""
+    censored: ClassVar[bool] = False
+    """Whether the response may be a pair of limits, of which the second may be infinite."""
+    indexed: ClassVar[bool] = False
+    """Whether it joins several families, its first argument, and the response's second column says which is
+    each row's. That column is then the last row of `eta`, which has no coefficients."""
     link_gives_mean: ClassVar[bool] = False
     """Whether the inverse of the first link is known to be the mean. If `mean` is not given and this is not
     set, each fit tests it on draws, and warns if it is not so."""
@@ -33,7 +38,7 @@ class Traits(Required):
     @property
     def n_predictors(self) -> int:
         """K, the number of rows of `eta`."""
-        return len(self.links) + len(self.auxiliary)
+        return len(self.links) + len(self.auxiliary) + self.indexed
 
     @property
     def n_theta(self) -> int:

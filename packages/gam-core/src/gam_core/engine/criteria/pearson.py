@@ -1,0 +1,56 @@
+"""P-REML and P-ML: the marginal likelihood at the scale `(P + b'Sb) / (n - M)`, for Pearson's statistic P.
+
+The log scale stays in x, where a term `n (x - log scale)^2 / 4` draws it to that value.
+"""
+
+import math
+
+import numpy as np
+
+from gam_core.engine.criteria.marginal import MarginalPoint, MarginalWorking
+from gam_core.lazy import cached_property
+from gam_core.protocols.solver import Factorization
+
+
+class PearsonWorking(MarginalWorking):
+    def at(self, x: np.ndarray, factor: Factorization | None = None) -> MarginalPoint:
+        return (PearsonPoint if self.context.estimates_scale else MarginalPoint)(self, x, factor)
+
+
+class PearsonPoint(MarginalPoint):
+    @cached_property
+    def _statistic(self) -> float:
+        return self.pearson + float(self.quadratics.sum())
+
+    def log_scale(self) -> float:
+        context = self.context
+        df = context.n - context.null_dimension * context.method.restricted
+        return math.log(self._statistic / df) if self._statistic > 0 else math.nan
+
+    @property
+    def value(self) -> float:
+        return self.score + self.context.n * (self.x[-1] - self.log_scale()) ** 2 / 4
+
+    @cached_property
+    def _chain(self) -> tuple[np.ndarray, np.ndarray]:
+        """The derivative in x of the point at which V is taken, and of the gap between their log scales."""
+        slope = (self.quadratics + self.working.pearson_excess[1] @ self.slopes) / self._statistic
+        moves = np.eye(len(self.x))
+        moves[-1] = self.context.gathered(np.append(slope, 0.0))
+        return moves, np.eye(len(self.x))[-1] - moves[-1]
+
+    @cached_property
+    def _plain_gradient(self) -> np.ndarray:
+        return super()._gradient()
+
+    def _gradient(self) -> np.ndarray:
+        moves, gap = self._chain
+        return self._plain_gradient @ moves + self.context.n * (self.x[-1] - self.log_scale()) / 2 * gap
+
+    def _hessian(self) -> np.ndarray:
+        moves, gap = self._chain
+        bend = self.hessian_of(self.working.pearson_excess[1]) + 2 * self.forces.T @ self.slopes
+        bend = np.pad(bend + np.diag(self.quadratics), (0, 1)) / self._statistic
+        in_scale = self.context.gathered(bend) - np.outer(moves[-1], moves[-1])
+        hessian = moves.T @ super()._hessian() @ moves + self._plain_gradient[-1] * in_scale
+        return hessian + self.context.n / 2 * np.outer(gap, gap)
