@@ -16,6 +16,8 @@ SMOOTHS = {
     "sos": "sphere:Sphere",
     "ad": "adaptive:Adaptive",
     "so": "soap_film:SoapFilm",
+    "sf": "soap_film:BoundaryFilm",
+    "sw": "soap_film:InteriorFilm",
     "te": "tensor:Tensor",
     "ti": "tensor:TensorInteraction",
     "t2": "tensor_anova:TensorAnova",

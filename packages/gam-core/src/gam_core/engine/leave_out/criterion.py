@@ -78,7 +78,8 @@ class LeaveOutPoint:
         """By whichever system is smaller: that of the rows left out, or that of the coefficients."""
         count, p = len(dropped), self.Z.shape[2]
         Z = self.Z[dropped]
-        weighted, Z = (self.W[dropped] @ Z).reshape(count, -1, p), Z.reshape(count, -1, p)
+        weighted = (np.multiply if Z.shape[2] == 1 else np.matmul)(self.W[dropped], Z)
+        weighted, Z = weighted.reshape(count, -1, p), Z.reshape(count, -1, p)
         few = Z.shape[1] < p
         system = np.eye(min(Z.shape[1], p)) - (
             weighted @ Z.swapaxes(1, 2) if few else Z.swapaxes(1, 2) @ weighted
