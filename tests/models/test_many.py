@@ -87,3 +87,15 @@ def test_later_edits_change_nothing(data):
 def test_a_mistake_that_all_fits_share_is_raised(data, formula, responses, message):
     with pytest.raises(jaxgam.InputError, match=message):
         jaxgam.fit_many(formula, data, responses)
+
+
+def test_a_response_may_bear_the_name_of_a_constant(data):
+    fits = jaxgam.fit_many("~ I(sin(pi * x))", data[["x"]], {"pi": data["y"], "same": data["y"]})
+    assert fits.statistics.loc["pi", "score"] == fits.statistics.loc["same", "score"]
+
+
+def test_a_constant_proportion_fails_alone(data):
+    responses = np.column_stack([np.zeros(len(data)), data["z"] / 2 + 0.2])
+    with pytest.warns(jaxgam.GAMWarning, match="1 failed"):
+        fits = jaxgam.fit_many("~ s(x)", data, responses, "betar")
+    assert "constant" in fits.statistics.loc[0, "error"]

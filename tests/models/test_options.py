@@ -28,6 +28,7 @@ def rows():
         "L": np.column_stack([d["w"], -np.ones(300)]),
         "limits": np.column_stack([first, second]),
         "step": np.tile(np.arange(15), 20),
+        "stratum": pd.factorize(d["f"])[0],
         "five": np.repeat(np.arange(75), 4),
     }
 
@@ -45,14 +46,15 @@ def gamm(formula, **options):
 
 
 def soap(bs, boundary="bnd"):
-    return f"s(x, z, bs='{bs}', xt=list(bnd={boundary}, nmax=60))"
+    return f"s(x, z, bs='{bs}', xt=list(bnd={boundary}, nmax=200))"
 
 
 TWO = "~ s(x) + s(z)"
 SERIES = {"discrete": True, "rho": 0.4, "ar_start": "first"}
 CALLS = {
     "GACV gaussian": gam(f"y {TWO}", method="GACV.Cp"),
-    "GACV Gamma": gam(f"size {TWO}", "Gamma(log)", method="GACV.Cp", gamma=1.3),
+    "GACV Gamma": gam(f"size {TWO}", "Gamma(log)", method="GACV.Cp"),
+    "GACV gamma": gam(f"size {TWO}", "Gamma(log)", method="GACV.Cp", gamma=1.3, sp=[0.3, 2]),
     "GACV poisson": gam(f"count {TWO}", "poisson", method="GACV.Cp"),
     **{
         f"{method} {name}": gam(f"{y} {TWO}", family, method=method)
@@ -71,7 +73,7 @@ CALLS = {
         paraPen={"Z": {1: np.eye(20), 2: STEPS, "sp": [-1, 0.5]}, "h": np.eye(7)},
     ),
     "paraPen linked": gam(
-        "mixed ~ Z + s(x)", method="GCV.Cp", paraPen={"Z": {1: np.eye(20), 2: STEPS, "L": [1, 1]}}
+        "mixed ~ Z + x", method="GCV.Cp", paraPen={"Z": {1: np.eye(20), 2: STEPS, "L": [1, 1]}}
     ),
     "H": gam("count ~ f + s(x, bs='cr')", "poisson", H=np.diag([0, 30, 30, *[2] * 9])),
     "H GCV": gam("y ~ u + s(x, bs='cr')", method="GCV.Cp", H=3 * np.eye(11)),
@@ -115,7 +117,7 @@ CALLS = {
     "AR whole": gamm("serial ~ s(x)", correlation="corARMA(p=3)"),
     "ARMA fixed": gamm("serial ~ s(x)", correlation="corARMA(c(0.5, 0.2), ~step|g, p=1, q=1, fixed=TRUE)"),
     "corSymm": gamm("serial ~ s(x)", correlation="corSymm(form=~1|five)", method="ML"),
-    "varIdent": gamm("y ~ s(x)", weights="varIdent(form=~1|f)", method="ML"),
+    "varIdent": gamm("y ~ s(x)", weights="varIdent(form=~1|stratum)", method="ML"),
     "varExp": gamm(
         "varied ~ s(x)", random="list(g=~1)", weights="varExp(form=~v)", correlation="corAR1()", method="ML"
     ),
@@ -167,3 +169,11 @@ def test_the_fit_is_that_of_r(name):
         get, absolute, relative = QUANTITIES[quantity]
         found = np.ravel(get(model))[: len(values)]
         np.testing.assert_allclose(found, values, relative * slack, absolute * slack, err_msg=quantity)
+
+
+def test_values_of_a_variance_function_go_to_the_strata_that_they_name():
+    both = gamm("y ~ s(x)", weights="varIdent(form=~1|f, fixed=c(c=2, a=3))")().variance_function_
+    assert both == pytest.approx({"b": 1, "c": 2, "a": 3})
+    one = gamm("y ~ s(x)", weights="varExp(form=~v|f, fixed=list(b=0.5))")().variance_function_
+    assert one["expon b"] == pytest.approx(0.5)
+    assert len(set(np.round(list(one.values()), 3))) == 3

@@ -4,13 +4,14 @@ In each stratum the log of a row's relative standard deviation is a parameter ti
 `varIdent`, `log|v|` for `varPower`, and v for `varExp`. `varFixed` is `varPower` at one half.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gam_core import Factor, InputError
 from gam_core.covariates import Frame, categorical, numeric
+from gam_core.errors import suggest
 from jaxgam.annotations import Context
 from jaxgam.checks import choose
 from jaxgam.design.variables import group_key
@@ -23,17 +24,19 @@ FITTED = "fitted(.)"
 
 @dataclass(frozen=True, eq=False)
 class VarianceFunction:
-    """Once bound, it has a parameter in `values` for each of `levels`. Until then, `given` are the user's.
+    """Once bound, it has a parameter in `values` for each of `levels`. The first `n_held` are not estimated.
 
-    The feature is measured from its `centres`, its mean and spread, so that the scale stays that of a typical
-    row.
+    `given` are the user's values, for the strata that are `named` or else for all. The feature is measured
+    from its `centres`, its mean and spread, so that the scale stays that of a typical row.
     """
 
     kind: str
     covariate: str | None
     strata: tuple[str, ...]
     given: tuple[float, ...] = ()
+    named: tuple[str, ...] = ()
     fixed: bool = False
+    n_held: int = 0
     levels: tuple[str, ...] = ()
     values: tuple[float, ...] = ()
     centres: tuple[float, float] = (0.0, 1.0)
@@ -47,7 +50,7 @@ class VarianceFunction:
 
     @property
     def n_free(self) -> int:
-        return 0 if self.fixed else len(self.levels) - (self.kind == "varIdent")
+        return len(self.levels) - self.n_held
 
     def _labels(self, frame: Frame, n: int) -> Factor:
         codes, labels = np.zeros(n, dtype=int), [""]
@@ -72,24 +75,33 @@ class VarianceFunction:
             )
         return v if self.kind == "varExp" else np.log(np.abs(v))
 
+    def _by_level(self, levels: tuple[str, ...]) -> dict[str, float]:
+        """The user's values. Under `varIdent` they are ratios to a stratum that has none."""
+        ratios = self.kind == "varIdent"
+        for name in set(self.named) - set(levels):
+            raise InputError(f"{self.kind} names {name!r}, which is no stratum. {suggest(name, levels)}")
+        names, most = self.named or (levels[ratios:] if self.given else ()), len(levels) - ratios
+        if len(self.given) not in (1, len(names)) or len(names) > most:
+            raise InputError(f"{self.kind} needs one value, or {most}, or values named by their strata.")
+        if ratios and min(self.given, default=1) <= 0:
+            raise InputError("The values of varIdent must be positive.")
+        return dict(zip(names, np.broadcast_to(np.log(self.given) if ratios else self.given, len(names))))
+
     def bind(self, frame: Frame, fitted: np.ndarray) -> "VarianceFunction":
         levels, feature = self._labels(frame, len(fitted)).levels, self.feature(frame, fitted)
-        by_level = self.kind == "varIdent"
-        count, given = len(levels) - by_level, self.given or (float(by_level),)
-        if len(given) not in (1, count) or (by_level and min(given) <= 0):
-            raise InputError(
-                f"{self.kind} needs one {'positive ' * by_level}value, or {count}, for these strata."
-            )
-        if not (count and (by_level or self.fixed or np.ptp(feature))):
-            needs = "two or more strata" if by_level else "a covariate that varies"
+        ratios, given = self.kind == "varIdent", self._by_level(levels)
+        if not (len(levels) > 1 if ratios else self.fixed or np.ptp(feature)):
+            needs = "two or more strata" if ratios else "a covariate that varies"
             raise InputError(f"{self.kind} has nothing to estimate: it needs {needs}.")
-        values = np.broadcast_to(given, count)
-        values, centres = (
-            (np.append(0.0, np.log(values)), (0.0, 1.0))
-            if by_level
-            else (values, (float(feature.mean()), float(feature.std()) or 1.0))
+        held = [*[level for level in levels if level not in given][:ratios], *(given if self.fixed else ())]
+        levels = tuple(dict.fromkeys([*held, *levels]))
+        return replace(
+            self,
+            levels=levels,
+            n_held=len(held),
+            values=tuple(float(given.get(level, 0.0)) for level in levels),
+            centres=(0.0, 1.0) if ratios else (float(feature.mean()), float(feature.std()) or 1.0),
         )
-        return replace(self, levels=levels, values=tuple(values.tolist()), centres=centres)
 
     @property
     def log_unit(self) -> float:
@@ -192,17 +204,19 @@ def _read_function(node: Node, context: Context) -> VarianceFunction:
             f"The form of {kind} must be {'~ 1 | g' if kind == 'varIdent' else '~ v, or ~ v | g'}."
         )
     values = 0.5 if kind == "varFixed" else given.get("fixed", given.get("value", ()))
+    named = tuple(values) if isinstance(values, Mapping) else ()
     try:
-        numbers = np.array(values, dtype=float).ravel()
+        numbers = np.array(list(values.values()) if named else values, dtype=float).ravel()
     except (TypeError, ValueError):
         numbers = np.array([np.nan])
     if not np.isfinite(numbers).all():
-        raise InputError(f"The values of {kind} must be numbers, in the order of its strata.")
+        raise InputError(f"The values of {kind} must be numbers.")
     strata = tuple(name for group in groups for name in group.split(" * "))
     return VarianceFunction(
         kind,
         next(iter(covariates), None),
         strata,
         tuple(numbers.tolist()),
+        tuple(map(str, named)),
         kind == "varFixed" or "fixed" in given,
     )

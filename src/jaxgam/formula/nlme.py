@@ -1,6 +1,7 @@
 """nlme's way of writing random effects and correlation structures."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from gam_core import InputError
@@ -93,5 +94,13 @@ def structure_call(node: Node, context: Context, role: str, example: str) -> tup
     if "form" not in given and isinstance(first := given.get("value"), Call) and first.function == "~":
         given["form"] = given.pop("value")
     return node.function, {
-        k: deparse(v) if k == "form" else constant(v, context or {}) for k, v in given.items()
+        k: deparse(v) if k == "form" else constant(_keeping_names(v), context or {}) for k, v in given.items()
     }
+
+
+def _keeping_names(node: Node) -> Node:
+    return (
+        replace(node, function="list")
+        if isinstance(node, Call) and node.function == "c" and any(node.names)
+        else node
+    )

@@ -27,7 +27,7 @@ from jaxgam.models.gam import GAM
 from jaxgam.pipeline.freeze import Freeze
 from jaxgam.pipeline.pipeline import Pipeline
 
-PLACEHOLDER = ".response"
+PLACEHOLDER = "the.response"
 START_SECONDS = 2.0
 """Fewer fits than would take this long do not repay the start of other processes."""
 BATCH_SECONDS = 0.5
@@ -76,10 +76,15 @@ class _Job:
     weights: PerRow
     offset: PerRow
 
+    @property
+    def taken(self) -> set[str]:
+        """Names that have another meaning in the formula."""
+        return {*self.columns, *BUILT_IN, *(self.template.context or ())}
+
     def model(self, response: Response) -> GAM:
         """If the formula has no left side, the response stands there under its own name."""
         (key, values), name, formula = response, self.name, self.template.formula
-        if name == PLACEHOLDER and isinstance(key, str) and key and key not in self.columns:
+        if name == PLACEHOLDER and isinstance(key, str) and key and key not in self.taken:
             first, *others = [formula] if isinstance(formula, str) else formula
             name, first = key, column_key(key) + first.removeprefix(PLACEHOLDER)
             formula = [first, *others] if others else first
@@ -220,12 +225,14 @@ def _named(table: Table, names: Any) -> dict[Hashable, object]:
 
 def _columns(responses: Any, n_rows: int) -> dict[Hashable, object]:
     if isinstance(responses, np.ndarray) and responses.ndim == 2:
-        responses = dict(enumerate(responses.T))
+        responses = dict(enumerate((responses.A if isinstance(responses, np.matrix) else responses).T))
+    wanted = "responses must be a list of column names, a table, or a matrix with a column for each"
     if isinstance(responses, str | list | tuple | np.ndarray):
-        raise InputError(
-            "responses must be a list of column names, a table, or a matrix with a column for each."
-        )
-    source = open_data(responses)
+        raise InputError(f"{wanted}.")
+    try:
+        source = open_data(responses)
+    except InputError as error:
+        raise InputError(f"{wanted}. This {type(responses).__name__} cannot be read as one.") from error
     table = source.read(source.names)
     if table.names and table.n_rows != n_rows:
         raise InputError(

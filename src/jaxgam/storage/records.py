@@ -81,7 +81,9 @@ RECORDS = {
     "corCAR1": Record(correlation.corCAR1, "value form fixed"),
     "corARMA": Record(correlation.corARMA, "value form fixed p q"),
     "corSymm": Record(correlation.corSymm, "value form fixed"),
-    "variance function": Record(VarianceFunction, "kind covariate strata levels values given fixed centres"),
+    "variance function": Record(
+        VarianceFunction, "kind covariate strata levels values given named fixed n_held centres"
+    ),
     "variances": Record(Variances, "text parts"),
     "corCompSymm": Record(correlation.corCompSymm, "value form fixed"),
     "corExp": Record(correlation.corExp, "value form fixed nugget"),

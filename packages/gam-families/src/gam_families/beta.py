@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gam_core import Array, Covariate, Derivatives, Observations, namespace, warn
+from gam_core import Array, Covariate, Derivatives, InputError, Observations, namespace, warn
 from gam_core.arrays import expit, special
 from gam_core.links import LinkLike
 from gam_families.closed_form import ClosedForm, one_predictor
@@ -108,6 +108,8 @@ class Beta(ClosedForm, ExtendedFamily):
     def guess_theta(self, obs: Observations) -> np.ndarray:
         mean = self.typical_mean(obs)
         spread = np.average((obs.y - mean) ** 2, weights=obs.weights)
+        if not np.ptp(obs.y):
+            raise InputError("The response is constant, so the betar family cannot estimate its precision.")
         return np.log([np.clip(mean * (1 - mean) / max(spread, 1e-300) - 1, 0.5, 1e12)])
 
     @property

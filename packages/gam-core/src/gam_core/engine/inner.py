@@ -61,8 +61,8 @@ def fit_coefficients(
         at_rounding_error = previous * (0.25 if brake else 1.0) <= decrement < INNER_ROUNDING
         if (decrement < tolerance and not damping) or decrement < 1e-20 or at_rounding_error:
             return sweep, not damping
-        moved, _ = descend(context, sweep.b, sweep.loss, sweep.b - step, weights, sweep.theta)
-        if moved is None:
+        moved, whole = descend(context, sweep.b, sweep.loss, sweep.b - step, weights, sweep.theta)
+        if moved is None or (not whole and np.abs(moved.b - sweep.b).max() <= 1e-14 * np.abs(sweep.b).max()):
             break
         sweep, previous = moved, decrement
     return sweep, False

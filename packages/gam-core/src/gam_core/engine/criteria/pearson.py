@@ -1,5 +1,6 @@
-"""P-REML and P-ML: the marginal likelihood at the scale `(P + b'Sb) / (n - M)`, for Pearson's statistic P.
+"""P-REML and P-ML: the marginal likelihood at the scale `P / (n - M)`.
 
+P is Pearson's statistic, and M the number of unpenalized coefficients.
 The log scale stays in x, where a term `n (x - log scale)^2 / 4` draws it to that value.
 """
 
@@ -18,14 +19,14 @@ class PearsonWorking(MarginalWorking):
 
 
 class PearsonPoint(MarginalPoint):
-    @cached_property
-    def _statistic(self) -> float:
-        return self.pearson + float(self.quadratics.sum())
-
     def log_scale(self) -> float:
-        context = self.context
-        df = context.n - context.null_dimension * context.method.restricted
-        return math.log(self._statistic / df) if self._statistic > 0 else math.nan
+        df = self.context.n - self.context.null_dimension
+        return math.log(self.pearson / df) if self.pearson > 0 else math.nan
+
+    @cached_property
+    def _in_b(self) -> np.ndarray:
+        """The gradient of P. At the fit, that of the deviance is `-2 S b`."""
+        return self.working.pearson_excess[1] - 2 * self.products.sum(axis=1)
 
     @property
     def value(self) -> float:
@@ -34,7 +35,7 @@ class PearsonPoint(MarginalPoint):
     @cached_property
     def _chain(self) -> tuple[np.ndarray, np.ndarray]:
         """The derivative in x of the point at which V is taken, and of the gap between their log scales."""
-        slope = (self.quadratics + self.working.pearson_excess[1] @ self.slopes) / self._statistic
+        slope = self._in_b @ self.slopes / self.pearson
         moves = np.eye(len(self.x))
         moves[-1] = self.context.gathered(np.append(slope, 0.0))
         return moves, np.eye(len(self.x))[-1] - moves[-1]
@@ -49,8 +50,8 @@ class PearsonPoint(MarginalPoint):
 
     def _hessian(self) -> np.ndarray:
         moves, gap = self._chain
-        bend = self.hessian_of(self.working.pearson_excess[1]) + 2 * self.forces.T @ self.slopes
-        bend = np.pad(bend + np.diag(self.quadratics), (0, 1)) / self._statistic
+        bend = self.hessian_of(self._in_b) + 2 * self.slopes.T @ (self.working.sweep.gram @ self.slopes)
+        bend = np.pad(bend, (0, 1)) / self.pearson
         in_scale = self.context.gathered(bend) - np.outer(moves[-1], moves[-1])
         hessian = moves.T @ super()._hessian() @ moves + self._plain_gradient[-1] * in_scale
         return hessian + self.context.n / 2 * np.outer(gap, gap)
