@@ -42,6 +42,11 @@ TRUTH = {
     "multinom(K=2)": ([0, 0], []),
     "mvn(d=2)": ([0, 0, 0.5, 0.4, 0.5], []),
     "zaga": ([0, -0.7, -1], []),
+    "gumbls": ([0, 0], []),
+    "twlss": ([0, 0, -0.5], []),
+    "cnorm": ([0], [0]),
+    "clog": ([0], [-0.5]),
+    "cpois": ([0.5], []),
 }
 DRAWN_AS = {
     "quasipoisson": "negbin(3)",
@@ -64,7 +69,8 @@ def outcome(text, seed):
         rng, obs, eta, np.array(TRUTH[text][1], dtype=float), 0.5 if source.has_scale else 1.0
     ).reshape(300, -1)
     data = data.assign(y=y[:, 0], second=y[:, -1], event=rng.random(300) < 0.8)
-    response = "Surv(y, event)" if family.name == "cox.ph" else "y"
+    response = "Surv(y, event)" if family.name in ("cox.ph", "cnorm", "clog") else "y"
+    response = "cbind(pmin(y, 4.5), ifelse(y > 4, Inf, y))" if family.name == "cpois" else response
     formulas = [
         f"{response} ~ s(a) + s(b) + s(c)",
         "second " * (family.name == "mvn") + "~ s(d)",

@@ -32,6 +32,12 @@ FAMILIES = {
     "multinom(K=2)": [f"class {MEAN}", "~ z"],
     "mvn(d=2)": [f"y {MEAN}", "second ~ v"],
     "zaga": [f"claim {MEAN}", "~ 1", "~ x"],
+    "gumbls": [f"extreme {MEAN}", "~ v"],
+    "twlss": [f"claim {MEAN}", "~ 1", "~ v"],
+    "cnorm": f"Surv(y, event) {MEAN}",
+    "clog": f"cbind(floor(y), floor(y) + 1) {MEAN}",
+    "cpois": f"cbind(pmin(count, 4.5), ifelse(count > 4, Inf, count)) {MEAN}",
+    "gfam(list(nb, Gamma(log)))": f"cbind(ifelse(u > 0, size, over), 1 + (u > 0)) {MEAN}",
 }
 SMOOTHS = [case for case in recorded("bases")["bases"] if "m=" not in case["term"] or "'ad'" in case["term"]]
 CONTEXT = recorded("bases")["context"]

@@ -61,6 +61,31 @@ KINDS = {
     "glmer": fit("glmer", "cbind(mixed_hits, 12 - mixed_hits) ~ x + z + (1 | g/f)", "binomial"),
     "gamm": fit("gamm", "mixed ~ s(x) + z", random="list(g=~u)"),
     "correlated": fit("gamm", "serial ~ s(x) + z", correlation="corAR1(form=~t|g)", method="ML"),
+    "NCV": lambda: jaxgam.gam(
+        "serial ~ s(x) + z", rows(), method="NCV", nei=jaxgam.neighbourhoods(rows(), "t", 3, "g")
+    ),
+    "QNCV": fit("gam", ["varied ~ s(x) + z", "~ s(v, k=5)"], "gaulss", method="QNCV"),
+    "GACV": fit("gam", "size ~ s(x) + z", "Gamma(link=log)", method="GACV.Cp"),
+    "P-REML": fit("gam", "over ~ s(x) + z", "quasipoisson", method="P-REML", in_out={"sp": [3.0]}),
+    "paraPen": fit("gam", "mixed ~ s(x) + z + f", paraPen={"f": [np.eye(2)]}, contrasts={"f": "contr.sum"}),
+    "ridge": fit("gam", "count ~ s(x, bs='cr') + z", "poisson", H=np.eye(11), min_sp=[50]),
+    "no constant": fit("gam", "y ~ s(x) + z + f + t2(v, u, k=3, ord=2)", drop_intercept=True),
+    "shared": fit("gam", ["class ~ s(x, k=5) + z", "~ 1", "1 + 2 ~ s(v, k=5) + u - 1"], "multinom(K=2)"),
+    "two links": fit(
+        "gam", "cbind(ifelse(u > 0, y, yes), 1 + (u > 0)) ~ s(x) + z", "gfam(list(binomial, gaussian))"
+    ),
+    "known boundary": fit(
+        "gam",
+        "y ~ s(x) + z + s(v, w, bs='so', xt=list(bnd=edge, nmax=30))",
+        knots={"v": [0.3, 0.7], "w": [1.0, 1.5]},
+        context={"edge": [{"v": [-1, 2, 2, -1], "w": [0, 0, 4, 4], "f": [0, 1, 2, 1]}]},
+    ),
+    "rho counts": fit("bam", "mixed_count ~ s(x) + z", "poisson", discrete=True, rho=0.3, ar_start="first"),
+    "quadrature": fit("glmer", "yes ~ x + z + (1 | g)", "binomial", nAGQ=7, use_hessian=True),
+    "glmer_nb": fit("glmer_nb", "mixed_count ~ x + z + (1 | g)"),
+    "ARMA": fit("gamm", "serial ~ s(x) + z", correlation="corARMA(form=~t|g, p=1, q=1)"),
+    "variances": fit("gamm", "varied ~ s(x) + z", weights="varComb(varIdent(form=~1|f), varExp(form=~v))"),
+    "blocked": fit("gamm", "mixed ~ s(x) + z", random="list(g=pdBlocked(list(~1, pdCompSymm(~f - 1))))"),
     "pql": fit("gamm", "mixed_count ~ s(x) + z", "poisson", random="list(g=~1)"),
 }
 
@@ -121,6 +146,7 @@ ALWAYS = {
             "family_",
             "theta_",
             "correlation_",
+            "variance_function_",
             "converged_",
             "n_iter_",
             "execution_path_",

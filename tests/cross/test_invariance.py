@@ -30,7 +30,7 @@ class Case(NamedTuple):
 
 
 SMOOTH, LINEAR = ("s(x, k=6)", "z"), ("x", "z")
-WITH_SCALE = ("gaussian", "Gamma", "inverse", "quasi", "tw", "Tweedie")
+WITH_SCALE = ("gaussian", "Gamma", "inverse", "quasi", "tw", "Tweedie", "cnorm", "clog", "gfam")
 
 
 def of_family(family):

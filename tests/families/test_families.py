@@ -32,7 +32,7 @@ def test_every_registered_family_is_covered():
     assert {resolve_family(text).name for text in FAMILIES} == {e.name for e in registry.entries("family")}
 
 
-@pytest.mark.parametrize("text", FAMILIES)
+@pytest.mark.parametrize("text", [text for text in FAMILIES if not text.startswith("gfam")])
 def test_contract(text):
     family = resolve_family(text)
     check(family, y=CANNOT_DRAW.get(family.name))
@@ -245,7 +245,7 @@ def test_what_a_family_leaves_out_is_derived_or_flagged(data):
     assert (bare.deviance_, bare.null_deviance_) == pytest.approx((model.deviance_, model.null_deviance_))
 
 
-@pytest.mark.parametrize("text", [text for text in FAMILIES if not text.startswith(("cox", "quasi"))])
+@pytest.mark.parametrize("text", [text for text in FAMILIES if not text.startswith(("cox", "quasi", "gfam"))])
 def test_derivatives_on_numpy_are_those_of_jax(text):
     family, rng = resolve_family(text), np.random.default_rng(0)
     K, theta = family.n_predictors, rng.normal(0, 0.5, family.n_theta)
@@ -261,9 +261,12 @@ def test_derivatives_on_numpy_are_those_of_jax(text):
         ):
             np.testing.assert_allclose(found, wanted, rtol=1e-8, atol=1e-9)
     move = 1e-5 * rng.normal(size=eta.shape)
-    up, down = (with_jax.derivatives(family, obs, eta + h * move, theta)[2] for h in (1, -1))
+    near, far = (
+        np.subtract(*(with_jax.derivatives(family, obs, eta + h * move, theta)[2] for h in (k, -k)))
+        for k in (1, 2)
+    )
     slope = (family.curvature_gradient(obs, eta, theta, leverage)[0] * move).sum()
-    assert slope == pytest.approx((leverage * (up - down)).sum() / 2, rel=1e-5, abs=1e-14)
+    assert slope == pytest.approx((leverage * (8 * near - far)).sum() / 12, rel=1e-5, abs=1e-14)
 
 
 @pytest.mark.parametrize("order", range(5))

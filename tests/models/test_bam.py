@@ -222,7 +222,7 @@ def test_other_updates_refit_or_are_refused(data, tmp_path):
     ("options", "message"),
     [
         ({"rho": 1}, "between -1 and 1"),
-        ({"rho": 0.5, "family": "poisson"}, "Gaussian"),
+        ({"rho": 0.5, "family": "cox.ph"}, "one working residual"),
         ({"ar_start": "first"}, "without rho"),
         ({"chunk_size": "lots"}, "256MB"),
         ({"workers": 2}, "ray"),

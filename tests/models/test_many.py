@@ -36,7 +36,9 @@ def test_each_result_is_its_single_fit_and_failures_are_marked(data, workers, mo
             assert_single_fit(fits, name, jaxgam.gam(name + terms, data, "nb", weights="w"))
 
 
-@pytest.mark.parametrize("family", [family for family in FAMILIES if family not in ("cox.ph", "binomial")])
+@pytest.mark.parametrize(
+    "family", [family for family in FAMILIES if "(" not in str(FAMILIES[family]).partition("~")[0]]
+)
 @pytest.mark.filterwarnings("ignore::jaxgam.GAMWarning")
 def test_every_family(data, family):
     first, *others = [FAMILIES[family]] if isinstance(FAMILIES[family], str) else FAMILIES[family]

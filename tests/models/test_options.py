@@ -1,11 +1,15 @@
 """Criteria, penalties, terms, families and error structures that need more than a formula, against R."""
 
+from functools import cache, partial
+
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
+from scipy.optimize import minimize
 
 import jaxgam
-from catalogue import CONTEXT
+from catalogue import CONTEXT, assert_same_fit
 from recorded import recorded, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxgam.GAMWarning")
@@ -17,6 +21,7 @@ KNOTS = {"x": np.tile([0.2, 0.5, 0.8], 3), "z": np.repeat([0.2, 0.5, 0.8], 3)}
 OBJECTS = CONTEXT | {"S": [np.eye(20), STEPS], "edge": [CONTEXT["bnd"][0] | {"f": [0.2, -0.3, 0.5, 1, 0.2]}]}
 
 
+@cache
 def rows():
     d = table()
     names, exact = d["g"].to_numpy(str), d["event"] == 1
@@ -34,7 +39,7 @@ def rows():
 
 
 def call(function, formula, *arguments, **options):
-    return lambda: getattr(jaxgam, function)(formula, rows(), *arguments, context=OBJECTS, **options)
+    return partial(getattr(jaxgam, function), formula, rows(), *arguments, context=OBJECTS, **options)
 
 
 def gam(formula, *arguments, **options):
@@ -177,3 +182,64 @@ def test_values_of_a_variance_function_go_to_the_strata_that_they_name():
     one = gamm("y ~ s(x)", weights="varExp(form=~v|f, fixed=list(b=0.5))")().variance_function_
     assert one["expon b"] == pytest.approx(0.5)
     assert len(set(np.round(list(one.values()), 3))) == 3
+
+
+@pytest.mark.parametrize(
+    ("fit", "message"),
+    [
+        (gam("y ~ Z", paraPen={"Z": [-np.eye(20)]}), "positive semi-definite"),
+        (gam("y ~ Z", paraPen={"Z": [np.eye(3)]}), "20"),
+        (gam("y ~ Z", paraPen={"Y": [np.eye(20)]}), "'Y'"),
+        (gam("y ~ x", H=[[1, 3], [3, 1]]), "positive semi-definite"),
+        (gam("y ~ s(x)", min_sp=[1, 2]), "min_sp"),
+        (
+            gam("y ~ s(x)", method="NCV", nei={"a": [1, 301], "ma": [2], "d": [1], "md": [1]}),
+            "301, out of range",
+        ),
+        (gam("y ~ s(x)", nei={"a": [1], "ma": [1]}), "NCV"),
+        (gam("y ~ s(x)", method="P-REML", gamma=2), "gamma"),
+        (gam("cbind(y, y - 1) ~ x", "cnorm"), "runs backwards"),
+        (gam("cbind(y, t) ~ x", "gfam(list(gaussian, gaussian))"), "from 1 to 2"),
+        (call("lm", "y ~ f", contrasts={"x": "contr.sum"}), "'x'"),
+        (call("glmer", "yes ~ x + (u | g)", "binomial", nAGQ=5), "single random effect"),
+        (gamm("y ~ s(x)", weights="varIdent(form=~1|f, fixed=c(d=2))"), "no stratum"),
+    ],
+)
+def test_bad_input_is_named(fit, message):
+    with pytest.raises(jaxgam.InputError, match=message):
+        fit()
+
+
+def test_censored_counts_maximize_their_likelihood(data):
+    count, x = data["count"].to_numpy(), data["x"].to_numpy()
+    low = np.select([count > 4, count > 1], [4.5, 1.5], count)
+    high = np.select([count > 4, count > 1], [np.inf, 4.5], count)
+
+    def loss(b):
+        law = stats.poisson(np.exp(b[0] + b[1] * x))
+        return -np.log(np.where(count > 1, law.cdf(high) - law.cdf(low), law.pmf(count))).sum()
+
+    model, best = (
+        jaxgam.gam("cbind(low, high) ~ x", {"low": low, "high": high, "x": x}, "cpois"),
+        minimize(loss, [0, 0]),
+    )
+    np.testing.assert_allclose(model.coefficients_, best.x, atol=1e-4)
+    assert model.log_likelihood_ == pytest.approx(-best.fun)
+
+
+def test_grouped_families_with_no_common_term_are_the_separate_fits(data):
+    parts = [("over", "nb"), ("size", "Gamma(log)"), ("yes", "binomial")]
+    stacked = pd.concat([data.assign(y=data[y].astype(float), j=j) for j, (y, _) in enumerate(parts, 1)])
+    family = f"gfam(list({', '.join(family for _, family in parts)}))"
+    joint = jaxgam.gam("cbind(y, j) ~ factor(j) + s(x, by=factor(j))", stacked, family)
+    for j, (y, family) in enumerate(parts, 1):
+        alone = jaxgam.gam(f"{y} ~ s(x)", data, family)
+        np.testing.assert_allclose(joint.predict(data.assign(j=j)), alone.predict(), rtol=1e-4)
+
+
+@pytest.mark.parametrize("path", ["jax", "chunked", "discrete", "sparse", "sharded"])
+@pytest.mark.parametrize(
+    "name", ["GACV Gamma", "P-REML Gamma", "paraPen two", "H", "min_sp", "re S", "shared", "rough soap known"]
+)
+def test_each_path_gives_the_same_fit(name, path):
+    assert_same_fit(CALLS[name](execution_path=path), CALLS[name](), rows(), 1e-5)

@@ -22,12 +22,15 @@ EXAMPLES = {
     "mrf": {"covariates": [G], "xt": {"nb": CONTEXT["nb"]}},
     "sos": {"covariates": [160 * X - 80, 360 * Z], "k": 12},
     "gp": {"k": 6},
-    "so": {
+}
+EXAMPLES |= dict.fromkeys(
+    ("so", "sf", "sw"),
+    {
         "covariates": [X, Z],
         "xt": {"bnd": [SQUARE], "nmax": 40},
         "knots": {"x0": np.array([0.3, 0.7]), "x1": np.array([0.4, 0.6])},
     },
-}
+)
 
 
 @pytest.mark.parametrize("name", [entry.name for entry in registry.entries("smooth")])

@@ -16,7 +16,7 @@ from gam_core.problem import Design, PathOptions, Problem, RowBlock, Rows, Term
 from gam_core.protocols.path import Factorization
 from gam_core.router import Route, route
 from gam_core.solvers.dense import DenseSolver
-from gam_core.solvers.given import GivenInverse
+from gam_core.solvers.given import GivenBlock, GivenInverse
 from gam_core.solvers.qr import QRSolver, Rooted
 from jaxgam.data.table import Table
 from jaxgam.design.autoregression import linearized, whiten
@@ -127,8 +127,12 @@ class Fit:
         return self.factorize(self.estimate.aliased)
 
     @cached_property
-    def spread(self) -> Factorization | GivenInverse:
-        """The covariance over the scale. It is `posterior`, unless NCV estimated another."""
+    def spread(self) -> Factorization | GivenInverse | GivenBlock:
+        """The covariance over the scale. It is `posterior`, unless NCV or `use_hessian` gave another."""
+        if self.conditional and self.conditional.fixed_covariance is not None:
+            return GivenBlock(
+                self.posterior, self.conditional.fixed_covariance / self.scale, self.design.n_coef
+            )
         given = self.estimate.covariances
         return self.posterior if given is None else GivenInverse(given[0] / self.scale)
 
@@ -229,12 +233,6 @@ class Fit:
 
     def covariance(self, columns: slice) -> np.ndarray:
         """A diagonal block of the Bayesian covariance."""
-        if (
-            self.conditional
-            and self.conditional.fixed_covariance is not None
-            and columns == self.parametric[0][1]
-        ):
-            return self.conditional.fixed_covariance
         return self.scale * self.spread.inverse_block(columns, self.design.n_coef)
 
     def fitted_blocks(self) -> Iterator[tuple[RowBlock, np.ndarray]]:

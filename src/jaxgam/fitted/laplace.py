@@ -14,7 +14,7 @@ from gam_core.engine.mixed.correlated import CorrelatedCriterion
 from gam_core.engine.mixed.criterion import MixedCriterion
 from gam_core.engine.mixed.quadrature import QuadratureCriterion
 from gam_core.engine.mixed.search import laplace_search
-from gam_core.errors import note
+from gam_core.errors import FitError, note
 from gam_core.problem import Design, Problem
 from gam_core.router import Route
 from jaxgam.design.random_term import runs, with_factors
@@ -60,6 +60,11 @@ def laplace_fit(
             V = uncertainty(CorrelatedCriterion.without_correlation(criterion), found)
             fixed_covariance = np.zeros((problem.design.terms[0].n_coef,) * 2)
             fixed_covariance[np.ix_(outer, outer)] = V[np.ix_(own, own)]
+            if (
+                not np.isfinite(fixed_covariance).all()
+                or np.linalg.eigvalsh(V[np.ix_(own, own)]).min(initial=1) <= 0
+            ):
+                raise FitError("The Hessian gives the fixed effects no covariance. Use use_hessian=False.")
     report_singular(problem.design, found)
     random = Conditional(found.x, bool(points), 1 if linear else max(points, 1), fixed_covariance)
     return with_factors(problem.design, point.triangles), estimate, random

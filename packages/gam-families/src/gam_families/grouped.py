@@ -194,8 +194,9 @@ class Grouped(Family):
         if not known.all():
             raise InputError(
                 f"gfam needs each row's family, as an index from 1 to {len(self.fl)}, and got "
-                f"{index[~known][0]:g}. "
-                "A term alone has none, so draw it on the link scale."
+                f"{index[~known][0]:g}."
+                if index.any()
+                else "In gfam the mean depends on a row's family, and a term has none. Use the link scale."
             )
         return ((m, mine) for m in self.members if (mine := index == m.number).any())
 
@@ -208,6 +209,8 @@ class Grouped(Family):
         return found if width > 1 else found[0]
 
     def mean(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        if all(family.links == self.links and family.link_gives_mean for family in self.fl):
+            return self.links[0].inverse(eta[0])
         return self._each(eta, lambda m, mine: m.family.mean(eta[:1, mine], theta[m.own]))
 
     predict = mean

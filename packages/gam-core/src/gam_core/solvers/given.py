@@ -3,6 +3,7 @@
 import numpy as np
 
 from gam_core.arrays import Matrix, to_dense
+from gam_core.protocols.solver import Factorization
 
 
 class GivenInverse:
@@ -26,3 +27,32 @@ class GivenInverse:
 
     def row_variances(self, left: Matrix, right: Matrix) -> np.ndarray:
         return np.einsum("ij,ij->i", left @ self._matrix, to_dense(right))
+
+
+class GivenBlock:
+    """`H^-1` with another covariance for its first coefficients. Given those, the rest are as they were."""
+
+    def __init__(self, whole: Factorization, block: np.ndarray, n_coef: int) -> None:
+        self._whole, self._own = whole, np.flatnonzero(block.diagonal())
+        columns = whole.solve(np.eye(n_coef, len(block))[:, self._own])
+        before, after = columns[self._own], block[np.ix_(self._own, self._own)]
+        self._regression, self._change = np.linalg.solve(before, columns.T).T, after - before
+        self._stretch = np.linalg.cholesky(after) @ np.linalg.inv(np.linalg.cholesky(before))
+
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        return self._whole.solve(rhs) + self._regression @ (self._change @ (self._regression.T @ rhs))
+
+    def inverse(self) -> np.ndarray:
+        return self.solve(np.eye(len(self._regression)))
+
+    def inverse_block(self, columns: slice, n_coef: int) -> np.ndarray:
+        own = self._regression[columns]
+        return self._whole.inverse_block(columns, n_coef) + own @ self._change @ own.T
+
+    def draw(self, normals: np.ndarray) -> np.ndarray:
+        draws = self._whole.draw(normals)
+        return draws + self._regression @ (self._stretch @ draws[self._own] - draws[self._own])
+
+    def row_variances(self, left: Matrix, right: Matrix) -> np.ndarray:
+        extra = np.einsum("ij,ij->i", left @ self._regression @ self._change, right @ self._regression)
+        return self._whole.row_variances(left, right) + extra
