@@ -12,6 +12,7 @@ nav:
   - Formulas and data: data.md
   - Smooths: smooths.md
   - Families: families.md
+  - Smoothness and penalties: smoothness.md
   - Linear and mixed models: mixed.md
   - Inference: inference.md
   - Gallery: gallery.md

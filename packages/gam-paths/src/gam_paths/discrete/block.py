@@ -78,10 +78,11 @@ class DiscreteBlock:
 
     def __init__(self, layouts: Sequence[Layout], rows: slice, frame: Frame, obs: Observations) -> None:
         self.obs, self._size = obs, layouts[-1].columns.stop
+        self._shape = max(len(obs.offset), layouts[-1].predictor + 1), len(obs.weights)
         self._parts = [(layout, layout.at(rows, frame, len(obs.weights))) for layout in layouts]
 
     def product(self, b: np.ndarray) -> np.ndarray:
-        eta = np.zeros(self.obs.offset.shape)
+        eta = np.zeros(self._shape)
         for layout, X in self._parts:
             X.product(layout.expand(b[layout.columns]), eta[layout.predictor])
         return eta
@@ -98,7 +99,7 @@ class DiscreteBlock:
         return total
 
     def leverage(self, M: np.ndarray) -> np.ndarray:
-        K, n = self.obs.offset.shape
+        K, n = self._shape
         half = np.zeros((K, K, n))
         for a, A, b, B in self._pairs():
             part = a.expand(b.expand(M[b.columns, a.columns]).T)
