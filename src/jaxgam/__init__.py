@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from jaxgam.data.read import read_table
     from jaxgam.design.neighbourhoods import neighbourhoods
     from jaxgam.inference.anova import anova
+    from jaxgam.inference.compare import compare
     from jaxgam.installed import plugins
     from jaxgam.models.bam import BAM, bam
     from jaxgam.models.gam import GAM, gam
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 __all__ = [
     "BAM", "GAM", "GAMM", "ConvergenceWarning", "GAMWarning", "InputError", "LinearModel", "MixedModel",
     "Model", "WorkerError", "anova", "bam", "gam", "gamm", "glm", "glmer", "lm", "lmer", "load", "plugins",
-    "read_table", "ManyFits", "fit_many", "glmer_nb", "neighbourhoods",
+    "read_table", "ManyFits", "fit_many", "glmer_nb", "neighbourhoods", "compare",
 ]  # fmt: skip
 
 # Each name is imported on first use, so that `import jaxgam` does not wait for pandas and SciPy.
@@ -38,6 +39,7 @@ _HOMES = {
     "models.model": ("Model",),
     "models.load": ("load",),
     "inference.anova": ("anova",),
+    "inference.compare": ("compare",),
     "data.read": ("read_table",),
     "installed": ("plugins",),
 }

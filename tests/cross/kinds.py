@@ -131,6 +131,12 @@ ALWAYS = {
     "plot": lambda m, new: drawn(m.plot(parametric=True, n=8)),
     "plot response": lambda m, new: drawn(m.plot(parametric=True, scale="response", n=8, with_mean=True)),
     "variance_components": lambda m, new: m.variance_components(),
+    "marginal_means": lambda m, new: m.marginal_means("z", at={"z": [0.2, 0.7]}),
+    "contrasts": lambda m, new: m.contrasts("x", at={"x": [0.1, 0.4, 0.9]}),
+    "slopes": lambda m, new: m.slopes("x", at={"x": [0.3, 0.6]}),
+    "predictions": lambda m, new: m.predictions("x", "z", scale="link", n=3),
+    "plot_predictions": lambda m, new: drawn(m.plot_predictions("x", "z", scale="link", n=3)),
+    "coefficient_table": lambda m, new: m.coefficient_table(),
     **{
         name: lambda m, new, name=name: getattr(m, name)
         for name in [
@@ -182,6 +188,16 @@ SOMETIMES = {
     "random_effects": lambda m, new: m.random_effects(),
     "baseline_hazard": lambda m, new: m.baseline_hazard(),
     "survival": lambda m, new: m.survival(new, [5, 10], varying="exclude"),
+    "marginal_means response": lambda m, new: m.marginal_means(
+        scale="response", over=new, varying="integrate"
+    ),
+    "predict integrate": lambda m, new: m.predict(new, se_fit=True, varying="integrate"),
+    "summary freq": lambda m, new: m.summary(freq=True).parametric,
+    "compare": lambda m, new: jaxgam.compare(m),
+    "plot_derivatives": lambda m, new: drawn(m.plot_derivatives(n=4)),
+    "plot_differences": lambda m, new: drawn(m.plot_differences(n=4)),
+    "plot_random_effects": lambda m, new: drawn(m.plot_random_effects()),
+    "plot_survival": lambda m, new: drawn(m.plot_survival(new, varying="exclude")),
     "singular_": lambda m, new: m.singular_,
 }
 # These need the rows too.
@@ -190,7 +206,7 @@ WITH_ROWS = {
     "linear_predictor_": lambda m, new: m.linear_predictor_,
     **{
         f"residuals {kind}": lambda m, new, kind=kind: m.residuals(kind)
-        for kind in ("deviance", "pearson", "working", "response", "quantile")
+        for kind in ("deviance", "pearson", "working", "response", "quantile", "normalized", "score")
     },
     "simulate rows": lambda m, new: m.simulate(n=2),
     "interval rows": lambda m, new: m.interval(kind="prediction", n_draws=100),
@@ -200,8 +216,19 @@ WITH_ROWS = {
     "qq": lambda m, new: m.qq(n_simulations=3),
     "check": lambda m, new: drawn(m.check(n_simulations=3)),
     "plot residuals": lambda m, new: drawn(m.plot(residuals=True, scale="response", n=8)),
+    "slopes data": lambda m, new: m.slopes("z", scale="response", over="data"),
+    "coefficient_table robust": lambda m, new: m.coefficient_table(vcov="HC1"),
+    "coefficient_table kenward-roger": lambda m, new: m.coefficient_table(df="kenward-roger"),
+    "autocorrelation": lambda m, new: m.autocorrelation(lags=3),
+    "plot_autocorrelation": lambda m, new: drawn(m.plot_autocorrelation("deviance", lags=3)),
     "influence": lambda m, new: m.influence(),
     "update": lambda m, new: m.update(new).coefficients_,
     "to_stan": lambda m, new: m.to_stan(),
     "to_numpyro": lambda m, new: m.to_numpyro()[1],
+}
+# These fit the model again, so each is tried once.
+COSTLY = {
+    "refit": lambda m: m.refit(),
+    "coefficient_table profile": lambda m: m.coefficient_table("profile"),
+    "coefficient_table bootstrap": lambda m: m.coefficient_table("bootstrap", n_boot=20),
 }

@@ -9,11 +9,14 @@ import pandas as pd
 import pytest
 
 import jaxgam
-from cross.kinds import ALWAYS, KINDS, SOMETIMES, WITH_ROWS, drawn, model_of, rows, through_file
+from cross.kinds import ALWAYS, COSTLY, KINDS, SOMETIMES, WITH_ROWS, drawn, model_of, rows, through_file
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxgam.GAMWarning")
 CALLS = ALWAYS | SOMETIMES | WITH_ROWS
-CAUSES = "mixed model|correlated|GCV|gamm|smooth|random effects|Only gam, bam|table in memory|nei names"
+CAUSES = (
+    "mixed model|correlated|GCV|gamm|smooth|random effects|Only gam, bam|table in memory|nei "
+    "names|lmer|after update|inverse link"
+)
 NEW = rows()[3::60]
 
 
@@ -43,7 +46,7 @@ def assert_equal(a, b):
 
 
 def test_the_table_has_every_public_member():
-    listed = {call.split()[0] for call in CALLS} | {"fit", "save"}
+    listed = {call.split()[0] for call in CALLS | COSTLY} | {"fit", "save"}
     for kind in ("gaussian", "rho", "lm", "lmer", "gamm"):
         members = inspect.getmembers(type(model_of(kind)), lambda m: callable(m) or isinstance(m, property))
         assert {name for name, _ in members if name[0] != "_"} <= listed
@@ -145,3 +148,39 @@ def test_a_curve_by_level_is_the_prediction_at_that_level():
     for level in "abc":
         (line,) = drawn(model.plot(f"s(x):f{level}", n=4, scale="response"))
         np.testing.assert_allclose(line, [model.predict(data.assign(x=x, f=level)).mean() for x in at])
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_means_and_slopes_over_a_table_are_those_of_its_predictions(kind):
+    model = model_of(kind)
+    for scale in ("link", "response")[: 1 + model.family_.independent_rows]:
+        options = {"varying": "exclude"}
+        values, errors = model.predict(NEW[:1], scale, True, **options)
+        found = model.marginal_means(scale=scale, over=NEW[:1])
+        np.testing.assert_allclose(
+            found[["estimate", "std_error"]].T, [values.ravel(), errors.ravel()], atol=1e-9
+        )
+        up, down = (
+            model.predict(NEW.assign(x=NEW["x"] + h), scale, **options).mean(axis=0) for h in (1e-4, -1e-4)
+        )
+        np.testing.assert_allclose(
+            model.slopes("x", scale=scale, over=NEW)["estimate"], (up - down) / 2e-4, 1e-3, 1e-6
+        )
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_what_fits_again_agrees_with_the_fit_or_is_refused(kind):
+    model, wald = model_of(kind), model_of(kind).coefficient_table().dropna()
+    for name, call in COSTLY.items():
+        try:
+            found = call(model)
+        except jaxgam.InputError as error:
+            assert re.search(f"{re.escape(model.family_.name)}|{CAUSES}", str(error)), (name, error)
+            continue
+        if name == "refit":
+            np.testing.assert_allclose(found.coefficients_, model.coefficients_, atol=1e-7)
+        else:
+            gaps = (found.dropna()[["lower", "upper"]] - wald[["lower", "upper"]]).div(
+                wald["std_error"], axis=0
+            )
+            assert np.abs(gaps.to_numpy()).max() < (1 if "profile" in name else 3), name

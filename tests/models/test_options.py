@@ -198,6 +198,9 @@ def test_values_of_a_variance_function_go_to_the_strata_that_they_name():
         ),
         (gam("y ~ s(x)", nei={"a": [1], "ma": [1]}), "NCV"),
         (gam("y ~ s(x)", method="P-REML", gamma=2), "gamma"),
+        (gam("cbind(y, Inf) ~ x", "cnorm"), "on one side"),
+        (gam("y ~ g + s(x)", method="NCV", nei=jaxgam.neighbourhoods(table(), groups="g")), "undetermined"),
+        (gam("y ~ f", paraPen={"f": [pd.DataFrame(np.eye(2), columns=["c", "b"])]}), "order b, c"),
         (gam("cbind(y, y - 1) ~ x", "cnorm"), "runs backwards"),
         (gam("cbind(y, t) ~ x", "gfam(list(gaussian, gaussian))"), "from 1 to 2"),
         (call("lm", "y ~ f", contrasts={"x": "contr.sum"}), "'x'"),
@@ -243,3 +246,10 @@ def test_grouped_families_with_no_common_term_are_the_separate_fits(data):
 )
 def test_each_path_gives_the_same_fit(name, path):
     assert_same_fit(CALLS[name](execution_path=path), CALLS[name](), rows(), 1e-5)
+
+
+def test_likelihoods_with_other_limits_or_another_quadrature_do_not_compare():
+    with pytest.raises(jaxgam.InputError, match="different rows, responses"):
+        jaxgam.anova(gam("Surv(y, event) ~ x", "cnorm")(), gam("y ~ x + z", "cnorm")())
+    with pytest.raises(jaxgam.InputError, match="nAGQ"):
+        jaxgam.compare(*(call("glmer", "yes ~ x + (1 | g)", "binomial", nAGQ=n)() for n in (1, 9)))

@@ -4,9 +4,13 @@ import argparse
 
 from jaxgam.version import __version__
 
+MODELS = ("gam", "bam", "gamm", "lm", "glm", "lmer", "glmer", "glmer_nb")
+SAVED = "a file written by `jaxgam fit --save`"
 EXAMPLES = """examples:
   jaxgam fit "Ozone ~ s(Wind) + s(Temp)" air.csv --family "Gamma(link=log)" --plot air.png --save air.gam
   jaxgam fit "accel ~ s(times); ~ s(times)" crash.csv --family gaulss
+  jaxgam fit "Reaction ~ Days + (Days | Subject)" sleep.csv --save sleep.gam
+  jaxgam plot sleep.gam --output sleep.pdf
   jaxgam predict air.gam tomorrow.csv --se --output forecast.csv
 
 Bad input gives one message on standard error, and exit status 2."""
@@ -31,17 +35,39 @@ def build_parser() -> argparse.ArgumentParser:
     fit = command("fit", "fit a model and print its summary")
     fit.add_argument("formula", metavar="FORMULA", help="R's formula; separate several predictors with ';'")
     _add_data(fit)
+    fit.add_argument("--family", metavar="F", help="a name or R's call (default: gaussian)")
     fit.add_argument(
-        "--family", default="gaussian", metavar="F", help="a name or R's call (default: gaussian)"
+        "--model", choices=MODELS, help="default: gam; or lmer or glmer, if the formula has a bar"
     )
-    fit.add_argument("--method", metavar="M", help="REML (the default), ML, fREML, GCV.Cp, GCV or UBRE")
+    fit.add_argument("--method", metavar="M", help="such as REML (the default), ML, GCV.Cp or NCV")
+    fit.add_argument("--random", metavar="TEXT", help="for gamm, such as 'list(g=~1)'")
+    fit.add_argument("--correlation", metavar="TEXT", help="for gamm, such as 'corAR1(form=~1|g)'")
+    fit.add_argument(
+        "--discrete", action="store_true", default=None, help="for bam: round the covariates, for speed"
+    )
+    fit.add_argument("--rho", type=float, help="for bam: the correlation of neighbouring rows")
+    fit.add_argument("--ar-start", metavar="COLUMN", help="for bam: true at the first row of each series")
+    fit.add_argument("--nAGQ", type=int, metavar="N", help="for glmer: the points of the quadrature")
+    fit.add_argument("--offset", metavar="COLUMN", help="the column to add to the linear predictor")
     fit.add_argument("--weights", metavar="COLUMN", help="the column of prior weights")
     fit.add_argument("--plot", metavar="FILE", help="draw the smooths to a .png, .pdf or .svg file")
     fit.add_argument("--save", metavar="FILE", help="save the model, for `jaxgam predict` or jaxgam.load")
     fit.add_argument("--json", action="store_true", help="print the summary as JSON")
 
+    summary = command("summary", "print the summary of a saved model")
+    summary.add_argument("model", metavar="MODEL", help=SAVED)
+    summary.add_argument("--json", action="store_true", help="print it as JSON")
+
+    plot = command("plot", "draw the terms of a saved model")
+    plot.add_argument("model", metavar="MODEL", help=SAVED)
+    plot.add_argument("--output", metavar="FILE", required=True, help="a .png, .pdf or .svg file")
+    plot.add_argument(
+        "--term", action="append", metavar="LABEL", help="draw only this term; it may be repeated"
+    )
+    plot.add_argument("--scale", default="link", choices=("link", "response"), help="default: link")
+
     predict = command("predict", "predict each row of a file from a saved model, as CSV")
-    predict.add_argument("model", metavar="MODEL", help="a file written by `jaxgam fit --save`")
+    predict.add_argument("model", metavar="MODEL", help=SAVED)
     _add_data(predict)
     predict.add_argument("--se", action="store_true", help="add standard errors")
     predict.add_argument(

@@ -3,47 +3,79 @@
 import json
 import sys
 from argparse import Namespace
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import pandas as pd
 
 from gam_core import InputError
 from jaxgam.atomic import replacing
+from jaxgam.checks import UnknownArgument
 from jaxgam.data.column_types import Reading
 from jaxgam.data.read import read_leniently
 from jaxgam.data.source import Source
 from jaxgam.export.predictions import prediction_table
 from jaxgam.export.writing import write_tables, write_text
 from jaxgam.fitted.scenario import Scenario
+from jaxgam.formula.syntax import Call, Node, parse
 from jaxgam.installed import plugin_rows
+from jaxgam.models.bam import bam
 from jaxgam.models.gam import gam
+from jaxgam.models.gamm import gamm
+from jaxgam.models.linear import glm, lm
 from jaxgam.models.load import load
+from jaxgam.models.mixed import glmer, glmer_nb, lmer
+from jaxgam.models.model import Model
+from jaxgam.models.options import resolve_family
 
 PICTURES = (".png", ".pdf", ".svg")
+FUNCTIONS: dict[str, Callable[..., Model]] = {
+    f.__name__: f for f in (gam, bam, gamm, lm, glm, lmer, glmer, glmer_nb)
+}
+PASSED_ON = (
+    "family",
+    "method",
+    "weights",
+    "offset",
+    "random",
+    "correlation",
+    "discrete",
+    "rho",
+    "ar_start",
+    "nAGQ",
+)
 
 
 def fit(options: Namespace) -> None:
     _check_targets([options.data], [options.plot, options.save])
-    if options.plot and Path(options.plot).suffix.lower() not in PICTURES:
-        raise InputError(f"--plot writes {', '.join(PICTURES)} files, not {options.plot}.")
-    model = gam(
-        _split_formulas(options.formula),
-        _read(options),
-        options.family,
-        method=options.method or "REML",
-        weights=options.weights,
-    )
-    summary = model.summary()
+    _check_picture(options.plot, "--plot")
+    formulas, data = _split_formulas(options.formula), _read(options)
+    name = options.model or _usual_model(formulas[0], options.family)
+    given = {key: value for key in PASSED_ON if (value := getattr(options, key)) is not None}
+    if name in ("lm", "lmer") and resolve_family(given.get("family", "gaussian")).quadratic:
+        given.pop("family", None)
+    if name in ("glm", "glmer"):
+        given.setdefault("family", "gaussian")
+    try:
+        model = FUNCTIONS[name](formulas if len(formulas) > 1 else formulas[0], data, **given)
+    except UnknownArgument as error:
+        flag = next(key for key in given if f"argument {key!r}" in str(error)).replace("_", "-")
+        raise InputError(f"--{flag} does not go with --model {name}.") from None
     if options.save:
         model.save(options.save)
-    print(json.dumps(summary.to_dict(), indent=2, allow_nan=False) if options.json else summary)
+    _print_summary(model, options.json)
     if options.plot:
-        import matplotlib
+        _draw(model, options.plot)
 
-        matplotlib.use("Agg")
-        figure = model.plot()[0]
-        with replacing(options.plot) as temporary:
-            figure.savefig(temporary, dpi=110)
+
+def summary(options: Namespace) -> None:
+    _print_summary(load(options.model), options.json)
+
+
+def plot(options: Namespace) -> None:
+    _check_targets([options.model], [options.output])
+    _check_picture(options.output, "--output")
+    _draw(load(options.model), options.output, options.term, options.scale)
 
 
 def predict(options: Namespace) -> None:
@@ -61,6 +93,39 @@ def plugins(options: Namespace) -> None:
     width = max(len(name) for _, name, _ in rows)
     for kind, name, package in rows:
         print(f"{kind:8} {name:{width}}  {package}")
+
+
+def _usual_model(formula: str, family: str | None) -> str:
+    if not any(call.function in ("|", "||") for call in _outside_functions(parse(formula))):
+        return "gam"
+    return "lmer" if resolve_family(family or "gaussian").quadratic else "glmer"
+
+
+def _outside_functions(node: Node) -> Iterator[Call]:
+    """The operators of the formula itself. In `I(a | b)` a bar means "or"."""
+    if isinstance(node, Call) and not node.function[0].isalpha():
+        yield node
+        for part in node.arguments:
+            yield from _outside_functions(part)
+
+
+def _print_summary(model: Model, as_json: bool) -> None:
+    found = model.summary()
+    print(json.dumps(found.to_dict(), indent=2, allow_nan=False) if as_json else found)
+
+
+def _check_picture(path: str | None, flag: str) -> None:
+    if path and Path(path).suffix.lower() not in PICTURES:
+        raise InputError(f"{flag} writes {', '.join(PICTURES)} files, not {path}.")
+
+
+def _draw(model: Model, path: str, terms: list[str] | None = None, scale: str = "link") -> None:
+    import matplotlib
+
+    matplotlib.use("Agg")
+    figure = model.plot(terms, scale=scale)[0]
+    with replacing(path) as temporary:
+        figure.savefig(temporary, dpi=110)
 
 
 def _split_formulas(text: str) -> list[str]:

@@ -72,13 +72,28 @@ class Table:
                 frame.isetitem(j, frame.iloc[:, j].array.copy())
         return replace(self, source=frame)
 
-    def take(self, rows: slice) -> "Table":
-        source = self.source
-        if isinstance(source, pd.DataFrame):
-            part = source.iloc[rows]
-        else:
-            part = {k: getattr(v, "iloc", v)[rows] if len(v) == self.n_rows else v for k, v in source.items()}
-        return Table(part, len(range(self.n_rows)[rows]), self.problems)
+    def take(self, rows: slice | np.ndarray) -> "Table":
+        """A run of rows, or those at some positions."""
+
+        def some(name: str, values: Any) -> Any:
+            if len(values) != self.n_rows:
+                return values
+            if not isinstance(rows, slice) and not isinstance(values, np.ndarray | pd.DataFrame):
+                values = as_series(values, name)
+            return getattr(values, "iloc", values)[rows]
+
+        source, n = self.source, len(range(self.n_rows)[rows] if isinstance(rows, slice) else rows)
+        part = (
+            source.iloc[rows]
+            if isinstance(source, pd.DataFrame)
+            else {k: some(str(k), v) for k, v in source.items()}
+        )
+        return Table(part, n, self.problems)
+
+    def assign(self, columns: Mapping[str, Any], others: Collection[str]) -> "Table":
+        """These columns, and those of the `others` that there are."""
+        kept = {name: self.values(name) for name in others if name in self._keys and name not in columns}
+        return Table({**kept, **columns}, self.n_rows)
 
     def to_pandas(self) -> pd.DataFrame:
         """Matrix columns of a mapping are left out. It may share memory with the table."""

@@ -114,7 +114,7 @@ def _of_parametric(layout: Design, options: Smoothing, parameters: _Parameters) 
             for j, matrix in enumerate(matrices):
                 what, whole = f"Penalty {j + 1} of paraPen for {label}", np.zeros((term.n_coef,) * 2)
                 whole[np.ix_(positions, positions)] = factors[j] * checked_matrix(
-                    matrix, len(positions), what
+                    matrix, len(positions), what, [term.kept_names[k] for k in positions]
                 )
                 yield _Entry(
                     columns.start, as_penalty(whole, what, ranks[j] if ranks else None), own[owners[j]]

@@ -107,6 +107,8 @@ class Stored:
     curvature: Curvature | None = None
     log_sd_errors: np.ndarray | None = None
     variance_slopes: VarianceSlopes | None = None
+    centres: dict[str, tuple[float, ...]] | None = None
+    aliases: tuple[np.ndarray, ...] | None = None
 
 
 @dataclass(eq=False)

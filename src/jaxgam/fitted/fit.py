@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from gam_core.router import Route, route
 from gam_core.solvers.dense import DenseSolver
 from gam_core.solvers.given import GivenBlock, GivenInverse
 from gam_core.solvers.qr import QRSolver, Rooted
+from jaxgam.annotations import PerRow
+from jaxgam.data.source import Source
 from jaxgam.data.table import Table
 from jaxgam.design.autoregression import linearized, whiten
 from jaxgam.design.linear import block_rows, linear_predictor
@@ -29,13 +32,26 @@ from jaxgam.design.variances import Variances
 from jaxgam.fitted.extras import Averaged, Cache, Conditional, CorrelatedErrors, Stored
 
 
+class Origin(NamedTuple):
+    """What a fit was given."""
+
+    data: Table | Source
+    weights: PerRow
+    offset: PerRow
+
+
 @dataclass(frozen=True, eq=False)
 class Training:
-    """The rows behind a fit. `kept` marks them among the rows of `table`; both are None for files."""
+    """The rows behind a fit. `kept` marks them among the rows of `table`; both are None for files.
+
+    An updated model has no one `origin`. `normalized` are `gamm`'s residuals, which need its random effects.
+    """
 
     rows: Rows
     table: Table | None = None
     kept: np.ndarray | None = None
+    origin: Origin | None = None
+    normalized: np.ndarray | None = None
 
 
 def with_errors(problem: Problem, errors: CorrelatedErrors | None) -> Problem:

@@ -16,6 +16,7 @@ from gam_core import Factor, InputError, warn
 from gam_core.arrays import Sparse
 from gam_core.covariates import Frame, categorical, take
 from gam_core.problem import Term
+from jaxgam.data.table import Table
 from jaxgam.design.random_term import GroupedTerm
 from jaxgam.design.smooth_term import SmoothTerm
 from jaxgam.design.variables import POPULATION, in_population
@@ -69,6 +70,27 @@ def new_effects(scenario: Scenario, of_responses: bool) -> list[NewEffects]:
             loadings = _loadings(fit, term, take(frame, rows), len(rows))
             found.append(NewEffects(term, k, _by_group(loadings, members, positions[rows], scenario.n_rows)))
     return found
+
+
+def between_groups(fit: Fit, table: Table) -> np.ndarray:
+    """The (K, n) variance that all random terms add to the predictors, over the population of groups."""
+    design, variances = fit.design, np.zeros((fit.family.n_predictors, table.n_rows))
+    if fit.averaged and fit.averaged.modes and not fit.integrated:
+        raise InputError("This model was saved without its random terms. Fit it again.")
+    held = [(k, design.terms[j]) for k, own in enumerate(design.terms_of) for j in own]
+    terms = [(k, term) for k, term in held if fit.groups_of(term)]
+    for k, term in [*terms, *((0, term) for term in fit.integrated)]:
+        groups = fit.groups_of(term)
+        if fit.variables.widths.keys() & set(groups) or sum(other is term for _, other in terms) > 1:
+            raise _no_variance(term)
+        frame, complete = fit.variables.evaluate(
+            table, [name for name in term.variables if name not in groups]
+        )
+        n = int(complete.sum())
+        frame |= {name: Factor(np.zeros(n, dtype=int), fit.variables.levels[name]) for name in groups}
+        variances[k, ~complete] = np.nan
+        variances[k, complete] += np.ravel((_loadings(fit, term, frame, n) ** 2).sum(axis=1))
+    return variances
 
 
 def _rows(scenario: Scenario, term: Term) -> tuple[Frame, np.ndarray]:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from gam_core import InputError
 from jaxgam.annotations import Context
 from jaxgam.formula.constants import constant, is_constant
-from jaxgam.formula.syntax import Call, Literal, Name, Node, deparse, names_in, parse, shallow
+from jaxgam.formula.syntax import Call, Literal, Name, Node, call, deparse, names_in, parse, shallow
 from jaxgam.formula.terms import STRUCTURED, Formula, Parametric, RandomTerm, SmoothCall
 
 SMOOTH_FUNCTIONS = ("s", "te", "ti", "t2")
@@ -212,3 +212,41 @@ def _random_terms(node: Call) -> list[RandomTerm]:
     return [
         RandomTerm(part, group[::-1] if nested else group, structure) for group in groups for part in effects
     ]
+
+
+def update_formula(old: str, new: str, columns: Sequence[str]) -> str:
+    """R's `update`: on each side of `new`, a dot stands for that side of `old`."""
+    before, after = parse(old), parse(new)
+    if not isinstance(after, Call) or after.function != "~":
+        raise InputError(f"The formula {new[:80]!r} has no `~`. Write it as '. ~ . + x'.")
+    assert isinstance(before, Call)
+    left = after.arguments[0] if len(after.arguments) == 2 else Name(".")
+    response = deparse(_filled(left, before.arguments[0])) if len(before.arguments) == 2 else ""
+    dot = [name for name in columns if name not in names_in(before.arguments[0]) or not response]
+    algebra, node = _Algebra(dot), after.arguments[-1]
+    right = _filled(node, call("(", [before.arguments[-1]]))
+    terms = algebra.ordered(algebra.expand(right))
+    while isinstance(right, Call) and right.function in ("+", "-") and len(right.arguments) == 2:
+        removed = set(_Algebra(dot).expand(right.arguments[1])) if right.function == "-" else set()
+        if removed and removed.isdisjoint(_Algebra(dot).expand(right.arguments[0])):
+            raise InputError(
+                f"There is no term {deparse(right.arguments[1])} to remove. Write it as in {old!r}."
+            )
+        right = right.arguments[0]
+    bars = {
+        name
+        for name, node in algebra.nodes.items()
+        if isinstance(node, Call) and node.function in ("|", "||")
+    }
+    written = [":".join(f"({name})" if name in bars else name for name in term) for term in terms]
+    return f"{response} ~ {' + '.join(['0'] * (not algebra.intercept) + written) or '1'}".strip()
+
+
+def _filled(node: Node, dot: Node) -> Node:
+    if isinstance(node, Call):
+        return (
+            call(node.function, [_filled(part, dot) for part in node.arguments], list(node.names))
+            if "." in names_in(node)
+            else node
+        )
+    return dot if node == Name(".") else node

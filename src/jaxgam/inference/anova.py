@@ -13,27 +13,34 @@ from jaxgam.inference.chi_square_sum import chi_square_tail
 from jaxgam.inference.conventions import conventions_of
 from jaxgam.inference.covariance import corrected_edf
 from jaxgam.inference.goodness import row_statistics
+from jaxgam.inference.kenward_roger import kenward_roger
 from jaxgam.inference.satterthwaite import joint_df
 from jaxgam.inference.smooth_tests import denominator_df
 from jaxgam.inference.summary import smooth_table
 
 
-def anova(*models: object, test: str | None = None) -> pd.DataFrame:
+def anova(*models: object, test: str | None = None, df: str | None = None) -> pd.DataFrame:
     """Wald tests of each term of one model, given all the others; or a row for each of several nested models.
 
     `test` is `F` or `Chisq`. It defaults to F where the scale is estimated. Mixed models, and families
     with extra parameters or several predictors, are compared by their likelihood ratio. `lmer` fits are
-    refitted by ML for that; a `gamm` must have been fitted with `method="ML"`.
+    refitted by ML for that; a `gamm` must have been fitted with `method="ML"`. One `lmer` model has F tests
+    on Satterthwaite's degrees of freedom, or with `df="kenward-roger"` on those.
     """
     if not models:
         raise InputError("anova takes one or more fitted models.")
     fits = [fit_of(model, "Each argument of anova") for model in models]
     test = test if test is None else choose("test", "Chisq" if test == "LRT" else test, ("F", "Chisq"))
+    rule = df and choose("df", df, ("satterthwaite", "kenward-roger"))
+    if rule and (len(fits) > 1 or fits[0].conditional is None or not fits[0].family.quadratic):
+        raise InputError("df= is for the terms of one linear mixed model, from lmer.")
     if len(models) == 1:
         if test not in (None, "Chisq" if fits[0].scale_known else "F"):
             raise InputError(
                 "The terms of one model are tested by F if its scale is estimated, and otherwise by Chisq."
             )
+        if rule == "kenward-roger":
+            return _kenward_roger_tests(fits[0])
         return term_tests(fits[0], conventions_of(fits[0]).variance_slopes())
     _check_comparable(fits)
     return _compare(fits, test)
@@ -67,7 +74,23 @@ def term_tests(fit: Fit, slopes: VarianceSlopes | None) -> pd.DataFrame:
     return table.assign(resid_df=pd.Series(denominators, dtype=float)) if slopes else table
 
 
-def _check_comparable(fits: Sequence[Fit]) -> None:
+def _kenward_roger_tests(fit: Fit) -> pd.DataFrame:
+    found, (term, own), rows = kenward_roger(fit), fit.parametric[0], {}
+    for label, _, positions in term.assign:
+        if q := len(positions):
+            statistic, df = found.test(term.to_user[positions], fit.estimate.coefficients[own])
+            rows[label] = q, q, statistic, chi_square_tail(q * statistic, q, df), df
+    return pd.DataFrame(
+        list(rows.values()), list(rows), ["df", "ref_df", "statistic", "p_value", "resid_df"], float
+    )
+
+
+def check_same_rows(fits: Sequence[Fit]) -> None:
+    """And the same approximation of the likelihood."""
+    if len({fit.conditional.nAGQ for fit in fits if fit.conditional and not fit.family.quadratic}) > 1:
+        raise InputError(
+            "The models have different nAGQ, which alone changes the likelihood. Give them the same."
+        )
     masks = [fit.training.kept for fit in fits if fit.training is not None and fit.training.kept is not None]
     same_masks = all(np.array_equal(mask, masks[0]) for mask in masks if len(mask) == len(masks[0]))
     if len({(fit.estimate.totals.n, row_statistics(fit).fingerprint) for fit in fits}) > 1 or not same_masks:
@@ -76,6 +99,10 @@ def _check_comparable(fits: Sequence[Fit]) -> None:
             f"The models were fitted to different rows, responses or weights (n = {counts}). "
             "Drop the rows with a missing value in any model, and fit them all again."
         )
+
+
+def _check_comparable(fits: Sequence[Fit]) -> None:
+    check_same_rows(fits)
     if len({fit.family.name for fit in fits}) > 1:
         raise InputError("The models have different families, so they are not nested. Compare their aic_.")
     if any(fit.whitened and not (fit.is_mixed and fit.family.quadratic) for fit in fits):

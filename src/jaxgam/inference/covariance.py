@@ -26,14 +26,14 @@ def reported_covariance(fit: Fit, kind: str) -> np.ndarray:
     if kind == "bayesian":
         V = fit.covariance(slice(0, p))
     else:
-        V = corrected_covariance(fit) if kind == "corrected" else _frequentist(fit)
+        V = corrected_covariance(fit) if kind == "corrected" else frequentist_covariance(fit)
     V = fit.reported(fit.reported(V).T)
     whole = np.full((len(fit.coefficient_names),) * 2, np.nan)
     whole[np.ix_(fit.reported_positions, fit.reported_positions)] = (V + V.T) / 2
     return whole
 
 
-def _frequentist(fit: Fit) -> np.ndarray:
+def frequentist_covariance(fit: Fit) -> np.ndarray:
     """With `H^-1 = A A'`, it is `A (A'GA) A'`. A direction that only the penalty fixes has exactly none."""
     if fit.estimate.covariances is not None:
         return fit.estimate.covariances[1]

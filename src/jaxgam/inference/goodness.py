@@ -51,7 +51,7 @@ def _row_statistics(fit: Fit) -> RowStatistics:
                 root @ spread,
                 root @ root,
             )
-        return family.log_density(obs, eta, theta, scale).sum(), sums, fingerprint(obs)
+        return family.log_density(obs, eta, theta, scale).sum(), sums, fingerprint(obs, family.censored)
 
     with np.errstate(all="ignore"):
         log_likelihood, sums, mark = sum_results(fit.rows.each(fit.block_size, visit))
@@ -63,10 +63,10 @@ def _row_statistics(fit: Fit) -> RowStatistics:
     return RowStatistics(float(log_likelihood), float(r_squared), mark % 2**64)
 
 
-def fingerprint(obs: Observations) -> int:
-    """A hash that adds over blocks."""
+def fingerprint(obs: Observations, censored: bool = False) -> int:
+    """A hash that adds over blocks. The limits of a `censored` response are part of it."""
     mixed = np.zeros(len(obs.weights), dtype=np.uint64)
-    for column in np.column_stack([obs.y, obs.weights]).T + 0.0:
+    for column in np.column_stack([obs.y, obs.weights, *([obs.own] if censored else [])]).T + 0.0:
         mixed = (mixed ^ np.ascontiguousarray(column).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
         mixed ^= mixed >> np.uint64(29)
     return int(mixed[obs.weights > 0].sum())

@@ -5,11 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from gam_core import InputError
 from jaxgam.design.random_term import grouped
 from jaxgam.fitted.extras import Averaged, Component, Conditional, VarianceSlopes
 from jaxgam.fitted.fit import Fit
 from jaxgam.inference.chi_square_sum import chi_square_tail
 from jaxgam.inference.conventions import conventions_of
+from jaxgam.inference.covariance import frequentist_covariance
 from jaxgam.inference.mixed_tables import as_frame, components, residual_component
 from jaxgam.inference.report import Section, Summary
 from jaxgam.inference.satterthwaite import contrast_df
@@ -122,3 +124,21 @@ def _summarize_mixed(fit: Fit, random: Conditional, slopes: VarianceSlopes | Non
         provenance(fit),
     ]
     return Summary(table, smooth_table(fit)[0], numbers, fit.notes, parts)
+
+
+def summarize_frequentist(fit: Fit) -> Summary:
+    """As in mgcv, only the parametric tests change."""
+    if fit.conditional is not None:
+        raise InputError(
+            "freq=True is for models with smooths. A mixed model's errors are frequentist already."
+        )
+    summary, V = summarize(fit), frequentist_covariance(fit)
+    table = parametric_table(
+        replace(fit, estimate=replace(fit.estimate, covariances=(V, V))), denominator_df(fit)
+    )
+    parts = [
+        p._replace(table=table) if isinstance(p, Section) and p.table is summary.parametric else p
+        for p in summary.parts
+    ]
+    notes = [*summary.notes, "The parametric tests use the frequentist covariance."]
+    return replace(summary, parametric=table, parts=parts, notes=notes)

@@ -15,8 +15,11 @@ from gam_core.threads import ordered_map
 from jaxgam.checks import choose
 from jaxgam.design.linear import linear_predictor, predictor_matrix
 from jaxgam.fitted.fit import Fit
+from jaxgam.fitted.inputs import input_blocks
+from jaxgam.fitted.new_groups import between_groups
 from jaxgam.fitted.scenario import NewRows, Scenario
 from jaxgam.fitted.selection import Omitted
+from jaxgam.inference.integration import response
 from jaxgam.inference.row_covariance import Covariance, row_covariance
 from jaxgam.inference.survival import predict_survival
 
@@ -26,6 +29,10 @@ Predicted: TypeAlias = "np.ndarray | pd.DataFrame | tuple[np.ndarray | pd.DataFr
 def predict(scenario: Scenario, pred_type: str, se_fit: bool) -> Predicted:
     """On the scale of the `link` or the `response`, or by `terms`."""
     fit, pred_type = scenario.fit, choose("pred_type", pred_type, ("response", "link", "terms"))
+    between = None
+    if choose("varying", scenario.varying, ("include", "exclude", "integrate")) == "integrate":
+        scenario = replace(scenario, varying="exclude")
+        between = _between(scenario) if pred_type == "response" else None
     if isinstance(fit.family, HazardFamily) and pred_type == "response":
         return predict_survival(scenario, se_fit)
     n = scenario.n_rows
@@ -42,9 +49,21 @@ def predict(scenario: Scenario, pred_type: str, se_fit: bool) -> Predicted:
     else:
         on_link, blocks = pred_type == "link", scenario.blocks()
         width = len(fit.family.links) if on_link else _response_width(fit)
-        filled = _fill(n, width, se_fit, blocks, lambda rows: _by_row(scenario, rows, covariance, on_link))
+        filled = _fill(
+            n, width, se_fit, blocks, lambda rows: _by_row(scenario, rows, covariance, on_link, between)
+        )
         results = [values[:, 0] if width == 1 else values for values in filled]
     return tuple(results) if se_fit else results[0]
+
+
+def _between(scenario: Scenario) -> np.ndarray:
+    fit = scenario.fit
+    if not fit.family.independent_rows:
+        raise InputError(f"varying='integrate' is for a mean, which the {fit.family.name} family lacks.")
+    if scenario.terms is not None or scenario.exclude is not None:
+        raise InputError("varying='integrate' averages the whole model, so it takes no terms= or exclude=.")
+    tables = [scenario.table] if scenario.table else (block.table for block in input_blocks(fit))
+    return np.hstack([between_groups(fit, table) for table in tables])
 
 
 def _fill(
@@ -68,20 +87,27 @@ def _response_width(fit: Fit) -> int:
 
 
 def _by_row(
-    scenario: Scenario, rows: NewRows, covariance: Covariance | None, on_link: bool
+    scenario: Scenario,
+    rows: NewRows,
+    covariance: Covariance | None,
+    on_link: bool,
+    between: np.ndarray | None,
 ) -> list[np.ndarray]:
     fit = scenario.fit
     family, b, theta = fit.family, fit.estimate.coefficients, fit.estimate.theta
     shown = len(family.links)
     if covariance is None:
         eta = linear_predictor(scenario.design, rows.frame, rows.n, b) + rows.offset
+        if between is not None:
+            return [response(fit, eta, between[:, rows.positions])[0].T]
         return [eta[:shown].T if on_link else family.predict(eta, theta)]
     matrices = scenario.matrices(rows)
     eta = np.array([X @ b for X in matrices]) + rows.offset
     if on_link:
         values, variance = eta[:shown].T, np.array([covariance(X, X) for X in matrices[:shown]]).T
     else:
-        values, jacobian = family.predict(eta, theta), family.predict_jacobian(eta, theta)
+        values, jacobian = response(fit, eta, None if between is None else between[:, rows.positions])
+        values = values.T
         joint = np.array([[covariance(left, right) for right in matrices] for left in matrices])
         variance = np.einsum("jkn,kln,jln->nj", jacobian, joint, jacobian)
     return [values, np.where(np.isnan(eta).any(axis=0)[:, None], np.nan, np.sqrt(np.maximum(variance, 0)))]

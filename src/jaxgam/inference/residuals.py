@@ -5,11 +5,15 @@ import pandas as pd
 
 from gam_core import Array, InputError, Observations
 from gam_core.problem import RowBlock
+from gam_core.protocols.family import HazardFamily
 from jaxgam.checks import choose, count, tail_area
+from jaxgam.design.autoregression import SERIES
 from jaxgam.fitted.fit import Fit
 from jaxgam.fitted.scenario import NewRows, Scenario
+from jaxgam.inference.survival import score_residuals
 
 KINDS = ("deviance", "pearson", "working", "response", "quantile")
+OF_HAZARDS = ("martingale", "score", "schoenfeld")
 ENVELOPE_ROWS = 10_000
 
 
@@ -27,10 +31,41 @@ def residuals_at(
 
 
 def residuals(fit: Fit, kind: str, seed: int = 0) -> np.ndarray:
-    kind, rng = choose("kind", kind, KINDS), np.random.default_rng(seed)
+    kind, rng = choose("kind", kind, (*KINDS, "normalized", *OF_HAZARDS)), np.random.default_rng(seed)
+    if kind in OF_HAZARDS and not isinstance(fit.family, HazardFamily):
+        raise InputError(f"The {fit.family.name} family has no {kind} residuals. They are for cox.ph.")
+    if kind == "normalized":
+        return _normalized(fit)
+    if kind in ("score", "schoenfeld"):
+        return _by_user_column(fit, score_residuals(fit)[kind == "schoenfeld"])
+    kind = "response" if kind == "martingale" else kind
     return np.concatenate(
         [residuals_at(fit, fit.observed(block, eta), eta, kind, rng) for block, eta in fit.fitted_blocks()]
     )
+
+
+def _normalized(fit: Fit) -> np.ndarray:
+    assert fit.rows and fit.training is not None
+    if fit.averaged is not None:
+        if fit.training.normalized is None:
+            raise InputError("This gamm was saved without its normalized residuals. Fit it again.")
+        return fit.training.normalized.copy()
+    errors = residuals(fit, "pearson") / np.sqrt(fit.scale)
+    if fit.errors is None:
+        return errors
+    series = np.concatenate(
+        [block.frame.get(SERIES, np.zeros(block.n)) for block in fit.rows.blocks(1 << 16)]
+    )
+    rho = fit.errors.values[0] * np.append(False, np.diff(series) == 0)
+    return (errors - rho * np.roll(errors, 1)) / np.sqrt(1 - rho**2)
+
+
+def _by_user_column(fit: Fit, scores: np.ndarray) -> np.ndarray:
+    for term, own in fit.parametric:
+        scores[:, own] = np.linalg.solve(term.to_user.T, scores[:, own].T).T
+    found = np.full((len(scores), len(fit.coefficient_names)), np.nan)
+    found[:, fit.reported_positions] = scores
+    return found
 
 
 def some_rows(fit: Fit, most: int, rng: np.random.Generator) -> tuple[RowBlock, np.ndarray]:

@@ -3,7 +3,9 @@
 from gam_core.protocols.family import HazardFamily
 from jaxgam.fitted.fit import Fit
 from jaxgam.inference import goodness, partial, survival, typical
+from jaxgam.inference.centres import centres
 from jaxgam.inference.conventions import conventions_of
+from jaxgam.inference.estimability import aliases
 
 
 def store_all(fit: Fit) -> None:
@@ -14,6 +16,8 @@ def store_all(fit: Fit) -> None:
     typical.ranges(fit)
     typical.column_means(fit)
     typical.columns(fit)
+    centres(fit)
+    aliases(fit)
     partial.store_means(fit)
     if isinstance(fit.family, HazardFamily):
         survival.baseline(fit)

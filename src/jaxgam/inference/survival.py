@@ -108,3 +108,24 @@ def survival_curves(scenario: Scenario, times: ArrayLike | None, level: float) -
     return pd.DataFrame(
         {"row": np.repeat(np.arange(scenario.n_rows), len(times)), "time": grid.ravel(), **curves}
     )
+
+
+def score_residuals(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's weighted score, and each event's Schoenfeld residual, in the internal coefficients.
+
+    The events are by stratum and then by time.
+    """
+    base, (block, eta) = baseline(fit), next(fit.fitted_blocks())
+    (event, stratum), obs, X = block.obs.own.T, block.obs, fit.design.matrix(block.frame, block.n)
+    last = np.searchsorted(base.stratum + 1j * base.time, stratum + 1j * obs.y, "right") - 1
+    begun, follows = (
+        (last >= 0) & (base.stratum[last] == stratum),
+        np.append(False, np.diff(base.stratum) == 0),
+    )
+    totals = np.column_stack([base.hazard, base.slope])
+    jumps = totals - follows[:, None] * np.roll(totals, 1, axis=0)
+    at_event = X - jumps[last, 1:] / jumps[last, :1]
+    expected = (begun * np.exp(eta[0]))[:, None] * (base.hazard[last, None] * X - base.slope[last])
+    events = np.flatnonzero((event > 0) & (obs.weights > 0))
+    order = events[np.lexsort((obs.y[events], stratum[events]))]
+    return obs.weights[:, None] * (event[:, None] * at_event - expected), at_event[order]

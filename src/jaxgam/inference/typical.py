@@ -100,33 +100,31 @@ def grid(
         if name not in known:
             raise InputError(f"The model reads no column {name!r}. {suggest(name, known)}")
 
-    def restored(name: str, stored: ArrayLike) -> ArrayLike:
-        kind = fit.variables.columns.get(name, ColumnType("number"))
-        if kind.kind in ("date", "duration"):
-            return (pd.to_datetime if kind.kind == "date" else pd.to_timedelta)(
-                np.array(stored) * kind.unit, unit="s"
-            )
-        return (
-            pd.Categorical(stored, known[name].levels, kind.ordered)
-            if isinstance(known[name].typical, str)
-            else stored
-        )
-
     def spread(name: str) -> ArrayLike:
         levels, span = known[name].levels, known[name].span
         return spread_over(span or (), count("n", n, 2)) if levels is None else levels
 
-    axes = {name: restored(name, spread(name)) for name in names}
+    axes = {name: restored(fit, name, spread(name)) for name in names}
     axes |= {name: value if np.ndim(value) else [value] for name, value in given.items()}
     axes |= {
         name: [POPULATION] for name in (_group_columns(fit, axes) if population else ()) if name not in axes
     }
-    axes |= {name: restored(name, [entry.typical]) for name, entry in known.items() if name not in axes}
+    axes |= {name: restored(fit, name, [entry.typical]) for name, entry in known.items() if name not in axes}
     if math.prod(map(np.size, axes.values())) > MAX_GRID:
         raise InputError(f"The grid would have more than {MAX_GRID:,} rows. Lower n, or vary fewer columns.")
     if not axes:
         return pd.DataFrame(index=range(1))
     return pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False)
+
+
+def restored(fit: Fit, name: str, stored: ArrayLike) -> ArrayLike:
+    """Values of a column, from the form of its summary to that of the user's table."""
+    kind, known = fit.variables.columns.get(name, ColumnType("number")), columns(fit)[name]
+    if kind.kind in ("date", "duration"):
+        return (pd.to_datetime if kind.kind == "date" else pd.to_timedelta)(
+            np.array(stored) * kind.unit, unit="s"
+        )
+    return pd.Categorical(stored, known.levels, kind.ordered) if isinstance(known.typical, str) else stored
 
 
 def typical_row(fit: Fit) -> pd.DataFrame:

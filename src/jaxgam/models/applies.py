@@ -11,9 +11,20 @@ def _may_have_smooths(fit: Fit) -> bool:
 
 
 NEEDS: dict[str, Callable[[Fit], bool]] = {
-    **dict.fromkeys(("baseline_hazard", "survival"), lambda fit: isinstance(fit.family, HazardFamily)),
     **dict.fromkeys(
-        ("smooth_estimates", "derivatives", "differences", "concurvity", "k_check"), _may_have_smooths
+        ("baseline_hazard", "survival", "plot_survival"), lambda fit: isinstance(fit.family, HazardFamily)
+    ),
+    **dict.fromkeys(
+        (
+            "smooth_estimates",
+            "derivatives",
+            "differences",
+            "concurvity",
+            "k_check",
+            "plot_derivatives",
+            "plot_differences",
+        ),
+        _may_have_smooths,
     ),
     **dict.fromkeys(
         ("edf_", "smoothing_params_", "lambda_strategy_", "lambda_strategy_reason_"), _may_have_smooths
@@ -21,7 +32,9 @@ NEEDS: dict[str, Callable[[Fit], bool]] = {
     **dict.fromkeys(("Ve_", "null_deviance_"), lambda fit: fit.conditional is None),
     "Vc_": lambda fit: not fit.linear and not fit.is_mixed,
     "theta_": lambda fit: not fit.linear and (not fit.is_mixed or bool(fit.family.n_theta)),
-    **dict.fromkeys(("random_effects", "variance_components"), lambda fit: not fit.linear),
+    **dict.fromkeys(
+        ("random_effects", "plot_random_effects", "variance_components"), lambda fit: not fit.linear
+    ),
     **dict.fromkeys(("to_numpyro", "to_stan", "update"), lambda fit: not fit.is_mixed),
     "variance_function_": lambda fit: fit.variances is not None,
     "correlation_": lambda fit: fit.whitened,

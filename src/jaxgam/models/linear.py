@@ -32,6 +32,21 @@ class LinearModel(GAM):
     """
 
     _saved_as = "linear"
+    _fixed_options = (
+        "method",
+        "sp",
+        "select",
+        "gamma",
+        "scale",
+        "knots",
+        "optimizer",
+        "drop_intercept",
+        "paraPen",
+        "H",
+        "min_sp",
+        "in_out",
+        "nei",
+    )
 
     def __init__(
         self, formula: str, family: FamilyLike = "gaussian", *, solver: str = "qr", **options: Any

@@ -75,13 +75,14 @@ class MixedModel(Model):
         """Whether a variance is zero or a correlation perfect."""
         return any(term.singular for term, _ in grouped(self._fit.design))
 
-    def summary(self, *, df: str = "satterthwaite") -> Summary:
+    def summary(self, *, df: str = "satterthwaite", freq: bool = False) -> Summary:
         """Fit statistics, variance components and Wald tests.
 
         As in lmerTest, a linear model has t tests on Satterthwaite's degrees of freedom. `df="normal"` gives
-        z tests, which any other family always has.
+        z tests, which any other family always has. `coefficient_table` has Kenward and Roger's.
         """
-        return summarize(self._fit, choose("df", df, ("satterthwaite", "normal")) == "satterthwaite")
+        rule = choose("df", df, ("satterthwaite", "normal"))
+        return super().summary(freq=True) if freq else summarize(self._fit, rule == "satterthwaite")
 
 
 def _check_family(family: Family, method: str, points: int) -> None:

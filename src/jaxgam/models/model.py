@@ -1,7 +1,7 @@
 """What every fitted model offers. The numbers live in its `Fit`; this class gives them their public names."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -9,10 +9,9 @@ from numpy.typing import ArrayLike
 
 from gam_core import Family, InputError
 from gam_core.state import SAVEABLE, saved_name
-from jaxgam.annotations import Axes, Contrasts, Data, Drawn, Labels, Location, NewData, PerRow
+from jaxgam.annotations import Contrasts, Data, Formulas, Labels, Location, NewData, PerRow
 from jaxgam.export.predictions import stream_predictions
 from jaxgam.export.stan_program import to_stan
-from jaxgam.fitted.fit import Fit
 from jaxgam.fitted.scenario import Scenario
 from jaxgam.inference import curves
 from jaxgam.inference import predict as prediction
@@ -20,7 +19,7 @@ from jaxgam.inference.basis_check import k_check
 from jaxgam.inference.concurvity import concurvity
 from jaxgam.inference.conventions import Mgcv, conventions_of
 from jaxgam.inference.intervals import interval
-from jaxgam.inference.model_summaries import summarize
+from jaxgam.inference.model_summaries import summarize, summarize_frequentist
 from jaxgam.inference.report import Summary
 from jaxgam.inference.residuals import augment, envelope, residuals
 from jaxgam.inference.simulation import sample, simulate
@@ -28,6 +27,10 @@ from jaxgam.inference.summary import criteria, statistics
 from jaxgam.inference.survival import baseline_table, survival_curves
 from jaxgam.inference.typical import grid
 from jaxgam.models.applies import applies
+from jaxgam.models.fitted import NotFitted as NotFitted
+from jaxgam.models.pictures import Pictures
+from jaxgam.models.questions import Questions
+from jaxgam.models.refit import refit
 from jaxgam.pipeline.routing import LIVE_OPTIONS
 from jaxgam.storage.model_file import Saved, write_model
 
@@ -35,25 +38,15 @@ LIVE = ("context", *LIVE_OPTIONS)
 """The options that hold objects of this process, and so are not saved."""
 
 
-class NotFitted(InputError, AttributeError):
-    """A result was read before `fit`."""
-
-
-class Model:
+class Model(Questions, Pictures):
     """The attributes and methods of fitted models. `dir(model)` lists those that apply to one.
 
     A `simultaneous` band covers the whole curve at once, by seeded simulation.
     """
 
     _saved_as: ClassVar[str]
-    _result: Fit | None = None
+    _fixed_options: ClassVar[tuple[str, ...]] = ()
     given_contrasts: Contrasts = None
-
-    @property
-    def _fit(self) -> Fit:
-        if self._result is None:
-            raise NotFitted("This model has not been fitted. Call fit(data) first.")
-        return self._result
 
     @property
     def _conventions(self) -> Mgcv:
@@ -227,7 +220,7 @@ class Model:
             offset: A column's name or an array, if the fit was given one as an argument.
             terms: The labels of the only terms to count. The intercept is `(Intercept)`.
             exclude: The labels of terms to set to zero, such as a random effect.
-            varying: `exclude` sets every random effect to zero, for the population level.
+            varying: `exclude` sets every random effect to zero. `integrate` averages the response over them.
             unconditional: Whether standard errors allow for the estimation of smoothing parameters.
             allow_new_levels: Whether an unseen level of a random effect gets the population level.
         """
@@ -346,16 +339,24 @@ class Model:
         """
         return grid(self._fit, vary, n, values)
 
-    def summary(self) -> Summary:
-        """Tests and fit statistics. It prints as R's does; `.parametric` and `.smooth` are its tables."""
-        return summarize(self._fit)
+    def summary(self, *, freq: bool = False) -> Summary:
+        """Tests and fit statistics. It prints as R's does; `.parametric` and `.smooth` are its tables.
+
+        With `freq`, the parametric tests use `Ve_`.
+        """
+        return (summarize_frequentist if freq else summarize)(self._fit)
 
     def glance(self) -> pd.DataFrame:
         """One row of fit statistics and convergence details."""
         return pd.DataFrame([statistics(self._fit) | criteria(self._fit)])
 
     def residuals(self, kind: str = "deviance", *, seed: int = 0) -> np.ndarray:
-        """`deviance`, `pearson`, `working`, `response` or randomized `quantile` residuals."""
+        """`deviance`, `pearson`, `working`, `response`, randomized `quantile`, or `normalized` residuals.
+
+        The last have any correlation removed, and variance 1. Cox's model has `martingale` residuals, and
+        `score` and `schoenfeld` ones with a column for each coefficient. The latter have a row for each
+        event, by stratum and time.
+        """
         return residuals(self._fit, kind, seed)
 
     def augment(self) -> pd.DataFrame:
@@ -375,47 +376,6 @@ class Model:
     ) -> pd.DataFrame:
         """Sorted residuals beside simulated ones: `.theoretical .observed .lower .upper`."""
         return envelope(self._fit, kind, n_simulations, level, seed)
-
-    def check(
-        self,
-        kind: str = "deviance",
-        *,
-        n_simulations: int = 100,
-        seed: int = 0,
-        axes: "Sequence[Axes] | None" = None,
-    ) -> Drawn:
-        """Draw `qq` and three more residual plots. Returns `(figure, axes)`."""
-        from jaxgam.plot.check import plot_check
-
-        return plot_check(self._fit, kind, n_simulations, seed, axes)
-
-    def variance_components(self, level: float = 0.95) -> pd.DataFrame:
-        """The standard deviations of smooths, random effects and errors, with log-scale Wald intervals."""
-        return self._conventions.variance_components(level)
-
-    def random_effects(self) -> pd.DataFrame:
-        """The conditional modes: `group term level estimate std_error`."""
-        return self._conventions.random_effects()
-
-    def baseline_hazard(self) -> pd.DataFrame:
-        """Of a Cox model: the cumulative `hazard` at a linear predictor of zero, by `stratum` and `time`."""
-        return baseline_table(self._fit)
-
-    def survival(
-        self,
-        newdata: Data,
-        times: ArrayLike | None = None,
-        *,
-        level: float = 0.95,
-        offset: PerRow = None,
-        terms: Labels = None,
-        exclude: Labels = None,
-        varying: str = "include",
-        unconditional: bool = False,
-    ) -> pd.DataFrame:
-        """Of a Cox model: a curve for each row, as `row time survival std_error lower upper`."""
-        scenario = self._scenario(newdata, offset, None, terms, exclude, varying, False, unconditional)
-        return survival_curves(scenario, times, level)
 
     def smooth_estimates(
         self,
@@ -475,52 +435,29 @@ class Model:
         band = curves.Band(level, simultaneous, unconditional, seed)
         return curves.differences(self._fit, term, newdata, n, band, group_means)
 
-    def plot(
+    def survival(
         self,
-        terms: Labels = None,
+        newdata: Data,
+        times: ArrayLike | None = None,
         *,
-        parametric: bool = False,
-        scale: str = "link",
-        residuals: bool = False,
-        rug: bool = True,
         level: float = 0.95,
-        simultaneous: bool = False,
+        offset: PerRow = None,
+        terms: Labels = None,
+        exclude: Labels = None,
+        varying: str = "include",
         unconditional: bool = False,
-        with_mean: bool = False,
-        n: int = 100,
-        too_far: float = 0.1,
-        ncols: int | None = None,
-        axes: "Sequence[Axes] | None" = None,
-    ) -> Drawn:
-        """A panel for each smooth. Returns `(figure, axes)`, with the axes in a flat array.
+    ) -> pd.DataFrame:
+        """Of a Cox model: a curve for each row, as `row time survival std_error lower upper`."""
+        scenario = self._scenario(newdata, offset, None, terms, exclude, varying, False, unconditional)
+        return survival_curves(scenario, times, level)
 
-        Args:
-            terms: The labels of the only terms to draw.
-            parametric: Whether to draw parametric terms too. A model with no smooth always does.
-            scale: `link` for the term itself; `response` for the prediction along it, with other
-                covariates' terms at their means and without offsets.
-            residuals: Whether to show partial residuals.
-            rug: Whether to mark the data, if the model has them.
-            level: The coverage of the bands.
-            simultaneous: Whether a band covers the whole curve at once.
-            unconditional: Whether bands allow for the estimation of smoothing parameters.
-            with_mean: Whether bands include the uncertainty of the overall mean.
-            n: The points along a curve.
-            too_far: Surfaces are blank beyond this share of the plot from any row. 0 shows everything.
-            ncols: The panels in a row.
-            axes: Matplotlib axes to draw into, one for each panel.
-        """
-        from jaxgam.plot.terms import Style, plot_terms
+    def random_effects(self) -> pd.DataFrame:
+        """The conditional modes: `group term level estimate std_error`."""
+        return self._conventions.random_effects()
 
-        band = curves.Band(level, simultaneous, unconditional, 0)
-        return plot_terms(
-            self._fit,
-            terms,
-            parametric,
-            Style(scale, residuals, rug, band, with_mean, n, too_far),
-            ncols,
-            axes,
-        )
+    def baseline_hazard(self) -> pd.DataFrame:
+        """Of a Cox model: the cumulative `hazard` at a linear predictor of zero, by `stratum` and `time`."""
+        return baseline_table(self._fit)
 
     def to_numpyro(self) -> tuple[Callable[..., None], dict[str, np.ndarray]]:
         """`(model, data)` for NumPyro, with the penalties as priors: `mcmc.run(key, **data)`."""
@@ -531,6 +468,24 @@ class Model:
     def to_stan(self) -> tuple[str, dict[str, object]]:
         """`(program, data)` for Stan, with the penalties as priors."""
         return to_stan(self._fit)
+
+    def refit(
+        self,
+        formula: Formulas | None = None,
+        data: "Data | None" = None,
+        *,
+        subset: PerRow = None,
+        **options: Any,
+    ) -> Self:
+        """A new model from the same call with some changes, as R's `update` gives.
+
+        Args:
+            formula: A dot stands for the old side, as in `". ~ . - x"`.
+            data: Other data. By default it is that of the fit.
+            subset: A condition in R's spelling, such as `"age > 8"`, or a flag for each row.
+            options: Any argument of the function that made the model.
+        """
+        return refit(self, formula, data, subset, options)
 
     def update(self, more_data: Data, weights: PerRow = None, offset: PerRow = None) -> "Model":
         """A new model that has also seen these rows. Mixed models refuse: see `GAM.update` for the others."""

@@ -14,7 +14,7 @@ from gam_core.engine.leave_out import covariance
 from gam_core.engine.leave_out.criterion import LeaveOutPoint
 from gam_core.engine.leave_out.neighbourhoods import Neighbourhoods
 from gam_core.engine.leave_out.search import fit_leaving_out
-from gam_core.errors import note, suggest
+from gam_core.errors import note, suggest, warn
 from gam_core.machine import available_memory
 from gam_core.paths.dense import DensePath
 from jaxgam.fitted.fit import Fit
@@ -85,6 +85,8 @@ def _read(given: Mapping[str, Any], kept: np.ndarray) -> Neighbourhoods:
             "They must be "
             "as many. Without d and md, there is one for each row."
         )
+    if (last := max(dropped.indices.max(), predicted.indices.max()) + 1) < len(kept):
+        warn(f"nei names no row after {last:,}, and the data has {len(kept):,}. Was it made from this table?")
     sets = Neighbourhoods(dropped[:, kept], predicted[:, kept])
     if not sets.predicted.nnz or not sets.dropped.nnz:
         raise InputError("nei leaves out or predicts no complete row.")

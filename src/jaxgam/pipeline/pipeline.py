@@ -23,9 +23,9 @@ from jaxgam.inference.stored import store_all
 from jaxgam.inference.typical import describe_columns
 from jaxgam.pipeline.freeze import Freeze
 from jaxgam.pipeline.optimize import Optimize, Task
-from jaxgam.pipeline.progress import progress_bar
 from jaxgam.pipeline.read import Input, Reader
 from jaxgam.pipeline.routing import Routing
+from jaxgam.progress import progress_bar
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +75,8 @@ class Pipeline:
                 fit.stored.columns = describe_columns(fit.variables, read.prepared.table, read.prepared.kept)
             if read.rows is not read.training.rows:  # the workers are about to end
                 store_all(fit)
-        return replace(fit, notes=tuple(notes), training=read.training)
+        training = replace(read.training, normalized=fit.training.normalized if fit.training else None)
+        return replace(fit, notes=tuple(notes), training=training)
 
     def _record(self, read: Input, design: Design, estimate: Estimate, chosen: Route) -> Fit:
         return Fit(

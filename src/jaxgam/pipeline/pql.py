@@ -22,7 +22,7 @@ from jaxgam.design.random_term import cell_of, grouped, runs, with_factors, with
 from jaxgam.design.variables import group_key
 from jaxgam.design.variances import Variances
 from jaxgam.fitted.extras import Averaged, Component, CorrelatedErrors, Stored
-from jaxgam.fitted.fit import Fit
+from jaxgam.fitted.fit import Fit, Training
 from jaxgam.fitted.trouble import report_singular
 from jaxgam.inference import mixed_tables
 from jaxgam.inference.components import smooth_components
@@ -71,6 +71,7 @@ class ByPQL:
             found = found._replace(point=inner.at(found.point.x))
             estimate, point = conclude(found, inner.context.solver.aliased)
         eta = whitening.linear_predictor(point.sweep.b) + rows.obs.offset
+        normalized = whitening.residuals(criterion.split(found.x)[1], point.sweep.b) / np.sqrt(estimate.scale)
         edge = family.at_boundary(rows.obs, eta, np.zeros(0))[rows.obs.weights > 0]
         estimate = replace(estimate, totals=replace(estimate.totals, at_boundary=int(edge.sum())))
         for message in whitening.notes:
@@ -83,7 +84,9 @@ class ByPQL:
         if bound is not None:
             values = tuple(bound.natural(correlation))
             fit = replace(fit, errors=CorrelatedErrors(type(structure).__name__, bound.names, values))
-        return replace(fit, formulas=(self.formula,))
+        return replace(
+            fit, formulas=(self.formula,), training=Training(task.problem.rows, normalized=normalized)
+        )
 
 
 class _Errors:

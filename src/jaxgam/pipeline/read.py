@@ -11,11 +11,12 @@ from gam_core.protocols.cluster import ClusterPath
 from jaxgam.annotations import Context, Contrasts, Data, Formulas, PerRow
 from jaxgam.data.containers import open_data
 from jaxgam.data.source import Source
+from jaxgam.data.table import own
 from jaxgam.design.arguments import with_contrasts
 from jaxgam.design.autoregression import SERIES, series_numbers
 from jaxgam.design.file_rows import FileRows, prepare_files
 from jaxgam.design.frame import Prepared, prepare
-from jaxgam.fitted.fit import Training
+from jaxgam.fitted.fit import Origin, Training
 
 
 class Cluster(NamedTuple):
@@ -64,7 +65,10 @@ class Reader:
                 self.formula, source, family, weights, offset, self.context, self.missing, self.extra
             )
             rows = self.mark_series(prepared)
-            training = Training(rows, prepared.table, prepared.kept)
+            origin = Origin(
+                source if isinstance(source, Source) else prepared.table, own(weights), own(offset)
+            )
+            training = Training(rows, prepared.table, prepared.kept, origin)
             return Input(self._coded(prepared), rows, training, len(prepared.kept) - rows.n_rows)
 
         shares = source.divide(cluster.workers) if cluster else [source]
@@ -82,7 +86,10 @@ class Reader:
             else rows
         )
         return Input(
-            self._coded(prepared), held, Training(rows), sum(read - complete for read, complete in counts)
+            self._coded(prepared),
+            held,
+            Training(rows, origin=Origin(source, weights, offset)),
+            sum(read - complete for read, complete in counts),
         )
 
     def _coded(self, prepared: Prepared) -> Prepared:

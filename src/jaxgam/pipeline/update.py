@@ -32,8 +32,8 @@ from jaxgam.inference.goodness import (
 )
 from jaxgam.pipeline.optimize import Task, as_glm
 from jaxgam.pipeline.pipeline import Pipeline
-from jaxgam.pipeline.progress import progress_bar
 from jaxgam.pipeline.routing import Routing
+from jaxgam.progress import progress_bar
 
 
 class ChainedRows(Rows):

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.dates import date2num
 from numpy.typing import ArrayLike
 
 from jaxgam.annotations import Axes
-from jaxgam.plot.layout import FAINT, INK, WASH, label, plain
+from jaxgam.plot.layout import FAINT, INK, WASH, label, plain, wrapped
 
 MAX_LEGEND = 10
 MAX_TICKS = 30
@@ -37,8 +38,6 @@ def curve(
             "markersize": 9,
         }
         ax.plot(rug, np.full(len(rug), 0.012), transform=ax.get_xaxis_transform(), **marks)
-    if table[x].dtype.kind == "M":
-        ax.tick_params("x", labelrotation=30)
     label(ax, x, y, title)
 
 
@@ -52,12 +51,19 @@ def curves(ax: Axes, table: pd.DataFrame, x: str, factors: Sequence[str], title:
             band = part[x], part[".lower"], part[".upper"]
             ax.fill_between(*band, color=lines[-1].get_color(), alpha=0.12, linewidth=0)
     if few:
-        names = [plain(":".join(map(str, key))) for key, _ in groups]
-        legend = ax.legend(lines, ["level"] * len(lines), fontsize="small", frameon=False)
-        legend.set_title(plain(":".join(factors)))
-        for text, name in zip(legend.get_texts(), names):  # a legend would drop names that start with _
-            text.set_text(name)
+        names = [(":".join(map(str, key))) for key, _ in groups]
+        legend(ax, lines, names, ":".join(factors))
     label(ax, x, y, title)
+
+
+def legend(ax: Axes, handles: Sequence[Any], names: Sequence[str], title: str, **place: Any) -> None:
+    drawn = ax.legend(
+        handles, ["level"] * len(handles), fontsize="small", frameon=False, alignment="left", **place
+    )
+    drawn.set_title(wrapped(title, 28))
+    drawn.get_title().set_fontsize("small")
+    for text, name in zip(drawn.get_texts(), names):  # a legend would drop names that start with _
+        text.set_text(wrapped(name, 32))
 
 
 def ranges(ax: Axes, table: pd.DataFrame, factors: Sequence[str], title: str, y: str) -> None:
@@ -93,6 +99,33 @@ def colour_scale(values: ArrayLike, centred: bool) -> dict[str, Any]:
     return {"cmap": "viridis", "vmin": low, "vmax": high if high > low else low + 1}
 
 
+def blank_far(table: pd.DataFrame, x: str, y: str, seen: np.ndarray, too_far: float) -> pd.DataFrame:
+    """Without the estimates that lie over that share of the plot from every (x, y) that was `seen`."""
+    from scipy.spatial import KDTree
+
+    grid = np.column_stack([as_drawn(table[x]), as_drawn(table[y])])
+    if (
+        not too_far
+        or (seen.min(axis=0) > grid.max(axis=0)).any()
+        or (seen.max(axis=0) < grid.min(axis=0)).any()
+    ):
+        return table
+    distance = KDTree(seen / np.ptp(grid, axis=0)).query(grid / np.ptp(grid, axis=0))[0]
+    return table.assign(**{".estimate": table[".estimate"].mask(distance > too_far)})
+
+
+def as_drawn(values: ArrayLike) -> np.ndarray:
+    """Numbers, with dates and durations in days."""
+    values = np.asarray(values)
+    return (
+        date2num(values)
+        if values.dtype.kind == "M"
+        else values / np.timedelta64(1, "D")
+        if values.dtype.kind == "m"
+        else values.astype(float)
+    )
+
+
 def surface(
     ax: Axes,
     table: pd.DataFrame,
@@ -100,24 +133,34 @@ def surface(
     y: str,
     title: str,
     colours: Mapping[str, Any],
+    height: str,
     points: Sequence[np.ndarray] | None = None,
     outlines: Sequence[np.ndarray] = (),
 ) -> None:
     heights = table.pivot(index=y, columns=x, values=".estimate")
-    grid = heights.columns.to_numpy(), heights.index.to_numpy(), np.ma.masked_invalid(heights.to_numpy())
+    for axis, name in ((ax.xaxis, x), (ax.yaxis, y)):
+        if table[name].dtype.kind == "M":
+            axis.axis_date()
+    grid = as_drawn(heights.columns), as_drawn(heights.index), np.ma.masked_invalid(heights.to_numpy())
     mesh = ax.pcolormesh(*grid, shading="nearest", rasterized=True, **colours)
     if grid[2].count() > 3 and np.ptp(grid[2].compressed()) > 1e-9 * abs(colours["vmax"]):
         ax.clabel(ax.contour(*grid, levels=7, colors="black", linewidths=0.6), fontsize=7)
     if points is not None:
-        ax.scatter(points[0], points[1], s=3, color="black", alpha=0.35, linewidths=0)
+        ax.scatter(as_drawn(points[0]), as_drawn(points[1]), s=3, color="black", alpha=0.35, linewidths=0)
     for outline in outlines:
         ax.plot(*outline.T, color="black", linewidth=1)
-    ax.figure.colorbar(mesh, ax=ax)
+    ax.figure.colorbar(mesh, ax=ax, label=wrapped(height))
     label(ax, x, y, title)
 
 
 def regions(
-    ax: Axes, table: pd.DataFrame, name: str, shapes: Mapping[str, np.ndarray], title: str, centred: bool
+    ax: Axes,
+    table: pd.DataFrame,
+    name: str,
+    shapes: Mapping[str, np.ndarray],
+    title: str,
+    centred: bool,
+    height: str,
 ) -> None:
     from matplotlib.collections import PolyCollection
 
@@ -133,5 +176,5 @@ def regions(
     ax.add_collection(patches)
     ax.autoscale_view()
     ax.set_aspect("equal")
-    ax.figure.colorbar(patches, ax=ax)
+    ax.figure.colorbar(patches, ax=ax, label=wrapped(height))
     label(ax, "", "", title)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gam_core import Factor, InputError, warn
-from gam_core.covariates import Frame, as_points, categorical, numeric, take
+from gam_core.covariates import Frame, categorical, numeric, take
 from gam_core.problem import RowBlock
 from jaxgam.annotations import Axes, Drawn, Labels
 from jaxgam.checks import choose
@@ -23,11 +23,12 @@ from jaxgam.inference.intervals import mapped_band
 from jaxgam.inference.partial import partial_contrast, predictor_of, response_map, setting_of
 from jaxgam.inference.residuals import some_rows
 from jaxgam.plot import panels
-from jaxgam.plot.layout import make_axes
+from jaxgam.plot.layout import make_axes, shown
 
 Panel = Callable[[Axes], None]
 MAX_MARKS = 5000
 MAX_CURVES = 200
+BY_HEIGHT = (panels.curve, panels.curves, panels.ranges)
 ESTIMATES = [".estimate", ".lower", ".upper"]
 
 
@@ -41,6 +42,7 @@ class Style(NamedTuple):
     with_mean: bool
     n: int
     too_far: float
+    share_y: bool = False
 
 
 def plot_terms(
@@ -69,7 +71,23 @@ def plot_terms(
     figure, axes = make_axes(len(drawn), ncols, axes)
     for panel, ax in zip(drawn, axes):
         panel(ax)
+    heights = [
+        ax for panel, ax in zip(drawn, axes) if getattr(panel, "func", None) in BY_HEIGHT and style.share_y
+    ]
+    limits = [ax.get_ylim() for ax in heights]
+    for ax in heights:
+        ax.set_ylim(np.min(limits), np.max(limits))
     return figure, axes
+
+
+def natural(fit: Fit, name: str, values: "np.ndarray | pd.Series") -> np.ndarray:
+    """Dates as dates, and durations in their unit."""
+    kind, values = fit.variables.columns.get(name), np.asarray(values)
+    if kind is not None and values.dtype.kind == "m":
+        return values / np.timedelta64(1, "s") / kind.unit
+    if kind is None or kind.kind != "date" or values.dtype.kind == "M":
+        return values
+    return pd.to_datetime(values * kind.unit, unit="s").to_numpy()
 
 
 class _Painter:
@@ -100,7 +118,9 @@ class _Painter:
             title += f", at {term.by} = 1" if setting and term.by_level is None else ""
         if display == "map" and term.smooth.outlines():
             shapes: dict[str, Any] = {"name": term.covariates[0], "shapes": term.smooth.outlines()}
-            yield partial(panels.regions, table=table, title=title, centred=self.on_link, **shapes)
+            yield partial(
+                panels.regions, table=table, title=title, centred=self.on_link, height=self.height, **shapes
+            )
             return
         names = term.covariates[::-1] if display == "sphere" else term.covariates
         data, residuals = self._data(term, columns)
@@ -189,11 +209,11 @@ class _Painter:
             yield partial(panels.ranges, table=table, factors=factors, **common)
             return
         x = numbers[0]
-        table = table.assign(**{x: self._natural(x, table[x])})
+        table = table.assign(**{x: natural(self.fit, x, table[x])})
         if factors:
             yield partial(panels.curves, table=table, x=x, factors=factors, **common)
             return
-        seen = None if data is None else self._natural(x, numeric(data[x]))
+        seen = None if data is None else natural(self.fit, x, numeric(data[x]))
         marks: dict[str, Any] = {"rug": seen[:MAX_MARKS] if seen is not None and self.style.rug else None}
         marks["residuals"] = None if residuals is None else (seen, residuals)
         yield partial(panels.curve, table=table, x=x, **marks, **common)
@@ -208,31 +228,19 @@ class _Painter:
         outlines: Sequence[np.ndarray],
     ) -> Iterator[Panel]:
         (x, y), rest = numbers[:2], numbers[2:] + factors
-        table = table.astype({name: "int64" for name in (x, y) if table[name].dtype.kind in "mM"})
-        if data is not None and self.style.too_far and not outlines:
-            from scipy.spatial import KDTree
-
-            grid, seen = table[[x, y]].to_numpy(float), as_points([data[x], data[y]])
-            if (seen.min(axis=0) <= grid.max(axis=0)).all() and (seen.max(axis=0) >= grid.min(axis=0)).all():
-                distance = KDTree(seen / np.ptp(grid, axis=0)).query(grid / np.ptp(grid, axis=0))[0]
-                table.loc[distance > self.style.too_far, ".estimate"] = np.nan
-        points = (
-            [numeric(data[x]), numeric(data[y])] if data is not None and self.style.rug and not rest else None
-        )
+        table = table.assign(**{name: natural(self.fit, name, table[name]) for name in numbers})
+        seen = None if data is None else [natural(self.fit, name, numeric(data[name])) for name in (x, y)]
+        if seen is not None and not outlines:
+            table = panels.blank_far(
+                table, x, y, np.column_stack([*map(panels.as_drawn, seen)]), self.style.too_far
+            )
+        points = seen if self.style.rug and not rest else None
         shared: dict[str, Any] = {
             "colours": panels.colour_scale(table[".estimate"], self.on_link),
             "outlines": outlines,
+            "height": self.height,
         }
         for key, part in table.groupby(rest, observed=True) if rest else [((), table)]:
-            at = ", ".join(
-                f"{n} = {v:.3g}" if isinstance(v, float) else f"{n} = {v}" for n, v in zip(rest, key)
-            )
+            at = ", ".join(f"{n} = {shown(v)}" for n, v in zip(rest, key))
             heading = f"{title}\n{at}".strip()
             yield partial(panels.surface, table=part, x=x, y=y, title=heading, points=points, **shared)
-
-    def _natural(self, name: str, values: "np.ndarray | pd.Series") -> "np.ndarray | pd.Series":
-        """Dates as dates."""
-        kind, values = self.fit.variables.columns.get(name), np.asarray(values)
-        if kind is None or kind.kind != "date" or values.dtype.kind == "M":
-            return values
-        return pd.to_datetime(values * kind.unit, unit="s").to_numpy()

@@ -8,20 +8,20 @@ import zipfile
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from gam_core import Factor, InputError, Observations
+from gam_core import InputError
 from gam_core.errors import PluginError
 from gam_core.machine import available_memory
-from gam_core.problem import MemoryRows
 from jaxgam.annotations import Location
 from jaxgam.atomic import replacing
-from jaxgam.fitted.fit import Fit, Training
+from jaxgam.fitted.fit import Fit
 from jaxgam.inference.stored import store_all
 from jaxgam.storage.codec import Decoder, Encoder
 from jaxgam.storage.migration import MIGRATIONS
+from jaxgam.storage.rows import pack_rows, unpack_rows
 from jaxgam.values.read import read_time
 from jaxgam.version import __version__
 
@@ -51,7 +51,7 @@ def write_model(saved: Saved, path: Location, keep_data: bool) -> None:
         "model": kind,
         "options": encoder.encode(options),
         "fit": encoder.encode(fit),
-        "data": encoder.encode(_pack_rows(fit)) if keep_data else None,
+        "data": encoder.encode(pack_rows(fit)) if keep_data else None,
         "objects": encoder.objects,
     }
     with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
@@ -111,7 +111,7 @@ def _read(archive: zipfile.ZipFile, path: Location) -> Saved:
         raise ValueError("it holds no model")
     _check_sizes(fit)
     if document["data"] is not None:
-        fit = dataclasses.replace(fit, training=_unpack_rows(decoder.decode(document["data"])))
+        fit = dataclasses.replace(fit, training=unpack_rows(decoder.decode(document["data"])))
     return Saved(str(document["model"]), dict(decoder.decode(document["options"])), fit)
 
 
@@ -146,23 +146,3 @@ def _plain(option: object) -> object:
         array = np.asarray(option)
         return array.astype(str) if array.dtype.hasobject else array
     return option
-
-
-def _pack_rows(fit: Fit) -> dict[str, object]:
-    training = fit.training
-    if training is None or not fit.rows.in_memory:
-        raise InputError("keep_data=True needs training rows in memory, and this model has none.")
-    frame, obs = fit.rows.sample()
-    return {
-        "numbers": {name: column for name, column in frame.items() if not isinstance(column, Factor)},
-        "factors": {
-            name: (f.codes, f.levels, f.ordered) for name, f in frame.items() if isinstance(f, Factor)
-        },
-        "observations": obs._asdict(),
-        "kept": training.kept,
-    }
-
-
-def _unpack_rows(data: dict[str, Any]) -> Training:
-    frame = data["numbers"] | {name: Factor(*parts) for name, parts in data["factors"].items()}
-    return Training(MemoryRows(frame, Observations(**data["observations"])), None, data["kept"])

@@ -71,7 +71,7 @@ RECORDS = {
     "stored results": Record(
         extras.Stored,
         "row_statistics null_deviance null_centre plain_deviance ranges columns column_means means_at "
-        "baseline curvature log_sd_errors variance_slopes",
+        "baseline curvature log_sd_errors variance_slopes centres aliases",
     ),
     "row statistics": Record(extras.RowStatistics, "log_likelihood r_squared fingerprint"),
     "column summary": Record(extras.ColumnSummary, "typical levels range=span"),

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gam_core import Array, Covariate, Factor, InputError, Observations, namespace
+from gam_core import Array, Covariate, Factor, InputError, Observations, Start, namespace
 from gam_families.single import SingleFamily
 
 
@@ -73,6 +73,14 @@ class CensoredFamily(SingleFamily):
         upper = np.where(finite, second, first)
         extra = np.column_stack([first, upper, second > -np.inf, second < np.inf])
         return Observations((first + upper) / 2, weights, offset, extra)
+
+    def start(self, obs: Observations) -> Start:
+        limits, used = Limits.of(obs), obs.weights > 0
+        if not (limits.has_lower[used].any() and limits.has_upper[used].any()):
+            raise InputError(
+                f"Every response is censored on one side, so the {self.name} family has no finite fit."
+            )
+        return super().start(obs)
 
     def _refuse(self, wrong: np.ndarray, first: np.ndarray, second: np.ndarray, problem: str) -> None:
         if wrong.any():

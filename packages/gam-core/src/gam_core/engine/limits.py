@@ -85,3 +85,6 @@ ROUGH_MIXED_GRADIENT = 0.3
 """How closely to fit the covariances before the fixed effects join x."""
 MIXED_GAIN = 1e-7
 """A descent from another start must gain this much to be kept."""
+
+MAX_LEAVE_OUT_GROWTH = 1e10
+"""Where leaving rows out raises a variance so many times, the rest do not determine the model."""

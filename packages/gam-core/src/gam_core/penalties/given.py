@@ -1,5 +1,8 @@
 """A penalty from a matrix that the user gave."""
 
+import os
+from collections.abc import Sequence
+
 import numpy as np
 
 from gam_core.arrays import to_dense
@@ -10,8 +13,16 @@ from gam_core.protocols.penalty import Penalty
 TOLERANCE = 1e-8
 
 
-def checked_matrix(given: object, size: int, what: str) -> np.ndarray:
-    """It must be `size` by `size`, symmetric and positive semi-definite."""
+def checked_matrix(given: object, size: int, what: str, names: Sequence[str] = ()) -> np.ndarray:
+    """It must be `size` by `size`, symmetric and positive semi-definite; and not have the `names` out of
+    order."""
+    labels = [label for label in getattr(given, "columns", ()) if isinstance(label, str)]
+    stem = len(os.path.commonprefix(list(names))) - len(os.path.commonprefix(labels))
+    wanted = [name[max(stem, 0) :] for name in names]
+    if labels != wanted and sorted(labels) == sorted(wanted):
+        raise InputError(
+            f"{what} is read by position, so put its rows and columns in the order {', '.join(wanted[:8])}."
+        )
     try:
         matrix = np.array(to_dense(given) if hasattr(given, "toarray") else given, dtype=float, ndmin=2)
     except (TypeError, ValueError):

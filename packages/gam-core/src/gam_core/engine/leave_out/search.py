@@ -117,6 +117,15 @@ def fit_leaving_out(
         criterion = _Criterion(context, rows, min(points, key=lambda point: point.value))
         point, remaining = _lowest_minimum(criterion, driver, box, balanced)
         found = point.inner
+        probe = np.cos(np.arange(len(found.sweep.b)) ** 2)
+        for batch in rows.batches:
+            moved = found.step(batch.dropped).solve(np.tile(probe, (len(batch.dropped), 1)))
+            if not np.abs(moved).max() < limits.MAX_LEAVE_OUT_GROWTH:
+                raise FitError(
+                    f"Without some neighbourhood the model is undetermined, so {settings.method} has "
+                    "no meaning. "
+                    "Use smaller neighbourhoods, or make a factor that they exhaust a random effect."
+                )
         scale = context.known_scale or float(np.exp(context.log_scale(found.x)))
         estimate = estimate_at(context, found.sweep, found.sweep.b, found.x, found.factor, driver, remaining)
     if context.known_scale is None and context.family.classical:

@@ -84,6 +84,12 @@ class Whitening(ExitStack):
     def linear_predictor(self, b: np.ndarray) -> np.ndarray:
         return np.sum([X @ b[own] for X, own in zip(self.columns, self._design.term_slices)], axis=0)
 
+    def residuals(self, x: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """Weighted and whitened, in the order of the rows."""
+        return self._whitener(x)[0](self._dense[:, -1:] - (self._root * self.linear_predictor(b))[:, None])[
+            :, 0
+        ]
+
     def __call__(self, x: np.ndarray) -> tuple[MixedCriterion, float]:
         if self._last is None or self._last[0] != x.tobytes():
             self._last = x.tobytes(), *self._criterion(x)

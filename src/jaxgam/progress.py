@@ -1,8 +1,8 @@
-"""A progress bar for long fits."""
+"""Progress bars for long fits and bootstraps."""
 
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from gam_core import InputError
@@ -11,17 +11,25 @@ from gam_core.engine.driver import Progress
 QUIET_SECONDS = 2.0
 
 
-@contextmanager
-def progress_bar(setting: bool | str) -> Iterator[Progress]:
-    """A function to call with the iteration and the gradient.
-
-    Under `auto`, only a watched, long fit shows.
-    """
+def _delay(setting: bool | str) -> float:
+    """Under `auto`, only a watched, long job shows a bar."""
     if not isinstance(setting, bool) and setting != "auto":
         raise InputError(f"progress must be True, False or 'auto', not {setting!r}.")
     watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-    delay = 0.0 if setting is True else QUIET_SECONDS if setting and watched else float("inf")
-    begun, bar = time.monotonic(), None
+    return 0.0 if setting is True else QUIET_SECONDS if setting and watched else float("inf")
+
+
+def repeats(n: int, setting: bool | str) -> Iterable[int]:
+    from tqdm.auto import tqdm
+
+    delay = _delay(setting)
+    return range(n) if delay == float("inf") else tqdm(range(n), "Bootstrap", leave=False, delay=delay)
+
+
+@contextmanager
+def progress_bar(setting: bool | str) -> Iterator[Progress]:
+    """A function to call with the iteration and the gradient."""
+    delay, begun, bar = _delay(setting), time.monotonic(), None
 
     def report(iteration: int, gradient: float) -> None:
         nonlocal bar

@@ -1,0 +1,1 @@
+"""Means, contrasts, slopes and coefficient tables: functions of the coefficients, with their uncertainty."""

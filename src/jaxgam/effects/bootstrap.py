@@ -1,0 +1,147 @@
+"""Percentile intervals from refits on the same terms.
+
+`lm` and `glm` resample their rows or clusters. Other models draw new random effects and new responses, as
+lme4's `bootMer` does.
+"""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gam_core import GAMWarning, InputError, warn
+from gam_core.engine.run import run
+from gam_core.problem import MemoryRows, RowBlock
+from jaxgam.annotations import PerRow
+from jaxgam.checks import count, tail_area
+from jaxgam.design.linear import linear_predictor
+from jaxgam.design.random_term import grouped, with_factors
+from jaxgam.effects.quantities import Quantities
+from jaxgam.effects.sandwich import cluster_codes
+from jaxgam.fitted.fit import Fit
+from jaxgam.fitted.laplace import laplace_fit
+from jaxgam.inference import mixed_tables
+from jaxgam.inference.components import smooth_components
+from jaxgam.progress import repeats as counted
+
+MAX_DENSE = 3000
+
+Draw = Callable[[np.random.Generator], RowBlock]
+
+
+class Repeats(NamedTuple):
+    n_boot: int
+    seed: int
+    progress: bool | str
+    cluster: PerRow = None
+
+
+def coefficients(found: Quantities, level: float, repeats: Repeats) -> np.ndarray:
+    return _percentiles(
+        found.fit, lambda fit: found.jacobian @ fit.estimate.coefficients[found.used], level, repeats
+    )
+
+
+def standard_deviations(fit: Fit, level: float, repeats: Repeats) -> np.ndarray:
+    """In the order of `variance_components`."""
+
+    def measure(fit: Fit) -> np.ndarray:
+        parts = [*mixed_tables.components(fit), *mixed_tables.residual_component(fit)]
+        return np.array(
+            [*(sd for _, _, sd in smooth_components(fit).values()), *(part.std_dev for part in parts)]
+        )
+
+    return _percentiles(fit, measure, level, repeats)
+
+
+def _percentiles(
+    fit: Fit, measure: Callable[[Fit], np.ndarray], level: float, repeats: Repeats
+) -> np.ndarray:
+    tail, n = tail_area(level), count("n_boot", repeats.n_boot, 20)
+    if fit.whitened or fit.settings.criterion.leaves_out:
+        raise InputError(
+            "The bootstrap draws independent errors, so it is not for gamm, NCV or correlated errors."
+        )
+    if not fit.rows.in_memory:
+        raise InputError("The bootstrap needs the rows as a table in memory.")
+    if repeats.cluster is not None and not fit.linear:
+        raise InputError(
+            "Only the bootstrap of lm and glm resamples clusters. Add a random effect, or use vcov=."
+        )
+    draw, found = _resampler(fit, repeats.cluster) if fit.linear else _simulator(fit), []
+    for j in counted(n, repeats.progress):
+        rows = draw(np.random.default_rng([repeats.seed, j]))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", GAMWarning)
+            again = _refit(fit, rows)
+        found += [] if again is None else [measure(again)]
+    if len(found) < n / 2:
+        raise InputError(f"Only {len(found):,} of {n:,} bootstrap samples gave a fit. Simplify the model.")
+    if len(found) < n:
+        warn(
+            f"{n - len(found):,} of {n:,} bootstrap samples gave no fit, or lost a coefficient, and "
+            "were left out."
+        )
+    return np.quantile(found, [tail, 1 - tail], axis=0, method="weibull").T
+
+
+def _refit(fit: Fit, rows: RowBlock) -> Fit | None:
+    problem = replace(fit.problem(), rows=MemoryRows(*rows))
+    try:
+        if fit.conditional is None:
+            again = replace(
+                fit, estimate=run(problem, fit.route(problem).path, fit.settings, fit.estimate.state)
+            )
+        else:
+            problem = replace(problem, design=with_factors(fit.design, None))
+            design, estimate, _ = laplace_fit(fit.route(problem), problem, fit.settings, fit.conditional.nAGQ)
+            again = replace(fit, design=design, estimate=estimate)
+    except InputError:
+        return None
+    return again if again.estimate.converged and again.estimate.aliased == fit.estimate.aliased else None
+
+
+def _resampler(fit: Fit, cluster: PerRow) -> Draw:
+    whole = fit.rows.sample()
+    used = np.flatnonzero(whole.obs.weights > 0)
+    codes = np.arange(len(used)) if cluster is None else cluster_codes(fit, cluster)[used]
+    size = codes.max() + 1
+    return lambda rng: whole.take(
+        used.repeat(np.bincount(rng.integers(size, size=size), minlength=size)[codes])
+    )
+
+
+def _simulator(fit: Fit) -> Draw:
+    (frame, obs), family, sd = fit.rows.sample(), fit.family, np.sqrt(fit.estimate.scale)
+    if family.censored:
+        raise InputError(f"The {family.name} family does not say how new responses would be censored.")
+    random = [(own, *_prior(fit, own)) for term, own in fit.smooths if fit.groups_of(term)]
+
+    def draw(rng: np.random.Generator) -> RowBlock:
+        b = fit.estimate.coefficients.copy()
+        for _, own in grouped(fit.design):
+            b[own] = rng.normal(0, sd, own.stop - own.start)
+        for own, precisions, axes in random:
+            free = precisions > 1e-10 * precisions.max()
+            along = b[own] if axes is None else b[own] @ axes
+            along[free] = rng.normal(0, sd / np.sqrt(precisions[free]))
+            b[own] = along if axes is None else axes @ along
+        eta = linear_predictor(fit.design, frame, len(obs.weights), b) + obs.offset
+        return RowBlock(frame, obs._replace(y=family.draw(rng, obs, eta, fit.estimate.theta, fit.scale)))
+
+    return draw
+
+
+def _prior(fit: Fit, columns: slice) -> tuple[np.ndarray, np.ndarray | None]:
+    """The eigenvalues of a random smooth's penalty, and its eigenvectors unless it is diagonal."""
+    parts = [
+        (w, penalty) for w, (penalty, own) in zip(fit.weights, fit.design.penalties.members) if own == columns
+    ]
+    size = columns.stop - columns.start
+    if all(penalty.as_diagonal() is not None for _, penalty in parts):
+        return sum((w * penalty.diagonal() for w, penalty in parts), np.zeros(size)), None
+    if size > MAX_DENSE:
+        raise InputError(f"The bootstrap takes random smooths of up to {MAX_DENSE:,} coefficients.")
+    return np.linalg.eigh(sum(w * penalty.toarray() for w, penalty in parts))

@@ -1,0 +1,46 @@
+"""The table of parametric coefficients."""
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from gam_core import InputError
+from jaxgam.checks import choose
+from jaxgam.effects import bootstrap, profiles
+from jaxgam.effects.comparisons import as_ratios
+from jaxgam.effects.quantities import Quantities, tabulate
+from jaxgam.effects.uncertainty import Uncertainty
+
+INTERVALS = ("wald", "profile", "bootstrap")
+
+
+def coefficient_table(
+    uncertainty: Uncertainty, interval: str, exponentiate: bool, level: float, repeats: bootstrap.Repeats
+) -> pd.DataFrame:
+    """An aliased column has NaN."""
+    fit, interval = uncertainty.fit, choose("interval", interval, INTERVALS)
+    names = [name for term, _ in fit.parametric for name in term.kept_names]
+    used = np.concatenate([np.arange(own.start, own.stop) for _, own in fit.parametric])
+    if not len(used):
+        raise InputError("The model has no parametric coefficient, only smooths. See summary() or slopes().")
+    J = block_diag(*(term.to_user for term, _ in fit.parametric if term.n_coef))
+    values = J @ fit.estimate.coefficients[used]
+    found = Quantities(fit, pd.DataFrame(index=pd.Index(names)), values, J, used, np.zeros((len(J), 0)))
+    table = tabulate(as_ratios(found) if exponentiate else found, uncertainty, level)
+    if interval != "wald":
+        if (
+            uncertainty.vcov is not None
+            or uncertainty.unconditional
+            or (uncertainty.robust and interval == "profile")
+        ):
+            raise InputError(
+                f"A {interval} interval does not use vcov= or unconditional=; nor a profile cluster=."
+            )
+        ends = (
+            profiles.coefficients(found, level)
+            if interval == "profile"
+            else bootstrap.coefficients(found, level, repeats._replace(cluster=uncertainty.cluster))
+        )
+        with np.errstate(over="ignore"):
+            table[["lower", "upper"]] = np.exp(ends) if exponentiate else ends
+    return table.reindex(pd.Index([name for term, _ in fit.parametric for name in term.names], name="term"))

@@ -1,0 +1,188 @@
+"""Marginal means and their Jacobian, accumulated a block of rows at a time."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from gam_core import InputError, warn
+from gam_core.arrays import to_dense
+from gam_core.lazy import cached_property
+from gam_core.machine import available_memory
+from jaxgam.annotations import Data
+from jaxgam.checks import choose
+from jaxgam.data.table import Table
+from jaxgam.effects.layout import Layout, Sheet
+from jaxgam.effects.quantities import Quantities
+from jaxgam.fitted.fit import Fit
+from jaxgam.fitted.new_groups import between_groups
+from jaxgam.fitted.scenario import Scenario
+from jaxgam.fitted.selection import Omitted
+from jaxgam.inference.estimability import TOLERANCE, Gaps
+from jaxgam.inference.integration import response
+
+
+class _Sums(NamedTuple):
+    """By output and cell. `variances` are those between groups."""
+
+    values: np.ndarray
+    jacobian: np.ndarray
+    gaps: np.ndarray
+    variances: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Means:
+    """`Model.marginal_means` describes the arguments."""
+
+    fit: Fit
+    of: Sequence[str]
+    by: Sequence[str]
+    at: Mapping[str, Any]
+    scale: str
+    over: "str | Data"
+    varying: str
+
+    @cached_property
+    def on_link(self) -> bool:
+        return choose("scale", self.scale, ("link", "response")) == "link"
+
+    @cached_property
+    def integrates(self) -> bool:
+        return self._varying == "integrate" and not self.on_link
+
+    @cached_property
+    def _varying(self) -> str:
+        return choose("varying", self.varying, ("exclude", "include", "integrate"))
+
+    @cached_property
+    def _scenario(self) -> Scenario:
+        """A random term counts if all its groups are named."""
+        fit, named, left_out = self.fit, {*self.of, *self.by, *self.at}, []
+        for term in (term for term in (*fit.design.terms, *fit.integrated) if fit.groups_of(term)):
+            columns = {column for name in fit.groups_of(term) for column in fit.variables.columns_of(name)}
+            counts = self._varying == "include" or columns <= named
+            if counts and term in fit.integrated:
+                raise InputError(f"gamm averages over {term.label}, so it has no mean for one group.")
+            if counts and self._varying == "integrate":
+                raise InputError(
+                    f"varying='integrate' averages over {term.label}, so its group cannot be named."
+                )
+            left_out += [] if counts or term in fit.integrated else [term.label]
+        return Scenario(fit, exclude=left_out or None)
+
+    @cached_property
+    def layout(self) -> Layout:
+        fit, variables = self.fit, self.fit.variables
+        names = [name for term in self._scenario.design.terms for name in term.variables]
+        for term in (*fit.design.terms, *fit.integrated) if self.integrates else ():
+            names += [name for name in term.variables if name not in fit.groups_of(term)]
+        reads = [
+            column for name in (*names, *sum(variables.offsets, ())) for column in variables.columns_of(name)
+        ]
+        reads = list(dict.fromkeys([*reads, *filter(None, [variables.offset])]))
+        for name in {*self.of, *self.at} - set(reads):
+            warn(f"With the random effects left out, the mean does not depend on {name}.")
+        return Layout(fit, self.of, self.by, self.at, self.over, reads)
+
+    @cached_property
+    def _used(self) -> np.ndarray:
+        design = self._scenario.design
+        counts = [not isinstance(term, Omitted) for term in design.terms]
+        return np.flatnonzero(np.repeat(counts, [term.n_coef for term in design.terms]))
+
+    def quantities(
+        self, change: Callable[[Table], Table] | None = None, link_first: bool = False
+    ) -> Quantities:
+        """Outputs change slowest. With `link_first`, a grid's single mean stays on the link, with a way back.
+
+        A grid is averaged on the link scale, as in emmeans, and the data on the scale that is asked for.
+        """
+        fit, layout, back = self.fit, self.layout, None
+        by_row = not (self.on_link or layout.balanced)
+        values, jacobian, gaps, variances = self._averages(change, by_row)
+        if self.on_link:
+            values, jacobian, gaps = (part[: len(fit.family.links)] for part in (values, jacobian, gaps))
+        elif not by_row:
+            with np.errstate(all="ignore"):
+                means, slopes = response(fit, values, variances)
+            if link_first and len(values) == len(means) == 1:
+
+                def back(eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+                    mean, slope = response(fit, eta[None], variances)
+                    return mean[0], slope[0, 0]
+            else:
+                values = np.where((np.abs(gaps) < TOLERANCE).all(axis=(0, 2)), means, np.nan)
+                jacobian, gaps = np.einsum("jkn,knp->jnp", slopes, jacobian), np.zeros((*means.shape, 0))
+        where = pd.concat([layout.cells] * len(values), ignore_index=True)
+        if len(values) > 1:
+            where["predictor" if self.on_link else "output"] = np.repeat(
+                self._outputs(len(values)), len(layout.cells)
+            )
+        return Quantities(
+            fit, where, values.ravel(), np.concatenate(jacobian), self._used, np.concatenate(gaps), back
+        )
+
+    def _outputs(self, count: int) -> Sequence[Any]:
+        family, variables = self.fit.family, self.fit.variables
+        if self.on_link:
+            return range(1, count + 1)
+        numbered = range(first := int(family.classes != "nominal"), first + count)
+        names = variables.levels.get(variables.responses[0], ()) if family.classes else family.outputs
+        return names if len(names) == count else numbered
+
+    def _averages(self, change: Callable[[Table], Table] | None, by_row: bool) -> _Sums:
+        fit, n_cells, gaps = self.fit, len(self.layout.cells), Gaps(self.fit, self._scenario.design)
+        if 64.0 * n_cells * len(self._used) * fit.family.n_predictors > available_memory():
+            raise InputError(f"{n_cells:,} means of {len(self._used):,} coefficients do not fit in memory.")
+        totals: list[Any] = [0.0] * 4
+        counts, lost = np.zeros(n_cells), np.zeros(n_cells)
+        for sheet in self.layout.sheets():
+            sheet = sheet if change is None else sheet._replace(table=change(sheet.table))
+            lost += np.bincount(sheet.cells, minlength=n_cells)
+            for cells, parts in self._blocks(sheet, gaps, by_row):
+                totals = [total + part for total, part in zip(totals, parts)]
+                counts += np.bincount(cells, minlength=n_cells)
+        if not counts.any():
+            raise InputError("There is no complete row to average over. Check the values in at=.")
+        if isinstance(self.over, str):
+            counts[counts < lost] = np.nan
+        with np.errstate(all="ignore"):
+            return _Sums(
+                *(
+                    (total.T / counts[:, None]).T if total.ndim == 2 else total / counts[:, None]
+                    for total in totals
+                )
+            )
+
+    def _blocks(self, sheet: Sheet, gaps: Gaps, by_row: bool) -> Iterator[tuple[np.ndarray, _Sums]]:
+        fit, n_cells = self.fit, len(self.layout.cells)
+        scenario = replace(self._scenario, newdata=sheet.table, offset=sheet.offset)
+        between = between_groups(fit, sheet.table) if self.integrates else None
+        for rows in scenario.blocks():
+            matrices, cells = scenario.matrices(rows), sheet.cells[rows.positions]
+            eta = np.array([X @ fit.estimate.coefficients for X in matrices]) + rows.offset
+            variances = np.zeros(eta.shape) if between is None else between[:, rows.positions]
+            add = sparse.csr_array((np.ones(rows.n), (cells, np.arange(rows.n))), (n_cells, rows.n))
+            open_ = gaps.at(rows, matrices)
+            if by_row:
+                with np.errstate(all="ignore"):
+                    values, slopes = response(fit, eta, variances)
+                values = np.where((np.abs(open_) < TOLERANCE).all(axis=(0, 2)), values, np.nan)
+                open_ = np.zeros((*values.shape, 0))
+                jacobian = [
+                    sum(to_dense((add * s) @ X[:, self._used]) for s, X in zip(own, matrices))
+                    for own in slopes
+                ]
+            else:
+                values, jacobian = eta, [to_dense(add @ X[:, self._used]) for X in matrices]
+            parts = (
+                (add @ values.T).T,
+                np.array(jacobian),
+                np.array([add @ g for g in open_]),
+                (add @ variances.T).T,
+            )
+            yield cells, _Sums(*parts)

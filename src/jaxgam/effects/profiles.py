@@ -1,0 +1,113 @@
+"""Profile intervals: the values that a likelihood ratio test does not reject."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
+
+import numpy as np
+
+from gam_core import InputError, warn
+from gam_core.engine.context import Context
+from gam_core.engine.fit import numerics
+from gam_core.engine.inner import descend, factorize_damped
+from gam_core.engine.passes import Passes, Sweep
+from gam_core.protocols.solver import NotPositiveDefinite
+from jaxgam.checks import tail_area
+from jaxgam.effects import mixed_profiles
+from jaxgam.effects.quantities import Quantities
+
+MAX_STEPS = 100
+FARTHEST = 1e4
+"""In standard errors. A profile that is still low there has no end."""
+
+
+def coefficients(found: Quantities, level: float) -> np.ndarray:
+    """Both ends for each. Smoothing parameters, the scale and the family's own stay at their estimates."""
+    from scipy.special import ndtri, stdtrit
+
+    fit, tail = found.fit, tail_area(level)
+    if fit.conditional is not None:
+        return mixed_profiles.fixed_effects(fit, level)
+    if fit.averaged is not None or (fit.whitened and not fit.family.quadratic):
+        raise InputError(
+            "gamm, and correlated working errors, give no likelihood to profile. Use Wald intervals."
+        )
+    limit = -stdtrit(fit.residual_df, tail) if fit.family.quadratic and not fit.scale_known else -ndtri(tail)
+    problem, rows = fit.problem(), np.zeros((len(found.values), fit.design.n_coef))
+    rows[:, found.used] = found.jacobian
+    with numerics(problem), fit.route(problem).path(problem) as path:
+        passes = Passes(problem, path)
+        best = passes.sweep(passes.estimated(fit.estimate.coefficients), fit.estimate.theta)
+        solver = path.solver(fit.design.penalties, best.gram, fit.estimate.aliased)
+        settings = replace(fit.settings, scale=fit.scale)
+        context = Context(passes, fit.design.penalties, solver, settings, fit.estimate.totals.n, 0.0)
+        ends = np.empty((len(rows), 2))
+        for j, row in enumerate(rows):
+            error = np.sqrt(fit.scale * row @ fit.posterior.solve(row))
+            for side, sign in enumerate((-1, 1)):
+                profile = _Profile(context, fit.weights, best, row, fit.scale)
+                distance = _crossing(partial(profile.root, sign * error), limit) if error > 0 else np.nan
+                ends[j, side] = found.values[j] + sign * error * distance
+    if not np.isfinite(ends).all():
+        warn(
+            "Some profiles do not reach the level, so those intervals have no end. That is a sign of "
+            "separation."
+        )
+    return ends
+
+
+class _Profile:
+    """Newton's method on the penalized loss, with `row @ b` held. Each fit starts from the last."""
+
+    def __init__(
+        self, context: Context, weights: np.ndarray, best: Sweep, row: np.ndarray, scale: float
+    ) -> None:
+        self._context, self._weights, self._row, self._scale = context, weights, row, scale
+        self._best = self._last = best
+
+    def root(self, unit: float, distance: float) -> float:
+        """Of the likelihood ratio statistic. It is infinite where the family has no valid fit."""
+        context, weights, row, sweep = self._context, self._weights, self._row, self._last
+        target = row @ self._best.b + unit * distance
+        for _ in range(MAX_STEPS):
+            try:
+                factor = factorize_damped(context.solver, sweep.gram, weights, 1e-12)[0]
+            except NotPositiveDefinite:
+                break
+            score = sweep.gradient + context.penalties.product(sweep.b, weights)
+            downhill, along = -factor.solve(score), factor.solve(row)
+            gap = target - row @ sweep.b
+            step, held = (
+                downhill + along * (gap - row @ downhill) / (row @ along),
+                abs(gap) < 1e-9 * abs(unit),
+            )
+            moved = None
+            if not held or -step @ score > 1e-11 * self._scale:
+                moved = descend(
+                    context, sweep.b, sweep.loss if held else np.inf, sweep.b + step, weights, sweep.theta
+                )[0]
+            if moved is None and not held:
+                break
+            if moved is None:
+                self._last = sweep
+                return float(
+                    np.sqrt(max(2 * (self._value(sweep) - self._value(self._best)) / self._scale, 0))
+                )
+            sweep = moved
+        return np.inf
+
+    def _value(self, sweep: Sweep) -> float:
+        return float(sweep.loss + self._context.penalties.quadratics(sweep.b, self._weights).sum() / 2)
+
+
+def _crossing(root: Callable[[float], float], limit: float) -> float:
+    from scipy.optimize import brentq
+
+    low, high, root = 0.0, 1.1 * limit, cache(root)
+    while root(high) < limit:
+        low, high = high, 2 * high
+        if high > FARTHEST:
+            return np.inf
+    return float(
+        brentq(lambda t: min(root(t), 10 * limit) - limit if t else -limit, low, high, xtol=1e-12, rtol=1e-7)
+    )

@@ -1,0 +1,83 @@
+"""Functions of the coefficients, each with its Jacobian. Every table of effects is made from these."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from gam_core import warn
+from gam_core.arrays import Matrix
+from jaxgam.checks import tail_area
+from jaxgam.effects.multiplicity import adjusted
+from jaxgam.effects.uncertainty import Uncertainty
+from jaxgam.fitted.fit import Fit
+from jaxgam.inference.estimability import TOLERANCE
+from jaxgam.inference.intervals import mapped_band
+
+RESULTS = ["estimate", "std_error", "df", "statistic", "p_value", "lower", "upper"]
+
+Back = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""A monotone map to the scale of the report: its values and its slopes."""
+
+
+@dataclass(frozen=True, eq=False)
+class Quantities:
+    """`where` has a row that names each. `jacobian` has a column for each of the coefficients that are
+    `used`.
+
+    A quantity with any `gaps` is not estimable. Tests and intervals are made before going `back`.
+    """
+
+    fit: Fit
+    where: pd.DataFrame
+    values: np.ndarray
+    jacobian: np.ndarray
+    used: np.ndarray
+    gaps: np.ndarray
+    back: Back | None = None
+
+    def combined(self, weights: Matrix, where: pd.DataFrame) -> "Quantities":
+        """Weighted sums of these."""
+        return replace(
+            self,
+            where=where,
+            values=weights @ self.values,
+            jacobian=weights @ self.jacobian,
+            gaps=weights @ self.gaps,
+        )
+
+    @property
+    def estimable(self) -> np.ndarray:
+        return np.isfinite(self.values) & (np.abs(self.gaps) < TOLERANCE).all(axis=1)
+
+
+def exponential(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.exp(values), np.exp(values)
+
+
+def tabulate(
+    quantities: Quantities, uncertainty: Uncertainty, level: float, adjust: str = "none", size: int = 1
+) -> pd.DataFrame:
+    """Wald tests and intervals. Each run of `size` rows is a family of tests to `adjust`."""
+    tail, good = tail_area(level), quantities.estimable
+    if not good.all():
+        warn(
+            f"{(~good).sum():,} of {len(good):,} rows are not estimable, and are NaN: they rest on a "
+            "combination "
+            "that the data lack, or on a value outside a term's range."
+        )
+    J, values = np.where(good[:, None], quantities.jacobian, 0.0), np.where(good, quantities.values, np.nan)
+    root, df = uncertainty.root(J, quantities.used)
+    errors, df = np.where(good, np.linalg.norm(root, axis=1), np.nan), np.where(good, df, np.nan)
+    with np.errstate(all="ignore"):
+        statistic = np.where(errors > 0, values / errors, np.nan)
+        p_value, critical = adjusted(adjust, statistic, df, root, 2 * tail, size)
+        half = np.where(errors == 0, 0.0, critical * errors)
+        lower, upper, back = values - half, values + half, quantities.back
+        if back is not None:
+            errors = errors * np.abs(back(values)[1])
+            values, lower, upper = mapped_band(lambda at: back(at)[0], values, lower, upper)
+    results = dict(zip(RESULTS, (values, errors, df, statistic, p_value, lower, upper)))
+    where = quantities.where.rename(columns={name: f"{name}_" for name in RESULTS})
+    return pd.concat([where, pd.DataFrame(results, where.index)], axis=1)

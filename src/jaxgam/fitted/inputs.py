@@ -1,0 +1,71 @@
+"""The user's own columns on the rows of a fit, for questions that its variables cannot answer."""
+
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gam_core import InputError
+from gam_core.errors import suggest
+from jaxgam.data.table import Table
+from jaxgam.design.file_rows import READ_ROWS
+from jaxgam.design.variables import AS_ARRAY, read_argument
+from jaxgam.fitted.fit import Fit, Origin
+from jaxgam.values.read import as_series
+
+
+class InputBlock(NamedTuple):
+    """Complete rows, whether each has a positive weight, and any offset that was given as an array."""
+
+    table: Table
+    counts: np.ndarray
+    offset: np.ndarray | None
+
+
+def origin_of(fit: Fit) -> Origin:
+    assert fit.rows and fit.training is not None
+    if fit.training.origin is None:
+        raise InputError(
+            "This needs the columns of the data, which a model lacks after update, or if an earlier release "
+            "saved it. Fit it again to one table in memory, or to files."
+        )
+    return fit.training.origin
+
+
+def input_blocks(fit: Fit, extra: Collection[str] = ()) -> Iterator[InputBlock]:
+    """In the order of the fit's rows, with the model's columns and any `extra` ones."""
+    (data, _, offset), variables, training = origin_of(fit), fit.variables, fit.training
+    for name in set(extra) - set(data.names):
+        raise InputError(f"The model's data has no column {name!r}. {suggest(name, data.names)}")
+    wanted = list(dict.fromkeys([*variables.inputs, *extra]))
+    if training is not None and training.kept is not None:
+        held = training.table is not None and set(wanted) <= set(training.table.names)
+        table = (
+            training.table
+            if training.table and held
+            else data
+            if isinstance(data, Table)
+            else data.read(wanted)
+        )
+        if table.n_rows != len(training.kept):
+            raise InputError("The model's files have changed since the fit. Fit it again.")
+        rows = np.flatnonzero(training.kept)
+        given = (
+            read_argument(table, offset, "offset")[rows]
+            if offset is not None and variables.offset == AS_ARRAY
+            else None
+        )
+        yield InputBlock(table.assign({}, wanted).take(rows), fit.rows.sample().obs.weights > 0, given)
+        return
+    assert not isinstance(data, Table)
+    for _, table in data.tables(wanted, READ_ROWS):
+        _, weights, _, complete = variables.complete_values(table)
+        if complete.any():
+            yield InputBlock(table.take(np.flatnonzero(complete)), weights > 0, None)
+
+
+def input_labels(fit: Fit, name: str) -> pd.Series:
+    """One column, on the rows of the fit."""
+    parts = [pd.Series(as_series(block.table.values(name), name)) for block in input_blocks(fit, [name])]
+    return pd.concat(parts, ignore_index=True)

@@ -1,0 +1,64 @@
+"""`compare`: information criteria of several models, which need not be nested."""
+
+import numpy as np
+import pandas as pd
+
+from gam_core import InputError, warn
+from jaxgam.fitted.fit import fit_of
+from jaxgam.inference.anova import check_same_rows
+from jaxgam.inference.conventions import conventions_of
+
+
+def compare(*models: object, **named: object) -> pd.DataFrame:
+    """A row for each model: `family method df aic bic log_likelihood delta_aic delta_bic aic_weight`.
+
+    A model that is given by keyword has that for its name, and any other its formula. The differences are
+    from the best. `lmer` fits by REML are refitted by ML, unless all have the same fixed effects.
+    """
+    fits = [fit_of(model, "Each argument of compare") for model in (*models, *named.values())]
+    if not fits:
+        raise InputError("compare takes one or more fitted models.")
+    check_same_rows(fits)
+    own = [conventions_of(fit) for fit in fits]
+    if any(fit.is_mixed for fit in fits):
+        if any(fit.smooths and not fit.is_mixed for fit in fits):
+            raise InputError(
+                "A GAM's AIC is given its smooths, and a mixed model's averages over them. They do "
+                "not compare."
+            )
+        fixed = {
+            (f.is_mixed, f.settings.method, f.parametric[0][0].names, *(t.label for t, _ in f.smooths))
+            for f in fits
+        }
+        own = own if len(fixed) == 1 else [model.by_maximum_likelihood() for model in own]
+    if len({fit.family.discrete for fit in fits}) > 1:
+        warn(
+            "Some of these likelihoods are probabilities and some are densities, so they compare "
+            "only roughly."
+        )
+    rows = [
+        (
+            m.fit.family.describe(m.fit.estimate.theta),
+            m.method(),
+            m.likelihood_df(),
+            m.aic(),
+            m.bic(),
+            m.log_likelihood(),
+        )
+        for m in own
+    ]
+    names = [*("; ".join(fit.formulas) for fit in fits[: len(models)]), *named]
+    table = pd.DataFrame(
+        rows, pd.Index(names, name="model"), ["family", "method", "df", "aic", "bic", "log_likelihood"]
+    )
+    for fit, aic in zip(fits, table["aic"]):
+        if np.isnan(aic):
+            raise InputError(
+                "A fit by PQL, with correlated working errors or of a quasi family has no "
+                f"likelihood; this {fit.family.name} one is such."
+            )
+    gaps = table[["aic", "bic"]] - table[["aic", "bic"]].min()
+    weights = np.exp(-gaps["aic"].to_numpy() / 2)
+    return table.assign(
+        delta_aic=gaps["aic"].to_numpy(), delta_bic=gaps["bic"].to_numpy(), aic_weight=weights / weights.sum()
+    )

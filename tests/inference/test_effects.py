@@ -1,0 +1,254 @@
+"""Means, contrasts, slopes, tables and residuals: against R, and against their definitions."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import integrate, special, stats
+
+import jaxgam
+from recorded import recorded, table
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxgam.GAMWarning")
+D = table()
+SOME = D[(D["v"] > 0.3) & (D["g"].cat.codes < 12)]
+GAPS = D[~((D["f"] == "b") & (D["o"].cat.codes == 1))]
+
+
+def linear():
+    return jaxgam.lm("y ~ f * o + h + poly(x, 2) + log(w) * f + event", D, weights="w")
+
+
+def rates():
+    return jaxgam.glm("count ~ f * x + h + offset(log(w))", D, "poisson")
+
+
+def unbalanced():
+    return jaxgam.lmer("mixed ~ f + x + u + (u | g) + (1 | h)", SOME)
+
+
+def slopes():
+    return jaxgam.lmer("mixed ~ x + (u | g)", D)
+
+
+def counts():
+    return jaxgam.glmer("mixed_count ~ x + (1 | g)", D, "poisson")
+
+
+def first_rows(residuals):
+    return {"values": residuals[:30].ravel()}
+
+
+CALLS = {
+    "two factors": lambda: linear().marginal_means(["f", "o"]),
+    "at": lambda: linear().marginal_means("x", "f", {"x": [0.2, 0.7], "h": ["a", "c"]}),
+    **{
+        adjust: lambda adjust=adjust: linear().contrasts("f", "o", adjust=adjust)
+        for adjust in ("tukey", "holm", "bonferroni", "sidak", "scheffe", "fdr")
+    },
+    "many pairs": lambda: linear().contrasts("h"),
+    "rough dunnett": lambda: linear().contrasts("h", method="reference"),
+    "consecutive": lambda: linear().contrasts("o", method="consecutive", adjust="none"),
+    "rough slopes": lambda: linear().slopes("w", "f"),
+    "empty cell": lambda: jaxgam.lm("y ~ f * o + x", GAPS).marginal_means("f"),
+    "empty cell pairs": lambda: jaxgam.lm("y ~ f * o + x", GAPS).contrasts("f", "o", adjust="none"),
+    "rates": lambda: rates().marginal_means("f", at={"w": 2}, scale="response"),
+    "rate ratios": lambda: rates().contrasts("f", exponentiate=True),
+    "rate differences": lambda: rates().contrasts("f", at={"w": 2}, scale="response"),
+    "robust means": lambda: rates().marginal_means("f", at={"w": 2}, cluster="g"),
+    "gam": lambda: jaxgam.gam("y ~ f + s(x, by=f) + z", D).contrasts("f", "x", {"x": [0.1, 0.5]}),
+    "satterthwaite": lambda: unbalanced().contrasts("f"),
+    "kenward-roger": lambda: unbalanced().marginal_means("f", df="kenward-roger"),
+    "F tests": lambda: jaxgam.anova(unbalanced(), df="kenward-roger"),
+    "profile lmer": lambda: slopes().coefficient_table("profile"),
+    "profile variances": lambda: slopes().variance_components(interval="profile"),
+    "profile at zero": lambda: jaxgam.lmer("y ~ x + (1 | h)", D).variance_components(interval="profile"),
+    "profile glmer": lambda: counts().coefficient_table("profile"),
+    "profile glmer variances": lambda: counts().variance_components(interval="profile"),
+    "profile Gamma": lambda: jaxgam.glm("size ~ x + f", D, "Gamma(log)").coefficient_table("profile"),
+    "profile lm": lambda: jaxgam.lm("y ~ x + f", SOME).coefficient_table("profile"),
+    **{
+        kind: lambda kind=kind: jaxgam.glm("size ~ x + f", D, "Gamma(log)", weights="w").coefficient_table(
+            vcov=kind
+        )
+        for kind in ("HC0", "HC1", "HC2", "HC3")
+    },
+    "clustered lm": lambda: jaxgam.lm("mixed ~ x + f", D).coefficient_table(cluster=D["g"]),
+    **{
+        kind: lambda kind=kind: first_rows(
+            jaxgam.gam("Surv(time, event, yes) ~ x + f", D, "cox.ph").residuals(kind)
+        )
+        for kind in ("martingale", "score", "schoenfeld")
+    },
+    "clustered cox": lambda: jaxgam.gam("Surv(time, event) ~ x + f", D, "cox.ph").coefficient_table(
+        cluster="g"
+    ),
+    "normalized": lambda: first_rows(
+        jaxgam.gamm(
+            "serial ~ s(x)",
+            D,
+            random="list(g=~1)",
+            correlation="corARMA(form=~1|g, p=2)",
+            weights="varExp(form=~v)",
+        ).residuals("normalized")
+    ),
+    "autocorrelation": lambda: jaxgam.lm("serial ~ x", D).autocorrelation(lags=5),
+}
+
+
+def test_every_recorded_answer_has_its_call():
+    assert CALLS.keys() == recorded("effects").keys()
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_the_answer_is_that_of_r(name):
+    """A `rough` one is found in R by simulation or by a forward difference."""
+    found = CALLS[name]()
+    for column, wanted in recorded("effects")[name].items():
+        tolerances = (0.01, 0.005) if name.startswith("rough") else (0.002, 2e-4)
+        np.testing.assert_allclose(
+            np.minimum(found[column], 1e12), np.array(wanted, float), *tolerances, err_msg=column
+        )
+
+
+def test_averages_over_the_data_follow_their_definition_in_memory_and_from_files(tmp_path):
+    for k in range(2):
+        D[150 * k : 150 * (k + 1)].to_parquet(tmp_path / f"{k}.parquet")
+    for data in (D, tmp_path):
+        model = jaxgam.bam("count ~ f * o + s(log(w), k=5) + offset(v)", data, "poisson")
+        found = model.marginal_means("f", "o", scale="response", over="data")
+        for row in found.itertuples():
+            own = D[D["o"] == row.o].assign(f=row.f)
+            means = model.predict(own)
+            gradient = means @ model.predict_matrix(own) / len(own)
+            assert (row.estimate, row.std_error**2) == pytest.approx(
+                (means.mean(), gradient @ model.Vp_ @ gradient)
+            )
+        steps = [model.predict(D.assign(w=D["w"] + h)).mean() for h in (1e-4, -1e-4)]
+        assert model.slopes("w", scale="response", over="data")["estimate"][0] == pytest.approx(
+            np.subtract(*steps) / 2e-4, 1e-4
+        )
+        at_means = pd.DataFrame(
+            {"f": "a", "o": D["o"].cat.categories, "w": D["w"].mean(), "v": D["v"].mean()}
+        )
+        assert model.marginal_means("f")["estimate"][0] == pytest.approx(
+            model.predict(at_means, "link").mean()
+        )
+
+
+def test_integrating_gives_the_mean_over_groups():
+    model = jaxgam.glmer("I(mixed_hits > 6) ~ x + (u | g)", D, "binomial")
+    (a, b), r = model.variance_components()["std_dev"], model.variance_components()["correlation"][1]
+    new = D[:3]
+    for eta, u, found in zip(
+        model.predict(new, "link", varying="exclude"), new["u"], model.predict(new, varying="integrate")
+    ):
+        law = stats.norm(eta, np.sqrt(a * a + 2 * r * a * b * u + b * b * u * u))
+        assert found == pytest.approx(
+            integrate.quad(lambda t, law=law: special.expit(t) * law.pdf(t), -30, 30)[0]
+        )
+    overall = model.marginal_means(scale="response", over="data", varying="integrate")
+    assert overall["estimate"][0] == pytest.approx(model.predict(varying="integrate").mean())
+
+
+def test_a_named_group_brings_its_own_effect():
+    model = jaxgam.gam("mixed ~ x + s(g, bs='re')", D)
+    wanted = model.predict(pd.DataFrame({"g": D["g"].cat.categories, "x": D["x"].mean()}))
+    np.testing.assert_allclose(model.marginal_means("g")["estimate"], wanted)
+
+
+def test_a_slope_in_a_date_is_per_day_and_an_array_offset_is_at_its_mean():
+    days = (D["x"] * 300).round()
+    dated = jaxgam.lm(
+        "y ~ day",
+        D.assign(day=pd.Timestamp("2020-01-01") + pd.to_timedelta(days, "D")),
+        offset=D["v"].to_numpy(),
+    )
+    assert dated.slopes("day")["estimate"][0] == pytest.approx(dated.coefficients_[1])
+    assert dated.marginal_means()["estimate"][0] == pytest.approx(D["y"].mean())
+
+
+def test_collinear_columns_have_no_slopes_of_their_own():
+    model = jaxgam.lm("y ~ x + twice + z", D.assign(twice=2 * D["x"]))
+    with pytest.warns(jaxgam.GAMWarning, match="not estimable"):
+        assert model.slopes("x")["estimate"].isna().all()
+    assert model.slopes("z")["estimate"][0] == pytest.approx(model.coefficients_[3])
+
+
+def test_a_separated_coefficient_has_a_profile_with_one_end():
+    with pytest.warns(jaxgam.GAMWarning, match="no end"):
+        found = jaxgam.glm("I(yes | f == 'c') ~ f", D, "binomial").coefficient_table("profile").loc["fc"]
+    assert 0 < found["lower"] < 10
+    assert found["upper"] == np.inf
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [counts, lambda: jaxgam.lm("y ~ x + f", D), lambda: jaxgam.gam("mixed ~ z + s(x) + s(g, bs='re')", D)],
+)
+def test_the_bootstrap_is_seeded_and_near_the_wald_interval(fit, capsys):
+    model = fit()
+    wald, found = (
+        model.coefficient_table(level=0.8),
+        model.coefficient_table("bootstrap", level=0.8, n_boot=120),
+    )
+    assert (found[["lower", "upper"]] - wald[["lower", "upper"]]).abs().div(wald["std_error"], axis=0).max(
+        axis=None
+    ) < 0.6
+    first, second = (
+        model.variance_components(interval="bootstrap", n_boot=20, progress=True) for _ in range(2)
+    )
+    pd.testing.assert_frame_equal(first, second)
+    assert "Bootstrap" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("function", "old", "change", "new"),
+    [
+        ("lm", "y ~ f * x + z", "log(. + 9) ~ . - f:x - 1", "log(y + 9) ~ 0 + f + x + z"),
+        ("gam", "y ~ s(x, k=5) + z + offset(v)", "~ . - z + s(z)", "y ~ s(x, k=5) + s(z) + offset(v)"),
+        ("lmer", "mixed ~ x + (u | g)", ". ~ . - (u | g) + (1 | g)", "mixed ~ x + (1 | g)"),
+        ("gamm", "y ~ s(x)", "mixed ~ .", "mixed ~ s(x)"),
+        ("bam", "y ~ s(x)", ". ~ . + f", "y ~ s(x) + f"),
+    ],
+)
+def test_a_refit_is_the_changed_call(function, old, change, new):
+    fit, w = getattr(jaxgam, function), D["w"].to_numpy()
+    found = fit(old, D, weights=w).refit(
+        change, subset="t > 3 & f != 'a'", contrasts={"f": "contr.sum"} if "f " in new + " " else None
+    )
+    chosen = (D["t"] > 3) & (D["f"] != "a")
+    np.testing.assert_allclose(found.predict(), fit(new, D[chosen], weights=w[chosen]).predict(), rtol=1e-6)
+
+
+def test_compare_refits_restricted_likelihoods_only_where_they_differ():
+    small, large = jaxgam.lmer("mixed ~ x + (1 | g)", D), jaxgam.lmer("mixed ~ x + z + (1 | g)", D)
+    assert jaxgam.compare(small, slopes())["aic"].tolist() == [small.aic_, slopes().aic_]
+    found = jaxgam.compare(small=small, large=large)
+    assert found.loc["large", "aic"] == pytest.approx(large.refit(method="ML").aic_)
+    assert found["aic_weight"].sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("ask", "message"),
+    [
+        (lambda m: m.marginal_means("F"), "no column"),
+        (lambda m: m.marginal_means("f", "f"), "once"),
+        (lambda m: m.marginal_means("f", at={"h": "zz"}), "'zz'"),
+        (lambda m: m.marginal_means("f", by="x", over="data"), "at="),
+        (lambda m: m.contrasts("x"), "two or more"),
+        (lambda m: m.contrasts("f", method="reference", adjust="tukey"), "all pairs"),
+        (lambda m: m.contrasts("f", scale="response", exponentiate=True), "link"),
+        (lambda m: m.slopes("f"), "factor"),
+        (lambda m: m.coefficient_table(df="kenward-roger"), "lmer"),
+        (lambda m: m.coefficient_table(cluster="gg"), "'gg'"),
+        (lambda m: m.coefficient_table(vcov="HC3", cluster="g"), "HC0 or HC1"),
+        (lambda m: m.refit(". ~ . - s(x)"), "no term s"),
+        (lambda m: m.refit(subset="x"), "true or false"),
+        (lambda m: m.refit(gama=2), "gama"),
+        (lambda m: m.residuals("score"), "cox.ph"),
+        (lambda m: jaxgam.compare(m, m.refit(subset="x > 0.5")), "different rows"),
+    ],
+)
+def test_bad_questions_are_named(ask, message):
+    with pytest.raises(jaxgam.InputError, match=message):
+        ask(rates())
