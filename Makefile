@@ -53,4 +53,4 @@ lock: uv
 
 # Records R's answers again. It needs R with mgcv, lme4, lmerTest, nlme, survival and jsonlite.
 reference:
-	cd tests/reference && for script in data.R bases.R fits.R formulas.R options effects.R; do Rscript $$script || exit 1; done
+	cd tests/reference && for script in data.R bases.R fits.R formulas.R options.R effects.R; do Rscript $$script || exit 1; done

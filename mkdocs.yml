@@ -14,6 +14,7 @@ nav:
   - Families: families.md
   - Smoothness and penalties: smoothness.md
   - Linear and mixed models: mixed.md
+  - Means, differences and slopes: effects.md
   - Inference: inference.md
   - Gallery: gallery.md
   - Large data: large.md

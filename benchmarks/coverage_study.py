@@ -1,6 +1,6 @@
 """The coverage of every 95% interval and the size of every 5% test.
 
-    python benchmarks/coverage_study.py [REPEATS]
+    python benchmarks/coverage_study.py [REPEATS] [START OF A NAME]
 
 A study simulates one data set, and says for each interval whether it held the truth (averaged over points,
 if it is pointwise), and for each test whether it rejected a true null. A new one joins `STUDIES`.
@@ -13,6 +13,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from common import additive, signal, simulate
+from scipy.special import ndtri
 
 import jaxgam
 
@@ -137,18 +138,94 @@ def survival(seed):
     return {"band: survival": holds(curves, truth).mean()}
 
 
+def effects(seed):
+    """300 binary rows, a curve, and a factor of four levels with no effect."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"x": rng.random(300), "f": rng.choice(list("abcd"), 300)})
+    chance = 1 / (1 + np.exp(-2 * np.sin(3 * data["x"]) + 1))
+    model, over = (
+        jaxgam.gam("y ~ f + s(x)", data.assign(y=rng.random(300) < chance), "binomial"),
+        {"scale": "response", "over": "data"},
+    )
+    slope = np.mean(chance * (1 - chance) * 6 * np.cos(3 * data["x"]))
+    return {
+        "interval: a marginal mean": holds(model.marginal_means("f", **over), chance.mean()).mean(),
+        "interval: an average slope": holds(model.slopes("x", **over), slope)[0],
+        "interval: a profile": holds(model.coefficient_table("profile")[1:], 0).mean(),
+        "test: any pair, by Tukey": model.contrasts("f")["p_value"].min() < 0.05,
+        "test: any level, by Dunnett": model.contrasts("f", method="reference")["p_value"].min() < 0.05,
+    }
+
+
+def wrong_variance(seed):
+    """200 rows whose spread grows with x; then also 40 clusters that share an error and a treatment."""
+    rng, g = np.random.default_rng(seed), np.arange(200) % 40
+    data = pd.DataFrame(
+        {"x": (x := rng.normal(size=200)), "g": g, "t": g % 2, "y": rng.normal(0, 0.2 + abs(x))}
+    )
+    first, second = (
+        jaxgam.lm("y ~ x", data),
+        jaxgam.lm("y ~ t", data.assign(y=data["y"] + rng.normal(size=40)[g])),
+    )
+    return {
+        "interval: Wald": holds(first.coefficient_table(), 0)[1],
+        "interval: HC3": holds(first.coefficient_table(vcov="HC3"), 0)[1],
+        "interval: bootstrap": holds(first.coefficient_table("bootstrap", n_boot=39, seed=seed), 0)[1],
+        "interval: clustered": holds(second.coefficient_table(cluster="g"), 0)[1],
+    }
+
+
+def few_groups(seed):
+    """60 rows in 10 groups of unequal size, with a treatment of whole groups that has no effect."""
+    rng = np.random.default_rng(seed)
+    g = np.append(np.arange(10), rng.choice(10, 50, p=np.arange(1, 11) / 55))
+    model = jaxgam.lmer(
+        "y ~ factor(t) + (1 | g)", {"g": g, "t": g % 3, "y": rng.normal(rng.normal(size=10)[g])}
+    )
+    return {
+        "interval: Kenward-Roger": holds(model.coefficient_table(df="kenward-roger"), 0)[1],
+        "interval: profile": holds(model.coefficient_table("profile"), 0)[1],
+        "interval: the sd, by profile": holds(model.variance_components(interval="profile"), 1)[0],
+        "interval: the sd, by bootstrap": holds(
+            model.variance_components(interval="bootstrap", n_boot=39, seed=seed), 1
+        )[0],
+        "test: F, Satterthwaite": jaxgam.anova(model)["p_value"].item() < 0.05,
+        "test: F, Kenward-Roger": jaxgam.anova(model, df="kenward-roger")["p_value"].item() < 0.05,
+    }
+
+
+def integrated(seed):
+    """Ten binary rows in each of 50 groups."""
+    rng, g = np.random.default_rng(seed), np.arange(500) % 50
+    model = jaxgam.glmer(
+        "y ~ (1 | g)", {"g": g, "y": rng.logistic(rng.normal(-1, 1.5, 50)[g]) > 0}, "binomial"
+    )
+    truth = np.mean(1 / (1 + np.exp(1 - 1.5 * ndtri((np.arange(10_000) + 0.5) / 10_000))))
+    return {
+        "interval: the mean over groups": holds(
+            model.marginal_means(scale="response", varying="integrate"), truth
+        )[0]
+    }
+
+
 STUDIES = {
     **{f"four smooths, {name}": partial(smooths, name) for name in ("gaussian", "binomial", "poisson")},
     **{f"one curve, {name}": partial(means, name) for name in DRAWS},
     "lm, 15 rows": linear,
     **{f"{kind}, {count} groups": partial(groups, kind, count) for kind in MIXED for count in (6, 30)},
     "cox.ph": survival,
+    "tables: gam, binomial": effects,
+    "tables: lm, wrong variance": wrong_variance,
+    "tables: lmer, 10 groups": few_groups,
+    "tables: glmer, binary": integrated,
 }
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jaxgam.GAMWarning)
     print("| study | coverage | size |\n| --- | --- | --- |")
     for name, study in STUDIES.items():
+        if not name.startswith("".join(sys.argv[2:])):
+            continue
         shares = (
             pd.DataFrame(map(study, range(int(sys.argv[1]) if sys.argv[1:] else 500))).astype(float).mean()
         )

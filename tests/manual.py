@@ -1,4 +1,4 @@
-"""Runs the examples of a page. As a script, it redraws the gallery's pictures."""
+"""Runs the examples of a page. As a script, it redraws the manual's pictures."""
 
 import contextlib
 import re
@@ -39,6 +39,7 @@ if __name__ == "__main__":
 
     matplotlib.rcParams["savefig.dpi"] = 85
     with tempfile.TemporaryDirectory() as folder:
-        run(ROOT / "docs" / "gallery.md", Path(folder))
+        for page in ("gallery.md", "effects.md"):
+            run(ROOT / "docs" / page, Path(folder))
         for picture in Path(folder).glob("*.png"):
             shutil.copy(picture, ROOT / "docs" / "img")

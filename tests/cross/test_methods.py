@@ -179,6 +179,8 @@ def test_what_fits_again_agrees_with_the_fit_or_is_refused(kind):
             continue
         if name == "refit":
             np.testing.assert_allclose(found.coefficients_, model.coefficients_, atol=1e-7)
+        elif kind == "shash":  # its likelihood is far from quadratic in the skewness
+            assert ((found["lower"] < wald["estimate"]) & (wald["estimate"] < found["upper"])).all()
         else:
             gaps = (found.dropna()[["lower", "upper"]] - wald[["lower", "upper"]]).div(
                 wald["std_error"], axis=0

@@ -26,7 +26,8 @@ def predictions(means: Means, n: int, uncertainty: Uncertainty, level: float) ->
             values = (
                 typical.spread_over(span, size) if name in means.of else typical.spread_over(span, 7)[1::2]
             )
-            at[name] = typical.restored(fit, name, values)
+            digits = 1 - int(np.floor(np.log10(np.ptp(values) or 1.0)))
+            at[name] = typical.restored(fit, name, values if name in means.of else values.round(digits))
     by = [
         *means.by,
         *(name for name in means.at if name not in (*means.of, *means.by) and np.size(at[name]) > 1),

@@ -1,9 +1,12 @@
 """Which functions of the coefficients the data determine, where some columns are aliased."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from gam_core import warn
 from gam_core.arrays import Matrix
+from gam_core.engine.start import balanced_sp
 from gam_core.problem import Design
 from jaxgam.design.coding import model_matrix
 from jaxgam.design.parametric import ParametricTerm
@@ -41,6 +44,20 @@ def _null_directions(fit: Fit, term: ParametricTerm) -> np.ndarray:
     return directions / np.where(squares > 0, np.sqrt(squares / fit.rows.n_rows), 1.0)
 
 
+def _held_directions(fit: Fit) -> np.ndarray:
+    """Those that the solver found between terms. They are the null space of H at any positive weights."""
+    penalties, count = fit.design.penalties, len(fit.estimate.aliased)
+    if not count:
+        return np.zeros((fit.design.n_coef, 0))
+    mild = replace(
+        fit, estimate=replace(fit.estimate, sp=balanced_sp(penalties, fit.estimate.gram.diagonal()))
+    )
+    probes = np.random.default_rng(0).standard_normal((count + 2, fit.design.n_coef))
+    for probe in (*probes, *probes):
+        probe -= mild.posterior.solve(fit.gram @ probe + penalties.product(probe, mild.weights))
+    return np.linalg.svd(probes, full_matrices=False)[2][:count].T
+
+
 class Gaps:
     """How far rows reach along the directions that the data leave open. It is zero for a row of the fit."""
 
@@ -52,11 +69,7 @@ class Gaps:
                 "open. Fit it again."
             )
         self._design, self._parts = design, list(zip((term for term, _ in fit.parametric), known or ()))
-        held = np.zeros((design.n_coef, len(fit.estimate.aliased)))
-        for column, j in zip(held.T, fit.estimate.aliased):
-            column[j] = 1
-            column -= fit.posterior.solve(fit.gram @ column + design.penalties.product(column, fit.weights))
-        self._held = held / np.linalg.norm(held, axis=0)
+        self._held = held = _held_directions(fit)
         self.width = held.shape[1] + sum(directions.shape[1] for _, directions in self._parts)
 
     def at(self, rows: NewRows, matrices: list[Matrix]) -> np.ndarray:

@@ -9,10 +9,10 @@ from matplotlib.dates import date2num
 from numpy.typing import ArrayLike
 
 from jaxgam.annotations import Axes
-from jaxgam.plot.layout import FAINT, INK, WASH, label, plain, wrapped
+from jaxgam.plot.layout import FAINT, INK, WASH, label, plain, shown, wrapped
 
 MAX_LEGEND = 10
-MAX_TICKS = 30
+MAX_TICKS = 40
 
 
 def curve(
@@ -71,11 +71,24 @@ def ranges(ax: Axes, table: pd.DataFrame, factors: Sequence[str], title: str, y:
     places = np.arange(len(table))
     ax.vlines(places, table[".lower"], table[".upper"], color=WASH, linewidth=3 if len(table) < 50 else 1)
     ax.plot(places, table[".estimate"], "o", color=INK, markersize=5 if len(table) < 50 else 2)
-    if len(table) <= MAX_TICKS:
-        names = [plain(":".join(row)) for row in table[list(factors)].astype(str).to_numpy()]
-        ax.set_xticks(places, names, rotation=90 if sum(map(len, names)) > 36 else 0)
-        ax.set_xlim(-0.5, len(table) - 0.5)
+    level_ticks(ax, [":".join(map(shown, row)) for row in table[list(factors)].astype(object).to_numpy()])
     label(ax, ":".join(factors), y, title)
+
+
+def level_ticks(ax: Axes, names: Sequence[str]) -> None:
+    """Flat if they fit, even on several lines; and otherwise slanted."""
+    if len(names) > MAX_TICKS:
+        return
+    room = 40 // len(names)
+    if max(len(word) for name in names for word in name.split() or [""]) <= room:
+        ax.set_xticks(range(len(names)), [wrapped(name, room) for name in names], fontsize="small")
+    else:
+        short = [plain(name if len(name) <= 30 else f"{name[:17]}\u2026{name[-12:]}") for name in names]
+        size = "small" if len(names) < 16 else "x-small"
+        ax.set_xticks(
+            range(len(names)), short, rotation=50, ha="right", rotation_mode="anchor", fontsize=size
+        )
+    ax.set_xlim(-0.5, len(names) - 0.5)
 
 
 def normal_quantiles(ax: Axes, effects: np.ndarray, title: str) -> None:

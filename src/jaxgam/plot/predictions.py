@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,7 @@ from jaxgam.fitted.fit import Fit
 from jaxgam.fitted.inputs import input_blocks
 from jaxgam.inference import typical
 from jaxgam.plot import groups, panels
-from jaxgam.plot.layout import FAINT, label, make_axes, shown, wrapped
+from jaxgam.plot.layout import FAINT, label, make_axes, shown
 from jaxgam.plot.terms import MAX_MARKS, natural
 from jaxgam.values.vectors import as_factor, plain
 
@@ -64,6 +63,7 @@ def plot_predictions(
     figure, made = make_axes(len(parts), ncols, axes, (groups.legend_width(legend) / len(parts), 0))
     for (key, part), ax in zip(parts, made):
         title = ", ".join(f"{name} = {shown(value)}" for name, value in zip(split, key))
+        title = title.replace("output = ", "Class " if fit.family.classes else "") if outputs else title
         if is_surface:
             own = data if data is None else _within(fit, data, by, key[len(outputs) :])
             seen = None if own is None or own.empty else [own[name].to_numpy() for name in x]
@@ -141,14 +141,5 @@ def _curves(
         if len(parts) <= len(groups.DISTINCT):
             ax.fill_between(part[x], part[".lower"], part[".upper"], color=colour, alpha=0.18, linewidth=0)
         ax.plot(part[x], part[".estimate"], color=colour, linewidth=1.6 if len(parts) < 9 else 1, zorder=3)
-    if ticks is not None and len(ticks) <= groups.MAX_NAMED:
-        slanted: dict[str, Any] = {
-            "rotation": 45,
-            "ha": "right",
-            "rotation_mode": "anchor",
-            "fontsize": "small",
-        }
-        ax.set_xticks(
-            range(len(ticks)), [wrapped(t, 40) for t in ticks], **slanted if sum(map(len, ticks)) > 40 else {}
-        )
-        ax.set_xlim(-0.5, len(ticks) - 0.5)
+    if ticks is not None:
+        panels.level_ticks(ax, list(ticks))

@@ -54,7 +54,9 @@ class RandomEffect(Smooth):
                 f"{spec.label}: {name} holds whole numbers, and is fitted as one random slope. "
                 f"If they are group codes, use factor({name})."
             )
-        return cls(levels, tuple(_read_penalties(spec, math.prod(len(own) for own in levels if own))))
+        factors = [own for own in levels if own]
+        names = factors[0] if len(factors) == 1 else ()
+        return cls(levels, tuple(_read_penalties(spec, math.prod(map(len, factors)), names)))
 
     @property
     def exchangeable(self) -> bool:
@@ -76,7 +78,7 @@ class RandomEffect(Smooth):
         return [(RandomEffect((levels,)), (j,)) for j, levels in enumerate(self.levels)][::-1]
 
 
-def _read_penalties(spec: SmoothSpec, size: int) -> Iterator[Penalty]:
+def _read_penalties(spec: SmoothSpec, size: int, names: Sequence[str]) -> Iterator[Penalty]:
     if not spec.xt:
         return
     given = spec.xt.get("S", ())
@@ -92,4 +94,4 @@ def _read_penalties(spec: SmoothSpec, size: int) -> Iterator[Penalty]:
         spec.refuse("xt needs S, a list of penalty matrices. Any rank must have one value for each.")
     for j, (matrix, rank) in enumerate(zip(given, ranks), 1):
         what = f"{spec.label}: penalty {j} of xt"
-        yield as_penalty(checked_matrix(matrix, size, what), what, rank)
+        yield as_penalty(checked_matrix(matrix, size, what, names), what, rank)
