@@ -131,7 +131,12 @@ def _curves(
                     places < 0, np.nan, places + shift + rng.uniform(-0.15, 0.15, len(own)) / len(parts)
                 )
             ax.scatter(
-                places, own[RESPONSE], s=8, color=colour if by and splits else FAINT, alpha=0.3, linewidths=0
+                places,
+                own[RESPONSE],
+                s=8,
+                color=colour if by and splits else FAINT,
+                alpha=0.55 if len(data) < 500 else 0.25,
+                linewidths=0,
             )
         if ticks is not None:
             places = np.arange(len(part)) + shift
