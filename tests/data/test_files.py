@@ -294,3 +294,8 @@ def test_the_unit_of_a_difference_of_times_is_noted():
     assert "counts seconds" in seconds.notes_[0]
     assert not days.notes_
     assert days.coefficients_[1] == pytest.approx(86400 * seconds.coefficients_[1])
+
+
+def test_a_last_row_of_totals_is_pointed_out(tmp_path):
+    with pytest.warns(jaxgam.GAMWarning, match="line 5: the last row says 'Total'"):
+        read(tmp_path, "id,y\n1,2\n2,3\n3,4\nTotal,9\n", columns=["y"])

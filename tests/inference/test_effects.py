@@ -75,7 +75,7 @@ CALLS = {
     "clustered lm": lambda: jaxgam.lm("mixed ~ x + f", D).coefficient_table(cluster=D["g"]),
     **{
         kind: lambda kind=kind: first_rows(
-            jaxgam.gam("Surv(time, event, yes) ~ x + f", D, "cox.ph").residuals(kind)
+            jaxgam.gam("Surv(time, event, yes) ~ x + f", D, "cox.ph", weights="w").residuals(kind)
         )
         for kind in ("martingale", "score", "schoenfeld")
     },
@@ -252,3 +252,27 @@ def test_compare_refits_restricted_likelihoods_only_where_they_differ():
 def test_bad_questions_are_named(ask, message):
     with pytest.raises(jaxgam.InputError, match=message):
         ask(rates())
+
+
+@pytest.mark.parametrize("step", ["I(t >= 8)", "I(t > 8)", "floor(t / 4)", "cut(t, c(-1, 5, 9, 99))"])
+def test_a_slope_leaves_out_a_jump_at_one_of_the_values(step):
+    model = jaxgam.lm(f"y ~ t + {step}", D)
+    for found in (model.slopes("t", over="data"), model.slopes("t", at={"t": [5, 8, 9]})):
+        np.testing.assert_allclose(found["estimate"], model.coefficients_[1], rtol=1e-6)
+
+
+def test_the_slope_of_a_log_is_right_over_many_orders_of_size():
+    dose = np.exp(4 * D["u"])
+    model = jaxgam.lm("y ~ log(dose)", D.assign(dose=dose))
+    for found, wanted in [({"over": "data"}, (1 / dose).mean()), ({"at": {"dose": [1e-5, 10]}}, [1e5, 0.1])]:
+        np.testing.assert_allclose(
+            model.slopes("dose", **found)["estimate"], model.coefficients_[1] * np.array(wanted), 1e-6
+        )
+
+
+def test_a_series_of_clusters_or_flags_follows_its_index():
+    model, shuffled = rates(), D.sample(frac=1, random_state=0)
+    np.testing.assert_allclose(
+        model.coefficient_table(cluster=shuffled["g"]), model.coefficient_table(cluster="g")
+    )
+    np.testing.assert_allclose(model.refit(subset=shuffled["x"] > 0.3).Vp_, model.refit(subset="x > 0.3").Vp_)

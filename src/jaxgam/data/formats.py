@@ -5,9 +5,9 @@ import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from gam_core import InputError
+from gam_core import InputError, warn
 from jaxgam.data.column_types import Reading, type_columns
-from jaxgam.data.delimited import decode, split
+from jaxgam.data.delimited import Cells, decode, split
 from jaxgam.data.large_text import GZIP, text_blocks
 from jaxgam.data.locations import PARQUET, File
 from jaxgam.data.parquet import parquet_blocks
@@ -16,6 +16,7 @@ from jaxgam.data.table import Table
 from jaxgam.data.workbook import read_workbook
 from jaxgam.values.vectors import as_factor, labels_of
 
+TOTALS = ("total", "totals", "grand total", "sum")
 WHOLE_BYTES = 1 << 24
 WORKBOOK, OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
@@ -52,8 +53,21 @@ def read_content(content: bytes, name: str, reading: Reading) -> Table:
     if content.startswith(OLD_WORKBOOK):
         raise InputError(f"{name} is an old or password-protected Excel file. Save it as xlsx or CSV.")
     if content.startswith(WORKBOOK):
-        return type_columns(read_workbook(content, name, reading.sheet), reading)
-    return type_columns(split(decode(content, name, reading.encoding), name, reading.delimiter), reading)
+        cells = read_workbook(content, name, reading.sheet)
+    else:
+        cells = split(decode(content, name, reading.encoding), name, reading.delimiter)
+    _warn_of_totals(cells)
+    return type_columns(cells, reading)
+
+
+def _warn_of_totals(cells: Cells) -> None:
+    """The label may stand in a column that the model never reads."""
+    for column in cells.columns:
+        last = (column[-1].as_py() or "") if len(column) > 2 else ""
+        if last.strip(" :").lower() in TOTALS and column.index(last).as_py() == len(column) - 1:
+            warn(
+                f"{cells.where(len(column) - 1)}: the last row says {last!r}. If it holds totals, remove it."
+            )
 
 
 def _with_text(table: Table, reading: Reading) -> Table:

@@ -19,7 +19,7 @@ from jaxgam.checks import count, tail_area
 from jaxgam.design.linear import linear_predictor
 from jaxgam.design.random_term import grouped, with_factors
 from jaxgam.effects.quantities import Quantities
-from jaxgam.effects.sandwich import cluster_codes
+from jaxgam.effects.sandwich import cluster_codes, warn_if_separated
 from jaxgam.fitted.fit import Fit
 from jaxgam.fitted.laplace import laplace_fit
 from jaxgam.inference import mixed_tables
@@ -70,6 +70,7 @@ def _percentiles(
         raise InputError(
             "Only the bootstrap of lm and glm resamples clusters. Add a random effect, or use vcov=."
         )
+    warn_if_separated(fit, "Bootstrap")
     draw, found = _resampler(fit, repeats.cluster) if fit.linear else _simulator(fit), []
     for j in counted(n, repeats.progress):
         rows = draw(np.random.default_rng([repeats.seed, j]))

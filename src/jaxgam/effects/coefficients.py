@@ -34,7 +34,7 @@ def coefficient_table(
             or (uncertainty.robust and interval == "profile")
         ):
             raise InputError(
-                f"A {interval} interval does not use vcov= or unconditional=; nor a profile cluster=."
+                f"That vcov=, cluster= or unconditional= has no effect on a {interval} interval."
             )
         ends = (
             profiles.coefficients(found, level)

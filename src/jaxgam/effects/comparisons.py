@@ -1,27 +1,16 @@
-"""Contrasts and slopes: differences between marginal means."""
+"""Contrasts: differences between marginal means."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from gam_core import InputError, warn
-from gam_core.covariates import numeric
 from jaxgam.checks import choose
-from jaxgam.data.table import Table
-from jaxgam.design.variables import ColumnType
 from jaxgam.effects.layout import MAX_CELLS
 from jaxgam.effects.means import Means
 from jaxgam.effects.multiplicity import ADJUSTMENTS
 from jaxgam.effects.quantities import Quantities, exponential
-from jaxgam.fitted.fit import Fit
-from jaxgam.inference import typical
-from jaxgam.values.vectors import plain
-
-STEP = 1e-6
-"""Of a central difference, as a share of the column's range."""
 
 
 def adjustment(method: str, adjust: str | None) -> str:
@@ -74,28 +63,3 @@ def as_ratios(quantities: Quantities) -> Quantities:
     if link not in ("log", "logit", "cloglog") and not (link == "identity" and (logged or own_scale)):
         warn(f"With the {link} link, an exponential is no ratio of odds, rates or means.")
     return replace(quantities, back=exponential)
-
-
-def slopes(means: Means, name: str) -> Quantities:
-    """Of the means in one column, per unit of it."""
-    known = typical.columns(means.fit)[name]
-    if known.levels is not None or known.span is None:
-        raise InputError(f"{name} is a factor in the model, so it has no slope. Use contrasts.")
-    if name not in means.layout.reads:
-        raise InputError(f"Only random effects read {name}, so its mean slope is zero.")
-    low, high = known.span
-    span = (high - low) or 1.0
-    step = STEP * max(span, 1e-4 * abs(high))
-    above, below = (means.quantities(partial(_moved, means.fit, name, side * step)) for side in (1, -1))
-    return replace(
-        above,
-        values=(above.values - below.values) / (2 * step),
-        jacobian=(above.jacobian - below.jacobian) / (2 * step),
-        gaps=(above.gaps - below.gaps) * span / (2 * step),
-    )
-
-
-def _moved(fit: Fit, name: str, step: float, table: Table) -> Table:
-    kind = fit.variables.columns.get(name, ColumnType("number"))
-    values = numeric(plain(kind.conform(table.column(name), name))) + step
-    return table.assign({name: pd.Series(typical.restored(fit, name, values))}, table.names)

@@ -24,14 +24,18 @@ from jaxgam.fitted.selection import Omitted
 from jaxgam.inference.estimability import TOLERANCE, Gaps
 from jaxgam.inference.integration import response
 
+Change = Callable[[Table], tuple[Table, np.ndarray]]
+"""It moves the rows, and gives a multiplier for the prediction at each."""
+
 
 class _Sums(NamedTuple):
-    """By output and cell. `variances` are those between groups."""
+    """By output and cell. `variances` are those between groups. `multipliers` are still to be applied."""
 
     values: np.ndarray
     jacobian: np.ndarray
     gaps: np.ndarray
     variances: np.ndarray
+    multipliers: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,16 +98,14 @@ class Means:
         counts = [not isinstance(term, Omitted) for term in design.terms]
         return np.flatnonzero(np.repeat(counts, [term.n_coef for term in design.terms]))
 
-    def quantities(
-        self, change: Callable[[Table], Table] | None = None, link_first: bool = False
-    ) -> Quantities:
+    def quantities(self, change: Change | None = None, link_first: bool = False) -> Quantities:
         """Outputs change slowest. With `link_first`, a grid's single mean stays on the link, with a way back.
 
         A grid is averaged on the link scale, as in emmeans, and the data on the scale that is asked for.
         """
         fit, layout, back = self.fit, self.layout, None
         by_row = not (self.on_link or layout.balanced)
-        values, jacobian, gaps, variances = self._averages(change, by_row)
+        values, jacobian, gaps, variances, multipliers = self._averages(change, by_row)
         if self.on_link:
             values, jacobian, gaps = (part[: len(fit.family.links)] for part in (values, jacobian, gaps))
         elif not by_row:
@@ -117,6 +119,7 @@ class Means:
             else:
                 values = np.where((np.abs(gaps) < TOLERANCE).all(axis=(0, 2)), means, np.nan)
                 jacobian, gaps = np.einsum("jkn,knp->jnp", slopes, jacobian), np.zeros((*means.shape, 0))
+        values, jacobian, gaps = values * multipliers, jacobian * multipliers.T, gaps * multipliers.T
         where = pd.concat([layout.cells] * len(values), ignore_index=True)
         if len(values) > 1:
             where["predictor" if self.on_link else "output"] = np.repeat(
@@ -134,16 +137,18 @@ class Means:
         names = variables.levels.get(variables.responses[0], ()) if family.classes else family.outputs
         return names if len(names) == count else numbered
 
-    def _averages(self, change: Callable[[Table], Table] | None, by_row: bool) -> _Sums:
+    def _averages(self, change: Change | None, by_row: bool) -> _Sums:
         fit, n_cells, gaps = self.fit, len(self.layout.cells), Gaps(self.fit, self._scenario.design)
         if 64.0 * n_cells * len(self._used) * fit.family.n_predictors > available_memory():
             raise InputError(f"{n_cells:,} means of {len(self._used):,} coefficients do not fit in memory.")
-        totals: list[Any] = [0.0] * 4
+        totals: list[Any] = [0.0] * 5
         counts, lost = np.zeros(n_cells), np.zeros(n_cells)
         for sheet in self.layout.sheets():
-            sheet = sheet if change is None else sheet._replace(table=change(sheet.table))
+            table, multipliers = (
+                (sheet.table, np.ones(len(sheet.cells))) if change is None else change(sheet.table)
+            )
             lost += np.bincount(sheet.cells, minlength=n_cells)
-            for cells, parts in self._blocks(sheet, gaps, by_row):
+            for cells, parts in self._blocks(sheet._replace(table=table), multipliers, gaps, by_row):
                 totals = [total + part for total, part in zip(totals, parts)]
                 counts += np.bincount(cells, minlength=n_cells)
         if not counts.any():
@@ -158,7 +163,9 @@ class Means:
                 )
             )
 
-    def _blocks(self, sheet: Sheet, gaps: Gaps, by_row: bool) -> Iterator[tuple[np.ndarray, _Sums]]:
+    def _blocks(
+        self, sheet: Sheet, multipliers: np.ndarray, gaps: Gaps, by_row: bool
+    ) -> Iterator[tuple[np.ndarray, _Sums]]:
         fit, n_cells = self.fit, len(self.layout.cells)
         scenario = replace(self._scenario, newdata=sheet.table, offset=sheet.offset)
         between = between_groups(fit, sheet.table) if self.integrates else None
@@ -166,7 +173,8 @@ class Means:
             matrices, cells = scenario.matrices(rows), sheet.cells[rows.positions]
             eta = np.array([X @ fit.estimate.coefficients for X in matrices]) + rows.offset
             variances = np.zeros(eta.shape) if between is None else between[:, rows.positions]
-            add = sparse.csr_array((np.ones(rows.n), (cells, np.arange(rows.n))), (n_cells, rows.n))
+            now, later = (np.ones(rows.n), multipliers[rows.positions])[:: 1 if self.layout.balanced else -1]
+            add = sparse.csr_array((now, (cells, np.arange(rows.n))), (n_cells, rows.n))
             open_ = gaps.at(rows, matrices)
             if by_row:
                 with np.errstate(all="ignore"):
@@ -185,4 +193,4 @@ class Means:
                 np.array([add @ g for g in open_]),
                 (add @ variances.T).T,
             )
-            yield cells, _Sums(*parts)
+            yield cells, _Sums(*parts, np.bincount(cells, later, n_cells)[None])

@@ -12,7 +12,7 @@ from jaxgam.annotations import PerRow
 from jaxgam.checks import choose
 from jaxgam.design.linear import linear_predictor
 from jaxgam.fitted.fit import Fit
-from jaxgam.fitted.inputs import input_labels
+from jaxgam.fitted.inputs import in_row_order, input_labels
 from jaxgam.inference.residuals import leverage
 from jaxgam.inference.survival import score_residuals
 from jaxgam.values.read import as_series
@@ -26,6 +26,7 @@ def robust_covariance(fit: Fit, columns: np.ndarray, kind: str | None, cluster: 
         raise InputError(
             "Robust errors are not for a mixed model or correlated errors, which model the dependence."
         )
+    warn_if_separated(fit, "Robust")
     usual = "HC1" if fit.linear and fit.family.quadratic else "HC0"
     kind = usual if kind is None else choose("vcov", kind, LEVERAGE_POWERS)
     if LEVERAGE_POWERS[kind] and (cluster is not None or not fit.family.independent_rows):
@@ -40,9 +41,20 @@ def robust_covariance(fit: Fit, columns: np.ndarray, kind: str | None, cluster: 
         for part in parts:
             np.add.at(sums, codes[first : first + len(part)], part)
             first += len(part)
-        V = sums.T @ sums * len(sums) / (len(sums) - 1) * ((n - 1) / fit.residual_df if kind == "HC1" else 1)
+        few = (
+            len(sums) / (len(sums) - 1) if fit.family.independent_rows else 1.0
+        )  # as in sandwich, and in coxph
+        V = sums.T @ sums * few * ((n - 1) / fit.residual_df if kind == "HC1" else 1)
     penalized = [fit.design.penalties.product(column, fit.weights) for column in response.T]
     return V + fit.scale * np.array(penalized) @ response
+
+
+def warn_if_separated(fit: Fit, kind: str) -> None:
+    if fit.estimate.totals.at_boundary:
+        warn(
+            f"The fit shows separation. {kind} intervals of the affected coefficients are far too "
+            "narrow; use the profile."
+        )
 
 
 def _influences(fit: Fit, response: np.ndarray, power: float) -> Iterator[np.ndarray]:
@@ -65,7 +77,10 @@ def cluster_codes(fit: Fit, cluster: PerRow) -> np.ndarray:
     if isinstance(cluster, str):
         labels = input_labels(fit, cluster)
     else:
-        labels, n = as_series(cluster, "cluster"), fit.rows.n_rows
+        labels, n = (
+            as_series(in_row_order(cluster, fit.training and fit.training.table), "cluster"),
+            fit.rows.n_rows,
+        )
         kept = fit.training.kept if fit.training else None
         labels = labels[kept] if kept is not None and len(labels) == len(kept) else labels
         if labels.ndim != 1 or len(labels) != n:

@@ -1,7 +1,7 @@
 """The user's own columns on the rows of a fit, for questions that its variables cannot answer."""
 
 from collections.abc import Collection, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -69,3 +69,17 @@ def input_labels(fit: Fit, name: str) -> pd.Series:
     """One column, on the rows of the fit."""
     parts = [pd.Series(as_series(block.table.values(name), name)) for block in input_blocks(fit, [name])]
     return pd.concat(parts, ignore_index=True)
+
+
+def in_row_order(given: Any, table: Table | None) -> Any:
+    """A series with the labels of the table's rows in another order follows those labels, as in pandas."""
+    if not (isinstance(given, pd.Series) and table is not None and isinstance(table.source, pd.DataFrame)):
+        return given
+    index = table.source.index
+    same = (
+        len(given) == len(index)
+        and index.is_unique
+        and given.index.is_unique
+        and given.index.isin(index).all()
+    )
+    return given.reindex(index) if same else given

@@ -226,6 +226,8 @@ def update_formula(old: str, new: str, columns: Sequence[str]) -> str:
     algebra, node = _Algebra(dot), after.arguments[-1]
     right = _filled(node, call("(", [before.arguments[-1]]))
     terms = algebra.ordered(algebra.expand(right))
+    offsets = {name for name in algebra.nodes if name.startswith("offset(")}
+    terms = [term for term in terms if len(term) == 1 or offsets.isdisjoint(term)]
     while isinstance(right, Call) and right.function in ("+", "-") and len(right.arguments) == 2:
         removed = set(_Algebra(dot).expand(right.arguments[1])) if right.function == "-" else set()
         if removed and removed.isdisjoint(_Algebra(dot).expand(right.arguments[0])):

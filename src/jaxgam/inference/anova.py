@@ -97,7 +97,7 @@ def check_same_rows(fits: Sequence[Fit]) -> None:
         counts = ", ".join(f"{fit.estimate.totals.n:,}" for fit in fits)
         raise InputError(
             f"The models were fitted to different rows, responses or weights (n = {counts}). "
-            "Drop the rows with a missing value in any model, and fit them all again."
+            "Give them one response, and drop the rows with a missing value in any of them."
         )
 
 

@@ -36,9 +36,16 @@ def residuals(fit: Fit, kind: str, seed: int = 0) -> np.ndarray:
         raise InputError(f"The {fit.family.name} family has no {kind} residuals. They are for cox.ph.")
     if kind == "normalized":
         return _normalized(fit)
-    if kind in ("score", "schoenfeld"):
-        return _by_user_column(fit, score_residuals(fit)[kind == "schoenfeld"])
-    kind = "response" if kind == "martingale" else kind
+    if kind == "schoenfeld":
+        return _by_user_column(fit, score_residuals(fit)[1])
+    if kind in OF_HAZARDS:  # as in R, these two are for a row of weight 1
+        found = (
+            residuals(fit, "response")
+            if kind == "martingale"
+            else _by_user_column(fit, score_residuals(fit)[0])
+        )
+        weights = fit.rows.sample().obs.weights
+        return (found.T / np.where(weights > 0, weights, np.nan)).T
     return np.concatenate(
         [residuals_at(fit, fit.observed(block, eta), eta, kind, rng) for block, eta in fit.fitted_blocks()]
     )

@@ -15,6 +15,7 @@ from jaxgam.effects.layout import column_names
 from jaxgam.effects.means import Means
 from jaxgam.effects.predictions import predictions
 from jaxgam.effects.quantities import tabulate
+from jaxgam.effects.slopes import slopes
 from jaxgam.effects.uncertainty import Uncertainty
 from jaxgam.inference.conventions import conventions_of
 from jaxgam.models.fitted import Fitted
@@ -115,7 +116,7 @@ class Questions(Fitted):
         if len(names) != 1:
             raise InputError("slopes takes one column at a time.")
         shown = [name for name in names if name in (at or ()) and name not in groups]
-        found = comparisons.slopes(self._means(shown, groups, at, scale, over, varying), names[0])
+        found = slopes(self._means(shown, groups, at, scale, over, varying), names[0])
         return tabulate(found, Uncertainty(self._fit, vcov, cluster, df, unconditional), level)
 
     def predictions(

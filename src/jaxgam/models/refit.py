@@ -12,7 +12,7 @@ from jaxgam.checks import refuse_unknown
 from jaxgam.data.containers import open_data
 from jaxgam.data.table import Table
 from jaxgam.design.variables import read_argument
-from jaxgam.fitted.inputs import origin_of
+from jaxgam.fitted.inputs import in_row_order, origin_of
 from jaxgam.formula.evaluate import Evaluator
 from jaxgam.formula.parse import update_formula
 from jaxgam.values.vectors import as_number
@@ -82,7 +82,7 @@ def _chosen(table: Table, subset: Any, context: Mapping[str, object]) -> np.ndar
     if isinstance(subset, str):
         flags = as_number(Evaluator(table.names, table.column, table.n_rows, context, {}).variable(subset))
     else:
-        flags = read_argument(table, subset, "subset")
+        flags = read_argument(table, in_row_order(subset, table), "subset")
     if flags.ndim != 1 or not np.isin(flags[~np.isnan(flags)], (0, 1)).all() or not (flags == 1).any():
         raise InputError("subset must be true or false for each row, and true for some, such as 'age > 8'.")
     return np.flatnonzero(flags == 1)
