@@ -276,3 +276,9 @@ def test_a_series_of_clusters_or_flags_follows_its_index():
         model.coefficient_table(cluster=shuffled["g"]), model.coefficient_table(cluster="g")
     )
     np.testing.assert_allclose(model.refit(subset=shuffled["x"] > 0.3).Vp_, model.refit(subset="x > 0.3").Vp_)
+
+
+def test_a_group_that_is_only_held_typical_brings_no_effect():
+    model = jaxgam.lmer("mixed ~ x + number + (1 | number)", D.assign(number=D["g"].cat.codes))
+    found = model.predictions("x", n=3)
+    np.testing.assert_allclose(found["estimate"], model.predict(model.grid("x", n=3), varying="exclude"))

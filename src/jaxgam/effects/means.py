@@ -40,7 +40,7 @@ class _Sums(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Means:
-    """`Model.marginal_means` describes the arguments."""
+    """`Model.marginal_means` describes the arguments. Those of `at` that are `held` name no group."""
 
     fit: Fit
     of: Sequence[str]
@@ -49,6 +49,7 @@ class Means:
     scale: str
     over: "str | Data"
     varying: str
+    held: frozenset[str] = frozenset()
 
     @cached_property
     def on_link(self) -> bool:
@@ -65,7 +66,7 @@ class Means:
     @cached_property
     def _scenario(self) -> Scenario:
         """A random term counts if all its groups are named."""
-        fit, named, left_out = self.fit, {*self.of, *self.by, *self.at}, []
+        fit, named, left_out = self.fit, {*self.of, *self.by, *self.at} - self.held, []
         for term in (term for term in (*fit.design.terms, *fit.integrated) if fit.groups_of(term)):
             columns = {column for name in fit.groups_of(term) for column in fit.variables.columns_of(name)}
             counts = self._varying == "include" or columns <= named
@@ -173,7 +174,8 @@ class Means:
             matrices, cells = scenario.matrices(rows), sheet.cells[rows.positions]
             eta = np.array([X @ fit.estimate.coefficients for X in matrices]) + rows.offset
             variances = np.zeros(eta.shape) if between is None else between[:, rows.positions]
-            now, later = (np.ones(rows.n), multipliers[rows.positions])[:: 1 if self.layout.balanced else -1]
+            ones, given = np.ones(rows.n), multipliers[rows.positions]
+            now, later = (ones, given) if self.layout.balanced else (given, ones)
             add = sparse.csr_array((now, (cells, np.arange(rows.n))), (n_cells, rows.n))
             open_ = gaps.at(rows, matrices)
             if by_row:

@@ -32,5 +32,6 @@ def predictions(means: Means, n: int, uncertainty: Uncertainty, level: float) ->
         *means.by,
         *(name for name in means.at if name not in (*means.of, *means.by) and np.size(at[name]) > 1),
     ]
-    found = replace(means, by=by, at=at).quantities(link_first=True)
+    held = frozenset(at) - {*means.of, *means.by, *means.at}
+    found = replace(means, by=by, at=at, held=held).quantities(link_first=True)
     return tabulate(found, uncertainty, level).drop(columns=["statistic", "p_value"])

@@ -2,11 +2,14 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from gam_core import InputError
 from gam_core.covariates import numeric
+from gam_core.problem import RowBlock
 from jaxgam.design.variables import AS_ARRAY, ColumnType, column_key
 from jaxgam.fitted.fit import Fit
 from jaxgam.fitted.inputs import input_blocks
@@ -25,38 +28,45 @@ def centres(fit: Fit) -> dict[str, tuple[float, ...]]:
     found = dict(fit.stored.centres or {})
     as_they_are = [name for name in numbers if name not in found and column_key(name) in fit.variables.names]
     if as_they_are:
-        found |= _summarize(
-            {name: numeric(frame[column_key(name)])[obs.weights > 0] for name in as_they_are}
-            for frame, obs in fit.rows.blocks(1 << 16)
-        )
+        found |= _combined(fit.rows.each(1 << 16, partial(_from_variables, as_they_are)))
     others = [name for name in numbers if name not in found]
     if others or (fit.variables.offset == AS_ARRAY and AS_ARRAY not in found):
         with suppress(InputError):
-            found |= _summarize(_from_inputs(fit, others))
+            found |= _combined(_from_inputs(fit, others))
     fit.stored.centres = found
     return found
 
 
-def _from_inputs(fit: Fit, names: list[str]) -> Iterator[dict[str, np.ndarray]]:
+class _Part(NamedTuple):
+    """One column in one block. `distinct` has up to three of its values."""
+
+    total: np.ndarray
+    size: int
+    distinct: frozenset[float]
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "_Part":
+        known = values[~np.isnan(values).any(axis=tuple(range(1, values.ndim)))]
+        return cls(known.sum(axis=0), len(known), frozenset(np.unique(known)[:3].tolist()))
+
+
+def _from_variables(names: list[str], block: RowBlock) -> dict[str, _Part]:
+    return {name: _Part.of(numeric(block.frame[column_key(name)])[block.obs.weights > 0]) for name in names}
+
+
+def _from_inputs(fit: Fit, names: list[str]) -> Iterator[dict[str, _Part]]:
     for table, counts, offset in input_blocks(fit):
         kinds = {name: fit.variables.columns.get(name, ColumnType("number")) for name in names}
         values = {name: numeric(plain(kinds[name].conform(table.column(name), name))) for name in names}
         values |= {} if offset is None else {AS_ARRAY: offset}
-        yield {name: column[counts] for name, column in values.items()}
+        yield {name: _Part.of(column[counts]) for name, column in values.items()}
 
 
-def _summarize(blocks: Iterable[dict[str, np.ndarray]]) -> dict[str, tuple[float, ...]]:
-    sums, sizes, distinct = dict[str, np.ndarray](), dict[str, int](), dict[str, set[float]]()
-    for block in blocks:
-        for name, values in block.items():
-            sums[name] = sums.get(name, 0.0) + np.nansum(values, axis=0)
-            sizes[name] = sizes.get(name, 0) + int((~np.isnan(values)).sum()) // np.size(sums[name])
-            seen = distinct.setdefault(name, set())
-            if len(seen) < 3 and name != AS_ARRAY:
-                seen.update(np.unique(values[~np.isnan(values)])[:3].tolist())
-    return {
-        name: tuple(
-            sorted(distinct[name]) if len(distinct[name]) == 2 else np.ravel(total / sizes[name]).tolist()
-        )
-        for name, total in sums.items()
-    }
+def _combined(blocks: Iterable[dict[str, _Part]]) -> dict[str, tuple[float, ...]]:
+    parts, found = list(blocks), {}
+    for name in parts[0]:
+        totals, sizes, distinct = zip(*(part[name] for part in parts))
+        values = sorted(frozenset().union(*distinct))
+        two = len(values) == 2 and name != AS_ARRAY
+        found[name] = tuple(values if two else np.ravel(sum(totals) / sum(sizes)).tolist())
+    return found

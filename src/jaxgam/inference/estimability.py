@@ -7,7 +7,8 @@ import numpy as np
 from gam_core import warn
 from gam_core.arrays import Matrix
 from gam_core.engine.start import balanced_sp
-from gam_core.problem import Design
+from gam_core.problem import Design, RowBlock
+from gam_core.threads import sum_results
 from jaxgam.design.coding import model_matrix
 from jaxgam.design.parametric import ParametricTerm
 from jaxgam.fitted.fit import Fit
@@ -30,14 +31,14 @@ def _null_directions(fit: Fit, term: ParametricTerm) -> np.ndarray:
     directions = np.eye(len(term.names))[:, lost]
     if not len(lost):
         return directions
-    products, squares = np.zeros((term.n_coef, term.n_coef + len(lost))), np.zeros(len(lost))
-    for block in fit.rows.blocks(fit.block_size):
+
+    def sums(block: RowBlock) -> tuple[np.ndarray, np.ndarray]:
         used = block.obs.weights[:, None] > 0
-        Z, X = (
-            term.matrix(block.frame, block.n) * used,
-            model_matrix(term.codings, block.frame, block.n)[:, lost] * used,
-        )
-        products, squares = products + Z.T @ np.hstack([Z, X]), squares + np.square(X).sum(axis=0)
+        Z = term.matrix(block.frame, block.n) * used
+        X = model_matrix(term.codings, block.frame, block.n)[:, lost] * used
+        return Z.T @ np.hstack([Z, X]), np.square(X).sum(axis=0)
+
+    products, squares = sum_results(fit.rows.each(fit.block_size, sums))
     directions[term.kept] = (
         -term.to_user @ np.linalg.lstsq(products[:, : term.n_coef], products[:, term.n_coef :])[0]
     )
