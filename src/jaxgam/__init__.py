@@ -46,7 +46,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> object:
-    if name in ("sklearn", "correlation"):
+    if name in ("sklearn", "correlation", "linalg"):
         return importlib.import_module(f"jaxgam.{name}")
     for module, names in _HOMES.items():
         if name in names:

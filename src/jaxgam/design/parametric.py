@@ -132,7 +132,7 @@ def _well_conditioned(gram: np.ndarray) -> bool:
 
 
 def _triangle(
-    codings: Sequence[Sequence[Coding]], shift: np.ndarray, rows: Rows, weighted: bool
+    codings: Sequence[Sequence[Coding]], shift: np.ndarray, rows: Rows, weighted: bool, cholesky: bool
 ) -> np.ndarray:
     """The R of a QR decomposition of all rows. Many indicators make it much quicker from cross-products."""
     typical, apart = rows.sample().obs.weights.mean() or 1.0, sparse_columns(codings)
@@ -141,6 +141,9 @@ def _triangle(
         return block.obs.weights / typical if weighted else np.ones(block.n)
 
     def gram(block: RowBlock) -> np.ndarray:
+        if not apart.any():
+            X = model_matrix(codings, block.frame, block.n) - shift
+            return X.T @ (X * weights(block)[:, None])
         D, Z = _shifted(codings, shift[~apart], block.frame, block.n)
         return split_gram(DenseBlock(D, block.obs, [slice(0, D.shape[1])]), Z, weights(block))
 
@@ -149,11 +152,17 @@ def _triangle(
             (model_matrix(codings, block.frame, block.n) - shift) * np.sqrt(weights(block))[:, None]
         )
 
-    if apart.any():
+    if apart.any() or cholesky:
         order = np.argsort(np.argsort(apart, kind="stable"))
         total = reduce(np.add, rows.each(4 * SCAN_ROWS, gram))[np.ix_(order, order)]
-        if np.isfinite(total).all() and _well_conditioned(total):
+        if np.isfinite(total).all() and (
+            not lapack.dpotrf(total)[1] if cholesky else _well_conditioned(total)
+        ):
             return np.linalg.cholesky(total).T
+        if cholesky:
+            raise InputError(
+                "The design is singular to working precision, so it has no Cholesky factor. Use solver='qr'."
+            )
     return stack_triangles(rows.each(SCAN_ROWS, triangle))
 
 
@@ -173,11 +182,11 @@ def freeze_parametric(
     omit_intercept: bool = False,
     penalized: Collection[str] | None = (),
     weighted: bool = False,
-    svd: bool = False,
+    solver: str = "qr",
 ) -> ParametricTerm:
     """Code the terms, and find the aliased columns and the whitening from a QR decomposition of all rows.
 
-    With `svd`, the singular values of the triangle have the last word on the rank, and give the whitening.
+    With the `solver` svd, the triangle's singular values decide the rank, and give the whitening.
     To `drop_intercept` is to have one that costs no coefficient; to `omit_intercept` is only to code factors
     as if there were one. The columns of `penalized` terms, or of all if that is None, stay as they are.
     """
@@ -200,9 +209,9 @@ def freeze_parametric(
     shift[as_given], free = 0, np.flatnonzero(~as_given)
     kept, whiten = np.flatnonzero(as_given), np.eye(as_given.sum())
     if len(free):
-        R = _triangle(codings, shift, rows, weighted)
+        R = _triangle(codings, shift, rows, weighted, solver == "cholesky")
         R = R if len(free) == len(names) else triangle_of(R[:, free])
-        own, inner = _whitening(R, shift[free], shrink[free], rows.n_rows, svd)
+        own, inner = _whitening(R, shift[free], shrink[free], rows.n_rows, solver == "svd")
         kept = np.sort(np.append(kept, free[own]))
         whiten, places = np.eye(len(kept)), np.flatnonzero(~as_given[kept])
         whiten[places[:, None], places] = inner
@@ -235,7 +244,7 @@ def _whitening(
     """The columns that are not aliased, and the map that makes those orthonormal."""
     sizes = np.linalg.norm(R, axis=0)
     limits = np.maximum(ALIAS_TOLERANCE * shrink * sizes, ROUNDING * (sizes + np.abs(shift) * n_rows**0.5))
-    kept = _independent(R, limits)
+    kept = independent_columns(R, limits)
     while svd and len(kept) > 1:
         singular, right = np.linalg.svd(R[:, kept] / (sizes * shrink)[kept])[1:]
         if singular[-1] > ALIAS_TOLERANCE:
@@ -278,7 +287,7 @@ def _centres(
     return np.concatenate(shifts), np.concatenate(shrinks)
 
 
-def _independent(R: np.ndarray, limits: np.ndarray) -> np.ndarray:
+def independent_columns(R: np.ndarray, limits: np.ndarray) -> np.ndarray:
     """The columns whose part that earlier ones cannot explain is longer than their limit."""
     if len(R) == R.shape[1] and (np.abs(np.diag(R)) > limits).all():
         return np.arange(len(R))

@@ -48,8 +48,8 @@ class GAM(Model):
         in_out: `{"sp": values}`, the smoothing parameters to start from.
         nei: For NCV, the rows to leave out together, as `jaxgam.neighbourhoods` gives them.
         context: `{name: object}` for other things that the formula names.
-        missing: `drop` or `raise`.
-        optimizer: `auto`, `newton` or `efs` (Fellner-Schall).
+        missing: `drop`, or `raise` (also `fail`).
+        optimizer: `auto`, `newton` or `efs` (also `fellner_schall`).
         execution_path: `auto`, or the name of an installed path.
         device: A JAX device or platform name, for the `jax` path.
         mesh: A JAX mesh, for the `sharded` path.

@@ -27,31 +27,28 @@ OF_SMOOTHS += ("drop_intercept", "paraPen", "H", "min_sp", "in_out", "nei")
 class LinearModel(GAM):
     """What `lm` and `glm` return.
 
-    `solver` is `qr`, or `svd` to judge the rank by singular values. `contrasts`, `context`, `missing`,
-    `execution_path`, `device`, `mesh`, `control` and `progress` are as for `GAM`.
+    `solver` is `qr`; `svd`, to judge the rank by singular values; or `cholesky`, which refuses an
+    ill-conditioned design unless `force` is True. `contrasts`, `context`, `missing`, `execution_path`,
+    `device`, `mesh`, `control` and `progress` are as for `GAM`.
     """
 
     _saved_as = "linear"
-    _fixed_options = (
-        "method",
-        "sp",
-        "select",
-        "gamma",
-        "scale",
-        "knots",
-        "optimizer",
-        "drop_intercept",
-        "paraPen",
-        "H",
-        "min_sp",
-        "in_out",
-        "nei",
-    )
+    _fixed_options = OF_SMOOTHS
+    force = False
 
     def __init__(
-        self, formula: str, family: FamilyLike = "gaussian", *, solver: str = "qr", **options: Any
+        self,
+        formula: str,
+        family: FamilyLike = "gaussian",
+        *,
+        solver: str = "qr",
+        force: bool = False,
+        **options: Any,
     ) -> None:
-        self.solver, self.array_columns = choose("solver", solver, ("qr", "svd")), list[str]()
+        self.solver, self.array_columns = choose("solver", solver, ("qr", "svd", "cholesky")), list[str]()
+        if not isinstance(force, bool) or (force and self.solver != "cholesky"):
+            raise InputError("force must be True or False, and goes with solver='cholesky'.")
+        self.force = force
         super().__init__(formula, family, "ML", **options)
 
     def _pipeline(self) -> Pipeline:
@@ -61,7 +58,7 @@ class LinearModel(GAM):
                 f"glm needs a fixed variance function, which {pipeline.family.name} lacks. gam takes it, "
                 "with or without smooths."
             )
-        terms = LinearTerms(self.solver == "svd", self.device is not None)
+        terms = LinearTerms(self.solver, self.device is not None, self.force)
         return replace(pipeline, freeze=terms, optimize=by_likelihood)
 
     def _scenario(self, newdata: NewData, *rest: Any) -> Scenario:

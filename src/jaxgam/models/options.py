@@ -70,7 +70,7 @@ def resolve_settings(
     """`scale` follows mgcv: positive if known, negative to estimate, 0 or None for the family's rule."""
     method, optimizer = (
         choose("method", method, [*METHODS, "GCV.Cp", "GACV.Cp"]),
-        choose("optimizer", optimizer, OPTIMIZERS),
+        choose("optimizer", "efs" if optimizer == "fellner_schall" else optimizer, OPTIMIZERS),
     )
     unknown = isinstance(scale, Real) and float(scale) < 0
     scale = (

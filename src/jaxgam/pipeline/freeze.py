@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gam_core import Family, InputError
+from gam_core import Family, InputError, warn
 from gam_core.penalties import PenaltySet
 from gam_core.problem import Design
 from jaxgam.annotations import Knots
@@ -16,6 +16,7 @@ from jaxgam.design.penalties import Smoothing
 from jaxgam.design.random_term import freeze_random, grouped, with_random
 
 MAX_CONDITION = 1e4
+MAX_CHOLESKY_CONDITION = 1e6
 
 Freeze = Callable[[Prepared, Family], Design]
 
@@ -55,24 +56,31 @@ class SmoothTerms:
 
 @dataclass(frozen=True)
 class LinearTerms:
-    """A QR decomposition of the rows finds the aliased columns, and makes the rest orthonormal."""
+    """A triangular factor of the rows finds the aliased columns, and makes the rest orthonormal."""
 
-    svd: bool
+    solver: str
     on_device: bool
+    force: bool = False
 
     def __call__(self, prepared: Prepared, family: Family) -> Design:
         formulas = prepared.formulas
         if formulas[0].smooths or formulas[0].random:
             raise InputError("lm and glm take neither smooths nor random effects. Use gam, lmer or glmer.")
-        term = freeze_parametric(formulas[0].parametric, prepared.rows, weighted=True, svd=self.svd)
-        if self.on_device and term.n_coef:
+        term = freeze_parametric(formulas[0].parametric, prepared.rows, weighted=True, solver=self.solver)
+        if term.n_coef and (self.on_device or self.solver == "cholesky"):
             R = np.linalg.inv(term.to_user)
             condition = np.linalg.cond(R / np.linalg.norm(R, axis=0))
-            if term.aliased or condition > MAX_CONDITION:
+            if term.aliased or condition > (MAX_CONDITION if self.on_device else MAX_CHOLESKY_CONDITION):
                 found = "aliased columns" if term.aliased else f"condition number {condition:.2g}"
-                raise InputError(
-                    f"The design is ill-conditioned ({found}), so it is not solved on a device. "
-                    "Leave device= out."
+                problem = f"The design is ill-conditioned ({found})"
+                if self.on_device:
+                    raise InputError(f"{problem}, so it is not solved on a device. Leave device= out.")
+                if not self.force:
+                    raise InputError(
+                        f"{problem}, which Cholesky's method squares. Use solver='qr', or force=True."
+                    )
+                warn(
+                    f"{problem}, and Cholesky's method was forced. It may misjudge which columns are aliased."
                 )
         return Design(((term,),), PenaltySet(term.n_coef, (), (), np.zeros(0)))
 

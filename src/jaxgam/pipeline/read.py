@@ -51,6 +51,10 @@ class Reader:
     ar_start: PerRow = None
     contrasts: Contrasts = None
 
+    def __post_init__(self) -> None:
+        if self.missing == "fail":
+            object.__setattr__(self, "missing", "raise")
+
     def read(
         self, data: Data, weights: PerRow, offset: PerRow, family: Family, resources: ExitStack
     ) -> Input:

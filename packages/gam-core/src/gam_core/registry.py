@@ -23,6 +23,7 @@ KINDS = {
     "penalty": "jaxgam_penalties",
     "path": "jaxgam_paths",
 }
+OTHER_NAMES = {("path", "dense_gpu"): "jax", ("path", "sparse_cpu"): "sparse"}
 EXTRAS = {
     ("path", "sparse"): "sparse",
     ("path", "sharded"): "distributed",
@@ -133,6 +134,8 @@ class Registry:
         """The one entry of that name, or an `InputError` that says what to do."""
         entries, spelled = self.entries(kind), str(name).lower()
         found = [entry for entry in entries if entry.name.lower() == spelled]
+        if not found and (kind, spelled) in OTHER_NAMES:
+            return self.find(kind, OTHER_NAMES[kind, spelled])
         if len(found) > 1:
             packages = " and ".join(entry.package for entry in found)
             raise PluginError(f"The {kind} {name!r} is claimed by both {packages}. Uninstall one of them.")

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from gam_core import SparsePenalty
-from gam_core.arrays import Symmetric
+from gam_core.arrays import Sparse, Symmetric
 from gam_core.paths.dense import FACTORIZATIONS, FLOPS, PASSES, coupled
 from gam_core.paths.residence import Held
 from gam_core.penalties import PenaltySet
@@ -12,6 +12,7 @@ from gam_core.protocols.path import Cost, Solver
 from gam_sparse.terms import sparse_terms
 
 if TYPE_CHECKING:
+    from gam_sparse.cholesky import Analysis
     from gam_sparse.storage import SparseStorage
 
 START_SECONDS = 0.2
@@ -58,3 +59,11 @@ class SparsePath(Held):
         from gam_sparse.solver import SparseSolver
 
         return SparseSolver(penalties, gram, aliased)
+
+    @classmethod
+    def analyse(cls, matrix: Sparse) -> "Analysis":
+        """The order of elimination for a symmetric matrix with these entries."""
+        from gam_sparse.cholesky import Analysis
+        from gam_sparse.pattern import Pattern
+
+        return Analysis(Pattern(matrix))

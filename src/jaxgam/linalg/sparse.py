@@ -1,0 +1,82 @@
+"""The sparse path's Cholesky factor, for any symmetric positive definite matrix."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from gam_core import InputError, registry
+from gam_core.arrays import Matrix, Sparse
+from gam_core.protocols.solver import NotPositiveDefinite
+from jaxgam.checks import count
+
+
+class SparseCholesky:
+    """What `sparse_cholesky` returns. `logdet` is the log determinant of the matrix."""
+
+    def __init__(self, analysis: Any, matrix: Sparse) -> None:
+        pattern, entries = analysis.pattern, sparse.coo_array(matrix)
+        places = pattern.find(entries.row, entries.col) if matrix.shape[0] == pattern.size else np.array([-1])
+        if (places < 0).any():
+            raise InputError(
+                "A has another size or other non-zero entries than the first. Call sparse_cholesky again."
+            )
+        try:
+            self._factor = analysis.factor(np.bincount(places, entries.data, len(pattern.columns)))
+        except NotPositiveDefinite:
+            raise InputError("A is not positive definite.") from None
+        self._analysis, self.logdet = analysis, float(self._factor.log_det)
+
+    def solve(self, rhs: ArrayLike) -> np.ndarray:
+        """`A^-1 rhs`, for a vector or a dense matrix."""
+        values, size = np.asarray(rhs, dtype=float), self._analysis.pattern.size
+        if values.ndim not in (1, 2) or len(values) != size:
+            raise InputError(f"rhs must have {size:,} rows, and has the shape {values.shape}.")
+        return np.asarray(self._factor.solve(values))
+
+    def refactor(self, A: Matrix) -> "SparseCholesky":
+        """The factor of other values on the same pattern, without analysing that again."""
+        return SparseCholesky(self._analysis, _checked(A))
+
+
+def sparse_cholesky(A: Matrix) -> SparseCholesky:
+    """It needs the extra `sparse` or `sparse-lite`. Give both triangles of A."""
+    matrix = _checked(A)
+    return SparseCholesky(registry.get("path", "sparse").analyse(matrix), matrix)
+
+
+def schur_covariance(H: Matrix, n_fixed: int) -> np.ndarray:
+    """The first `n_fixed` rows and columns of `H^-1`, by the Schur complement of the rest.
+
+    If H is `[X Z]'[X Z]` plus the random effects' relative precision, this times the residual variance is the
+    covariance of the fixed effects.
+    """
+    matrix, p = _checked(H), count("n_fixed", n_fixed)
+    if p >= matrix.shape[0]:
+        raise InputError(f"n_fixed must be less than the {matrix.shape[0]:,} rows of H.")
+    border = matrix[p:, :p].toarray()
+    complement = matrix[:p, :p].toarray() - border.T @ sparse_cholesky(matrix[p:, p:]).solve(border)
+    try:
+        root = np.linalg.inv(np.linalg.cholesky(complement))
+    except np.linalg.LinAlgError:
+        raise InputError("H is not positive definite: the fixed effects may be aliased.") from None
+    return root.T @ root
+
+
+def _checked(A: Matrix) -> Sparse:
+    try:
+        matrix = sparse.csr_array(A, dtype=float, copy=True)
+    except (TypeError, ValueError):
+        raise InputError("A must be a matrix of numbers.") from None
+    matrix.sum_duplicates()
+    if (
+        matrix.ndim != 2
+        or matrix.shape[0] != matrix.shape[1]
+        or not matrix.nnz
+        or not np.isfinite(matrix.data).all()
+    ):
+        raise InputError("A must be a square matrix of finite numbers, not all zero.")
+    if abs(matrix - matrix.T).max() > 1e-10 * abs(matrix).max():
+        raise InputError("A is not symmetric. Give both triangles.")
+    return matrix
