@@ -113,6 +113,7 @@ def _of_parametric(layout: Design, options: Smoothing, parameters: _Parameters) 
                 raise InputError(f"paraPen for {label}: rank needs one value for each penalty.")
             for j, matrix in enumerate(matrices):
                 what, whole = f"Penalty {j + 1} of paraPen for {label}", np.zeros((term.n_coef,) * 2)
+                assert isinstance(term, ParametricTerm)
                 whole[np.ix_(positions, positions)] = factors[j] * checked_matrix(
                     matrix, len(positions), what, [term.kept_names[k] for k in positions]
                 )

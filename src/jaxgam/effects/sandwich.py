@@ -78,7 +78,7 @@ def cluster_codes(fit: Fit, cluster: PerRow) -> np.ndarray:
         labels = input_labels(fit, cluster)
     else:
         labels, n = (
-            as_series(in_row_order(cluster, fit.training and fit.training.table), "cluster"),
+            as_series(in_row_order(cluster, fit.training.table if fit.training else None), "cluster"),
             fit.rows.n_rows,
         )
         kept = fit.training.kept if fit.training else None

@@ -22,7 +22,7 @@ def qr_solve_jax(X: Array, y: Array) -> LeastSquares:
         rest = rest - (basis @ rest) @ basis
         length = jnp.linalg.norm(rest)
         keep = length > tolerance * jnp.linalg.norm(R[:, j])
-        return basis.at[j].set(jnp.where(keep, rest / jnp.where(keep, length, 1), 0)), keep
+        return jnp.asarray(basis).at[j].set(jnp.where(keep, rest / jnp.where(keep, length, 1), 0)), keep
 
     basis, kept = jax.lax.scan(visit, jnp.zeros((p, len(R)), R.dtype), jnp.arange(p))
     triangle = jnp.triu(basis @ R[:, :p]) * kept + jnp.diag(~kept)
