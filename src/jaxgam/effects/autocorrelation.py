@@ -5,7 +5,6 @@ import pandas as pd
 
 from gam_core import InputError
 from jaxgam.checks import count, tail_area
-from jaxgam.design.autoregression import SERIES
 from jaxgam.fitted.fit import Fit
 from jaxgam.fitted.inputs import input_labels
 from jaxgam.inference.residuals import residuals
@@ -17,8 +16,7 @@ def autocorrelation(fit: Fit, kind: str, lags: int, groups: str | None, level: f
     errors, z = residuals(fit, kind), -ndtri(tail_area(level))
     if errors.shape != (fit.rows.n_rows,):
         raise InputError(f"The {fit.family.name} family has no single {kind} residual for each row.")
-    parts = [(b.frame.get(SERIES, np.zeros(b.n)), b.obs.weights > 0) for b in fit.rows.blocks(1 << 16)]
-    series, used = (np.concatenate(column) for column in zip(*parts))
+    series, used = fit.series_and_use()
     series = series if groups is None else pd.factorize(input_labels(fit, groups))[0]
     order = np.flatnonzero(used)[np.argsort(series[used], kind="stable")]
     errors, series, rows = errors[order] - errors[used].mean(), series[order], []

@@ -41,9 +41,8 @@ def robust_covariance(fit: Fit, columns: np.ndarray, kind: str | None, cluster: 
         for part in parts:
             np.add.at(sums, codes[first : first + len(part)], part)
             first += len(part)
-        few = (
-            len(sums) / (len(sums) - 1) if fit.family.independent_rows else 1.0
-        )  # as in sandwich, and in coxph
+        # The sandwich package has this factor, and coxph does not.
+        few = len(sums) / (len(sums) - 1) if fit.family.independent_rows else 1.0
         V = sums.T @ sums * few * ((n - 1) / fit.residual_df if kind == "HC1" else 1)
     penalized = [fit.design.penalties.product(column, fit.weights) for column in response.T]
     return V + fit.scale * np.array(penalized) @ response
@@ -77,15 +76,12 @@ def cluster_codes(fit: Fit, cluster: PerRow) -> np.ndarray:
     if isinstance(cluster, str):
         labels = input_labels(fit, cluster)
     else:
-        labels, n = (
-            as_series(in_row_order(cluster, fit.training.table if fit.training else None), "cluster"),
-            fit.rows.n_rows,
-        )
-        kept = fit.training.kept if fit.training else None
+        training, n = fit.trained_on, fit.rows.n_rows
+        labels, kept = as_series(in_row_order(cluster, training.table), "cluster"), training.kept
         labels = labels[kept] if kept is not None and len(labels) == len(kept) else labels
         if labels.ndim != 1 or len(labels) != n:
             raise InputError(f"cluster must be one column's name, or a label for each of the {n:,} rows.")
-    used = np.concatenate([block.obs.weights > 0 for block in fit.rows.blocks(1 << 16)])
+    used = fit.series_and_use()[1]
     codes = np.zeros(len(used), dtype=int)
     codes[used] = pd.factorize(labels[used])[0]
     if codes.min() < 0 or not codes.max():

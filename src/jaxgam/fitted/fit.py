@@ -22,7 +22,7 @@ from gam_core.solvers.qr import QRSolver, Rooted
 from jaxgam.annotations import PerRow
 from jaxgam.data.source import Source
 from jaxgam.data.table import Table
-from jaxgam.design.autoregression import linearized, whiten
+from jaxgam.design.autoregression import SERIES, linearized, whiten
 from jaxgam.design.linear import block_rows, linear_predictor
 from jaxgam.design.parametric import ParametricTerm
 from jaxgam.design.random_term import GroupedTerm
@@ -226,13 +226,23 @@ class Fit:
 
     @property
     def rows(self) -> Rows:
-        """The training rows, or an `InputError` if the model was saved without them."""
+        return self.trained_on.rows
+
+    @property
+    def trained_on(self) -> Training:
+        """`training`, or an `InputError` if the model was saved without them."""
         if self.training is None:
             raise InputError(
                 "This needs the training rows, and the model was saved without them. "
                 "Pass data, or save the model with keep_data=True."
             )
-        return self.training.rows
+        return self.training
+
+    def series_and_use(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each row: its series of `ar_start`, and whether its weight is positive."""
+        parts = [(b.frame.get(SERIES, np.zeros(b.n)), b.obs.weights > 0) for b in self.rows.blocks(1 << 16)]
+        series, used = map(np.concatenate, zip(*parts))
+        return series, used
 
     def eta(self, frame: Frame, n: int) -> np.ndarray:
         """The (K, n) linear predictors at any rows, without offsets."""

@@ -24,30 +24,25 @@ class InputBlock(NamedTuple):
 
 
 def origin_of(fit: Fit) -> Origin:
-    assert fit.rows and fit.training is not None
-    if fit.training.origin is None:
+    origin = fit.trained_on.origin
+    if origin is None:
         raise InputError(
             "This needs the columns of the data, which a model lacks after update, or if an earlier release "
             "saved it. Fit it again to one table in memory, or to files."
         )
-    return fit.training.origin
+    return origin
 
 
 def input_blocks(fit: Fit, extra: Collection[str] = ()) -> Iterator[InputBlock]:
     """In the order of the fit's rows, with the model's columns and any `extra` ones."""
-    (data, _, offset), variables, training = origin_of(fit), fit.variables, fit.training
+    (data, _, offset), variables, training = origin_of(fit), fit.variables, fit.trained_on
     for name in set(extra) - set(data.names):
         raise InputError(f"The model's data has no column {name!r}. {suggest(name, data.names)}")
     wanted = list(dict.fromkeys([*variables.inputs, *extra]))
-    if training is not None and training.kept is not None:
-        held = training.table is not None and set(wanted) <= set(training.table.names)
-        table = (
-            training.table
-            if training.table and held
-            else data
-            if isinstance(data, Table)
-            else data.read(wanted)
-        )
+    if training.kept is not None:
+        table = training.table
+        if table is None or not set(wanted) <= set(table.names):
+            table = data if isinstance(data, Table) else data.read(wanted)
         if table.n_rows != len(training.kept):
             raise InputError("The model's files have changed since the fit. Fit it again.")
         rows = np.flatnonzero(training.kept)

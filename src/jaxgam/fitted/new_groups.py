@@ -15,7 +15,7 @@ import pandas as pd
 from gam_core import Factor, InputError, warn
 from gam_core.arrays import Sparse
 from gam_core.covariates import Frame, categorical, take
-from gam_core.problem import Term
+from gam_core.problem import Design, Term
 from jaxgam.data.table import Table
 from jaxgam.design.random_term import GroupedTerm
 from jaxgam.design.smooth_term import SmoothTerm
@@ -39,8 +39,7 @@ class NewEffects(NamedTuple):
 def new_effects(scenario: Scenario, of_responses: bool) -> list[NewEffects]:
     """Those of the means, or `of_responses`."""
     fit, found = scenario.fit, list[NewEffects]()
-    held = [(k, scenario.design.terms[j]) for k, own in enumerate(scenario.design.terms_of) for j in own]
-    terms = [(k, term) for k, term in held if fit.groups_of(term) and scenario.table is not None]
+    terms = [] if scenario.table is None else _random_terms(fit, scenario.design)
     averaged = scenario.varies and scenario.terms is None
     if not (of_responses or scenario.allow_new_levels):
         return found
@@ -74,11 +73,10 @@ def new_effects(scenario: Scenario, of_responses: bool) -> list[NewEffects]:
 
 def between_groups(fit: Fit, table: Table) -> np.ndarray:
     """The (K, n) variance that all random terms add to the predictors, over the population of groups."""
-    design, variances = fit.design, np.zeros((fit.family.n_predictors, table.n_rows))
+    variances = np.zeros((fit.family.n_predictors, table.n_rows))
     if fit.averaged and fit.averaged.modes and not fit.integrated:
         raise InputError("This model was saved without its random terms. Fit it again.")
-    held = [(k, design.terms[j]) for k, own in enumerate(design.terms_of) for j in own]
-    terms = [(k, term) for k, term in held if fit.groups_of(term)]
+    terms = _random_terms(fit, fit.design)
     for k, term in [*terms, *((0, term) for term in fit.integrated)]:
         groups = fit.groups_of(term)
         if fit.variables.widths.keys() & set(groups) or sum(other is term for _, other in terms) > 1:
@@ -91,6 +89,12 @@ def between_groups(fit: Fit, table: Table) -> np.ndarray:
         variances[k, ~complete] = np.nan
         variances[k, complete] += np.ravel((_loadings(fit, term, frame, n) ** 2).sum(axis=1))
     return variances
+
+
+def _random_terms(fit: Fit, design: Design) -> list[tuple[int, Term]]:
+    """Each with a predictor that it adds to."""
+    held = [(k, design.terms[j]) for k, own in enumerate(design.terms_of) for j in own]
+    return [(k, term) for k, term in held if fit.groups_of(term)]
 
 
 def _rows(scenario: Scenario, term: Term) -> tuple[Frame, np.ndarray]:

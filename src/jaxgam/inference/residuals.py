@@ -7,7 +7,6 @@ from gam_core import Array, InputError, Observations
 from gam_core.problem import RowBlock
 from gam_core.protocols.family import HazardFamily
 from jaxgam.checks import choose, count, tail_area
-from jaxgam.design.autoregression import SERIES
 from jaxgam.fitted.fit import Fit
 from jaxgam.fitted.scenario import NewRows, Scenario
 from jaxgam.inference.survival import score_residuals
@@ -52,17 +51,14 @@ def residuals(fit: Fit, kind: str, seed: int = 0) -> np.ndarray:
 
 
 def _normalized(fit: Fit) -> np.ndarray:
-    assert fit.rows and fit.training is not None
     if fit.averaged is not None:
-        if fit.training.normalized is None:
+        if fit.trained_on.normalized is None:
             raise InputError("This gamm was saved without its normalized residuals. Fit it again.")
-        return fit.training.normalized.copy()
+        return fit.trained_on.normalized.copy()
     errors = residuals(fit, "pearson") / np.sqrt(fit.scale)
     if fit.errors is None:
         return errors
-    series = np.concatenate(
-        [block.frame.get(SERIES, np.zeros(block.n)) for block in fit.rows.blocks(1 << 16)]
-    )
+    series = fit.series_and_use()[0]
     rho = fit.errors.values[0] * np.append(False, np.diff(series) == 0)
     return (errors - rho * np.roll(errors, 1)) / np.sqrt(1 - rho**2)
 

@@ -10,7 +10,7 @@ from gam_core.arrays import special
 from gam_core.links import Log
 from gam_families.classical import power_half_deviance
 from gam_families.closed_form import ClosedForm, Pair
-from gam_families.several import SeveralFamily, Softplus
+from gam_families.several import LogMeanFamily, Softplus
 from gam_families.stirling import HALF_LOG_2PI, expand_remainder, gamma_saturated
 from gam_families.support import number, require
 
@@ -26,7 +26,7 @@ def gamma_moments(y: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
 
 
 @dataclass(frozen=True)
-class GammaLocationScale(ClosedForm, SeveralFamily):
+class GammaLocationScale(ClosedForm, LogMeanFamily):
     """A prediction has the mean and the log scale, which the `log` link keeps above `b`."""
 
     link: Sequence[str] | None = None
@@ -76,13 +76,6 @@ class GammaLocationScale(ClosedForm, SeveralFamily):
     def start(self, obs: Observations) -> Start:
         mean, scale = gamma_moments(obs.y, obs.weights)
         return self.start_at(mean, max(np.log(scale), self.b + 1) if scale > 0 else np.nan)
-
-    def initial_eta(self, obs: Observations, start: Start) -> Array | None:
-        xp = namespace(obs.y)
-        return self.initial_from(xp.log(0.8 * obs.y + 0.2 * xp.exp(start.eta[0])), start)
-
-    def null_eta(self, obs: Observations, eta: np.ndarray, start: Start) -> np.ndarray:
-        return np.vstack([np.full(eta.shape[1], start.eta[0]), eta[1:]])
 
     def deviance(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         mu, shape = self._mean_and_shape(eta)

@@ -65,6 +65,17 @@ class SeveralFamily(Family):
         return super().residuals(obs, eta, theta, kind)
 
 
+class LogMeanFamily(SeveralFamily):
+    """Its first predictor is the log of the mean."""
+
+    def initial_eta(self, obs: Observations, start: Start) -> Array | None:
+        xp = namespace(obs.y)
+        return self.initial_from(xp.log(0.8 * obs.y + 0.2 * xp.exp(start.eta[0])), start)
+
+    def null_eta(self, obs: Observations, eta: np.ndarray, start: Start) -> np.ndarray:
+        return np.vstack([np.full(eta.shape[1], start.eta[0]), eta[1:]])
+
+
 def moments(y: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     """The weighted mean and standard deviation."""
     mean = np.average(y, weights=weights)

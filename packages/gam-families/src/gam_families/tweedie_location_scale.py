@@ -7,14 +7,14 @@ import numpy as np
 
 from gam_core import Array, Link, Observations, Start, namespace
 from gam_core.arrays import expit
-from gam_families.several import SeveralFamily, moments
+from gam_families.several import LogMeanFamily, moments
 from gam_families.support import number, require
 from gam_families.tweedie import Compound, tweedie_half_deviance
 from gam_families.tweedie_series import saturated
 
 
 @dataclass(frozen=True)
-class TweedieLocationScale(SeveralFamily):
+class TweedieLocationScale(LogMeanFamily):
     """As in mgcv, a prediction has the mean, the logit of the power between `a` and `b`, and the log
     scale."""
 
@@ -46,13 +46,6 @@ class TweedieLocationScale(SeveralFamily):
             return self.start_at(
                 mean, 0.0, np.log(spread**2 / np.float64(mean) ** ((self.a + self.b) / 2) / 2)
             )
-
-    def initial_eta(self, obs: Observations, start: Start) -> Array | None:
-        xp = namespace(obs.y)
-        return self.initial_from(xp.log(0.8 * obs.y + 0.2 * xp.exp(start.eta[0])), start)
-
-    def null_eta(self, obs: Observations, eta: np.ndarray, start: Start) -> np.ndarray:
-        return np.vstack([np.full(eta.shape[1], start.eta[0]), eta[1:]])
 
     def deviance(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         return 2 * obs.weights * self._misfit(obs.y, eta)
