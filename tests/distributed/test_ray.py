@@ -2,7 +2,10 @@
 
 import os
 import signal
+import threading
+import warnings
 
+import numpy as np
 import pandas as pd
 import psutil
 import pytest
@@ -33,7 +36,7 @@ def no_worker_is_left(monkeypatch, ray):
     pids, close = [], RayWorkers.close
 
     def closing(workers):
-        pids.extend(pid for _, pid in workers.places)
+        pids.extend(process.pid for process in workers.processes.values())
         close(workers)
 
     monkeypatch.setattr(RayWorkers, "close", closing)
@@ -49,6 +52,9 @@ def alive(pids):
 def folder(tmp_path):
     """Uneven files, sorted so that each worker lacks a level of f."""
     data = pd.concat([table(name) for name in "abc"]).astype({"f": str}).sort_values(["f", "x"])
+    rng = np.random.default_rng(0)
+    codes = rng.integers(0, 2000, len(data))
+    data = data.assign(id=[f"u{code}" for code in codes], by_id=data["mixed"] + rng.normal(size=2000)[codes])
     for k, rows in enumerate([slice(0, 40), slice(40, 380), slice(380, None)]):
         data[rows].to_parquet(tmp_path / f"part{k}.parquet")
     return tmp_path
@@ -97,8 +103,11 @@ def test_the_manuals_example(tmp_path):
 
 
 def test_too_few_resources(folder, ray):
-    with pytest.raises(jaxgam.WorkerError, match=r"Worker 2 cannot be placed.*cluster has 2"):
-        on_ray(folder, workers=3)
+    with (
+        pytest.warns(jaxgam.GAMWarning, match="no room for 3 workers yet"),
+        pytest.raises(jaxgam.WorkerError, match=r"cannot be placed.*After 6 s the cluster has 2"),
+    ):
+        on_ray(folder, workers=3, timeout=6)
     other_job = ray.util.placement_group([{"CPU": 1}])
     other_job.wait(30)
     with pytest.raises(jaxgam.WorkerError, match=r"cannot be placed.*are free"):
@@ -131,24 +140,84 @@ def test_an_unreadable_file(folder):
         on_ray(folder)
 
 
-@pytest.mark.parametrize(
-    ("rank", "sent", "message"),
-    [(0, signal.SIGKILL, "died"), (1, signal.SIGKILL, "died"), (1, signal.SIGSTOP, "stalled")],
-)
-def test_a_worker_lost_in_mid_fit(folder, monkeypatch, rank, sent, message):
-    total, passes = RayPath.total, []
+def test_a_fit_waits_for_room(folder, ray):
+    other_job = ray.util.placement_group([{"CPU": 2}])
+    other_job.wait(30)
+    threading.Timer(6, ray.util.remove_placement_group, [other_job]).start()
+    with pytest.warns(jaxgam.GAMWarning, match="no room"):
+        assert on_ray(folder, "y ~ s(x)", "gaussian").converged_
+
+
+def interrupt(monkeypatch, act, passes):
+    """Call `act(workers)` before each of these passes."""
+    total, done = RayPath.total, []
 
     def interrupted(path, kernel, *arguments):
-        passes.append(kernel)
-        if len(passes) == 4:
-            os.kill(path._workers.places[rank][1], sent)
+        done.append(kernel)
+        if len(done) in passes:
+            act(path._path._blocks._team)
         return total(path, kernel, *arguments)
 
     monkeypatch.setattr(RayPath, "total", interrupted)
-    with pytest.raises(
-        jaxgam.WorkerError, match=rf"^Worker {rank} \(process \d+ on 127\.0\.0\.1\) {message}"
-    ):
+
+
+@pytest.mark.parametrize(("rank", "terms"), [(0, TERMS), (1, "s(x) + s(id, bs='re')")])
+def test_a_killed_worker_is_restarted(folder, monkeypatch, rank, terms):
+    undisturbed = on_ray(folder, f"count ~ {terms}")
+    interrupt(monkeypatch, lambda workers: os.kill(workers.processes[rank].pid, signal.SIGKILL), [4])
+    model = on_ray(folder, f"count ~ {terms}")
+    assert model.coefficients_.tolist() == undisturbed.coefficients_.tolist()
+    assert sum(note.startswith(f"Worker {rank}") and "restarted" in note for note in model.notes_) == 1
+
+
+def test_a_worker_that_keeps_dying(folder, monkeypatch):
+    monkeypatch.setattr("gam_distributed.workers.RESTARTS", 1)
+    interrupt(monkeypatch, lambda workers: os.kill(workers.processes[1].pid, signal.SIGKILL), [2, 4])
+    with pytest.raises(jaxgam.WorkerError, match=r"^Worker 1 \(process \d+ on 127\.0\.0\.1\) died"):
+        on_ray(folder)
+
+
+def test_a_stalled_worker(folder, monkeypatch):
+    interrupt(monkeypatch, lambda workers: os.kill(workers.processes[1].pid, signal.SIGSTOP), [4])
+    with pytest.raises(jaxgam.WorkerError, match=r"^Worker 1 \(process \d+ on 127\.0\.0\.1\) stalled"):
         on_ray(folder, timeout=8)
+
+
+def test_ctrl_c_ends_the_workers(folder, monkeypatch, ray):
+    interrupt(monkeypatch, lambda workers: signal.raise_signal(signal.SIGINT), [3])
+    with pytest.raises(KeyboardInterrupt):
+        on_ray(folder)
+    assert {group["state"] for group in ray.util.placement_group_table().values()} == {"REMOVED"}
+
+
+def test_workers_on_cpus_see_no_gpu():
+    with RayPath.start_workers([None], 60) as workers:
+        assert workers.call(lambda _: os.environ["CUDA_VISIBLE_DEVICES"]) == [""]
+
+
+@pytest.mark.parametrize("chunk_size", [None, 97])
+@pytest.mark.parametrize("case", ["re", "lmer", "glmer"])
+def test_many_levels_on_workers(folder, tmp_path_factory, case, chunk_size):
+    fit = {
+        "re": lambda data, **own: jaxgam.bam("count ~ s(x) + s(id, bs='re')", data, "poisson", **own),
+        "lmer": lambda data, **own: jaxgam.lmer("by_id ~ poly(x, 2) + (1 | id) + (u | g)", data, **own),
+        "glmer": lambda data, **own: jaxgam.glmer("count ~ x + (1 | id) + (1 | f:h)", data, "poisson", **own),
+    }[case]
+    with warnings.catch_warnings(action="ignore"):
+        model = fit(folder, execution_path="ray", workers=2, chunk_size=chunk_size)
+        alone = fit(pd.read_parquet(folder), execution_path="dense")
+    assert any(f"Ray worker(s) {'streamed' if chunk_size else 'held'} 380" in note for note in model.notes_)
+    assert any("sparse back end" in note for note in model.notes_)
+    np.testing.assert_allclose(model.fitted_values_, alone.fitted_values_, atol=1e-6)
+    model.save(saved := tmp_path_factory.mktemp("saved") / "model")
+    loaded = jaxgam.load(saved)
+    assert_same_fit(loaded, alone, pd.read_parquet(folder))
+    pd.testing.assert_frame_equal(loaded.variance_components(), alone.variance_components(), atol=1e-4)
+
+
+def test_a_worker_with_no_complete_row(folder):
+    pd.read_parquet(folder / "part2.parquet").assign(x=np.nan).to_parquet(folder / "part2.parquet")
+    assert_same_fit(on_ray(folder, "count ~ s(x)"), jaxgam.bam("count ~ s(x)", folder, "poisson"))
 
 
 def test_the_library_never_starts_ray(folder, monkeypatch, ray):

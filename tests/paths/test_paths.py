@@ -211,12 +211,13 @@ def test_sharding_takes_any_number_of_rows(n):
 
 def test_sharding_counts_memory_and_traffic():
     from gam_core.problem import Problem
-    from gam_distributed.cost import split_cost
+    from gam_distributed.sharded import too_much_traffic
+    from gam_paths.jax_path import device_cost
 
     fit = jaxgam.gam("y ~ s(g, bs='re')", many_levels(4000))._fit
     problem = Problem(fit.design, fit.family, fit.rows)
-    assert "GB free" in split_cost(problem, 2, 1e8, False)
-    assert "p-by-p sums" in split_cost(problem, 64, 1e11, False)
+    assert "GB free" in device_cost(problem, 2, 1e8, False)
+    assert "p-by-p sums" in too_much_traffic(problem, 64)
 
 
 def test_a_new_row_count_compiles_nothing(data):

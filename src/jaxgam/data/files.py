@@ -79,7 +79,8 @@ class Files(Source):
         for k in range(1, count):
             allowed = range(cuts[-1] + 1, len(ends) - count + k + 1)
             cuts.append(min(allowed, key=lambda cut: abs(ends[cut - 1] - ends[-1] * k / count)))
-        return [replace(self, parts=self.parts[a:b]) for a, b in zip(cuts, [*cuts[1:], len(ends)])]
+        parts = tuple(Part(file.for_other_nodes(), number) for file, number in self.parts)
+        return [replace(self, parts=parts[a:b]) for a, b in zip(cuts, [*cuts[1:], len(ends)])]
 
     def read(self, wanted: Collection[str]) -> Table:
         """With every column, so that `augment` can show them."""
@@ -94,9 +95,8 @@ class Files(Source):
 
     def _blocks(self, columns: Sequence[str] | None, rows: int) -> Iterator[tuple[Place, Table]]:
         orders: dict[str, tuple[bool, str]] = {}
-        for file, number in self.parts:
-            file.check()
-            first = 0
+        for listed, number in self.parts:
+            file, first = listed.checked(), 0
             if self.small:
                 blocks: Iterator[Table] = iter([self._first])
             else:
@@ -105,7 +105,7 @@ class Files(Source):
                 table = _with_one_order(table, file.name, orders)
                 yield Place(file.name, number, first), self._with_keys(table, number, columns)
                 first += table.n_rows
-            file.check()
+            file.checked()
 
     def _with_keys(self, table: Table, number: int, columns: Sequence[str] | None) -> Table:
         keys = self.keys

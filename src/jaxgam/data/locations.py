@@ -4,6 +4,7 @@ import fnmatch
 import os
 import posixpath
 import re
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from os import PathLike
@@ -18,18 +19,23 @@ from gam_core import InputError, warn
 
 SUFFIXES = (".parquet", ".pq", ".csv", ".tsv", ".gz", ".xlsx")
 PARQUET = b"PAR1"
+END_BYTES = 1 << 16
 _ADDRESS = re.compile(r"([A-Za-z][\w+.-]+://)([^/@]*@)?([^?]*)")
 _WILDCARD = re.compile(r"[*?[]")
 
 
 class File(NamedTuple):
-    """One file as it was when first seen. `name` is for messages, and so holds no credentials."""
+    """One file as it was when first seen. `name` is for messages, and so holds no credentials.
+
+    It is known again by its size, and by when it was `modified` or else by a `checksum`.
+    """
 
     system: FileSystem
     path: str
     name: str
     size: int
     modified: int | None
+    checksum: int | None = None
 
     @classmethod
     def of(cls, system: FileSystem, info: FileInfo, scheme: str) -> "File":
@@ -49,11 +55,30 @@ class File(NamedTuple):
         with self.open() as stream:
             return stream.read(size)
 
-    def check(self) -> None:
+    def for_other_nodes(self) -> "File":
+        """Each node may have its own copy, with its own time."""
+        return self._replace(checksum=self._checksum()) if isinstance(self.system, LocalFileSystem) else self
+
+    def checked(self) -> "File":
+        """The file as this node knows it, if it has not changed."""
         with _reading(self.name):
             info = self.system.get_file_info(self.path)
-        if (info.size, info.mtime_ns) != (self.size, self.modified):
+        if info.type == FileType.NotFound and self.checksum is not None:
+            raise InputError(
+                f"{self.name} is not on this node. Every node needs the files at the same paths."
+            )
+        if info.size != self.size or (
+            info.mtime_ns != self.modified if self.checksum is None else self._checksum() != self.checksum
+        ):
             raise InputError(f"{self.name} has changed since it was first read. Fit the model again.")
+        return self._replace(modified=info.mtime_ns, checksum=None)
+
+    def _checksum(self) -> int:
+        """Of both ends. A Parquet file's end has the sizes and extremes of all its parts."""
+        with self.open() as stream:
+            head = stream.read(END_BYTES)
+            stream.seek(max(stream.size() - END_BYTES, 0))
+            return zlib.crc32(head + stream.read())
 
 
 @contextmanager

@@ -2,15 +2,25 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import accumulate
 from typing import NamedTuple
 
+import numpy as np
+
 from gam_core import InputError
+from gam_core.errors import suggest
 from jaxgam.data.table import Table
 from jaxgam.values.joining import Joiner
+from jaxgam.values.read import as_series
 from jaxgam.values.vectors import Vector, is_missing, kind_of
 
 WHOLE = 1 << 22
 """The rows in a block, where all the blocks will be joined."""
+
+
+MAX_FILES = 1 << 24
+"""A row's position has 24 bits for its file, and 40 within it."""
 
 
 class Place(NamedTuple):
@@ -58,6 +68,11 @@ class Source(ABC):
         """Whether reading it in blocks would save nothing."""
         return False
 
+    def longer_than(self, n_rows: int) -> bool:
+        """It reads one column, no further than it must."""
+        counts = (table.n_rows for _, table in self.tables(self.names[:1], 1 << 17))
+        return any(total > n_rows for total in accumulate(counts))
+
     def divide(self, count: int) -> Sequence["Source"]:
         """That many shares, which other processes can read."""
         raise InputError("Workers read their own files. Give a folder, a pattern or a list of files as data.")
@@ -70,6 +85,35 @@ class Source(ABC):
         """All rows, with those of the `wanted` columns that there are."""
         names = [name for name in self.names if name in wanted] or self.names[:1]
         return join_tables(list(self.tables(names, WHOLE)))
+
+
+@dataclass(frozen=True, eq=False)
+class OwnShare(Source):
+    """The data of one of `count` processes. Its places come after those of the lower ranks."""
+
+    data: Table | Source
+    rank: int
+    count: int
+
+    @property
+    def names(self) -> list[str]:
+        return self.data.names
+
+    def tables(self, columns: Sequence[str], rows: int) -> Iterator[tuple[Place, Table]]:
+        data, first = self.data, self.rank * (MAX_FILES // self.count)
+        if isinstance(data, Source):
+            yield from (
+                (place._replace(number=first + place.number), table)
+                for place, table in data.tables(columns, rows)
+            )
+            return
+        if any(np.ndim(as_series(data.values(name), name)) > 1 for name in columns if name in data.names):
+            raise InputError("A fit by several processes takes no matrix columns.")
+        for name in set(columns) - set(data.names):
+            raise InputError(f"The data has no column {name!r}. {suggest(name, data.names)}")
+        whole = Table(data.assign({}, columns).to_pandas(), data.n_rows)
+        for row in range(0, max(data.n_rows, 1), rows):
+            yield Place(f"the data of process {self.rank}", first, row), whole.take(slice(row, row + rows))
 
 
 def join_tables(blocks: Sequence[tuple[Place, Table]]) -> Table:

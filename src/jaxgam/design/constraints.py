@@ -66,7 +66,7 @@ def independent_columns(term: Term, earlier: Sequence[Term], rows: Rows) -> np.n
         return triangle_of(X * np.sqrt(counts)[:, None])
 
     names = list(dict.fromkeys(name for t in terms for name in t.variables))
-    R = stack_triangles(rows.scan(names, triangle))
+    R = rows.fold_scan(names, triangle, stack_triangles)
     before, own = R[:, : -term.n_coef], R[:, -term.n_coef :]
     left, sizes, _ = np.linalg.svd(before, full_matrices=False)
     span = left[:, sizes > DEPENDENCE * sizes[0]]

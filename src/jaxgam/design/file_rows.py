@@ -1,36 +1,33 @@
 """The input layer for rows that stay in files: two passes of set-up, then blocks on demand."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from operator import attrgetter
-from typing import Any
 
 import numpy as np
 
-from gam_core import Factor, Family, InputError, warn
+from gam_core import Factor, Family, InputError
 from gam_core.covariates import Frame, as_points
 from gam_core.errors import note, suggest
 from gam_core.problem import MemoryRows, RowBlock, Rows
+from gam_core.spool import spooled
 from jaxgam.annotations import Context, Formulas, PerRow
 from jaxgam.data.source import Place, Source
 from jaxgam.data.table import Table
 from jaxgam.design.autoregression import SERIES, series_numbers
 from jaxgam.design.frame import Prepared, expressions_of, parse_formulas, prepare
-from jaxgam.design.survey import SAMPLE_ROWS, Survey
+from jaxgam.design.learned import Everywhere, from_all_rows, learned
+from jaxgam.design.survey import READ_ROWS, SAMPLE_ROWS, Survey
 from jaxgam.design.variables import Variables, column_key, group_key
 from jaxgam.formula.constants import BUILT_IN
 from jaxgam.formula.evaluate import Evaluator
-from jaxgam.formula.functions import FACTORS, FITTED
-from jaxgam.formula.summaries import COUNTING, EXTREMES
-from jaxgam.formula.syntax import Call, Name, calls_in, deparse, names_in, parse
+from jaxgam.formula.functions import FACTORS
+from jaxgam.formula.syntax import calls_in, deparse, names_in, parse
+from jaxgam.progress import count_rows
 from jaxgam.values.levels import drop_unused
 from jaxgam.values.vectors import DAY, Time, is_missing, plain
-
-READ_ROWS = 1 << 17
-Everywhere = Callable[[Callable[[Source], Any]], list[Any]]
-"""Calls a function on each share of the files, wherever that share is held."""
 
 
 @contextmanager
@@ -42,7 +39,7 @@ def _naming(place: Place) -> Iterator[None]:
 
 
 class FileRows(Rows):
-    """Every pass reads the files again, and refuses any that has changed. `series` names an `ar_start`."""
+    """A pass that reads the files refuses any that has changed. `series` names an `ar_start`."""
 
     def __init__(
         self,
@@ -63,8 +60,13 @@ class FileRows(Rows):
         return FileRows(files, self._variables, self._family, n_rows, first, {})
 
     def blocks(self, size: int) -> Iterator[RowBlock]:
+        for block in spooled(self, self._decoded):
+            yield from MemoryRows(*block).blocks(size)
+            count_rows(block.n)
+
+    def _decoded(self) -> Iterator[RowBlock]:
         columns, begun, count = _columns(self._variables, self.series), 0.0, 0
-        for place, table in self.files.tables(columns, max(READ_ROWS // size, 1) * size):
+        for place, table in self.files.tables(columns, READ_ROWS):
             if not table.n_rows:
                 continue
             with _naming(place):
@@ -73,8 +75,8 @@ class FileRows(Rows):
                     numbers = begun + series_numbers(table, self.series)
                     frame, begun = {**frame, SERIES: numbers[complete]}, numbers[-1]
             count += len(obs.weights)
-            if count <= self.n_rows:
-                yield from MemoryRows(frame, obs).blocks(size)
+            if len(obs.weights) and count <= self.n_rows:
+                yield RowBlock(frame, obs)
         if count != self.n_rows:
             raise InputError(
                 f"The data had {self.n_rows:,} complete rows when it was first read, and now has {count:,}. "
@@ -115,6 +117,7 @@ def survey_columns(
         for name, column in read.items():
             survey.kinds.note(place, name, column)
         survey.add(place, table, values, np.ones(table.n_rows, dtype=bool))
+        count_rows(table.n_rows)
     return survey
 
 
@@ -132,6 +135,7 @@ def survey_variables(
                 gaps = [name for name in table.names if is_missing(table.column(name)).any()]
                 raise InputError(f"There are missing values (NaN) in {', '.join(gaps) or 'a variable'}.")
         survey.add(place, table, values, complete)
+        count_rows(table.n_rows)
     return survey
 
 
@@ -144,10 +148,11 @@ def prepare_files(
     offset: PerRow,
     context: Context,
     missing: str,
+    exact: bool = False,
 ) -> tuple[Prepared, list[tuple[int, int]]]:
     """As `prepare`, but `table` is a sample of the complete rows.
 
-    Also each share's rows, read and complete.
+    Also each share's rows, read and complete. If `exact`, a constant that only a sample gives is an error.
     """
     names = everywhere(attrgetter("names"))[0]
     if not isinstance(weights, str | None) or not isinstance(offset, str | None):
@@ -167,13 +172,17 @@ def prepare_files(
     factors = [
         group_key(deparse(call.arguments[0]))
         for call in calls
-        if call.function in FACTORS and call.arguments and not _learned([*calls_in(call)], by_row)
+        if call.function in FACTORS and call.arguments and not learned([*calls_in(call)], by_row)
     ]
     first = Survey.merge(everywhere(partial(survey_columns, columns, factors, context or {})))
     if not first.n_read:
         raise InputError("The data has no rows.")
-    _report_learned(_learned(calls, by_row), first.n_read)
-    formulas, variables, *_ = prepare(formula, first.sample(), family, weights, offset, context, missing)
+    table, sampled = first.sample(), first.n_read > SAMPLE_ROWS
+    del first
+    from_sample = partial(prepare, formula, table, family, weights, offset, context, missing)
+    formulas, variables, *_ = from_sample()
+    if sampled and (known := from_all_rows(learned(calls, by_row), variables, table, everywhere, exact)):
+        formulas, variables, *_ = from_sample(known=known)
 
     not_plain = variables.levels.keys() | variables.widths.keys()
     groups = {c.variables: None for f in formulas for c in f.smooths if not not_plain & set(c.variables)}
@@ -187,28 +196,6 @@ def prepare_files(
         raise InputError("Every weight is zero, so there is nothing to fit.")
     rows = FileRows(files, variables, family, second.n_complete, sample, _distinct_frames(second, sample))
     return Prepared(formulas, variables, rows, table, np.ones(table.n_rows, dtype=bool)), counts
-
-
-def _learned(calls: Sequence[Call], evaluator: Evaluator) -> list[Call]:
-    """Calls whose constants depend on all the rows, beyond the levels and extremes of columns."""
-
-    def learns(call: Call) -> bool:
-        if not any(map(evaluator.by_row, call.arguments)) or call.function in ("levels", "nlevels"):
-            return False
-        if call.function in EXTREMES:
-            return not all(isinstance(argument, Name) for argument in call.positional)
-        return call.function in FITTED or evaluator.is_summary(call)
-
-    return [call for call in calls if learns(call)]
-
-
-def _report_learned(calls: Sequence[Call], n_rows: int) -> None:
-    if calls and n_rows > SAMPLE_ROWS:
-        for call in calls:
-            if call.function in (*COUNTING, "["):
-                raise InputError(f"{deparse(call)} needs all the rows at once. Write in its value.")
-        listed = ", ".join(dict.fromkeys(map(deparse, calls)))
-        warn(f"{listed} took centres, scales or knots from {SAMPLE_ROWS:,} rows spread over all the files.")
 
 
 def _with_levels(variables: Variables, sample: Table) -> Variables:

@@ -25,6 +25,7 @@ from jaxgam.design.variables import (
     total_offsets,
 )
 from jaxgam.formula.evaluate import Evaluator
+from jaxgam.formula.memory import Memory
 from jaxgam.formula.parse import parse_formula
 from jaxgam.formula.syntax import Call, calls_in, deparse, names_in, parse
 from jaxgam.formula.terms import Formula
@@ -106,8 +107,12 @@ def prepare(
     context: Context = None,
     missing: str = "drop",
     extra: Sequence[str] = (),
+    known: Memory | None = None,
 ) -> Prepared:
-    """Evaluate everything, drop incomplete rows, and freeze the recipe. `extra` lists further variables."""
+    """Evaluate everything, drop incomplete rows, and freeze the recipe.
+
+    `extra` lists further variables. `known` is what calls have already learned, from more rows than these.
+    """
     if missing not in ("drop", "raise"):
         raise InputError(f"missing must be 'drop' or 'raise', not {missing!r}.")
     source, arguments = open_data(data), [given for given in (weights, offset) if isinstance(given, str)]
@@ -133,7 +138,7 @@ def prepare(
             columns[name] = types[name].conform(column, name)
         return columns[name]
 
-    evaluator = Evaluator(set(source.names), read, table.n_rows, context or {}, {})
+    evaluator = Evaluator(set(source.names), read, table.n_rows, context or {}, dict(known or {}))
     typed = {name: evaluator.typed(name) for name in dict.fromkeys(responses + names)}
     times = {name: (value.kind, value.unit) for name, value in typed.items() if isinstance(value, Time)}
     values = {name: plain(value) for name, value in typed.items()}

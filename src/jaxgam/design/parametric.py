@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import partial
 
 import numpy as np
 from scipy.linalg import lapack
@@ -154,7 +154,7 @@ def _triangle(
 
     if apart.any() or cholesky:
         order = np.argsort(np.argsort(apart, kind="stable"))
-        total = reduce(np.add, rows.each(4 * SCAN_ROWS, gram))[np.ix_(order, order)]
+        total = rows.fold(4 * SCAN_ROWS, gram)[np.ix_(order, order)]
         if np.isfinite(total).all() and (
             not lapack.dpotrf(total)[1] if cholesky else _well_conditioned(total)
         ):
@@ -163,7 +163,7 @@ def _triangle(
             raise InputError(
                 "The design is singular to working precision, so it has no Cholesky factor. Use solver='qr'."
             )
-    return stack_triangles(rows.each(SCAN_ROWS, triangle))
+    return rows.fold(SCAN_ROWS, triangle, stack_triangles)
 
 
 def constant_term(name: str) -> ParametricTerm:

@@ -129,6 +129,10 @@ def freeze_random(term: RandomTerm, rows: Rows) -> GroupedTerm:
     frame, name = rows.sample().frame, ":".join(term.group)
     levels = tuple(categorical(frame[group_key(factor)]).levels for factor in term.group)
     cells = np.unique(cell_of(frame, term.group, levels))
+    if len(levels) > 1 and not rows.in_memory:  # a sample has every level, but not every combination
+        cells = rows.fold(
+            1 << 17, lambda block: np.unique(cell_of(block.frame, term.group, levels)), np.union1d
+        )
     effects = freeze_parametric(term.effects, rows, penalized=None if term.structure else ())
     if term.structure == "pdDiag":  # only this structure lets each effect have its own unit
         sizes = np.sqrt(np.square(effects.matrix(frame, rows.sample().n)).mean(axis=0))

@@ -15,7 +15,7 @@ from gam_core.errors import suggest
 from gam_core.problem import Rows
 from gam_core.protocols.path import Sums
 from gam_core.protocols.smooth import Visit
-from gam_core.threads import sum_results
+from gam_core.threads import add_results
 from jaxgam.design.constraints import absorb, centring
 from jaxgam.design.smooth_term import SmoothTerm, as_matrix, unroll
 from jaxgam.formula.syntax import Name, parse
@@ -74,16 +74,13 @@ def freeze(calls: Sequence[SmoothCall], label: str, rows: Rows, knots: Mapping[s
 
     def scan(names: Sequence[str], visit: Visit) -> Number:
         own = [[group[call.variables.index(name)] for name in names] for group in groups]
-        return sum(part for each in own for part in rows.scan(each, partial(_visit_unrolled, each, visit)))
+        return sum(rows.fold_scan(each, partial(_visit_unrolled, each, visit)) for each in own)
 
     smooth = kind.setup(replace(spec, scan=scan), covariates)
-    parts = [
-        part for g in groups for part in rows.scan(g, partial(_visit_unrolled, g, partial(_survey, smooth)))
-    ]
-    sums, count, stored = sum_results(part[:3] for part in parts)
-    return Frozen(
-        smooth, np.ravel(to_dense(sums)) / count, max(part[3] for part in parts), float(stored / count)
-    )
+    visit = partial(_survey, smooth)
+    parts = (rows.fold_scan(group, partial(_visit_unrolled, group, visit), _merged) for group in groups)
+    sums, count, stored, norm = reduce(_merged, parts)
+    return Frozen(smooth, sums / count, norm, float(stored / count))
 
 
 def _visit_unrolled(names: Sequence[str], visit: Visit, frame: Frame, counts: np.ndarray) -> Any:
@@ -94,12 +91,11 @@ def _visit_unrolled(names: Sequence[str], visit: Visit, frame: Frame, counts: np
 def _survey(smooth: Smooth, columns: Sequence[Covariate], counts: np.ndarray) -> Sums:
     """Column sums, rows, stored entries, and the largest absolute row sum."""
     X = as_matrix(smooth.basis(columns))
-    sums = counts @ X
-    if not isinstance(X, np.ndarray):
-        from scipy.sparse import csr_array
+    return counts @ X, counts.sum(), counts.sum() * X.size / len(counts), float(abs(X).sum(axis=1).max())
 
-        sums = csr_array(sums[None])  # the parts of a very wide term must not add up to a dense array
-    return sums, counts.sum(), counts.sum() * X.size / len(counts), float(abs(X).sum(axis=1).max())
+
+def _merged(first: Sums, second: Sums) -> Sums:
+    return *add_results(first[:3], second[:3]), max(first[3], second[3])
 
 
 def _pool(spec: SmoothSpec, columns: Sequence[Covariate]) -> Covariate:
@@ -181,8 +177,8 @@ def draft_terms(call: SmoothCall, label: str, frozen: Frozen, rows: Rows, may_pi
         constraint = centring(label, _at_point(term, call.arguments["pc"], frame), False)
     elif smooth.centred and not _by_varies(term, by, rows):
         if widths and by is not None and not isinstance(by, Factor):
-            means = sum(
-                rows.scan(term.variables, lambda part, counts: counts @ term.matrix(part, len(counts)))
+            means = rows.fold_scan(
+                term.variables, lambda part, counts: counts @ term.matrix(part, len(counts))
             )
         constraint = centring(label, means, may_pin and by is None and frozen.nonzeros < 2)
     if constraint is not None:

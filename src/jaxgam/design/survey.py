@@ -4,6 +4,7 @@ Chance plays no part: a row or a value is sampled if its hash is among the least
 """
 
 from collections.abc import Iterable, Sequence
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from jaxgam.data.source import Kinds, Place
 from jaxgam.data.table import Table
 from jaxgam.values.joining import Joiner
 
+READ_ROWS = 1 << 17
 SAMPLE_ROWS = 100_000
 DISTINCT_VALUES = 4_000_000
 """Shared among the smooths, but no more than a quarter to one."""
@@ -55,6 +57,30 @@ class Distinct:
         return hashes
 
 
+class _Seen:
+    """The labels of one factor that have occurred."""
+
+    def __init__(self) -> None:
+        self._labels: set[str] = set()
+        self._levels: tuple[str, ...] | None = None
+
+    def first_rows(self, factor: Factor) -> np.ndarray:
+        """Where each level first occurs, if it is new."""
+        if factor.levels is not self._levels:
+            self._levels, self._met = factor.levels, np.append(np.zeros(len(factor.levels), dtype=bool), True)
+        rows = np.flatnonzero(~self._met[factor.codes])
+        codes, first = np.unique(factor.codes[rows], return_index=True)
+        self._met[codes] = True
+        labels = [*map(factor.levels.__getitem__, codes.tolist())]
+        new = ~np.fromiter(map(self._labels.__contains__, labels), bool, len(labels))
+        self._labels.update(compress(labels, new.tolist()))
+        return rows[first[new]]
+
+    def __getstate__(self) -> dict[str, object]:
+        """A survey is sent only when it is complete."""
+        return {"_labels": set(), "_levels": None}
+
+
 class Survey:
     """Counts; a sample of input rows, with a witness for each level and extreme; and distinct values."""
 
@@ -65,7 +91,7 @@ class Survey:
         self._drawn: list[pd.DataFrame] = []  # indexed by their positions, as are the witnesses
         self._limit = np.uint64(2**64 - 1)
         self._witnesses: list[pd.DataFrame] = []
-        self._levels: dict[str, set[str]] = {}
+        self._levels: dict[str, _Seen] = {}
         self._extremes: dict[tuple[str, int], tuple[float, pd.DataFrame]] = {}
 
     def add(self, place: Place, table: Table, values: Frame, complete: np.ndarray) -> None:
@@ -83,11 +109,8 @@ class Survey:
         self._draw(pick(mix(positions) <= self._limit))
         for name, value in values.items():
             if isinstance(value, Factor):
-                codes, first = np.unique(value.codes, return_index=True)
-                seen = self._levels.setdefault(name, set())
-                new = [i for code, i in zip(codes, first) if code >= 0 and value.levels[code] not in seen]
-                seen.update(value.levels[value.codes[i]] for i in new)
-                self._witnesses += [pick(np.array(new))] if new else []
+                new = self._levels.setdefault(name, _Seen()).first_rows(value)
+                self._witnesses += [pick(new)] if len(new) else []
             elif not np.isnan(value).all():
                 for sign, find in ((-1, np.nanargmin), (1, np.nanargmax)):
                     at = np.unravel_index(find(value), value.shape)

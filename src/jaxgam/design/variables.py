@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cache
 
 import numpy as np
+import pandas as pd
 
 from gam_core import Factor, Family, InputError
 from gam_core.covariates import Covariate, Frame, categorical, numeric, take
@@ -16,7 +17,7 @@ from jaxgam.data.table import Table, own
 from jaxgam.formula.evaluate import Evaluator
 from jaxgam.formula.memory import Memory
 from jaxgam.formula.syntax import Name, deparse, names_in, parse
-from jaxgam.values.levels import LOGICAL, align, drop_unused
+from jaxgam.values.levels import LOGICAL, align, codes_among, drop_unused
 from jaxgam.values.read import read_dates, read_vector
 from jaxgam.values.vectors import (
     Identifiers,
@@ -79,6 +80,17 @@ class ColumnType:
         found = found.in_unit(self.unit) if isinstance(found, Time) else found
         found = found.without_zeros() if isinstance(found, Identifiers) and not self.padded else found
         return found if self.typed else plain(found)
+
+    def recognize(self, table: Table, name: str) -> Factor | None:
+        """A short cut to `conform`, for a column that has only the fit's own levels."""
+        values = table.values(name) if self.levels else None
+        if not isinstance(values, pd.Series) or len(values) != table.n_rows:
+            return None
+        if (codes := codes_among(values, self.levels)) is None:
+            return None
+        return (
+            Text(codes, self.levels) if self.text and self.typed else Factor(codes, self.levels, self.ordered)
+        )
 
     def _convert(self, values: Vector) -> Vector | None:
         kind = kind_of(values)
@@ -149,7 +161,7 @@ class Variables:
         Only `new_levels` may have unseen levels, and only `groups` may be at `POPULATION`.
         """
         marked: dict[str, np.ndarray] = {}
-        evaluator = self._evaluator(table, marked)
+        evaluator = self.evaluator(table, marked)
         values = {name: evaluator.variable(name) for name in names}
         for name in names if marked else ():
             if masks := [marked[column] for column in self.columns_of(name) if column in marked]:
@@ -167,14 +179,14 @@ class Variables:
 
     def raw(self, table: Table, name: str) -> np.ndarray:
         """A numeric variable on every row, with NaN where it is missing."""
-        return as_number(self._evaluator(table).variable(name))
+        return as_number(self.evaluator(table).variable(name))
 
     def offset_values(self, table: Table, offset: PerRow = None) -> np.ndarray:
         """The (K, n) offsets, NaN where missing."""
         if offset is None and self.offset == AS_ARRAY:
             raise InputError("The fit was given its offset as an array. Give offset= for these rows too.")
         return total_offsets(
-            self._evaluator(table), table, self.offsets, self.offset if offset is None else offset
+            self.evaluator(table), table, self.offsets, self.offset if offset is None else offset
         )
 
     def weight_values(self, table: Table, weights: PerRow = None) -> np.ndarray:
@@ -194,7 +206,7 @@ class Variables:
         self, table: Table, weights: PerRow = None, offset: PerRow = None
     ) -> tuple[dict[str, Covariate], np.ndarray, np.ndarray, np.ndarray]:
         """Every variable, the weights and the offsets on the complete rows; and which those are."""
-        evaluator = self._evaluator(table)
+        evaluator = self.evaluator(table)
         values = {name: evaluator.variable(name) for name in dict.fromkeys(self.names + self.responses)}
         weights, offsets = self.weight_values(table, weights), self.offset_values(table, offset)
         complete = complete_rows(
@@ -212,7 +224,7 @@ class Variables:
             raise InputError(f"{', '.join(self.responses)}: {error}") from None
         return RowBlock({name: values[name] for name in self.names}, obs)
 
-    def _evaluator(self, table: Table, marked: dict[str, np.ndarray] | None = None) -> Evaluator:
+    def evaluator(self, table: Table, marked: dict[str, np.ndarray] | None = None) -> Evaluator:
         """With `marked`, it reads `POPULATION` as missing, and lists there where each column has it."""
 
         @cache
@@ -221,7 +233,10 @@ class Variables:
                 raise InputError(
                     f"The data has no column {name!r}, which the model needs. {suggest(name, table.names)}"
                 )
-            values, kind = table.column(name), self.columns[name]
+            kind = self.columns[name]
+            if (known := kind.recognize(table, name)) is not None:
+                return known
+            values = table.column(name)
             if (
                 marked is not None
                 and POPULATION in getattr(values, "levels", ())

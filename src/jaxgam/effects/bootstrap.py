@@ -21,6 +21,7 @@ from jaxgam.design.random_term import grouped, with_factors
 from jaxgam.effects.quantities import Quantities
 from jaxgam.effects.sandwich import cluster_codes, warn_if_separated
 from jaxgam.fitted.fit import Fit
+from jaxgam.fitted.inputs import with_table
 from jaxgam.fitted.laplace import laplace_fit
 from jaxgam.inference import mixed_tables
 from jaxgam.inference.components import smooth_components
@@ -64,6 +65,7 @@ def _percentiles(
         raise InputError(
             "The bootstrap draws independent errors, so it is not for gamm, NCV or correlated errors."
         )
+    fit = with_table(fit)
     if not fit.rows.in_memory:
         raise InputError("The bootstrap needs the rows as a table in memory.")
     if repeats.cluster is not None and not fit.linear:

@@ -14,11 +14,13 @@ from gam_core.engine.estimate import Curvature, Estimate, Settings
 from gam_core.lazy import cached_property
 from gam_core.paths.rooted import RootedPath
 from gam_core.problem import Design, PathOptions, Problem, RowBlock, Rows, Term
+from gam_core.protocols.cluster import ClusterPath
 from gam_core.protocols.path import Factorization
-from gam_core.router import Route, route
+from gam_core.router import Route, route, sparse_solver
 from gam_core.solvers.dense import DenseSolver
 from gam_core.solvers.given import GivenBlock, GivenInverse
 from gam_core.solvers.qr import QRSolver, Rooted
+from gam_core.spool import spooling
 from jaxgam.annotations import PerRow
 from jaxgam.data.source import Source
 from jaxgam.data.table import Table
@@ -68,7 +70,8 @@ class Fit:
 
     `notes` lists each fallback, approximation and warning. `training` is None in a loaded model, so
     small results that need the rows are `stored`. A `linear` fit follows R's `lm` and `glm`. `has_mean` is
-    False if the family's predictions were found not to be means.
+    False if the family's predictions were found not to be means. `verdicts` has the name, seconds, bytes and
+    refusal of each path that the router asked. `timing` has the seconds of each stage.
     """
 
     formulas: tuple[str, ...]
@@ -90,6 +93,8 @@ class Fit:
     stored: Stored = field(default_factory=Stored)
     training: Training | None = None
     variances: Variances | None = None
+    verdicts: tuple[tuple[str, float, float, str], ...] = ()
+    timing: dict[str, float] = field(default_factory=dict)
 
     @property
     def is_mixed(self) -> bool:
@@ -157,7 +162,7 @@ class Fit:
         gram, penalties = self.gram, self.design.penalties
         if isinstance(gram, Rooted):
             return QRSolver(penalties, gram, held).factorize(gram, self.weights)
-        solver = DenseSolver if isinstance(gram, np.ndarray) else registry.get("path", self.path).solver
+        solver = DenseSolver if isinstance(gram, np.ndarray) else sparse_solver(self.path)
         return solver(penalties, gram, held).factorize(gram, self.weights)
 
     def edf(self, columns: slice) -> float:
@@ -233,8 +238,8 @@ class Fit:
         """`training`, or an `InputError` if the model was saved without them."""
         if self.training is None:
             raise InputError(
-                "This needs the training rows, and the model was saved without them. "
-                "Pass data, or save the model with keep_data=True."
+                "This needs the training rows, and the model was saved without them, or fitted by several "
+                "processes. Pass data, or save the model with keep_data=True."
             )
         return self.training
 
@@ -282,11 +287,13 @@ class Fit:
         return with_errors(problem, self.errors)
 
     def route(self, problem: Problem) -> Route:
-        """For more passes over the rows: the fit's path, unless that only held a matrix that any could."""
-        path = registry.get("path", self.path)
-        any_will_do = isinstance(self.estimate.gram, np.ndarray) and path.holds_matrix(problem)
-        return route(problem, "auto" if any_will_do else self.path)
+        """For more passes: the fit's path, unless its workers are gone or it only held a plain matrix."""
+        path, rows = registry.get("path", self.path), problem.rows
+        held_it = isinstance(self.estimate.gram, np.ndarray) and path.holds_matrix(problem)
+        any_will_do = not rows.spread and (held_it or issubclass(path, ClusterPath))
+        return route(problem, "auto" if any_will_do else self.path, lean=not rows.in_memory)
 
+    @spooling()
     def curvature(self) -> Curvature:
         """The uncertainty of the smoothing parameters, by REML or ML. It costs a few passes, once."""
         if self.stored.curvature is None:

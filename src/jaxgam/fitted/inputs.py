@@ -1,6 +1,7 @@
 """The user's own columns on the rows of a fit, for questions that its variables cannot answer."""
 
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,10 +9,11 @@ import pandas as pd
 
 from gam_core import InputError
 from gam_core.errors import suggest
+from gam_core.problem import MemoryRows
 from jaxgam.data.table import Table
-from jaxgam.design.file_rows import READ_ROWS
+from jaxgam.design.survey import READ_ROWS
 from jaxgam.design.variables import AS_ARRAY, read_argument
-from jaxgam.fitted.fit import Fit, Origin
+from jaxgam.fitted.fit import Fit, Origin, Training
 from jaxgam.values.read import as_series
 
 
@@ -31,6 +33,16 @@ def origin_of(fit: Fit) -> Origin:
             "saved it. Fit it again to one table in memory, or to files."
         )
     return origin
+
+
+def with_table(fit: Fit) -> Fit:
+    """A mixed model offers the same of long files as of short ones, so it reads them whole on demand."""
+    training = fit.training
+    if fit.conditional is None or training is None or training.rows.in_memory or training.origin is None:
+        return fit
+    table = training.origin.data.read(fit.variables.inputs)
+    block, kept = fit.variables.row_block(table, fit.family)
+    return replace(fit, training=Training(MemoryRows(*block), table, kept, training.origin))
 
 
 def input_blocks(fit: Fit, extra: Collection[str] = ()) -> Iterator[InputBlock]:

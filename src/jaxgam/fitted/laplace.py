@@ -14,9 +14,11 @@ from gam_core.engine.mixed.correlated import CorrelatedCriterion
 from gam_core.engine.mixed.criterion import MixedCriterion
 from gam_core.engine.mixed.quadrature import QuadratureCriterion
 from gam_core.engine.mixed.search import laplace_search
+from gam_core.engine.summed import sparing
 from gam_core.errors import FitError, note
 from gam_core.problem import Design, Problem
 from gam_core.router import Route
+from gam_core.spool import spooling
 from jaxgam.design.random_term import runs, with_factors
 from jaxgam.fitted.extras import Conditional
 from jaxgam.fitted.trouble import report_singular
@@ -31,11 +33,11 @@ def criterion_on(
         raise InputError(
             f"nAGQ={points} needs a single random effect for each group, such as (1 | g). Use nAGQ=1."
         )
-    with numerics(problem), chosen.path(problem) as path:
+    with numerics(problem), spooling(), chosen.path(problem) as path:
         yield (
             QuadratureCriterion(problem, path, settings, terms, points)
             if points > 1
-            else MixedCriterion(problem, path, settings, terms)
+            else MixedCriterion(problem, sparing(problem, path), settings, terms)
         )
         for message in path.notes():
             note(message)

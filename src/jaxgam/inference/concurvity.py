@@ -5,9 +5,10 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from gam_core import InputError
-from gam_core.arrays import stack_triangles, triangle_of
+from gam_core import InputError, warn
+from gam_core.arrays import stack_triangles, to_dense, triangle_of
 from gam_core.covariates import Frame
+from jaxgam.design.smooth_term import SmoothTerm
 from jaxgam.fitted.fit import Fit
 
 MAX_COLUMNS = 5000
@@ -15,19 +16,27 @@ MEASURES = ["worst", "observed", "estimate"]
 
 
 def concurvity(fit: Fit, full: bool) -> pd.DataFrame:
-    design = fit.design
-    if not fit.smooths or design.n_coef > MAX_COLUMNS:
+    design, left_out = fit.design, _too_large(fit)
+    chosen = [j for j in range(len(design.terms)) if j not in left_out]
+    if not any(isinstance(design.terms[j], SmoothTerm) for j in chosen):
         raise InputError(
-            f"Concurvity needs a model with a smooth, and no more than {MAX_COLUMNS:,} coefficients."
+            f"Concurvity needs a model with a smooth, in no more than {MAX_COLUMNS:,} coefficients."
         )
+    if left_out:
+        listed = ", ".join(design.terms[j].label for j in left_out[:10]) + ", ..." * (len(left_out) > 10)
+        warn(f"Concurvity takes up to {MAX_COLUMNS:,} coefficients, so it leaves out {listed}.")
+    ends = np.cumsum([design.terms[j].n_coef for j in chosen])
+    places = {j: slice(end - design.terms[j].n_coef, end) for j, end in zip(chosen, ends)}
 
     def triangle(frame: Frame, counts: np.ndarray) -> np.ndarray:
-        return triangle_of(design.matrix(frame, len(counts)) * np.sqrt(counts)[:, None])
+        X = np.hstack([to_dense(design.terms[j].matrix(frame, len(counts))) for j in chosen])
+        return triangle_of(X * np.sqrt(counts)[:, None])
 
-    R = stack_triangles(fit.rows.scan(fit.variables.names, triangle))
-    b, groups = fit.estimate.coefficients, dict[tuple[int, str], slice]()
+    R = fit.rows.fold_scan(fit.variables.names, triangle, stack_triangles)
+    b = np.concatenate([fit.estimate.coefficients[design.term_slices[j]] for j in chosen])
+    groups = dict[tuple[int, str], slice]()
     for k, positions in enumerate(design.terms_of[: len(fit.family.links)]):
-        inside = [(design.terms[j], design.term_slices[j]) for j in positions if design.terms[j].n_coef]
+        inside = [(design.terms[j], places[j]) for j in positions if j in places and design.terms[j].n_coef]
         smooths = {term.label for term, _ in fit.smooths}
         groups |= {
             (
@@ -47,6 +56,13 @@ def concurvity(fit: Fit, full: bool) -> pd.DataFrame:
             rows |= {(label, other): _measures(R[:, own], b[own], X) for other, X in others.items()}
     index = list(rows) if full else pd.MultiIndex.from_tuples(rows, names=["term", "other"])
     return pd.DataFrame(list(rows.values()), index, MEASURES)
+
+
+def _too_large(fit: Fit) -> list[int]:
+    """The positions of the largest terms, without which the rest are few enough."""
+    sizes = np.array([term.n_coef for term in fit.design.terms])
+    order = np.argsort(sizes, kind="stable")
+    return sorted(order[np.cumsum(sizes[order]) > MAX_COLUMNS].tolist())
 
 
 def _span(X: np.ndarray) -> np.ndarray:

@@ -212,7 +212,8 @@ class Lme4(Mgcv):
 
     def problem(self, method: str) -> Problem:
         """What the search was given, before the random terms had their factors."""
-        return Problem(with_factors(self.fit.design, None), self.fit.family, self.fit.rows, method)
+        fit = self.fit
+        return Problem(with_factors(fit.design, None), fit.family, fit.rows, method, fit.path_options)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,6 @@ from gam_core import warn
 from gam_core.arrays import Matrix
 from gam_core.engine.start import balanced_sp
 from gam_core.problem import Design, RowBlock
-from gam_core.threads import sum_results
 from jaxgam.design.coding import model_matrix
 from jaxgam.design.parametric import ParametricTerm
 from jaxgam.fitted.fit import Fit
@@ -38,7 +37,7 @@ def _null_directions(fit: Fit, term: ParametricTerm) -> np.ndarray:
         X = model_matrix(term.codings, block.frame, block.n)[:, lost] * used
         return Z.T @ np.hstack([Z, X]), np.square(X).sum(axis=0)
 
-    products, squares = sum_results(fit.rows.each(fit.block_size, sums))
+    products, squares = fit.rows.fold(fit.block_size, sums)
     directions[term.kept] = (
         -term.to_user @ np.linalg.lstsq(products[:, : term.n_coef], products[:, term.n_coef :])[0]
     )

@@ -1,13 +1,12 @@
 """Fit statistics that need a pass over the rows: the log-likelihood, R-squared and the null deviance."""
 
 from collections.abc import Callable
-from functools import reduce
 
 import numpy as np
 
 from gam_core import Family, Observations
 from gam_core.problem import RowBlock
-from gam_core.threads import sum_results
+from gam_core.spool import spooling
 from jaxgam.design.linear import linear_predictor
 from jaxgam.fitted.extras import RowStatistics
 from jaxgam.fitted.fit import Fit
@@ -54,7 +53,7 @@ def _row_statistics(fit: Fit) -> RowStatistics:
         return family.log_density(obs, eta, theta, scale).sum(), sums, fingerprint(obs, family.censored)
 
     with np.errstate(all="ignore"):
-        log_likelihood, sums, mark = sum_results(fit.rows.each(fit.block_size, visit))
+        log_likelihood, sums, mark = fit.rows.fold(fit.block_size, visit)
         n, shift = fit.estimate.totals.n, sums[5] / sums[6]
         total = sums[3] - shift * sums[5] - (sums[2] - shift * sums[4]) ** 2 / n
         r_squared = 1 - (sums[1] - sums[0] ** 2 / n) * (n - 1) / (total * fit.residual_df)
@@ -102,7 +101,7 @@ def null_centre(fit: Fit) -> tuple[float, float]:
         return block.obs.weights.sum(), float(block.obs.weights @ (block.obs.y - block.obs.offset[0]))
 
     if fit.stored.null_centre is None and fit.training is not None:
-        weight, total = sum_results(fit.rows.each(BLOCK, sums))
+        weight, total = fit.rows.fold(BLOCK, sums)
         fit.stored.null_centre = float(weight), float(total / weight)
     return fit.stored.null_centre or (np.nan, np.nan)
 
@@ -114,12 +113,13 @@ def null_deviance(fit: Fit) -> float:
     return fit.stored.null_deviance
 
 
+@spooling()
 def _null_deviance(fit: Fit) -> float:
     family, design, b, theta = fit.family, fit.design, fit.estimate.coefficients, fit.estimate.theta
     start = family.start(fit.rows.sample().obs)
 
     def total(visit: Callable[[Observations], np.ndarray]) -> np.ndarray:
-        return reduce(np.add, fit.rows.each(BLOCK, lambda block: visit(block.obs)))
+        return fit.rows.fold(BLOCK, lambda block: visit(block.obs))
 
     if family.n_predictors == 1 and family.independent_rows:
         constant = best_constant(family, theta, float(start.eta[0]), total) if null_has_constant(fit) else 0.0
@@ -130,7 +130,7 @@ def _null_deviance(fit: Fit) -> float:
         null = family.null_eta(block.obs, eta, start)
         return np.nan if null is None else family.deviance(block.obs, null, theta).sum()
 
-    return float(sum(fit.rows.each(fit.block_size, visit)))
+    return float(fit.rows.fold(fit.block_size, visit))
 
 
 def best_constant(

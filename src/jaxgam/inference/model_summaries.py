@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gam_core import InputError
+from gam_core.spool import spooling
 from jaxgam.design.random_term import grouped
 from jaxgam.fitted.extras import Averaged, Component, Conditional, VarianceSlopes
 from jaxgam.fitted.fit import Fit
@@ -28,6 +29,7 @@ from jaxgam.inference.summary import (
 )
 
 
+@spooling()
 def summarize(fit: Fit, satterthwaite: bool = True) -> Summary:
     if fit.conditional is not None:
         slopes = conventions_of(fit).variance_slopes() if satterthwaite else None

@@ -5,7 +5,7 @@ Every term of the plotted variables moves with them. A `by` variable is set to t
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 
 import numpy as np
 
@@ -99,7 +99,7 @@ def _mean_at(fit: Fit, term: Term, piece: _Piece, setting: Frame) -> np.ndarray:
             np.ones(1),
         )
     if key not in known:
-        known[key] = reduce(np.add, fit.rows.scan(piece.variables, sums)) / fit.rows.n_rows
+        known[key] = fit.rows.fold_scan(piece.variables, sums) / fit.rows.n_rows
     return known[key]
 
 

@@ -8,6 +8,7 @@ from gam_core.problem import RowBlock
 from gam_core.protocols.family import HazardFamily
 from jaxgam.checks import choose, count, tail_area
 from jaxgam.fitted.fit import Fit
+from jaxgam.fitted.inputs import with_table
 from jaxgam.fitted.scenario import NewRows, Scenario
 from jaxgam.inference.survival import score_residuals
 
@@ -123,6 +124,7 @@ def _influence(fit: Fit, block: RowBlock, eta: np.ndarray) -> pd.DataFrame:
 
 
 def augment(fit: Fit) -> pd.DataFrame:
+    fit = with_table(fit)
     with np.errstate(all="ignore"):
         added = pd.concat([_influence(fit, *pair) for pair in fit.fitted_blocks()], ignore_index=True)
     assert fit.training is not None

@@ -1,6 +1,7 @@
 """The small results that need the rows, computed before a model is parted from them."""
 
 from gam_core.protocols.family import HazardFamily
+from gam_core.spool import spooling
 from jaxgam.fitted.fit import Fit
 from jaxgam.inference import goodness, partial, survival, typical
 from jaxgam.inference.centres import centres
@@ -8,6 +9,7 @@ from jaxgam.inference.conventions import conventions_of
 from jaxgam.inference.estimability import aliases
 
 
+@spooling()
 def store_all(fit: Fit) -> None:
     if fit.training is None:
         return

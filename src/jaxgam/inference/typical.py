@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -46,7 +45,7 @@ def column_means(fit: Fit) -> np.ndarray:
         )
 
     if fit.stored.column_means is None:
-        fit.stored.column_means = reduce(np.add, fit.rows.scan(fit.variables.names, sums)) / fit.rows.n_rows
+        fit.stored.column_means = fit.rows.fold_scan(fit.variables.names, sums) / fit.rows.n_rows
     return fit.stored.column_means
 
 

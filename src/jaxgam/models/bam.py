@@ -1,6 +1,5 @@
 """`bam`: the same models for rows that are too many for a model matrix, or for memory."""
 
-import re
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -9,18 +8,15 @@ import numpy as np
 
 from gam_core import InputError, registry
 from gam_core.problem import DEFAULT_BINS
-from gam_core.protocols.cluster import ClusterPath
 from jaxgam.annotations import Data, FamilyLike, Formulas, PerRow
 from jaxgam.checks import count, positive, refuse_unknown
 from jaxgam.fitted.extras import CorrelatedErrors
 from jaxgam.models.gam import GAM
 from jaxgam.models.model import Model
+from jaxgam.models.placement import cluster_for, path_options
 from jaxgam.pipeline.pipeline import Pipeline
-from jaxgam.pipeline.read import Cluster
 from jaxgam.pipeline.routing import Routing
 from jaxgam.pipeline.working_errors import ByWorkingErrors
-
-UNITS = {"b": 1, "kb": 1e3, "mb": 1e6, "gb": 1e9, "kib": 2**10, "mib": 2**20, "gib": 2**30}
 
 
 class BAM(GAM):
@@ -32,7 +28,7 @@ class BAM(GAM):
         rho: The known AR(1) correlation of neighbouring rows' errors, or of their working residuals.
         ar_start: A column's name or an array, True where a new series begins.
         workers: The number of processes, for the `ray` path.
-        timeout: The seconds after which a worker that has made no progress has failed.
+        timeout: The seconds to wait for room on the cluster, or for a worker that makes no progress.
     """
 
     _saved_as = "bam"
@@ -69,15 +65,11 @@ class BAM(GAM):
         if self.ar_start is not None and not rho:
             raise InputError("ar_start has no effect without rho.")
         path = None if asked == "auto" else registry.get("path", asked)
-        rounds, cluster = path is not None and "bins" in path.accepts, None
+        rounds = path is not None and "bins" in path.accepts
         if self.discrete and path is not None and not rounds:
             raise InputError(f"discrete=True cannot go with execution_path={asked!r}.")
-        if path is not None and issubclass(path, ClusterPath):
-            cluster = Cluster(path, count("workers", self.workers or 1), self.timeout)
-        elif self.workers is not None:
-            raise InputError("workers= goes with execution_path='ray'.")
-
-        routing = Routing(asked, {**pipeline.routing.options, **_chunk_option(self.chunk_size)}, lean=True)
+        cluster = cluster_for(asked, self.workers, self.timeout)
+        routing = Routing(asked, path_options(self.device, self.mesh, self.chunk_size), lean=True)
         bins = _bins(self.discrete, rounds)
         if bins and pipeline.settings.criterion.leaves_out:
             routing = replace(
@@ -100,15 +92,6 @@ def _bins(discrete: bool | int, path_rounds: bool) -> int:
     if isinstance(discrete, bool | np.bool_):
         return DEFAULT_BINS if discrete or path_rounds else 0
     return count("discrete", discrete, 10)
-
-
-def _chunk_option(size: int | str | None) -> dict[str, tuple[str, int]]:
-    if not isinstance(size, str):
-        return {} if size is None else {"chunk_size": ("rows", count("chunk_size", size))}
-    found = re.fullmatch(r"\s*(\d+\.?\d*)\s*([a-z]+)\s*", size.lower())
-    if not found or found[2] not in UNITS or not float(found[1]):
-        raise InputError(f"chunk_size must be a number of rows, or a size such as '256MB'; not {size!r}.")
-    return {"chunk_size": ("bytes", int(float(found[1]) * UNITS[found[2]]))}
 
 
 def bam(

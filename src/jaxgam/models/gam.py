@@ -14,6 +14,7 @@ from jaxgam.design.penalties import Smoothing
 from jaxgam.fitted.fit import fit_of
 from jaxgam.models.model import Model
 from jaxgam.models.options import resolve_family, resolve_settings
+from jaxgam.models.placement import path_options
 from jaxgam.pipeline.cross_validation import ByNeighbourhoods
 from jaxgam.pipeline.freeze import SmoothTerms
 from jaxgam.pipeline.optimize import by_smoothness
@@ -52,7 +53,7 @@ class GAM(Model):
         optimizer: `auto`, `newton` or `efs` (also `fellner_schall`).
         execution_path: `auto`, or the name of an installed path.
         device: A JAX device or platform name, for the `jax` path.
-        mesh: A JAX mesh, for the `sharded` path.
+        mesh: A JAX mesh, for the `sharded` path. If it spans several processes, each gives its own rows.
         control: A dict with `tolerance` or `max_iter`.
         progress: True, False, or `auto` for a bar on long fits in a terminal or a notebook.
     """
@@ -139,10 +140,7 @@ class GAM(Model):
         """Check the options, and choose the parts."""
         if not isinstance(self.select, bool | np.bool_):
             raise InputError(f"select must be True or False, not {self.select!r}.")
-        family, devices = (
-            resolve_family(self.family, self.context),
-            {"device": self.device, "mesh": self.mesh},
-        )
+        family = resolve_family(self.family, self.context)
         settings = resolve_settings(family, self.method, self.optimizer, self.gamma, self.scale, self.control)
         if self.nei is not None and not settings.criterion.leaves_out:
             raise InputError(f"nei has no effect under {settings.method}. Use method='NCV'.")
@@ -152,9 +150,7 @@ class GAM(Model):
             settings,
             Reader(self.formula, self.context, self.missing, contrasts=self.given_contrasts),
             SmoothTerms(self.knots, self.select, smoothing, self.drop_intercept),
-            Routing(
-                self.execution_path, {name: value for name, value in devices.items() if value is not None}
-            ),
+            Routing(self.execution_path, path_options(self.device, self.mesh)),
             ByNeighbourhoods(self.nei) if settings.criterion.leaves_out else by_smoothness,
             self.progress,
         )

@@ -1,7 +1,7 @@
 """`gamm`: smooths with random effects and correlated errors, as a linear mixed model or by PQL."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from gam_core import InputError
 from jaxgam.annotations import Context, Contrasts, Control, Data, FamilyLike, Knots, PerRow
@@ -13,20 +13,28 @@ from jaxgam.formula.nlme import random_terms, split_form, structure_call
 from jaxgam.formula.syntax import parse
 from jaxgam.models.model import Model
 from jaxgam.models.options import resolve_family, resolve_settings
+from jaxgam.models.placement import path_options
 from jaxgam.pipeline.freeze import SmoothTerms
 from jaxgam.pipeline.pipeline import Pipeline
 from jaxgam.pipeline.pql import ByPQL
 from jaxgam.pipeline.read import Reader
 from jaxgam.pipeline.routing import Routing
 
+if TYPE_CHECKING:
+    from jax import Device
+    from jax.sharding import Mesh
+
 
 class GAMM(Model):
     """What `gamm` returns. Like mgcv's `$gam`, it predicts with the effects of `random` at zero.
 
-    `knots`, `contrasts`, `context`, `missing`, `execution_path`, `control` and `progress` are as for `GAM`.
+    `knots`, `contrasts`, `context`, `missing`, `execution_path`, `device`, `mesh`, `control` and `progress`
+    are as for `GAM`.
     """
 
     _saved_as = "gamm"
+    device: "Device | None" = None
+    mesh: "Mesh | None" = None
 
     def __init__(
         self,
@@ -41,12 +49,14 @@ class GAMM(Model):
         context: Context = None,
         missing: str = "drop",
         execution_path: str = "auto",
+        device: "Device | None" = None,
+        mesh: "Mesh | None" = None,
         control: Control = None,
         progress: bool | str = "auto",
     ) -> None:
         self.formula, self.family, self.random, self.correlation = formula, family, random, correlation
         self.method, self.knots, self.context = choose("method", method, ("REML", "ML")), knots, context
-        self.missing, self.execution_path = missing, execution_path
+        self.missing, self.execution_path, self.device, self.mesh = missing, execution_path, device, mesh
         self.control, self.progress, self.given_contrasts = control, progress, contrasts
 
     def fit(self, data: Data, weights: PerRow = None, offset: PerRow = None) -> Self:
@@ -73,9 +83,9 @@ class GAMM(Model):
         self._result = Pipeline(
             family,
             settings,
-            Reader(text, self.context, self.missing, extra, contrasts=self.given_contrasts),
+            Reader(text, self.context, self.missing, extra, contrasts=self.given_contrasts, needs_table=True),
             SmoothTerms(self.knots, random=True),
-            Routing(self.execution_path),
+            Routing(self.execution_path, path_options(self.device, self.mesh)),
             ByPQL(self.formula, resolve_family("gaussian"), structure, positions, groups, variances),
             self.progress,
         ).run(data, None if variances else weights, offset)

@@ -1,7 +1,7 @@
 """`lmer` and `glmer`: linear and generalized linear mixed models, as lme4 fits them."""
 
 from functools import partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from gam_core import Family, InputError
 from jaxgam.annotations import Context, Contrasts, Control, Data, FamilyLike, PerRow
@@ -11,23 +11,38 @@ from jaxgam.inference.model_summaries import summarize
 from jaxgam.inference.report import Summary
 from jaxgam.models.model import Model
 from jaxgam.models.options import resolve_family, resolve_settings
+from jaxgam.models.placement import cluster_for, path_options
 from jaxgam.pipeline.freeze import mixed_terms
 from jaxgam.pipeline.optimize import by_laplace
 from jaxgam.pipeline.pipeline import Pipeline
 from jaxgam.pipeline.read import Reader
 from jaxgam.pipeline.routing import Routing
 
+if TYPE_CHECKING:
+    from jax import Device
+    from jax.sharding import Mesh
+
 MAX_POINTS = 100
+LONG_FILES = 1_000_000
+"""Files with more rows than this are read in blocks."""
 
 
 class MixedModel(Model):
     """What `lmer` and `glmer` return. `coefficients_` and `Vp_` are those of the fixed effects.
 
-    `contrasts`, `context`, `missing`, `execution_path`, `control` and `progress` are as for `GAM`.
+    `contrasts`, `context`, `missing`, `execution_path`, `device`, `mesh`, `control` and `progress` are as for
+    `GAM`; `chunk_size`, `workers` and `timeout` as for `BAM`. Over a million rows in files are streamed.
     """
 
     _saved_as = "mixed"
+
+    # A model that was saved before there were these options has none of them.
     use_hessian = False
+    device: "Device | None" = None
+    mesh: "Mesh | None" = None
+    chunk_size: int | str | None = None
+    workers: int | None = None
+    timeout = 120.0
 
     def __init__(
         self,
@@ -41,6 +56,11 @@ class MixedModel(Model):
         context: Context = None,
         missing: str = "drop",
         execution_path: str = "auto",
+        device: "Device | None" = None,
+        mesh: "Mesh | None" = None,
+        chunk_size: int | str | None = None,
+        workers: int | None = None,
+        timeout: float = 120.0,
         control: Control = None,
         progress: bool | str = "auto",
     ) -> None:
@@ -54,17 +74,36 @@ class MixedModel(Model):
         self.formula, self.family, self.method = formula, family, choose("method", method, ("REML", "ML"))
         self.nAGQ, self.context, self.missing = nAGQ, context, missing
         self.execution_path, self.control, self.progress = execution_path, control, progress
+        self.device, self.mesh, self.chunk_size = device, mesh, chunk_size
+        self.workers, self.timeout = workers, timeout
 
     def fit(self, data: Data, weights: PerRow = None, offset: PerRow = None) -> Self:
         """Fit to a table or a file."""
         family = resolve_family(self.family, self.context)
         _check_family(family, self.method, self.nAGQ)
+        options = path_options(self.device, self.mesh, self.chunk_size)
+        cluster = cluster_for(self.execution_path, self.workers, self.timeout)
+        by_quadrature = self.nAGQ > 1 and not family.quadratic
+        if by_quadrature and (cluster or self.chunk_size is not None):
+            raise InputError(
+                "nAGQ above 1 holds all the rows, so it takes no chunk_size or workers. Use nAGQ=1."
+            )
+        reader = Reader(
+            self.formula,
+            self.context,
+            self.missing,
+            in_blocks=self.chunk_size is not None,
+            cluster=cluster,
+            contrasts=self.given_contrasts,
+            blocks_from=LONG_FILES,
+            needs_table=by_quadrature,
+        )
         self._result = Pipeline(
             family,
             resolve_settings(family, self.method, control=self.control),
-            Reader(self.formula, self.context, self.missing, contrasts=self.given_contrasts),
+            reader,
             mixed_terms,
-            Routing(self.execution_path),
+            Routing(self.execution_path, options),
             partial(by_laplace, points=int(self.nAGQ), use_hessian=self.use_hessian),
             self.progress,
         ).run(data, weights, offset)

@@ -22,6 +22,7 @@ from jaxgam.inference.intervals import interval
 from jaxgam.inference.model_summaries import summarize, summarize_frequentist
 from jaxgam.inference.report import Summary
 from jaxgam.inference.residuals import augment, envelope, residuals
+from jaxgam.inference.routes import routing_table
 from jaxgam.inference.simulation import sample, simulate
 from jaxgam.inference.summary import criteria, statistics
 from jaxgam.inference.survival import baseline_table, survival_curves
@@ -147,6 +148,16 @@ class Model(Questions, Pictures):
     def execution_path_reason_(self) -> str:
         """Why that path ran."""
         return self._fit.path_reason
+
+    @property
+    def routing_diagnostics_(self) -> pd.DataFrame:
+        """For each path, the router's estimate or why it gave none: `path chosen seconds bytes reason`."""
+        return routing_table(self._fit)
+
+    @property
+    def timing_(self) -> dict[str, float]:
+        """The seconds that went to each stage: `read`, `terms`, `fit` and `finish`."""
+        return dict(self._fit.timing)
 
     @property
     def lambda_strategy_(self) -> str:

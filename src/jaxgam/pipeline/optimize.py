@@ -50,7 +50,7 @@ def as_glm(fit: Fit) -> Fit:
     """R's dispersion is Pearson's, without Fletcher's correction, and its likelihood has another."""
     totals, scale = replace(fit.estimate.totals, skew=0.0), fit.estimate.scale
     if not fit.scale_known and not fit.family.quadratic:
-        scale = totals.deviance / sum(block.obs.weights.sum() for block in fit.rows.blocks(1 << 16))
+        scale = totals.deviance / fit.rows.fold(1 << 16, lambda block: block.obs.weights.sum())
     return replace(fit, estimate=replace(fit.estimate, totals=totals, scale=scale), linear=True)
 
 

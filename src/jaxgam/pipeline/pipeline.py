@@ -13,6 +13,7 @@ from gam_core.errors import collect_notes
 from gam_core.problem import Design, Problem
 from gam_core.router import Route
 from gam_core.scratch import scratch_space
+from gam_core.spool import spooling
 from jaxgam.annotations import Data, PerRow
 from jaxgam.design.parametric import ParametricTerm
 from jaxgam.fitted.extras import CorrelatedErrors
@@ -24,8 +25,8 @@ from jaxgam.inference.typical import describe_columns
 from jaxgam.pipeline.freeze import Freeze
 from jaxgam.pipeline.optimize import Optimize, Task
 from jaxgam.pipeline.read import Input, Reader
-from jaxgam.pipeline.routing import Routing
-from jaxgam.progress import progress_bar
+from jaxgam.pipeline.routing import Routing, verdicts_of
+from jaxgam.progress import Monitor, monitoring
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,41 +43,29 @@ class Pipeline:
     errors: CorrelatedErrors | None = None
 
     def run(self, data: Data, weights: PerRow, offset: PerRow, start: Fit | None = None) -> Fit:
-        with collect_notes() as notes, scratch_space(), ExitStack() as resources:
-            read = self.reader.read(data, weights, offset, self.family, resources)
-            rows = self.routing.rows_for_setup(read.rows)
-            with single_threaded_blas():
-                design = self.freeze(read.prepared._replace(rows=rows), self.family)
-            if not design.n_coef:
-                raise InputError(
-                    "The formula has no terms and no intercept, so there is nothing to estimate."
-                )
-            problem = Problem(design, self.family, rows, self.settings.method, self.routing.options)
-            state = None if start is None else _starting_state(start, design, self.family)
-            with progress_bar(self.progress) as progress:
-                problem, record = with_errors(problem, self.errors), partial(self._record, read)
-                fit = self.optimize(
-                    Task(
-                        design,
-                        problem,
-                        self.settings,
-                        self.routing,
-                        state,
-                        progress,
-                        record,
-                        read.training.kept,
-                    )
-                )
-            report_trouble(fit.design, fit.estimate)
-            if fit.design.n_coef >= fit.estimate.totals.n and np.isnan(fit.scale):
-                warn("The fit passes through every row, so it has no scale and no standard errors.")
-            fit = replace(fit, has_mean=has_mean(fit))
-            if read.training.table is None:
-                fit.stored.columns = describe_columns(fit.variables, read.prepared.table, read.prepared.kept)
-            if read.rows is not read.training.rows:  # the workers are about to end
-                store_all(fit)
-        training = replace(read.training, normalized=fit.training.normalized if fit.training else None)
-        return replace(fit, notes=tuple(notes), training=training)
+        with collect_notes() as notes, monitoring(self.progress) as monitor:
+            with scratch_space(), spooling(), ExitStack() as resources:
+                read = self.reader.read(data, weights, offset, self.family, resources, self.routing.peers())
+                monitor.begin("terms")
+                task = self._task(read, start, monitor)
+                monitor.begin("fit")
+                fit = self.optimize(task)
+                monitor.begin("finish")
+                fit = _finished(fit, read)
+            monitor.begin("finish")
+        return replace(fit, notes=tuple(notes), timing=monitor.seconds)
+
+    def _task(self, read: Input, start: Fit | None, monitor: Monitor) -> Task:
+        rows = self.routing.rows_for_setup(read.rows)
+        with single_threaded_blas():
+            design = self.freeze(read.prepared._replace(rows=rows), self.family)
+        if not design.n_coef:
+            raise InputError("The formula has no terms and no intercept, so there is nothing to estimate.")
+        problem = Problem(design, self.family, rows, self.settings.method, self.routing.options)
+        state = None if start is None else _starting_state(start, design, self.family)
+        problem, record = with_errors(problem, self.errors), partial(self._record, read)
+        kept = read.training.kept if read.training else None
+        return Task(design, problem, self.settings, self.routing, state, monitor, record, kept)
 
     def _record(self, read: Input, design: Design, estimate: Estimate, chosen: Route) -> Fit:
         return Fit(
@@ -92,7 +81,22 @@ class Pipeline:
             path_options=self.routing.kept_options(chosen.path.name),
             errors=self.errors,
             training=Training(read.rows),
+            verdicts=verdicts_of(chosen),
         )
+
+
+def _finished(fit: Fit, read: Input) -> Fit:
+    """With its warnings given, and whatever needs rows that will not outlast the fit."""
+    report_trouble(fit.design, fit.estimate)
+    if fit.design.n_coef >= fit.estimate.totals.n and np.isnan(fit.scale):
+        warn("The fit passes through every row, so it has no scale and no standard errors.")
+    fit = replace(fit, has_mean=has_mean(fit))
+    if not read.rows.in_memory:
+        fit.stored.columns = describe_columns(fit.variables, read.prepared.table, read.prepared.kept)
+    if read.training is None or read.rows is not read.training.rows:
+        store_all(fit)
+    normalized = fit.training.normalized if fit.training else None
+    return replace(fit, training=read.training and replace(read.training, normalized=normalized))
 
 
 def _starting_state(earlier: Fit, design: Design, family: Family) -> State:

@@ -61,7 +61,14 @@ class ByPQL:
 
         working = replace(task.settings, scale=task.settings.known_scale(family))
         with Whitening(
-            design, runs(design), rows, self.gaussian, working, task.routing.route, errors.whitener
+            design,
+            runs(design),
+            rows,
+            self.gaussian,
+            working,
+            task.routing.route,
+            errors.whitener,
+            task.problem.options,
         ) as whitening:
             starts, driver = errors.starts, Driver(task.settings, task.progress)
             follow = errors.follow if self.variances and self.variances.follows_fit else None

@@ -1,21 +1,24 @@
 """Read: from the user's data to complete rows, wherever they are kept."""
 
-from contextlib import ExitStack
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from gam_core import Family, InputError
 from gam_core.errors import note
 from gam_core.problem import MemoryRows, Rows
-from gam_core.protocols.cluster import ClusterPath
+from gam_core.protocols.cluster import ClusterPath, Peers, Workers
 from jaxgam.annotations import Context, Contrasts, Data, Formulas, PerRow
 from jaxgam.data.containers import open_data
-from jaxgam.data.source import Source
-from jaxgam.data.table import own
+from jaxgam.data.source import OwnShare, Source
+from jaxgam.data.table import Table, own
 from jaxgam.design.arguments import with_contrasts
 from jaxgam.design.autoregression import SERIES, series_numbers
 from jaxgam.design.file_rows import FileRows, prepare_files
 from jaxgam.design.frame import Prepared, prepare
+from jaxgam.design.learned import NeedsAllRows
+from jaxgam.design.variables import read_argument
 from jaxgam.fitted.fit import Origin, Training
 
 
@@ -30,7 +33,7 @@ class Input(NamedTuple):
 
     prepared: Prepared
     rows: Rows
-    training: Training
+    training: Training | None
     n_dropped: int
 
 
@@ -38,7 +41,8 @@ class Input(NamedTuple):
 class Reader:
     """`extra` lists variables beyond the formula's. With `in_blocks`, large files stay on disk.
 
-    If the rows are a `series`, `ar_start` marks where each begins.
+    So do those with more rows than `blocks_from`, if that changes no result and the model does not
+    say that it `needs_table`. If the rows are a `series`, `ar_start` marks where each begins.
     """
 
     formula: Formulas
@@ -50,51 +54,99 @@ class Reader:
     series: bool = False
     ar_start: PerRow = None
     contrasts: Contrasts = None
+    blocks_from: int | None = None
+    needs_table: bool = False
 
     def __post_init__(self) -> None:
         if self.missing == "fail":
             object.__setattr__(self, "missing", "raise")
 
     def read(
-        self, data: Data, weights: PerRow, offset: PerRow, family: Family, resources: ExitStack
+        self,
+        data: Data,
+        weights: PerRow,
+        offset: PerRow,
+        family: Family,
+        resources: ExitStack,
+        peers: Peers | None,
     ) -> Input:
-        """`resources` holds any workers for as long as the fit takes."""
+        """`resources` holds any workers or `peers` for as long as the fit takes."""
+        if peers is not None:
+            return self._with_peers(data, weights, offset, family, resources, peers)
         source, cluster = open_data(data), self.cluster
-        if cluster and (not isinstance(source, Source) or self.series):
-            raise InputError(
-                f"The {cluster.path.name} path takes a folder or a list of files as data, and no rho."
-            )
-        if not (self.in_blocks and isinstance(source, Source) and (cluster or not source.small)):
-            prepared = prepare(
-                self.formula, source, family, weights, offset, self.context, self.missing, self.extra
-            )
-            rows = self.mark_series(prepared)
-            origin = Origin(
-                source if isinstance(source, Source) else prepared.table, own(weights), own(offset)
-            )
-            training = Training(rows, prepared.table, prepared.kept, origin)
-            return Input(self._coded(prepared), rows, training, len(prepared.kept) - rows.n_rows)
+        if cluster:
+            if not isinstance(source, Source) or self.series:
+                raise InputError(
+                    f"The {cluster.path.name} path takes a folder or a list of files as data, and no rho."
+                )
+            shares = source.divide(cluster.workers)
+            workers = resources.enter_context(cluster.path.start_workers(shares, cluster.timeout))
+            return self._in_blocks(source, weights, offset, family, resources, workers, shares)
+        if isinstance(source, Source) and not source.small:
+            if self.in_blocks:
+                return self._in_blocks(source, weights, offset, family, resources)
+            by_name = isinstance(weights, str | None) and isinstance(offset, str | None)
+            if self.blocks_from is not None and source.longer_than(self.blocks_from):
+                with suppress(NeedsAllRows):
+                    if by_name and not self.needs_table:
+                        return self._in_blocks(source, weights, offset, family, resources)
+                note("The data was read whole, as the model needs all its rows at once.")
+        prepared = prepare(
+            self.formula, source, family, weights, offset, self.context, self.missing, self.extra
+        )
+        rows = self.mark_series(prepared)
+        origin = Origin(source if isinstance(source, Source) else prepared.table, own(weights), own(offset))
+        training = Training(rows, prepared.table, prepared.kept, origin)
+        return Input(self._coded(prepared), rows, training, len(prepared.kept) - rows.n_rows)
 
-        shares = source.divide(cluster.workers) if cluster else [source]
-        workers = cluster and resources.enter_context(cluster.path.start_workers(shares, cluster.timeout))
+    def _in_blocks(
+        self,
+        source: Source,
+        weights: PerRow,
+        offset: PerRow,
+        family: Family,
+        resources: ExitStack,
+        workers: Workers | None = None,
+        shares: Sequence[Source] = (),
+    ) -> Input:
         everywhere = workers.call if workers else lambda function: [function(source)]
+        exact = not (self.in_blocks or workers)
         prepared, counts = prepare_files(
-            self.formula, source, family, everywhere, weights, offset, self.context, self.missing
+            self.formula, source, family, everywhere, weights, offset, self.context, self.missing, exact
         )
         rows = self.mark_series(prepared)
         assert isinstance(rows, FileRows)
         resources.callback(rows.forget_distinct)
-        held = (
-            workers.hold(rows, [rows.share(own, n) for own, (_, n) in zip(shares, counts)])
-            if workers
-            else rows
-        )
+        own_rows = [rows.share(share, n) for share, (_, n) in zip(shares, counts)]
         return Input(
             self._coded(prepared),
-            held,
+            workers.hold(rows, own_rows) if workers else rows,
             Training(rows, origin=Origin(source, weights, offset)),
             sum(read - complete for read, complete in counts),
         )
+
+    def _with_peers(
+        self, data: Data, weights: PerRow, offset: PerRow, family: Family, resources: ExitStack, peers: Peers
+    ) -> Input:
+        """No process has all the rows, so the model keeps none."""
+        resources.enter_context(peers)
+        if self.series or self.needs_table or self.cluster:
+            raise InputError("A mesh of several processes does not go with gamm, rho, nAGQ above 1 or Ray.")
+        local, given = open_data(data), {"(weights)": weights, "(offset)": offset}
+        if isinstance(local, Table):
+            arrays = {
+                key: read_argument(local, v, key[1:-1])
+                for key, v in given.items()
+                if not isinstance(v, str | None)
+            }
+            local, given = local.assign(arrays, local.names), given | {key: key for key in arrays}
+        source = peers.share = OwnShare(local, peers.rank, peers.count)
+        call = repr((self.formula, family.name, [*given.values()]))
+        if set(peers.call(lambda _: call)) != {call}:
+            raise InputError("The processes were given different formulas, families, weights or offsets.")
+        weights, offset = given.values()
+        read = self._in_blocks(source, weights, offset, family, resources, peers, [source] * peers.count)
+        return read._replace(training=None)
 
     def _coded(self, prepared: Prepared) -> Prepared:
         if self.contrasts is None:

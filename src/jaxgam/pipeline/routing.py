@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from math import nan
 
 from gam_core import InputError, registry
 from gam_core.errors import note
 from gam_core.problem import Problem, Rows
+from gam_core.protocols.cluster import PeerPath, Peers
 from gam_core.router import Route, path_for, route
 
 LIVE_OPTIONS = ("device", "mesh")
@@ -25,6 +27,11 @@ class Routing:
     def rows_for_setup(self, rows: Rows) -> Rows:
         return path_for("bins").rows_for_setup(rows, self.options) if "bins" in self.options else rows
 
+    def peers(self) -> Peers | None:
+        """Any other processes that bring rows to this fit."""
+        path = path_for("mesh") if "mesh" in self.options else None
+        return path.peers(self.options) if path is not None and issubclass(path, PeerPath) else None
+
     def route(self, problem: Problem) -> Route:
         if self.remark:
             note(self.remark)
@@ -35,7 +42,8 @@ class Routing:
         if exact is None or isinstance(cost, str) or exact.cost.seconds >= cost.seconds:
             return route(problem, rounding.name)
         note(f"The {exact.path.name} path is faster than rounding for this model, so nothing was rounded.")
-        return exact._replace(reason=f"terms with many levels make it faster than {rounding.name}")
+        reason = f"terms with many levels make it faster than {rounding.name}"
+        return exact._replace(reason=reason, verdicts=(*exact.verdicts, (rounding.name, cost)))
 
     def kept_options(self, path: str) -> dict[str, object]:
         """Those that further passes on that path will need."""
@@ -51,3 +59,13 @@ class Routing:
             return route(replace(problem, options={}), lean=True)
         except InputError:
             return None
+
+
+def verdicts_of(chosen: Route) -> tuple[tuple[str, float, float, str], ...]:
+    """As a `Fit` keeps them."""
+    return tuple(
+        (name, nan, nan, found)
+        if isinstance(found, str)
+        else (name, float(found.seconds), float(found.memory), "")
+        for name, found in chosen.verdicts
+    )

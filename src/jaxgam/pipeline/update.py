@@ -15,6 +15,8 @@ from gam_core.engine.limits import AMPLIFICATION_FOR_QR
 from gam_core.errors import collect_notes, note
 from gam_core.problem import Design, MemoryRows, RowBlock, Rows
 from gam_core.router import Route
+from gam_core.scratch import scratch_space
+from gam_core.spool import spooling
 from jaxgam.annotations import Data, PerRow
 from jaxgam.data.containers import open_data
 from jaxgam.data.source import Source
@@ -32,8 +34,8 @@ from jaxgam.inference.goodness import (
 )
 from jaxgam.pipeline.optimize import Task, as_glm
 from jaxgam.pipeline.pipeline import Pipeline
-from jaxgam.pipeline.routing import Routing
-from jaxgam.progress import progress_bar
+from jaxgam.pipeline.routing import Routing, verdicts_of
+from jaxgam.progress import Monitor, monitoring
 
 
 class ChainedRows(Rows):
@@ -97,30 +99,38 @@ def updated(
     if ar_start is not None and old.errors is None:
         raise InputError("ar_start has no effect on a model without rho.")
     reader = pipeline.reader if ar_start is None else replace(pipeline.reader, ar_start=ar_start)
-    with collect_notes() as notes:
+    with collect_notes() as notes, monitoring(pipeline.progress) as monitor, scratch_space(), spooling():
         prepared, dropped = _read(old, data, weights, offset, reader.ar_start, reader.missing)
         rows, stored = reader.mark_series(prepared), Stored(columns=_widen(old, prepared))
         fit = replace(old, stored=stored, n_dropped=old.n_dropped + dropped, training=Training(rows))
         note("The model was updated with more rows. Its knots and centring are those of the first fit.")
+        monitor.begin("fit")
         imprecise = old.estimate.amplification > AMPLIFICATION_FOR_QR
         if not needs_rows and not (imprecise and old.training is not None and old.errors is None):
             fit = _from_statistics(pipeline.routing, old, fit)
         else:
-            fit = _refit(pipeline, replace(fit, training=Training(ChainedRows(old.rows, rows))))
+            fit = _refit(pipeline, replace(fit, training=Training(ChainedRows(old.rows, rows))), monitor)
         report_trouble(fit.design, fit.estimate)
-    return replace(fit, notes=tuple(notes))
+        monitor.begin("finish")
+    return replace(fit, notes=tuple(notes), timing=monitor.seconds)
 
 
 def _record(fit: Fit, design: Design, estimate: Estimate, chosen: Route) -> Fit:
-    return replace(fit, design=design, estimate=estimate, path=chosen.path.name, path_reason=chosen.reason)
+    return replace(
+        fit,
+        design=design,
+        estimate=estimate,
+        path=chosen.path.name,
+        path_reason=chosen.reason,
+        verdicts=verdicts_of(chosen),
+    )
 
 
-def _refit(pipeline: Pipeline, fit: Fit) -> Fit:
-    with progress_bar(pipeline.progress) as progress:
-        start, record = fit.estimate.state, partial(_record, fit)
-        return pipeline.optimize(
-            Task(fit.design, fit.problem(), fit.settings, pipeline.routing, start, progress, record)
-        )
+def _refit(pipeline: Pipeline, fit: Fit, monitor: Monitor) -> Fit:
+    start, record = fit.estimate.state, partial(_record, fit)
+    return pipeline.optimize(
+        Task(fit.design, fit.problem(), fit.settings, pipeline.routing, start, monitor, record)
+    )
 
 
 def _widen(old: Fit, new: Prepared) -> dict[str, ColumnSummary]:

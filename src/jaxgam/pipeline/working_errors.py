@@ -6,6 +6,7 @@ equation (Liang and Zeger 1986, Biometrika 73) by a sequence of Gaussian fits.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,6 @@ from gam_core.engine.newton import newton_step
 from gam_core.engine.run import run
 from gam_core.errors import note
 from gam_core.problem import Problem, RowBlock
-from gam_core.threads import sum_results
 from jaxgam.design.autoregression import linearized, whiten
 from jaxgam.design.linear import block_rows, linear_predictor
 from jaxgam.fitted.fit import Fit
@@ -68,7 +68,7 @@ def _extra_parameters(problem: Problem, settings: Settings, estimate: Estimate) 
         settings.known_scale(problem.family) or estimate.scale,
     )
 
-    def visit(block: RowBlock) -> tuple[object, ...]:
+    def visit(block: RowBlock) -> tuple[Any, ...]:
         obs = block.obs
         eta = linear_predictor(problem.design, block.frame, block.n, estimate.coefficients) + obs.offset
         edge = family.at_boundary(obs, eta, theta)[obs.weights > 0].sum()
@@ -82,7 +82,7 @@ def _extra_parameters(problem: Problem, settings: Settings, estimate: Estimate) 
             np.asarray(rows.theta_hessian) / scale - hessian[:-1, :-1],
         )
 
-    edge, *derivatives = sum_results(problem.rows.each(block_rows(problem.design), visit))
+    edge, *derivatives = problem.rows.fold(block_rows(problem.design), visit)
     if derivatives and np.abs(derivatives[0]).max() > settings.tolerance:
         theta = theta + np.clip(newton_step(*derivatives), -1, 1)
     return theta, int(edge)

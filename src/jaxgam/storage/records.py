@@ -37,7 +37,7 @@ RECORDS = {
     "fit": Record(
         Fit,
         "formulas variables design family settings estimate path path_reason n_dropped notes path_options "
-        "linear has_mean errors conditional averaged stored variances",
+        "linear has_mean errors conditional averaged stored variances verdicts timing",
         ("training",),
     ),
     "variables": Record(

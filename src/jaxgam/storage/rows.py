@@ -9,10 +9,12 @@ from gam_core import Factor, InputError, Observations
 from gam_core.problem import MemoryRows
 from jaxgam.data.table import Table
 from jaxgam.fitted.fit import Fit, Origin, Training
+from jaxgam.fitted.inputs import with_table
 from jaxgam.values.read import as_series
 
 
 def pack_rows(fit: Fit) -> dict[str, object]:
+    fit = with_table(fit)
     training = fit.training
     if training is None or not fit.rows.in_memory:
         raise InputError("keep_data=True needs training rows in memory, and this model has none.")

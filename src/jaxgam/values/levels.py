@@ -9,15 +9,19 @@ import math
 import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
 from decimal import Decimal
+from itertools import compress
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from gam_core import Factor
+from gam_core import Factor, scratch
+from gam_core.lazy import cached_property
 
 LOGICAL = ("FALSE", "TRUE")
+MANY_LEVELS = 2000
+"""From here on, it pays to keep Python from visiting each level in each block."""
 
 
 class Digits(str):
@@ -71,6 +75,8 @@ def in_order(distinct: Iterable[Any]) -> list[Any]:
 def factorize(values: Any) -> Factor:
     """A factor whose order nobody stated."""
     codes, distinct = pd.factorize(values)
+    if len(distinct) > MANY_LEVELS and (found := _quickly_sorted(distinct)):
+        return Factor(np.append(np.argsort(found[0]), -1)[codes], found[1])
     distinct = np.asarray(distinct)
     labels = [label(value) for value in distinct.tolist()]
     if distinct.dtype.kind in "iufb":
@@ -79,6 +85,73 @@ def factorize(values: Any) -> Factor:
         ordered = [label(value) for value in in_order(distinct.tolist())]
     levels = tuple(dict.fromkeys(ordered))
     return Factor(Factor(codes, tuple(labels)).codes_in(levels), levels)
+
+
+def _quickly_sorted(distinct: Any) -> tuple[np.ndarray, tuple[str, ...]] | None:
+    """The order and the sorted labels of whole numbers or of ASCII text, as `in_order` has them."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    if distinct.dtype.kind in "iuf":
+        order = np.argsort(distinct := np.asarray(distinct))
+        whole = (
+            distinct.dtype.kind != "f"
+            or ((distinct == np.round(distinct)) & (np.abs(distinct) < 2**62)).all()
+        )
+        values = distinct.astype(np.int64) if whole and distinct.dtype.kind == "f" else distinct
+        return (order, tuple(map(str, values[order].tolist()))) if whole else None
+    if not isinstance(distinct.dtype, pd.StringDtype):
+        return None
+    text = pa.array(distinct)
+    if not pc.all(pc.string_is_ascii(text)).as_py():
+        return None
+    keys = pa.table({"letters": pc.ascii_lower(text), "case": pc.ascii_swapcase(text)})
+    order = pc.sort_indices(keys, [(name, "ascending") for name in keys.column_names]).to_numpy()
+    return order, tuple(text.take(order).to_numpy(zero_copy_only=False))
+
+
+def codes_among(values: Any, levels: tuple[str, ...]) -> np.ndarray | None:
+    """The codes of a series of text or an array of floats, if each value is missing or exactly a level.
+
+    It is a short cut to `align`, for long columns of many levels. None says to take the long way.
+    """
+    if min(len(levels), len(values)) <= MANY_LEVELS:
+        return None
+    known = cast(_Lookup | None, scratch.kept(levels))
+    if known is None:
+        scratch.keep(levels, known := _Lookup(levels))
+    if isinstance(values, np.ndarray):
+        codes = known.numbers.get_indexer(values) if values.dtype == float and values.ndim == 1 else None
+    elif isinstance(values.dtype, pd.StringDtype):
+        codes = known.labels.get_indexer(pd.Index(values.to_numpy(object), dtype=object))
+    elif isinstance(values.dtype, pd.CategoricalDtype) and isinstance(
+        values.cat.categories.dtype, pd.StringDtype
+    ):
+        own, used = pd.factorize(values.array.codes)
+        labels = pd.Index(values.cat.categories.take(used).to_numpy(object), dtype=object)
+        codes = np.where(used < 0, -1, known.labels.get_indexer(labels))[own]
+    else:
+        return None
+    return codes if codes is not None and np.array_equal(codes < 0, pd.isna(values)) else None
+
+
+class _Lookup:
+    def __init__(self, levels: tuple[str, ...]) -> None:
+        self._levels = levels
+
+    @cached_property
+    def labels(self) -> pd.Index:
+        return pd.Index(self._levels, dtype=object)
+
+    @cached_property
+    def numbers(self) -> pd.Index:
+        """Empty, unless every level is a whole number that a float holds and `label` spells so."""
+        try:
+            whole = [*map(int, self._levels)]
+        except ValueError:
+            whole = []
+        exact = whole and max(map(abs, whole)) < 2**53 and tuple(map(str, whole)) == self._levels
+        return pd.Index(whole if exact else [], dtype=float)
 
 
 class StatedOrder:
@@ -132,7 +205,7 @@ def drop_unused(factor: Factor) -> Factor:
     used = np.bincount(factor.codes.ravel() + 1, minlength=len(factor.levels) + 1)[1:] > 0
     if used.all():
         return factor
-    levels = tuple(level for level, keep in zip(factor.levels, used) if keep)
+    levels = tuple(compress(factor.levels, used.tolist()))
     return Factor(np.append(np.cumsum(used) - 1, -1)[factor.codes], levels, factor.ordered)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from gam_core import Factor, warn
 from gam_core.arrays import Index, Number
-from jaxgam.values.levels import LOGICAL, Digits, align, factorize, is_padded, label
+from jaxgam.values.levels import LOGICAL, Digits, align, codes_among, factorize, is_padded, label
 
 DAY = 86400.0
 EXACT_BELOW = 2.0**53
@@ -165,6 +165,8 @@ def _date_factor(dates: Time) -> Factor:
 
 def on_levels(value: object, levels: tuple[str, ...], ordered: bool) -> Factor:
     """Any vector as a factor on known `levels`, with any others appended."""
+    if isinstance(value, np.ndarray) and value.ndim and (codes := codes_among(value, levels)) is not None:
+        return Factor(codes, levels, ordered)
     return align(as_factor(value), levels, ordered, from_numbers=isinstance(value, np.ndarray))
 
 

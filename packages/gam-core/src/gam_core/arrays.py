@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from functools import reduce
 from types import ModuleType
 from typing import TYPE_CHECKING, Protocol, Self, TypeAlias
 
@@ -128,9 +127,9 @@ def triangle_of(X: np.ndarray) -> np.ndarray:
     return np.asarray(np.linalg.qr(X, mode="r"))
 
 
-def stack_triangles(triangles: Iterable[np.ndarray]) -> np.ndarray:
-    """The R of a QR decomposition, from those of its blocks of rows."""
-    return reduce(lambda a, b: triangle_of(np.vstack([a, b])), triangles)
+def stack_triangles(upper: np.ndarray, lower: np.ndarray) -> np.ndarray:
+    """The R of a QR decomposition, from those of two blocks of its rows."""
+    return triangle_of(np.vstack([upper, lower]))
 
 
 def row_kronecker(left: np.ndarray, right: np.ndarray) -> np.ndarray:

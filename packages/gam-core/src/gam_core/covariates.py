@@ -77,8 +77,9 @@ def as_points(columns: Iterable[Covariate]) -> np.ndarray:
     return np.column_stack([numeric(column) for column in columns])
 
 
-def join(first: Covariate, second: Covariate) -> Covariate:
-    """One column after the other. Factors must have the same levels."""
+def join(first: Covariate, *others: Covariate) -> Covariate:
+    """One column after another. Factors must have the same levels."""
     if isinstance(first, Factor):
-        return Factor(np.concatenate([first.codes, categorical(second).codes]), first.levels, first.ordered)
-    return np.concatenate([first, numeric(second)])
+        codes = np.concatenate([categorical(part).codes for part in (first, *others)])
+        return Factor(codes, first.levels, first.ordered)
+    return np.concatenate([first, *map(numeric, others)])

@@ -1,7 +1,9 @@
-"""The memory and the cores that this process may use, in a container too."""
+"""The memory, the cores and the temporary space that this process may use, in a container too."""
 
 import math
 import os
+import shutil
+import tempfile
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
@@ -9,6 +11,7 @@ from pathlib import Path
 from gam_core.errors import InputError
 
 GROUPS, MEMBERSHIP, MEMORY_INFO = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup"), Path("/proc/meminfo")
+MOUNTS = Path("/proc/self/mounts")
 MEMORY_FILES = (
     ("memory.max", "memory.current", "inactive_file"),
     ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
@@ -18,12 +21,8 @@ MEMORY_FILES = (
 
 def available_memory() -> float:
     """The bytes that this process could still take: `JAXGAM_MEMORY_BYTES`, or what the system reports."""
-    stated = os.environ.get("JAXGAM_MEMORY_BYTES")
-    if stated:
-        try:
-            return float(stated)
-        except ValueError:
-            raise InputError(f"JAXGAM_MEMORY_BYTES must be a number, such as 4e9, not {stated!r}.") from None
+    if (stated := _stated("JAXGAM_MEMORY_BYTES")) is not None:
+        return stated
     free = 1024 * _entry(MEMORY_INFO, "MemAvailable:")
     if math.isnan(free):
         free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2 if hasattr(os, "sysconf") else 8e9
@@ -33,6 +32,29 @@ def available_memory() -> float:
                 used = _number(group / use, otherwise=0.0) - _entry(group / "memory.stat", spare, 0.0)
                 free = min(free, max(most - used, 0.0))
     return free
+
+
+def temporary_room() -> float:
+    """The bytes that temporary files may take: `JAXGAM_CACHE_BYTES`, or half of what is free for them."""
+    if (stated := _stated("JAXGAM_CACHE_BYTES")) is not None:
+        return stated
+    try:
+        folder = Path(tempfile.gettempdir()).resolve()
+        free: float = shutil.disk_usage(folder).free
+    except OSError:
+        return 1.0
+    words = _words(MOUNTS)
+    systems = dict(zip(words[1::6], words[2::6]))
+    system = next((systems[str(own)] for own in (folder, *folder.parents) if str(own) in systems), "")
+    return (min(free, available_memory() / 2) if system in ("tmpfs", "ramfs") else free) / 2
+
+
+def _stated(name: str) -> float | None:
+    stated = os.environ.get(name)
+    try:
+        return float(stated) if stated else None
+    except ValueError:
+        raise InputError(f"{name} must be a number, such as 4e9, not {stated!r}.") from None
 
 
 def worth_checking(size: float) -> bool:

@@ -1,9 +1,10 @@
 """What a path is asked to hold: frozen terms, and the rows at which to evaluate them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from functools import partial, reduce
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -12,9 +13,11 @@ from gam_core.covariates import Frame, join, take
 from gam_core.lazy import cached_property
 from gam_core.penalties import PenaltySet
 from gam_core.protocols.family import Family, Observations
-from gam_core.threads import ordered_map
+from gam_core.threads import add_results, ordered_map
 
 T = TypeVar("T")
+
+Combine: TypeAlias = Callable[[T, T], T]
 
 SCAN_ROWS = 8192
 
@@ -170,27 +173,43 @@ class RowBlock(NamedTuple):
     def take(self, rows: Index) -> "RowBlock":
         return RowBlock(take(self.frame, rows), self.obs.take(rows))
 
-    def join(self, other: "RowBlock") -> "RowBlock":
-        """These rows and then the others, with the covariates that both have."""
+    def join(self, *others: "RowBlock") -> "RowBlock":
+        """These rows and then the others, with the covariates that all have."""
+        if not others:
+            return self
         frame = {
-            name: join(column, other.frame[name])
+            name: join(column, *(other.frame[name] for other in others))
             for name, column in self.frame.items()
-            if name in other.frame
+            if all(name in other.frame for other in others)
         }
-        a, b = self.obs, other.obs
-        obs = Observations(
-            np.concatenate([a.y, b.y]),
-            np.append(a.weights, b.weights),
-            np.hstack([a.offset, b.offset]),
-            None if a.extra is None or b.extra is None else np.concatenate([a.extra, b.extra]),
+        y, weights, offsets, extras = zip(self.obs, *(other.obs for other in others))
+        extra = None if any(part is None for part in extras) else np.concatenate(extras)
+        return RowBlock(
+            frame, Observations(np.concatenate(y), np.concatenate(weights), np.hstack(offsets), extra)
         )
-        return RowBlock(frame, obs)
+
+
+def evened(blocks: Iterable[RowBlock], size: int) -> Iterator[RowBlock]:
+    """The same rows in blocks of exactly `size`, but for the last, wherever their files end."""
+    parts, room = list[RowBlock](), size
+    for block in blocks:
+        while block.n >= room:
+            parts.append(block.take(slice(room)))
+            yield RowBlock.join(*parts)
+            block, parts, room = block.take(slice(room, None)), [], size
+        if block.n:
+            parts.append(block)
+            room -= block.n
+    if parts:
+        yield RowBlock.join(*parts)
 
 
 class Rows(ABC):
     """The complete rows of a fit, in a fixed order, wherever they are kept. It has `n_rows`."""
 
     n_rows: int
+    spread = False
+    """Whether other processes have some of them. Then `blocks` is refused, and passes go to the rows."""
 
     @abstractmethod
     def blocks(self, size: int) -> Iterator[RowBlock]:
@@ -215,7 +234,50 @@ class Rows(ABC):
 
     def scan(self, variables: Sequence[str], visit: Callable[[Frame, np.ndarray], T]) -> Iterator[T]:
         """A pure `visit(frame, counts)` over all values of `variables`; row i stands for `counts[i]` rows."""
-        return self.each(SCAN_ROWS, lambda block: visit(block.frame, np.ones(block.n)))
+        return self.each(self._scan_rows(variables), partial(_once_each, visit))
+
+    def fold(self, size: int, visit: Callable[[RowBlock], T], combine: Combine[T] = add_results) -> T:
+        """The results of `each`, combined in order and near the rows, so that none is kept or sent."""
+        return reduce(combine, self.each(size, visit))
+
+    def fold_scan(
+        self,
+        variables: Sequence[str],
+        visit: Callable[[Frame, np.ndarray], T],
+        combine: Combine[T] = add_results,
+    ) -> T:
+        """The same of `scan`."""
+        if self.spread:
+            return self.fold(self._scan_rows(variables), partial(_once_each, visit), combine)
+        return reduce(combine, self.scan(variables, visit))
+
+    def place(self, hold: Callable[["Rows"], "Blocks"]) -> "Blocks":
+        """`hold(rows)`, in each process that has some of them."""
+        return hold(self)
+
+    def _scan_rows(self, variables: Sequence[str]) -> int:
+        """A visit may cost something for each level, so many levels call for longer blocks."""
+        frame = self.sample().frame
+        levels = max((len(getattr(frame.get(name), "levels", ())) for name in variables), default=0)
+        return SCAN_ROWS * (4 if levels > 4 * SCAN_ROWS else 1)
+
+
+def _once_each(visit: Callable[[Frame, np.ndarray], T], block: RowBlock) -> T:
+    return visit(block.frame, np.ones(block.n))
+
+
+class Blocks(Protocol):
+    """Rows that a path has taken hold of. If it `streams` them, a pass is costly."""
+
+    streams: bool
+
+    def total(
+        self, kernel: Callable[..., tuple[Any, ...]], arguments: tuple[object, ...]
+    ) -> tuple[Any, ...]: ...
+
+    def notes(self) -> tuple[str, ...]: ...
+
+    def close(self) -> None: ...
 
 
 class MemoryRows(Rows):
@@ -235,26 +297,6 @@ class MemoryRows(Rows):
 
     def sample(self) -> RowBlock:
         return RowBlock(self.frame, self.obs)
-
-
-class EvenRows(Rows):
-    """The same rows in blocks of exactly `size`, but for the last, wherever their files end."""
-
-    def __init__(self, rows: Rows, size: int) -> None:
-        self._rows, self._size, self.n_rows = rows, size, rows.n_rows
-
-    def blocks(self, size: int) -> Iterator[RowBlock]:
-        size, rest = min(size, self._size), None
-        for block in self._rows.blocks(size):
-            rest = block if rest is None or not rest.n else rest.join(block)
-            if rest.n >= size:
-                yield rest.take(slice(size))
-                rest = rest.take(slice(size, None))
-        if rest is not None and rest.n:
-            yield rest
-
-    def sample(self) -> RowBlock:
-        return self._rows.sample()
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,13 +1,14 @@
 """The choice of an execution path, from sizes alone."""
 
 import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 from gam_core.errors import GAMWarning, InputError, PluginError
 from gam_core.machine import available_memory, worth_checking
 from gam_core.paths.dense import DensePath
 from gam_core.problem import Problem
-from gam_core.protocols.path import Cost, ExecutionPath
+from gam_core.protocols.path import Cost, ExecutionPath, Solver
 from gam_core.registry import install_hint, registry
 
 MEMORY_SHARE = 0.6
@@ -18,11 +19,12 @@ NEGLIGIBLE_SECONDS = 0.05
 
 
 class Route(NamedTuple):
-    """The chosen path, why it was chosen, and its estimate."""
+    """The chosen path, why it was chosen, and its estimate. `verdicts` has those of all that were asked."""
 
     path: type[ExecutionPath]
     reason: str
     cost: Cost
+    verdicts: tuple[tuple[str, Cost | str], ...] = ()
 
 
 def route(problem: Problem, requested: str = "auto", lean: bool = False) -> Route:
@@ -35,7 +37,7 @@ def route(problem: Problem, requested: str = "auto", lean: bool = False) -> Rout
         verdict = _assess(path, problem, 1.0)
         if isinstance(verdict, str):
             raise InputError(f"The {path.name} path cannot fit this model: {verdict}.{_way_out()}")
-        return Route(path, f"asked for; {_describe(verdict)}", verdict)
+        return Route(path, f"asked for; {_describe(verdict)}", verdict, ((path.name, verdict),))
 
     def assess(path: type[ExecutionPath]) -> Cost | str:
         spared = lean and path.automatic and problem.family.independent_rows and path.holds_matrix(problem)
@@ -44,7 +46,8 @@ def route(problem: Problem, requested: str = "auto", lean: bool = False) -> Rout
     dense = registry.get("path", DensePath.name)
     verdicts = {dense: (quick := assess(dense))}
     if isinstance(quick, Cost) and quick.seconds < NEGLIGIBLE_SECONDS:
-        return Route(dense, f"the model is small ({_describe(quick)}); override with execution_path=", quick)
+        reason = f"the model is small ({_describe(quick)}); override with execution_path="
+        return Route(dense, reason, quick, ((dense.name, quick),))
     for path in _installed():
         if path is not dense and (path.automatic or path.chosen_by & problem.options.keys()):
             verdicts[path] = assess(path)
@@ -55,7 +58,7 @@ def route(problem: Problem, requested: str = "auto", lean: bool = False) -> Rout
     best = min(able, key=lambda path: able[path].seconds)
     others = "".join(f"; {line}" for path, line in lines.items() if path is not best)
     reason = f"the fastest estimate ({_describe(able[best])}){others}; override with execution_path="
-    return Route(best, reason, able[best])
+    return Route(best, reason, able[best], tuple((path.name, found) for path, found in verdicts.items()))
 
 
 def path_for(option: str) -> type[ExecutionPath]:
@@ -64,6 +67,11 @@ def path_for(option: str) -> type[ExecutionPath]:
         if option in path.chosen_by:
             return path
     raise PluginError(f"No installed path takes {option}=. Install the package gam-paths from the checkout.")
+
+
+def sparse_solver(fitted_by: str) -> Callable[..., Solver]:
+    """For a finished fit's Gram matrix in CSR form, which does not need the very path that made it."""
+    return registry.get("path", fitted_by if registry.has("path", fitted_by) else "sparse").solver
 
 
 def _installed() -> list[type[ExecutionPath]]:

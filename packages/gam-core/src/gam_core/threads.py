@@ -8,7 +8,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cache
+from functools import cache, reduce
 from itertools import chain, islice
 from typing import Any, TypeVar
 
@@ -64,8 +64,9 @@ def _drain(items: list[T]) -> Iterator[T]:
 
 def sum_results(results: Iterable[tuple[Any, ...]]) -> tuple[Any, ...]:
     """The item-by-item sum of tuples, in their order."""
-    stream = iter(results)
-    total = next(stream)
-    for result in stream:
-        total = tuple(a + b for a, b in zip(total, result))
-    return total
+    return reduce(add_results, results)
+
+
+def add_results(first: Any, second: Any) -> Any:
+    """Tuples add item by item."""
+    return tuple(a + b for a, b in zip(first, second)) if isinstance(first, tuple) else first + second

@@ -1,101 +1,83 @@
-"""What runs in each Ray worker."""
+"""What runs in each Ray worker.
 
-import ipaddress
+A call names all that it needs. So a worker that Ray has just restarted, with nothing, can answer it too.
+"""
+
+import contextvars
 import os
-import socket
+import sys
 import time
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+from contextlib import ExitStack
+from typing import Any, NamedTuple
 
 import numpy as np
+import ray
+from ray import cloudpickle
 
-from gam_core.machine import available_memory
-from gam_core.problem import EvenRows, RowBlock, Rows
-from gam_core.protocols.path import Kernel, Sums
-from gam_distributed.manifest import Manifest, check_versions
+from gam_core.blas import single_threaded_blas
+from gam_core.errors import collect_notes
+from gam_core.scratch import scratch_space
+from gam_core.spool import spooling
+from gam_distributed.manifest import check_versions
+
+
+class Process(NamedTuple):
+    """`node` is Ray's identifier."""
+
+    host: str
+    pid: int
+    node: str
+
+
+class Answer(NamedTuple):
+    """`result` is pickled, so that its arrays arrive as the driver's own. `peak` is in bytes."""
+
+    result: bytes
+    notes: list[str]
+    process: Process
+    peak: int
 
 
 class Worker:
-    """Holds one share of the files, and later its rows on this process's devices."""
+    """Holds one share of the files, and what it last made of them."""
 
-    def __init__(self, share: object, threads: int) -> None:
+    def __init__(self, share: object, threads: int, on_gpu: bool, versions: dict[str, str]) -> None:
         os.environ["JAXGAM_NUM_THREADS"] = str(threads)
-        self._share = share
-        self._rows: Rows
-        self._shards: Any = None
-
-    def identify(self, versions: dict[str, str]) -> tuple[str, int]:
-        import ray
-
-        check_versions(versions)
-        return ray.util.get_node_ip_address(), os.getpid()
+        if not on_gpu:
+            os.environ.update(CUDA_VISIBLE_DEVICES="", JAX_PLATFORMS="cpu")
+        self._share, self._unchecked, self._made = share, versions, list[tuple[ray.ObjectRef, Any]]()
+        self._context, self._resources = contextvars.Context(), ExitStack()
+        for resource in (scratch_space(), spooling()):
+            self._context.run(self._resources.enter_context, resource)
 
     def pulse(self) -> float:
         """The processor time used so far. It is called on a second thread, while the first is busy."""
         return time.process_time()
 
-    def call(self, function: Callable[..., object]) -> object:
-        return function(self._share)
+    def run(self, function: bytes, steps: list[ray.ObjectRef]) -> Answer:
+        """`function` of the share, once that has been through the functions in the manifests of `steps`."""
+        return self._context.run(self._run, function, steps)
 
-    def hold(self, rows: Rows) -> None:
-        self._rows = rows
+    def _run(self, function: bytes, steps: list[ray.ObjectRef]) -> Answer:
+        if self._unchecked:
+            check_versions(self._unchecked)
+            self._unchecked = {}
+        with collect_notes() as notes, np.errstate(all="ignore"), single_threaded_blas():
+            result = cloudpickle.dumps(cloudpickle.loads(function)(self._after(steps)), protocol=4)
+        here = Process(ray.util.get_node_ip_address(), os.getpid(), ray.get_runtime_context().get_node_id())
+        return Answer(result, notes, here, _peak_memory())
 
-    def each(self, size: int, visit: Callable[[RowBlock], object]) -> list[object]:
-        with np.errstate(all="ignore"):
-            return list(self._rows.each(size, visit))
-
-    def free_port(self, address: str) -> int:
-        with socket.socket(socket.AF_INET6 if ":" in address else socket.AF_INET) as probe:
-            probe.bind((address, 0))
-            return probe.getsockname()[1]
-
-    def join(
-        self, coordinator: str, address: str, count: int, rank: int, timeout: float
-    ) -> tuple[int, float]:
-        """Join `jax.distributed`. Returns the number of local devices, and the free memory of each."""
-        import jax
-
-        from gam_paths.device import free_memory
-
-        if ipaddress.ip_address(address).is_loopback:
-            _keep_collectives_on(address)
-        jax.distributed.initialize(
-            coordinator,
-            count,
-            rank,
-            cluster_detection_method="deactivate",
-            initialization_timeout=int(timeout) + 30,
-            heartbeat_timeout_seconds=int(2 * timeout) + 30,
-            coordinator_bind_address=coordinator,
-        )
-        devices = jax.local_devices()
-        on_host = devices[0].platform == "cpu"
-        return len(devices), available_memory() / len(devices) if on_host else min(map(free_memory, devices))
-
-    def load(self, manifest: Manifest, size: int, n_rounds: int) -> None:
-        import jax
-
-        from gam_distributed.shards import Shards
-
-        (design, family), self._shards = manifest.open(), None
-        self._shards = Shards(design, family, EvenRows(self._rows, size), jax.devices(), size, n_rounds)
-
-    def total(self, kernel: Kernel, arguments: tuple[object, ...], answer: bool) -> Sums | None:
-        """Every worker ends with the same sums, so one answers for all."""
-        with np.errstate(all="ignore"):
-            result = self._shards.total(kernel, *arguments)
-        return result if answer else None
-
-    def peak_memory(self) -> int:
-        """Resident, in bytes."""
-        import resource
-
-        return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    def _after(self, steps: list[ray.ObjectRef]) -> object:
+        value = self._share
+        for j, step in enumerate(steps):
+            if j >= len(self._made) or self._made[j][0] != step:
+                del self._made[j:]
+                self._made.append((step, ray.get(step).open()(value)))
+            value = self._made[j][1]
+        return value
 
 
-def _keep_collectives_on(address: str) -> None:
-    """Gloo listens on the address of the host's name, and JAX has no setting to choose another."""
-    from jax._src.lib import _jax
+def _peak_memory() -> int:
+    import resource
 
-    _jax.make_gloo_tcp_collectives = partial(_jax.make_gloo_tcp_collectives, hostname=address)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

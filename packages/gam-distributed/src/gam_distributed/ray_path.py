@@ -1,22 +1,48 @@
-"""The `ray` path: `sharded` across Ray workers, each with its own files.
-
-Ray places them, and JAX computes.
-"""
+"""The `ray` path: each worker has its own files, and the driver adds up their sums."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
 
+import numpy as np
+
+from gam_core import InputError, registry
+from gam_core.arrays import Symmetric
+from gam_core.paths.dense import ChunkedPath, DenseStorage
+from gam_core.paths.residence import StoredPath
+from gam_core.penalties import PenaltySet
 from gam_core.problem import Problem
 from gam_core.protocols.cluster import ClusterPath, Workers
-from gam_core.protocols.path import Cost, Kernel, Sums
-from gam_distributed.cost import split_cost
-from gam_distributed.manifest import Manifest
+from gam_core.protocols.path import Cost, Kernel, Solver, Sums
+from gam_core.router import route
+from gam_distributed.spread import SpreadRows
+from gam_paths.jax_path import JaxPath
+
+
+class _DenseShares(StoredPath):
+    """Dense blocks, held by a worker that has room."""
+
+    name = "ray"
+
+    @classmethod
+    def estimate(cls, problem: Problem) -> Cost | str:
+        return ChunkedPath.estimate(problem)
+
+    @classmethod
+    def storage(cls, problem: Problem) -> DenseStorage:
+        return DenseStorage(problem)
+
+
+def _is_sparse(problem: Problem) -> bool:
+    """Whether `bam` would choose that in one process."""
+    return route(problem, lean=True).path.name == "sparse"
 
 
 class RayPath(ClusterPath):
-    """The engine runs on the driver, and sees only all-reduced sums."""
+    """The workers store their blocks as the sparse path does, or as dense ones, on a GPU if they have one."""
 
     name = "ray"
+    accepts = frozenset({"chunk_size"})
+    streams = True
 
     @classmethod
     def start_workers(cls, shares: Sequence[object], timeout: float) -> Workers:
@@ -26,31 +52,32 @@ class RayPath(ClusterPath):
 
     @classmethod
     def estimate(cls, problem: Problem) -> Cost | str:
-        rows: Any = problem.rows
-        if not hasattr(rows, "workers"):
-            return "its workers read their own files, so call bam with a folder or a list of files"
-        shares = [n / count / rows.n_rows for n, (count, _) in zip(rows.counts, rows.workers.devices)]
-        n_devices = sum(count for count, _ in rows.workers.devices)
-        free = min(
-            free / (share * n_devices) for share, (_, free) in zip(shares, rows.workers.devices) if share
-        )
-        return split_cost(problem, n_devices, free, on_host=False)
+        if not isinstance(problem.rows, SpreadRows):
+            return "its workers read their own files, so give bam, lmer or glmer a folder or some files"
+        try:
+            return route(problem, lean=True).cost
+        except InputError as error:
+            return str(error).rstrip(".")
+
+    @classmethod
+    def solver(cls, penalties: PenaltySet, gram: Symmetric, aliased: tuple[int, ...] | None = None) -> Solver:
+        path = _DenseShares if isinstance(gram, np.ndarray) else registry.get("path", "sparse")
+        return path.solver(penalties, gram, aliased)
 
     def __init__(self, problem: Problem) -> None:
-        from gam_paths.device import padded_rows
-
-        rows: Any = problem.rows
-        self._workers, self._counts = rows.workers, rows.counts
-        longest = max(-(-n // count) for n, (count, _) in zip(rows.counts, self._workers.devices))
-        size = padded_rows(longest, problem.design.n_coef)
-        manifest = Manifest.of((problem.design, problem.family))
-        self._workers.run(lambda _, actor: actor.load.remote(manifest, size, -(-longest // size)))
+        assert isinstance(problem.rows, SpreadRows)
+        if _is_sparse(problem):
+            self._path = registry.get("path", "sparse")(problem)
+        elif problem.rows.team.on_gpus:
+            self._path = JaxPath(replace(problem, options={**problem.options, "device": "gpu"}))
+        else:
+            self._path = _DenseShares(problem)
 
     def total(self, kernel: Kernel, *arguments: object) -> Sums:
-        answer = self._workers.run(lambda rank, actor: actor.total.remote(kernel, arguments, rank == 0))[0]
-        return tuple(part.copy() for part in answer)  # Ray's arrays are read-only
+        return self._path.total(kernel, *arguments)
 
     def notes(self) -> tuple[str, ...]:
-        peaks = self._workers.run(lambda _, actor: actor.peak_memory.remote())
-        held = "; ".join(f"{n:,} rows in {peak / 1e9:.2f} GB" for n, peak in zip(self._counts, peaks))
-        return (f"{len(peaks)} Ray worker(s) held {held}.",)
+        return self._path.notes()
+
+    def close(self) -> None:
+        self._path.close()

@@ -1,8 +1,8 @@
-"""Rows spread over the devices of a mesh, which may belong to several processes."""
+"""Each block of rows split over this process's devices."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
-from itertools import chain, islice, repeat
+from operator import itemgetter
 
 import jax
 import numpy as np
@@ -10,11 +10,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from gam_core.jax_runtime import scope
 from gam_core.paths.dense import DenseBlock
-from gam_core.problem import Design, Rows
-from gam_core.protocols.family import Family, Observations
+from gam_core.paths.storage import Storage
+from gam_core.problem import Problem, RowBlock
+from gam_core.protocols.family import Family
 from gam_core.protocols.path import Kernel, Sums
-from gam_core.threads import ordered_map
-from gam_paths.device import Bounds, DeviceBlock, Padded, pad_block, total_on_host
+from gam_core.threads import sum_results
+from gam_paths.device import Bounds, DeviceBlock, Padded, bounds_of, pad_block, rows_on_each
 
 AXIS = "rows"
 SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
@@ -45,73 +46,43 @@ def _all_reduce(mesh: Mesh) -> Callable[..., Sums]:
     return jax.jit(jax.shard_map(on_device, mesh=mesh, in_specs=SPLIT, out_specs=WHOLE, check_vma=False))
 
 
-class Shards:
-    """This process's rows, in `n_rounds` blocks of `size` for each of its devices.
+class MeshStorage(Storage[Padded]):
+    """A block's arrays have the devices on a first axis. Weightless rows fill it."""
 
-    Weightless rows fill them.
-    """
+    def __init__(self, problem: Problem, devices: Sequence[jax.Device]) -> None:
+        super().__init__(problem)
+        self._mesh = Mesh(np.array(devices), (AXIS,))
 
-    def __init__(
-        self,
-        design: Design,
-        family: Family,
-        rows: Rows,
-        devices: Sequence[jax.Device],
-        size: int,
-        n_rounds: int,
-    ) -> None:
-        self._mesh, self._family = Mesh(np.ravel(devices), (AXIS,)), family
-        self._slices, own = design.predictor_slices, self._mesh.local_devices
-        self._bounds = tuple((columns.start, columns.stop) for columns in self._slices)
-        X, obs = pad_block(DenseBlock.evaluate(design, rows.sample().take(slice(1))), size)
-        filler = X, obs._replace(weights=0 * obs.weights)
-        real = ordered_map(
-            lambda block: pad_block(DenseBlock.evaluate(design, block), size), rows.blocks(size)
-        )
-        blocks: Iterator[tuple[np.ndarray, Observations]] = chain(real, repeat(filler))
+    def prepare(self, problem: Problem, streamed: bool) -> None:
+        self.block_rows = self._mesh.size * rows_on_each(problem, self._mesh.size, streamed)
+
+    def store(self, rows: RowBlock, first: int) -> Padded:
+        X, obs = pad_block(DenseBlock.evaluate(self.design, rows), self.block_rows)
+        dealt = [slice(j, None, self._mesh.size) for j in range(self._mesh.size)]
+        stacked = jax.tree.map(lambda *parts: np.stack(parts), *((X[own], obs.take(own)) for own in dealt))
         with scope():
-            self._rounds = [self._spread(list(islice(blocks, len(own)))) for _ in range(n_rounds)]
-        if next(blocks) is not filler:
-            raise AssertionError("there are more blocks of rows than rounds")
+            return jax.device_put(stacked, NamedSharding(self._mesh, SPLIT))
 
-    def total(self, kernel: Kernel, *arguments: object) -> Sums:
-        """The sum over every device of every process, by one all-reduce."""
+    def apply(self, kernel: Kernel, stored: Padded, arguments: tuple[object, ...]) -> Sums:
+        if not getattr(kernel, "traceable", True):
+            whole, slices = jax.device_get(stored), self.design.predictor_slices
+            each = (jax.tree.map(itemgetter(j), whole) for j in range(self._mesh.size))
+            return sum_results(kernel(self.family, DenseBlock(X, obs, slices), *arguments) for X, obs in each)
         with scope():
-            if getattr(kernel, "traceable", True):
-                sent, sums = jax.tree.map(self._replicate, arguments), None
-                for block in self._rounds:
-                    part = _local(kernel, self._mesh)(self._family, self._bounds, block, sent)
-                    sums = part if sums is None else jax.tree.map(jax.numpy.add, sums, part)
-            else:
-                own = range(len(self._mesh.local_devices))
-                sums = self._spread(
-                    [
-                        total_on_host(kernel, self._family, self._fetch(j), self._slices, arguments)
-                        for j in own
-                    ]
-                )
-            return tuple(np.array(part.addressable_data(0)) for part in _all_reduce(self._mesh)(sums))
+            sent = jax.device_put(arguments, NamedSharding(self._mesh, WHOLE))
+            return jax.block_until_ready(
+                _local(kernel, self._mesh)(self.family, bounds_of(self.design), stored, sent)
+            )
 
-    def _fetch(self, device: int) -> Iterator[Padded]:
-        return (
-            jax.tree.map(lambda part: np.asarray(part.addressable_data(device))[0], block)
-            for block in self._rounds
-        )
+    def sum(self, shares: Iterable[Sums]) -> Sums:
+        """Each device adds up its own shares, and one all-reduce ends the pass."""
+        with scope():
+            sums = sum_results(shares)
+            return (
+                tuple(map(np.array, _all_reduce(self._mesh)(sums)))
+                if isinstance(sums[0], jax.Array)
+                else sums
+            )
 
-    def _spread(self, each: Sequence[Sums]) -> Sums:
-        """One array tree for each local device, as a global tree with the devices on a first axis."""
-
-        def join(*parts: np.ndarray) -> jax.Array:
-            placed = [
-                jax.device_put(np.asarray(part)[None], d) for part, d in zip(parts, self._mesh.local_devices)
-            ]
-            shape = self._mesh.size, *np.shape(parts[0])
-            return jax.make_array_from_single_device_arrays(shape, NamedSharding(self._mesh, SPLIT), placed)
-
-        return jax.tree.map(join, *each)
-
-    def _replicate(self, value: np.ndarray) -> jax.Array:
-        copies = [jax.device_put(np.asarray(value), device) for device in self._mesh.local_devices]
-        return jax.make_array_from_single_device_arrays(
-            np.shape(value), NamedSharding(self._mesh, WHOLE), copies
-        )
+    def notes(self) -> tuple[str, ...]:
+        return (f"The rows were split over {self._mesh.size} JAX device(s).",)

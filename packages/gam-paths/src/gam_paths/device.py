@@ -3,22 +3,20 @@
 Blocks are padded to one of a few sizes, so that a new number of rows compiles nothing.
 """
 
-from collections.abc import Iterable, Sequence
 from functools import cache
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from gam_core import Family, Observations
+from gam_core import Family, InputError, Observations
 from gam_core.arrays import Array, namespace
 from gam_core.derivatives import require_jax
 from gam_core.jax_runtime import scope
 from gam_core.paths.dense import DenseBlock
-from gam_core.paths.storage import Storage
-from gam_core.problem import Problem, RowBlock
+from gam_core.paths.storage import Storage, chunk_rows
+from gam_core.problem import Design, Problem, RowBlock
 from gam_core.protocols.path import Kernel, Sums
-from gam_core.threads import sum_results
 
 BLOCK_SIZES = (512, 4096, 32768, 262144)
 BLOCK_ENTRIES = 1 << 24
@@ -60,6 +58,10 @@ class DeviceBlock(NamedTuple):
         return [self.X[:, first:last] for first, last in self.bounds]
 
 
+def bounds_of(design: Design) -> Bounds:
+    return tuple((own.start, own.stop) for own in design.predictor_slices)
+
+
 @cache
 def compiled(kernel: Kernel) -> Kernel:
     """`kernel` as a compiled function of (family, bounds, X, obs, *arguments)."""
@@ -76,6 +78,15 @@ def padded_rows(n_rows: int, n_coef: int) -> int:
     return next((size for size in allowed if 4 * size >= n_rows), allowed[-1])
 
 
+def rows_on_each(problem: Problem, n_devices: int, streamed: bool) -> int:
+    """The rows that each device has of a block."""
+    size = padded_rows(-(-problem.rows.n_rows // n_devices), problem.design.n_coef)
+    if not streamed:
+        return size
+    most = -(-chunk_rows(problem, size * n_devices) // n_devices)
+    return max((fixed for fixed in BLOCK_SIZES[:-1] if fixed <= min(size, most)), default=most)
+
+
 def pad_block(block: DenseBlock, size: int) -> Padded:
     """X and the observations, filled out to `size` with weightless copies of the last row."""
     n = len(block.X)
@@ -84,17 +95,6 @@ def pad_block(block: DenseBlock, size: int) -> Padded:
     return np.ascontiguousarray(block.X[rows]), obs._replace(
         weights=np.where(np.arange(size) < n, obs.weights, 0.0)
     )
-
-
-def total_on_host(
-    kernel: Kernel,
-    family: Family,
-    blocks: Iterable[Padded],
-    slices: Sequence[slice],
-    arguments: Sequence[object],
-) -> Sums:
-    """For a kernel that JAX cannot trace."""
-    return sum_results(kernel(family, DenseBlock(X, obs, slices), *arguments) for X, obs in blocks)
 
 
 def find_device(device: "jax.Device | str | None") -> "jax.Device | str":
@@ -112,34 +112,41 @@ def find_device(device: "jax.Device | str | None") -> "jax.Device | str":
     )
 
 
-def free_memory(device: jax.Device) -> float:
-    """The bytes left on an accelerator. It is infinite for a CPU, whose memory the router checks itself."""
+def free_memory(device: jax.Device) -> float | None:
+    """The bytes left on an accelerator. A CPU has none of its own."""
     stats = device.memory_stats() or {}
-    return stats.get("bytes_limit", np.inf) - stats.get("bytes_in_use", 0)
+    return stats["bytes_limit"] - stats.get("bytes_in_use", 0) if "bytes_limit" in stats else None
 
 
-class DeviceStorage(Storage[Padded, Padded]):
-    def __init__(self, problem: Problem) -> None:
+class DeviceStorage(Storage[Padded]):
+    """`device` is a JAX device, a platform's name or None. It is looked for where the rows are."""
+
+    def __init__(self, problem: Problem, device: "jax.Device | str | None") -> None:
         super().__init__(problem)
-        self.block_rows = padded_rows(problem.rows.n_rows, self.design.n_coef)
-        self._bounds = tuple((own.start, own.stop) for own in self.design.predictor_slices)
-        self._device = find_device(problem.options.get("device"))
+        self._bounds = bounds_of(self.design)
+        self._device = device
 
-    def evaluate(self, rows: RowBlock, first: int) -> Padded:
+    def prepare(self, problem: Problem, streamed: bool) -> None:
+        self._device = find_device(self._device)
+        if isinstance(self._device, str):
+            raise InputError(f"{self._device}.")
+        self.block_rows = rows_on_each(problem, 1, streamed)
+
+    def store(self, rows: RowBlock, first: int) -> Padded:
         block = pad_block(DenseBlock.evaluate(self.design, rows), self.block_rows)
         with scope():
             return jax.device_put(block, self._device)
 
-    def store(self, evaluated: Padded) -> Padded:
-        return evaluated
-
     def apply(self, kernel: Kernel, stored: Padded, arguments: tuple[object, ...]) -> Sums:
         if not getattr(kernel, "traceable", True):
-            blocks = [jax.device_get(stored)]
-            return total_on_host(kernel, self.family, blocks, self.design.predictor_slices, arguments)
+            return self._on_host(kernel, jax.device_get(stored), arguments)
         with scope():
             sent = jax.device_put(arguments, self._device)
             return tuple(map(np.array, compiled(kernel)(self.family, self._bounds, *stored, *sent)))
 
     def notes(self) -> tuple[str, ...]:
         return (f"The passes ran on the JAX device {self._device}.",)
+
+    def _on_host(self, kernel: Kernel, block: Padded, arguments: tuple[object, ...]) -> Sums:
+        """For a kernel that JAX cannot trace."""
+        return kernel(self.family, DenseBlock(*block, self.design.predictor_slices), *arguments)

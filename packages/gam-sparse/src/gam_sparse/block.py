@@ -1,13 +1,13 @@
 """Rows of a model matrix `[Z, X]`: many sparse columns and a few dense ones."""
 
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from gam_core.arrays import Sparse
 from gam_core.compiled import compile_loop
 from gam_core.paths.dense import DenseBlock
-from gam_sparse.bordered import Bordered
+from gam_sparse.bordered import Bordered, Pending
 
 
 class SparseBlock:
@@ -30,11 +30,11 @@ class SparseBlock:
         top = _transpose_product(*self._Z, np.ascontiguousarray(v))
         return self._layout.join(top, self._dense.transpose_product(v))
 
-    def gram(self, w: np.ndarray) -> Bordered:
-        layout = self._layout
-        half, B = np.zeros(len(layout.pattern.columns)), np.zeros((len(layout.many), len(layout.few)))
-        _gram(*self._Z, self._pairs, self._X, self._bounds, np.ascontiguousarray(w), half, B)
-        return replace(layout, A=half + half[layout.pattern.mirror], B=B, C=self._dense.gram(w))
+    def gram(self, w: np.ndarray) -> Pending:
+        """A long block is worth a matrix of its own, which it fills on its own thread."""
+        add_into = partial(_gram, *self._Z, self._pairs, self._X, self._bounds, np.ascontiguousarray(w))
+        share = Pending(self._layout, add_into, self._dense.gram(w))
+        return share.scattered() if len(self._X) >= 2 * len(self._layout.many) else share
 
     def leverage(self, M: Bordered) -> np.ndarray:
         half = self._dense.leverage(M.C) / 2

@@ -1,5 +1,6 @@
 """A symmetric matrix with many sparse rows and a few dense ones."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -86,3 +87,41 @@ class Bordered:
     @cached_property
     def _inner(self) -> Sparse:
         return self.pattern.matrix(self.A)
+
+
+class Pending:
+    """One block's share of `X'WX`, which `add_into(half, B)` has yet to scatter.
+
+    The first in a sum takes in the others, in place. So a block costs its rows, and not the size of the
+    whole. A is `half` plus its transpose.
+    """
+
+    def __init__(
+        self, layout: Bordered, add_into: Callable[[np.ndarray, np.ndarray], None], C: np.ndarray
+    ) -> None:
+        self._layout, self._C = layout, C
+        self._add_into: Callable[[np.ndarray, np.ndarray], None] | None = add_into
+
+    def scattered(self) -> "Pending":
+        if self._add_into is not None:
+            layout = self._layout
+            self._half, self._B = (
+                np.zeros(len(layout.pattern.columns)),
+                np.zeros((len(layout.many), len(layout.few))),
+            )
+            self._add_into(self._half, self._B)
+            self._add_into = None
+        return self
+
+    def __add__(self, other: "Pending") -> "Pending":
+        self.scattered()._C += other._C
+        if other._add_into is None:
+            self._half += other._half
+            self._B += other._B
+        else:
+            other._add_into(self._half, self._B)
+        return self
+
+    def total(self) -> Bordered:
+        half = self.scattered()._half
+        return replace(self._layout, A=half + half[self._layout.pattern.mirror], B=self._B, C=self._C)

@@ -4,12 +4,14 @@ from typing import TYPE_CHECKING
 
 from gam_core import SparsePenalty
 from gam_core.arrays import Sparse, Symmetric
-from gam_core.paths.dense import FACTORIZATIONS, FLOPS, PASSES, coupled
-from gam_core.paths.residence import Held
+from gam_core.machine import n_threads
+from gam_core.paths.dense import FACTORIZATIONS, FLOPS, PASSES, coupled, streaming_seconds
+from gam_core.paths.residence import StoredPath
+from gam_core.paths.storage import chunk_rows
 from gam_core.penalties import PenaltySet
 from gam_core.problem import Problem
 from gam_core.protocols.path import Cost, Solver
-from gam_sparse.terms import sparse_terms
+from gam_sparse.terms import STREAMED_ROWS, row_width, sparse_terms
 
 if TYPE_CHECKING:
     from gam_sparse.cholesky import Analysis
@@ -18,10 +20,11 @@ if TYPE_CHECKING:
 START_SECONDS = 0.2
 
 
-class SparsePath(Held):
-    """Holds the terms with many levels as a sparse matrix, and the others as a dense one."""
+class SparsePath(StoredPath):
+    """Stores the terms with many levels as a sparse matrix, and the others as a dense one."""
 
     name = "sparse"
+    accepts = frozenset({"chunk_size"})
 
     @classmethod
     def estimate(cls, problem: Problem) -> Cost | str:
@@ -41,8 +44,16 @@ class SparsePath(Held):
         passes = 1.5 if problem.family.quadratic else PASSES
         seconds = passes * n * (d * (d + 100) / FLOPS + 1e-9 * width * (width + d))
         seconds += FACTORIZATIONS * ((d**3 + 6 * q * d * d + crossed**3) / FLOPS + 1e-6 * q)
-        memory = 8.0 * (n * (2 * d + width * (width + 3) + 6) + 16 * d * (q + d) + 10 * crossed**2)
-        return Cost(START_SECONDS + seconds, memory)
+        memory = 8.0 * (16 * d * (q + d) + 10 * crossed**2)
+        if cls.holds(problem):
+            return Cost(START_SECONDS + seconds, memory + cls.held_bytes(problem))
+        size = row_width(design)
+        in_hand = min(3 * n_threads() * chunk_rows(problem, STREAMED_ROWS[1], size), n)
+        return Cost(START_SECONDS + seconds + streaming_seconds(problem, size), memory + 8.0 * size * in_hand)
+
+    @classmethod
+    def held_bytes(cls, problem: Problem) -> float:
+        return 8.0 * problem.rows.n_rows * row_width(problem.design)
 
     @classmethod
     def holds_matrix(cls, problem: Problem) -> bool:

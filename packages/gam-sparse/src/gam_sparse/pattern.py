@@ -26,6 +26,10 @@ class Pattern:
         self.starts, self.columns = whole.indptr.astype(np.int64), whole.indices.astype(np.int32)
         self.is_small = len(self.columns) <= MAX_SMALL
 
+    def __getstate__(self) -> dict[str, object]:
+        """What can be derived is not sent."""
+        return {name: getattr(self, name) for name in ("size", "starts", "columns", "is_small")}
+
     @cached_property
     def rows(self) -> np.ndarray:
         return np.repeat(np.arange(self.size, dtype=np.int32), np.diff(self.starts))

@@ -7,6 +7,8 @@ from gam_core.problem import Design
 
 MAX_ROTATED = 200
 MIN_SPARSE = 2
+STREAMED_ROWS = 1 << 15, 1 << 17
+"""The shortest and the longest block, where rows are streamed."""
 
 
 def stays_sparse(block: PenaltyBlock) -> bool:
@@ -27,3 +29,10 @@ def sparse_terms(design: Design) -> list[bool]:
         and stays_sparse(blocks[own.start])
         for term, own in zip(design.terms, design.term_slices)
     ]
+
+
+def row_width(design: Design) -> float:
+    """A stored row's size in floats: its dense columns twice, and its sparse entries with their pairs."""
+    pairs = list(zip(design.terms, sparse_terms(design)))
+    entries = sum(term.nonzeros_per_row() for term, flag in pairs if flag)
+    return 2 * sum(term.n_coef for term, flag in pairs if not flag) + entries * (entries + 3) + 6

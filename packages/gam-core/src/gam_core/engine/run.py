@@ -7,6 +7,7 @@ from gam_core.engine.estimate import Estimate, Settings, State
 from gam_core.engine.fit import NoFactorization, fit
 from gam_core.engine.limits import AMPLIFICATION_FOR_QR
 from gam_core.engine.pilot import pilot_state
+from gam_core.engine.summed import sparing
 from gam_core.errors import FitError, note
 from gam_core.machine import available_memory
 from gam_core.paths.rooted import RootedPath
@@ -28,7 +29,8 @@ def run(
     by_qr = (BY_QR.format(path.name),)
     try:
         with path(problem) as held:
-            estimate = fit(problem, held, settings, start or pilot_state(problem, settings), progress)
+            first = start or pilot_state(problem, settings)
+            estimate = fit(problem, sparing(problem, held), settings, first, progress)
             notes = held.notes()
     except NoFactorization:
         if not _affordable(problem):

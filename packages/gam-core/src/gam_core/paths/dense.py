@@ -3,8 +3,8 @@
 from gam_core.machine import n_threads
 from gam_core.paths.blocks import DenseBlock as DenseBlock
 from gam_core.paths.blocks import SplitBlock
-from gam_core.paths.residence import Held, Streamed, chunk_rows
-from gam_core.paths.storage import Storage
+from gam_core.paths.residence import Held, Streamed
+from gam_core.paths.storage import Storage, chunk_rows
 from gam_core.problem import Problem, RowBlock
 from gam_core.protocols.path import Cost
 
@@ -37,13 +37,18 @@ def dense_cost(problem: Problem, n_rows: int | None = None) -> Cost:
     return Cost(seconds, 8.0 * p * p * (10 + 3 * n_threads()))
 
 
+def streaming_seconds(problem: Problem, width: float) -> float:
+    """The time that goes into evaluating rows of `width` numbers again on each pass."""
+    return (4 if problem.family.quadratic else PASSES) * problem.rows.n_rows * width * SECONDS_PER_ENTRY
+
+
 def coupled(problem: Problem) -> str | None:
     """Why a path that splits the rows cannot fit this problem, if it cannot."""
     family = problem.family
     return None if family.independent_rows else f"the rows of the {family.name} family are not independent"
 
 
-class DenseStorage(Storage[DenseBlock | SplitBlock, DenseBlock | SplitBlock]):
+class DenseStorage(Storage[DenseBlock | SplitBlock]):
     """A likelihood that couples its rows gets them in one block."""
 
     def __init__(self, problem: Problem) -> None:
@@ -57,13 +62,10 @@ class DenseStorage(Storage[DenseBlock | SplitBlock, DenseBlock | SplitBlock]):
         if self._transform is not None:
             self.block_rows = block_size(n, 1) * (4 if n > 200_000 else 1)
 
-    def evaluate(self, rows: RowBlock, first: int) -> DenseBlock | SplitBlock:
+    def store(self, rows: RowBlock, first: int) -> DenseBlock | SplitBlock:
         if self._transform is None:
             return DenseBlock.evaluate(self.design, rows)
         return SplitBlock.evaluate(self.design, rows, self._transform)
-
-    def store(self, evaluated: DenseBlock | SplitBlock) -> DenseBlock | SplitBlock:
-        return evaluated
 
 
 class DensePath(Held):
@@ -101,6 +103,6 @@ class ChunkedPath(Streamed):
     @classmethod
     def estimate(cls, problem: Problem) -> Cost | str:
         (seconds, memory), n, p = dense_cost(problem), problem.rows.n_rows, problem.design.n_coef
-        seconds += (4 if problem.family.quadratic else PASSES) * n * p * SECONDS_PER_ENTRY
+        seconds += streaming_seconds(problem, p)
         in_hand = chunk_rows(problem, block_size(n, p)) * n_threads()
         return coupled(problem) or Cost(seconds, memory + 24.0 * p * in_hand)

@@ -1,85 +1,120 @@
-"""Where the rows are. A path is one of these classes with a `Storage`."""
+"""Where the rows are: held in memory, or read again on each pass. A path pairs that with a `Storage`."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from gam_core.machine import n_threads
+from gam_core.machine import available_memory, worth_checking
 from gam_core.paths.storage import Storage
-from gam_core.problem import Problem, RowBlock, Rows
+from gam_core.problem import Blocks, Problem, RowBlock, Rows, evened
 from gam_core.protocols.path import ExecutionPath, Kernel, Sums
-from gam_core.threads import ordered_map, sum_results
+from gam_core.threads import ordered_map
 
-BLOCK_BYTES = 1 << 25
+HELD_FROM_FILES = 256e6
+"""The most bytes that one process holds of rows that are in files, unless `chunk_size` says otherwise."""
+
+HELD_SHARE = 0.4
+"""The share of the available memory that held blocks may take."""
 
 
-def chunk_rows(problem: Problem, preferred: int) -> int:
-    """`chunk_size` is `("rows", count)`, or `("bytes", count)` for all the blocks in use at once."""
-    n, p = problem.rows.n_rows, problem.design.n_coef
+def has_room(problem: Problem, size: float, free: float | None = None) -> bool:
+    """Whether blocks of `size` bytes may be held. `free` is the memory of a device that has its own."""
     unit, count = problem.options.get("chunk_size", (None, 0))
-    if unit is None:
-        return min(preferred, max(BLOCK_BYTES // (8 * p), 256))
-    return min(count if unit == "rows" else max(count // (24 * (p + 4) * n_threads()), 1), n)
+    if unit == "rows" or (unit == "bytes" and size > count):
+        return False
+    if free is not None:
+        return size <= 2 * HELD_SHARE * free
+    if unit is None and not problem.rows.in_memory and size > HELD_FROM_FILES:
+        return False
+    return not worth_checking(size) or size <= HELD_SHARE * available_memory()
 
 
-def _numbered(rows: Rows, size: int) -> Iterator[tuple[RowBlock, int]]:
-    first = 0
-    for block in rows.blocks(size):
-        yield block, first
-        first += block.n
+class LocalBlocks:
+    """This process's rows. If it `streams` them, each pass evaluates them again, and none is kept."""
 
+    def __init__(self, storage: Storage[Any], problem: Problem, streams: bool) -> None:
+        storage.prepare(problem, streams)
+        self._storage, self._rows, self.streams = storage, problem.rows, streams
+        self._held = [] if streams else list(ordered_map(lambda piece: storage.store(*piece), self._pieces()))
 
-class StoredPath(ExecutionPath):
-    """A path whose blocks are in the form of `storage`."""
+    def total(self, kernel: Kernel, arguments: tuple[object, ...]) -> Sums:
+        storage = self._storage
 
-    @classmethod
-    @abstractmethod
-    def storage(cls, problem: Problem) -> Storage[Any, Any]:
-        """How to store this problem's blocks."""
+        def visit(block: Any) -> Sums:
+            return storage.apply(kernel, storage.store(*block) if self.streams else block, arguments)
 
-    def __init__(self, problem: Problem) -> None:
-        self._storage = self.storage(problem)
+        if len(self._held) == 1:
+            return storage.sum([visit(self._held[0])])
+        return storage.sum(ordered_map(visit, self._pieces() if self.streams else self._held))
 
     def notes(self) -> tuple[str, ...]:
         return self._storage.notes()
+
+    def close(self) -> None:
+        self._held = []
+
+    def _pieces(self) -> Iterator[tuple[RowBlock, int]]:
+        first, size = 0, self._storage.block_rows
+        blocks = self._rows.blocks(size)
+        for block in blocks if self._rows.in_memory else evened(blocks, size):
+            yield block, first
+            first += block.n
+
+
+def _take(storage: Storage[Any], holds: Callable[[Problem], bool], problem: Problem, rows: Rows) -> Blocks:
+    own = replace(problem, rows=rows)
+    return LocalBlocks(storage, own, not holds(own))
+
+
+class StoredPath(ExecutionPath):
+    """A path whose blocks are in the form of `storage`. Each process holds its own if there is room."""
+
+    @classmethod
+    @abstractmethod
+    def storage(cls, problem: Problem) -> Storage[Any]:
+        """How to store this problem's blocks."""
+
+    @classmethod
+    def held_bytes(cls, problem: Problem) -> float:
+        """The size of all the blocks."""
+        return 8.0 * problem.rows.n_rows * (problem.design.n_coef + 4)
+
+    @classmethod
+    def holds(cls, problem: Problem) -> bool:
+        """Whether the blocks stay in memory between passes."""
+        return has_room(problem, cls.held_bytes(problem))
+
+    def __init__(self, problem: Problem) -> None:
+        self._storage, rows = self.storage(problem), problem.rows
+        without_rows = replace(problem, rows=None)  # type: ignore[arg-type]
+        self._blocks = rows.place(partial(_take, self._storage, self.holds, without_rows))
+        self.streams, self._is_spread = self._blocks.streams, rows.spread
+
+    def total(self, kernel: Kernel, *arguments: object) -> Sums:
+        sums = self._blocks.total(kernel, arguments)
+        return self._storage.adopt(sums) if self._is_spread else sums
+
+    def notes(self) -> tuple[str, ...]:
+        by_size = self.streams and not self._is_spread and not isinstance(self, Streamed)
+        return (*self._blocks.notes(), *["The rows were streamed, a block at a time."] * by_size)
+
+    def close(self) -> None:
+        self._blocks.close()
 
 
 class Held(StoredPath):
     """Every block stays in memory."""
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        storage = self._storage
-        pieces = _numbered(problem.rows, storage.block_rows)
-        evaluated = list(ordered_map(lambda piece: storage.evaluate(*piece), pieces))
-        storage.survey(evaluated)
-        self._blocks = list(ordered_map(storage.store, (evaluated.pop(0) for _ in range(len(evaluated)))))
-
-    def total(self, kernel: Kernel, *arguments: object) -> Sums:
-        apply = self._storage.apply
-        if len(self._blocks) == 1:
-            return apply(kernel, self._blocks[0], arguments)
-        return sum_results(ordered_map(lambda block: apply(kernel, block, arguments), self._blocks))
-
-    def close(self) -> None:
-        self._blocks = []
+    @classmethod
+    def holds(cls, problem: Problem) -> bool:
+        return True
 
 
 class Streamed(StoredPath):
-    """Each pass reads and evaluates the rows again, so memory does not grow with them."""
+    """No block stays in memory."""
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        self._rows, self._size = problem.rows, chunk_rows(problem, self._storage.block_rows)
-        self._storage.survey(ordered_map(lambda piece: self._storage.evaluate(*piece), self._pieces()))
-
-    def total(self, kernel: Kernel, *arguments: object) -> Sums:
-        storage = self._storage
-
-        def visit(piece: tuple[RowBlock, int]) -> Sums:
-            return storage.apply(kernel, storage.store(storage.evaluate(*piece)), arguments)
-
-        return sum_results(ordered_map(visit, self._pieces()))
-
-    def _pieces(self) -> Iterator[tuple[RowBlock, int]]:
-        return _numbered(self._rows, self._size)
+    @classmethod
+    def holds(cls, problem: Problem) -> bool:
+        return False

@@ -33,7 +33,7 @@ class RootedStorage(DenseStorage):
         super().__init__(problem)
         self.block_rows = block_size(problem.rows.n_rows, self.design.n_coef)
 
-    def evaluate(self, rows: RowBlock, first: int) -> DenseBlock:
+    def store(self, rows: RowBlock, first: int) -> DenseBlock:
         return RootedBlock(self.design.matrix(rows.frame, rows.n), rows.obs, self.design.predictor_slices)
 
 

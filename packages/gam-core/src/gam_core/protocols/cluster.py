@@ -1,10 +1,10 @@
-"""An execution path whose rows stay with other processes, from set-up onwards."""
+"""Execution paths whose rows stay with other processes, from set-up onwards."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Self, TypeVar
 
-from gam_core.problem import Rows
+from gam_core.problem import PathOptions, Rows
 from gam_core.protocols.path import ExecutionPath
 
 T = TypeVar("T")
@@ -30,6 +30,27 @@ class Workers(ABC):
 
     def __exit__(self, *error: object) -> None:
         self.close()
+
+
+class Peers(Workers):
+    """The `count` processes of one program, which all make the same calls. This one is number `rank`.
+
+    An error in one is raised in all, when they leave the `with` block or sooner.
+    """
+
+    rank: int
+    count: int
+    share: object
+    """This process's input."""
+
+
+class PeerPath(ExecutionPath):
+    """A path whose options may say that other processes bring rows to the same fit."""
+
+    @classmethod
+    @abstractmethod
+    def peers(cls, options: PathOptions) -> Peers | None:
+        """None if this process is alone."""
 
 
 class ClusterPath(ExecutionPath):

@@ -75,6 +75,9 @@ class ExecutionPath(ABC):
     accepts: ClassVar[frozenset[str]] = frozenset()
     """The keys of `Problem.options` that it honours. It is never given others."""
 
+    streams = False
+    """Whether a pass reads or sends for the rows, so that the engine should spare what passes it can."""
+
     @classmethod
     @abstractmethod
     def estimate(cls, problem: Problem) -> Cost | str:

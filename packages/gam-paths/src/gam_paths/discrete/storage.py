@@ -2,8 +2,7 @@
 
 from gam_core import Observations
 from gam_core.covariates import Frame
-from gam_core.paths.residence import chunk_rows
-from gam_core.paths.storage import Storage
+from gam_core.paths.storage import Storage, chunk_rows
 from gam_core.problem import Problem, RowBlock
 from gam_core.protocols.path import Kernel, Sums
 from gam_paths.discrete.binning import binned_rows
@@ -16,7 +15,7 @@ EXACT_ENTRIES = 1 << 21
 Place = tuple[slice, Frame, Observations]
 
 
-class DiscreteStorage(Storage[Place, Place]):
+class DiscreteStorage(Storage[Place]):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         groups = make_groups(self.design, binned_rows(problem.rows, problem.options))
@@ -30,11 +29,8 @@ class DiscreteStorage(Storage[Place, Place]):
         size = min(size, max(EXACT_ENTRIES // (1 + sum(table.width for table in exact)), 1024))
         self.block_rows = chunk_rows(problem, size) if "chunk_size" in problem.options else size
 
-    def evaluate(self, rows: RowBlock, first: int) -> Place:
+    def store(self, rows: RowBlock, first: int) -> Place:
         return slice(first, first + rows.n), {name: rows.frame[name] for name in self._kept}, rows.obs
-
-    def store(self, evaluated: Place) -> Place:
-        return evaluated
 
     def apply(self, kernel: Kernel, stored: Place, arguments: tuple[object, ...]) -> Sums:
         return kernel(self.family, DiscreteBlock(self._layouts, *stored), *arguments)

@@ -12,7 +12,7 @@ from gam_core.covariates import Frame, numeric
 from gam_core.engine.estimate import Settings
 from gam_core.engine.mixed.criterion import MixedCriterion
 from gam_core.engine.mixed.factors import Factors
-from gam_core.problem import Design, MemoryRows, Problem, RowBlock, Term
+from gam_core.problem import Design, MemoryRows, PathOptions, Problem, RowBlock, Term
 from gam_core.protocols.family import Family, Observations
 from gam_core.router import Route
 
@@ -66,11 +66,13 @@ class Whitening(ExitStack):
         settings: Settings,
         choose: Callable[[Problem], Route],
         whitener: Callable[[np.ndarray], Whitener],
+        options: PathOptions,
     ) -> None:
         super().__init__()
         self.columns = [term.matrix(rows.frame, rows.n) for term in design.terms]
         self._design, self._terms, self._family = design, terms, gaussian
         self._settings, self._choose, self._whitener = settings, choose, whitener
+        self._options = options
         self._factors: Factors | None = None
         self.route: Route | None = None
         self.notes: tuple[str, ...] = ()
@@ -110,6 +112,7 @@ class Whitening(ExitStack):
             self._family,
             MemoryRows({ROW: np.arange(len(y), dtype=float)}, obs),
             self._settings.method,
+            self._options,
         )
         self.route = self.route or self._choose(problem)
         self.close()

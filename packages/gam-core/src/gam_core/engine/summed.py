@@ -1,0 +1,71 @@
+"""A Gaussian model in one pass. Its loss is quadratic, so that pass's sums answer every later question."""
+
+from typing import Any
+
+import numpy as np
+
+from gam_core.arrays import Array, Symmetric, namespace
+from gam_core.engine import kernels
+from gam_core.penalties import PenaltySet
+from gam_core.problem import Problem
+from gam_core.protocols.family import Family
+from gam_core.protocols.path import Block, ExecutionPath, Kernel, Solver, Sums, Totalling
+
+CANCELLATION = 1e-5
+"""A loss that is this small a share of the terms that add up to it is measured on the rows instead."""
+
+
+def sparing(problem: Problem, path: ExecutionPath) -> Totalling:
+    """`path`, or what stands in for it with fewer passes."""
+    family = problem.family
+    gaussian = family.quadratic and family.classical
+    return Summed(path, family, problem.design.n_coef) if path.streams and gaussian else path
+
+
+def _everything(family: Family, block: Block, eta: Array, theta: Array, zero: Array) -> Sums:
+    xp, weights = namespace(block.obs.weights), block.obs.weights
+    return (
+        *kernels.begin(family, block, eta, theta),
+        *kernels.score(family, block, zero, theta),
+        xp.log(xp.where(weights > 0, weights, 1.0)).sum(),
+        *kernels.normalizer(family, block, theta, zero[0]),
+    )
+
+
+class Summed:
+    """It expands the loss about `_centre`, which is zero until that loses too many digits."""
+
+    def __init__(self, path: ExecutionPath, family: Family, n_coef: int) -> None:
+        self._path, self._family, self._centre = path, family, np.zeros(n_coef)
+        self._gram: Symmetric | None = None
+
+    def solver(
+        self, penalties: PenaltySet, gram: Symmetric, aliased: tuple[int, ...] | None = None
+    ) -> Solver:
+        return self._path.solver(penalties, gram, aliased)
+
+    def total(self, kernel: Kernel, *arguments: Any) -> Sums:
+        if kernel is kernels.begin and self._gram is None:
+            sums = self._path.total(_everything, *arguments, self._centre)
+            self._gram, self._n, self._loss, self._gradient, self._log_weights = sums[0], *sums[3:7]
+            self._normalizer = sums[7:]
+            return sums[:4]
+        if kernel is kernels.normalizer and self._gram is not None and not arguments[1]:
+            return self._normalizer
+        if self._gram is None or kernel not in (kernels.loss, kernels.score, kernels.totals):
+            return self._path.total(kernel, *arguments)
+        loss, gradient = self._expand(self._gram, *arguments[:2])
+        if kernel is not kernels.totals:
+            return (loss,) if kernel is kernels.loss else (loss, gradient)
+        by_pearson = arguments[2] and self._family.variance_slope(np.ones((1, 1)), arguments[1]) is not None
+        pearson, skew = (2 * loss, 0.0) if by_pearson else (np.nan, np.nan)
+        return self._n, 2 * loss, pearson, skew, 0, self._log_weights
+
+    def _expand(self, gram: Symmetric, b: np.ndarray, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        step = b - self._centre
+        gradient = self._gradient + gram @ step
+        loss = self._loss + step @ (self._gradient + gradient) / 2
+        if loss >= CANCELLATION * (self._loss + step**2 @ gram.diagonal()):
+            return loss, gradient
+        self._centre, (self._loss, self._gradient) = b.copy(), self._path.total(kernels.score, b, theta)
+        return self._loss, self._gradient
