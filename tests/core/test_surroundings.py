@@ -62,6 +62,7 @@ def test_the_last_of_two_threads_restores_the_limit_that_the_first_set():
             entry["num_threads"] for entry in threadpoolctl.threadpool_info() if entry["user_api"] == "blas"
         }
 
+    blas._limiter.cache_clear()  # an earlier test may have loaded CHOLMOD, which brings a BLAS
     with threadpoolctl.threadpool_limits(2, "blas"):
         assert overlapping(blas.single_threaded_blas, counts) == [[{1}, {2}]] * 2
 

@@ -24,6 +24,7 @@ def rows():
 FOLDER = tempfile.TemporaryDirectory()
 
 
+@cache
 def files():
     for k in range(2):
         rows()[150 * k : 150 * (k + 1)].to_parquet(Path(FOLDER.name, f"{k}.parquet"))
@@ -57,6 +58,7 @@ KINDS = {
     "glm": fit("glm", "size ~ x + z * f", "Gamma(link=log)", offset="v"),
     "inverse link": fit("glm", "size ~ x + z", "Gamma"),
     "lmer": fit("lmer", "mixed ~ x + z + f + (u | number) + (1 | h)"),
+    "lmer files": lambda: jaxgam.lmer("mixed ~ x + z + (u | g) + (1 | f:h)", files(), chunk_size=70),
     "singular": fit("lmer", "y ~ x + z + (u + v | h)", method="ML"),
     "glmer": fit("glmer", "cbind(mixed_hits, 12 - mixed_hits) ~ x + z + (1 | g/f)", "binomial"),
     "gamm": fit("gamm", "mixed ~ s(x) + z", random="list(g=~u)"),
@@ -157,6 +159,8 @@ ALWAYS = {
             "n_iter_",
             "execution_path_",
             "execution_path_reason_",
+            "routing_diagnostics_",
+            "timing_",
             "notes_",
             "lambda_strategy_",
             "lambda_strategy_reason_",

@@ -110,8 +110,8 @@ def test_partition_folders_are_columns(data, tmp_path):
 def test_sampled_knots_and_constants_are_reported(folder, monkeypatch):
     monkeypatch.setattr(survey, "DISTINCT_VALUES", 400)
     monkeypatch.setattr(file_rows, "SAMPLE_ROWS", 25)
-    with pytest.warns(jaxgam.GAMWarning, match=r"poly\(v, 2\) took"):
-        model = jaxgam.bam("y ~ s(x, bs='cr') + poly(v, 2)", folder[0])
+    with pytest.warns(jaxgam.GAMWarning, match=r"ns\(v, 2\) took"):
+        model = jaxgam.bam("y ~ s(x, bs='cr') + ns(v, 2)", folder[0])
     assert "100 distinct values" in model.notes_[1]
     assert (
         model._fit.smooths[0][0].smooth.splines.knots[[0, -1]].tolist()

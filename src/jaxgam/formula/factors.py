@@ -104,8 +104,11 @@ def factor(
     memory: Memory, x: object, levels: object = None, labels: object = None, ordered: object = None
 ) -> Factor:
     is_ordered = getattr(x, "ordered", False) if ordered is None else bool(ordered)
-    if "levels" not in memory:
-        memory["levels"] = drop_unused(as_factor(x)).levels if levels is None else words(levels)
+    if "levels" not in memory and levels is None:
+        x = drop_unused(as_factor(x))
+        memory["levels"] = x.levels
+    elif "levels" not in memory:
+        memory["levels"] = words(levels)
     known = memory["levels"]
     found = on_levels(x, known, is_ordered)
     if levels is not None:
