@@ -134,7 +134,8 @@ def test_long_files_give_lmer_all_that_a_table_does(rows, tmp_path, tmp_path_fac
         jaxgam.glmer("count ~ x + (1 | g)", files, "poisson", nAGQ=5, chunk_size=50)
 
 
-def test_memory_does_not_follow_the_rows(tmp_path_factory):
+def test_memory_does_not_follow_the_rows(tmp_path_factory, monkeypatch):
+    monkeypatch.setattr("gam_sparse.storage.MAX_SHORT_WORK", 0)  # so that the first fit loads Numba
     one, peaks = many_levels(5000).astype({"g": int}), []
     for copies in (1, 20, 60):
         folder = write(

@@ -11,7 +11,7 @@ import numpy as np
 from gam_core import Factor, Family, InputError
 from gam_core.covariates import Frame, as_points
 from gam_core.errors import note, suggest
-from gam_core.problem import MemoryRows, RowBlock, Rows
+from gam_core.problem import RowBlock, Rows, evened
 from gam_core.spool import spooled
 from jaxgam.annotations import Context, Formulas, PerRow
 from jaxgam.data.source import Place, Source
@@ -60,8 +60,8 @@ class FileRows(Rows):
         return FileRows(files, self._variables, self._family, n_rows, first, {})
 
     def blocks(self, size: int) -> Iterator[RowBlock]:
-        for block in spooled(self, self._decoded):
-            yield from MemoryRows(*block).blocks(size)
+        for block in evened(spooled(self, self._decoded), size):
+            yield block
             count_rows(block.n)
 
     def _decoded(self) -> Iterator[RowBlock]:

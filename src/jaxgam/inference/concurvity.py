@@ -32,7 +32,11 @@ def concurvity(fit: Fit, full: bool) -> pd.DataFrame:
         X = np.hstack([to_dense(design.terms[j].matrix(frame, len(counts))) for j in chosen])
         return triangle_of(X * np.sqrt(counts)[:, None])
 
-    R = fit.rows.fold_scan(fit.variables.names, triangle, stack_triangles)
+    R = fit.rows.fold_scan(
+        [*dict.fromkeys(name for j in chosen for name in design.terms[j].variables)],
+        triangle,
+        stack_triangles,
+    )
     b = np.concatenate([fit.estimate.coefficients[design.term_slices[j]] for j in chosen])
     groups = dict[tuple[int, str], slice]()
     for k, positions in enumerate(design.terms_of[: len(fit.family.links)]):

@@ -13,13 +13,14 @@ from gam_core.covariates import Frame, join, take
 from gam_core.lazy import cached_property
 from gam_core.penalties import PenaltySet
 from gam_core.protocols.family import Family, Observations
-from gam_core.threads import add_results, ordered_map
+from gam_core.threads import add_results, as_long_job, ordered_map
 
 T = TypeVar("T")
 
 Combine: TypeAlias = Callable[[T, T], T]
 
 SCAN_ROWS = 8192
+LONG_ROWS = 1_000_000
 
 PathOptions: TypeAlias = Mapping[str, Any]
 """What the user gave for particular paths, such as `device`, `mesh`, `chunk_size` or `bins`."""
@@ -230,7 +231,7 @@ class Rows(ABC):
 
     def each(self, size: int, visit: Callable[[RowBlock], T]) -> Iterator[T]:
         """`visit(block)` for every block. It may run on another thread or process, so it must be pure."""
-        return ordered_map(visit, self.blocks(size))
+        return ordered_map(as_long_job(visit) if self.n_rows > LONG_ROWS else visit, self.blocks(size))
 
     def scan(self, variables: Sequence[str], visit: Callable[[Frame, np.ndarray], T]) -> Iterator[T]:
         """A pure `visit(frame, counts)` over all values of `variables`; row i stands for `counts[i]` rows."""
@@ -256,10 +257,11 @@ class Rows(ABC):
         return hold(self)
 
     def _scan_rows(self, variables: Sequence[str]) -> int:
-        """A visit may cost something for each level, so many levels call for longer blocks."""
+        """Long blocks pay where a visit costs something for each level, or little for each of many rows."""
         frame = self.sample().frame
         levels = max((len(getattr(frame.get(name), "levels", ())) for name in variables), default=0)
-        return SCAN_ROWS * (4 if levels > 4 * SCAN_ROWS else 1)
+        long = levels > 4 * SCAN_ROWS or (len(variables) == 1 and self.n_rows > LONG_ROWS)
+        return SCAN_ROWS * (4 if long else 1)
 
 
 def _once_each(visit: Callable[[Frame, np.ndarray], T], block: RowBlock) -> T:

@@ -70,3 +70,21 @@ def sum_results(results: Iterable[tuple[Any, ...]]) -> tuple[Any, ...]:
 def add_results(first: Any, second: Any) -> Any:
     """Tuples add item by item."""
     return tuple(a + b for a, b in zip(first, second)) if isinstance(first, tuple) else first + second
+
+
+def as_long_job(function: Callable[[T], R]) -> Callable[[T], R]:
+    """`function`, during which `in_long_job` is true."""
+
+    def marked(item: T) -> R:
+        before, _local.long = in_long_job(), True
+        try:
+            return function(item)
+        finally:
+            _local.long = before
+
+    return marked
+
+
+def in_long_job() -> bool:
+    """Whether this block is one of so many that loading Numba will pay."""
+    return getattr(_local, "long", False)

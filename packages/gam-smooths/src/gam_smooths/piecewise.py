@@ -7,6 +7,7 @@ from scipy.sparse import csr_array
 
 from gam_core import SmoothSpec, saveable
 from gam_core.lazy import cached_property
+from gam_core.threads import in_long_job
 
 CELLS_PER_KNOT = 16
 
@@ -70,6 +71,10 @@ class NaturalSplines:
                 piece - 1, axis=0
             )  # as in a small thin plate fit, whose rows are its knots
         origins, table = self._pieces
+        if in_long_job():
+            from gam_smooths.piecewise_loop import cubics
+
+            return cubics(np.ascontiguousarray(x), piece, origins, self.knots[-1] - self.knots[0], table)
         t = (x - origins[piece]) / (self.knots[-1] - self.knots[0])
         piece *= 4
         powers, columns = np.ones((len(x), 4)), np.empty((len(x), 4), dtype=np.int32)

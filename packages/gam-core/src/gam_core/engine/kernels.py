@@ -134,4 +134,5 @@ def coupled_drift(family: CoupledFamily, block: DenseBlock, b: Array, theta: Arr
     return family.coupled_curvature_gradient(block.obs, _eta(block, b), block.X, M), np.zeros(0)
 
 
+normalizer.needs_matrix = False  # type: ignore[attr-defined]
 totals.traceable = pearson_excess.traceable = False  # type: ignore[attr-defined]

@@ -5,7 +5,7 @@ from gam_core.paths.blocks import DenseBlock as DenseBlock
 from gam_core.paths.blocks import SplitBlock
 from gam_core.paths.residence import Held, Streamed
 from gam_core.paths.storage import Storage, chunk_rows
-from gam_core.problem import Problem, RowBlock
+from gam_core.problem import LONG_ROWS, SCAN_ROWS, Problem, RowBlock
 from gam_core.protocols.path import Cost
 
 SPLIT_ROWS = 20
@@ -61,6 +61,12 @@ class DenseStorage(Storage[DenseBlock | SplitBlock]):
         self.block_rows = block_size(n, design.n_coef) if independent else n
         if self._transform is not None:
             self.block_rows = block_size(n, 1) * (4 if n > 200_000 else 1)
+
+    def prepare(self, problem: Problem, streamed: bool) -> None:
+        """Evaluating terms takes many short steps, so threads wait for each other unless blocks are long."""
+        if streamed and problem.rows.n_rows > LONG_ROWS:
+            self.block_rows = 4 * SCAN_ROWS
+        super().prepare(problem, streamed)
 
     def store(self, rows: RowBlock, first: int) -> DenseBlock | SplitBlock:
         if self._transform is None:

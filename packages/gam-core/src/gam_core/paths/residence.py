@@ -8,9 +8,9 @@ from typing import Any
 
 from gam_core.machine import available_memory, worth_checking
 from gam_core.paths.storage import Storage
-from gam_core.problem import Blocks, Problem, RowBlock, Rows, evened
+from gam_core.problem import LONG_ROWS, Blocks, Problem, RowBlock, Rows
 from gam_core.protocols.path import ExecutionPath, Kernel, Sums
-from gam_core.threads import ordered_map
+from gam_core.threads import as_long_job, ordered_map
 
 HELD_FROM_FILES = 256e6
 """The most bytes that one process holds of rows that are in files, unless `chunk_size` says otherwise."""
@@ -42,12 +42,16 @@ class LocalBlocks:
     def total(self, kernel: Kernel, arguments: tuple[object, ...]) -> Sums:
         storage = self._storage
 
+        if self.streams and not getattr(kernel, "needs_matrix", True):
+            return self._rows.fold(storage.block_rows, lambda rows: kernel(storage.family, rows, *arguments))
+
         def visit(block: Any) -> Sums:
             return storage.apply(kernel, storage.store(*block) if self.streams else block, arguments)
 
         if len(self._held) == 1:
             return storage.sum([visit(self._held[0])])
-        return storage.sum(ordered_map(visit, self._pieces() if self.streams else self._held))
+        run = as_long_job(visit) if self._rows.n_rows > LONG_ROWS else visit
+        return storage.sum(ordered_map(run, self._pieces() if self.streams else self._held))
 
     def notes(self) -> tuple[str, ...]:
         return self._storage.notes()
@@ -56,9 +60,8 @@ class LocalBlocks:
         self._held = []
 
     def _pieces(self) -> Iterator[tuple[RowBlock, int]]:
-        first, size = 0, self._storage.block_rows
-        blocks = self._rows.blocks(size)
-        for block in blocks if self._rows.in_memory else evened(blocks, size):
+        first = 0
+        for block in self._rows.blocks(self._storage.block_rows):
             yield block, first
             first += block.n
 

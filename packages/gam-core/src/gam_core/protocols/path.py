@@ -102,6 +102,7 @@ class ExecutionPath(ABC):
         """The sum over blocks, item by item and in a fixed order, of `kernel(family, block, *arguments)`.
 
         Arguments and results are NumPy values. JAX can trace a kernel unless it has `traceable = False`.
+        One with `needs_matrix = False` reads only `block.obs`.
         """
 
     @classmethod
