@@ -71,6 +71,17 @@ def in_process(script, *arguments):
     return json.loads(shown.splitlines()[-1])
 
 
-def write_parquet(folder, n, rows_a_file=1_250_000):
+def write_parquet(folder, n, rows_a_file=1_250_000, levels=0):
+    """With `levels`, a text column g moves the counts y, and `real` is a Gaussian response."""
+    effects, names = (
+        np.random.default_rng(0).normal(0, 0.5, levels),
+        np.array([f"u{j}" for j in range(levels)]),
+    )
     for k, first in enumerate(range(0, n, rows_a_file)):
-        simulate(min(rows_a_file, n - first), "poisson", seed=k).to_parquet(f"{folder}/{k:04}.parquet")
+        data = simulate(min(rows_a_file, n - first), "poisson", seed=k)
+        if levels:
+            rng = np.random.default_rng([1, k])
+            g = rng.integers(0, levels, len(data))
+            eta = signal(data) + effects[g]
+            data = data.assign(g=names[g], y=rng.poisson(np.exp(eta)), real=rng.normal(eta))
+        data.to_parquet(f"{folder}/{k:04}.parquet")

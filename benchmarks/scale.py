@@ -81,10 +81,17 @@ def discrete():
     return report(lambda: jaxgam.bam(additive(), data, "poisson", discrete=True))
 
 
-def from_parquet(n):
+ON_FILES = {
+    "smooths": lambda files: jaxgam.bam(CUBIC, files, "poisson"),
+    "levels": lambda files: summarized(jaxgam.bam(f"{CUBIC} + s(g, bs='re')", files, "poisson")),
+    "lmer": lambda files: summarized(jaxgam.lmer("real ~ poly(a, 5) + b + c + (1 | g)", files)),
+}
+
+
+def from_parquet(n, model="smooths", levels=0):
     with tempfile.TemporaryDirectory() as folder:
-        write_parquet(folder, n)
-        return in_process(__file__, "--files", folder)
+        write_parquet(folder, n, levels=levels)
+        return in_process(__file__, "--files", model, folder)
 
 
 def parquet_5m():
@@ -95,6 +102,16 @@ def parquet_5m():
 def parquet_50m():
     """50,000,000 of the same."""
     return from_parquet(50_000_000)
+
+
+def parquet_levels():
+    """5,000,000 of the same, with a random effect of 200,000 levels, and the summary."""
+    return from_parquet(5_000_000, "levels", 200_000)
+
+
+def parquet_lmer():
+    """`lmer` on those rows and levels, with the summary."""
+    return from_parquet(5_000_000, "lmer", 200_000)
 
 
 def command():
@@ -117,15 +134,27 @@ def command():
 
 CASES = {
     f.__name__: f
-    for f in (command, million, by_levels, predict, random_levels, field, discrete, parquet_5m, parquet_50m)
+    for f in (
+        command,
+        million,
+        by_levels,
+        predict,
+        random_levels,
+        field,
+        discrete,
+        parquet_5m,
+        parquet_50m,
+        parquet_levels,
+        parquet_lmer,
+    )
 }
 
 if __name__ == "__main__":
     match sys.argv[1:]:
         case ["--one", name]:
             print(json.dumps(CASES[name]()))
-        case ["--files", folder]:
-            print(json.dumps(report(lambda: jaxgam.bam(CUBIC, folder, "poisson"))))
+        case ["--files", model, folder]:
+            print(json.dumps(report(lambda: ON_FILES[model](folder))))
         case names:
             for name in names or CASES:
                 found = in_process(__file__, "--one", name).items()
