@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from jaxgam.inference.compare import compare
     from jaxgam.installed import plugins
     from jaxgam.models.bam import BAM, bam
-    from jaxgam.models.gam import GAM, gam
+    from jaxgam.models.gam import GAM, gam, scam
     from jaxgam.models.gamm import GAMM, gamm
     from jaxgam.models.linear import LinearModel, glm, lm
     from jaxgam.models.load import load
@@ -24,12 +24,12 @@ if TYPE_CHECKING:
 __all__ = [
     "BAM", "GAM", "GAMM", "ConvergenceWarning", "GAMWarning", "InputError", "LinearModel", "MixedModel",
     "Model", "WorkerError", "anova", "bam", "gam", "gamm", "glm", "glmer", "lm", "lmer", "load", "plugins",
-    "read_table", "ManyFits", "fit_many", "glmer_nb", "neighbourhoods", "compare",
+    "read_table", "ManyFits", "fit_many", "glmer_nb", "neighbourhoods", "compare", "scam",
 ]  # fmt: skip
 
 # Each name is imported on first use, so that `import jaxgam` does not wait for pandas and SciPy.
 _HOMES = {
-    "models.gam": ("GAM", "gam"),
+    "models.gam": ("GAM", "gam", "scam"),
     "models.bam": ("BAM", "bam"),
     "models.gamm": ("GAMM", "gamm"),
     "models.linear": ("LinearModel", "lm", "glm"),

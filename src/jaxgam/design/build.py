@@ -15,7 +15,16 @@ from jaxgam.design.arguments import Times, on_scale_of
 from jaxgam.design.constraints import absorb, independent_columns, null_space_penalty
 from jaxgam.design.parametric import constant_term, freeze_parametric
 from jaxgam.design.penalties import Smoothing, penalty_set
-from jaxgam.design.smooth_setup import Draft, Frozen, draft_terms, freeze, identity_of, knot_names, label_of
+from jaxgam.design.smooth_setup import (
+    Draft,
+    Frozen,
+    constrained_by,
+    draft_terms,
+    freeze,
+    identity_of,
+    knot_names,
+    label_of,
+)
 from jaxgam.design.smooth_term import SmoothTerm
 from jaxgam.design.variables import column_key
 from jaxgam.formula.terms import Formula, SmoothCall
@@ -74,16 +83,23 @@ def build_design(
     layout = Design(
         (*predictors, *rest), PenaltySet(0, (), (), np.zeros(0)), tuple(feeds) if len(formulas) > K else ()
     )
-    layout = replace(layout, known=_known(layout))
+    layout = replace(
+        layout,
+        known=_by_coefficient(layout, "known", float),
+        positive=_by_coefficient(layout, "positive", bool),
+    )
     return replace(layout, penalties=penalty_set(layout, drafts, smoothing, rows.n_rows))
 
 
-def _known(layout: Design) -> np.ndarray | None:
-    parts = [term.smooth.known() if isinstance(term, SmoothTerm) else None for term in layout.terms]
+def _by_coefficient(layout: Design, method: str, kind: type) -> np.ndarray | None:
+    """What that method of each smooth gives, with zeros elsewhere; or None if none gives anything."""
+    parts = [
+        getattr(term.smooth, method)() if isinstance(term, SmoothTerm) else None for term in layout.terms
+    ]
     if all(part is None for part in parts):
         return None
     return np.concatenate(
-        [np.zeros(t.n_coef) if part is None else part for t, part in zip(layout.terms, parts)]
+        [np.zeros(t.n_coef, kind) if part is None else part for t, part in zip(layout.terms, parts)]
     )
 
 
@@ -159,8 +175,8 @@ def _remove_nested(drafts: list[Draft], rows: Rows) -> list[Draft]:
 
 
 def _complete_penalties(draft: Draft, select: bool) -> None:
-    if select and draft.term.smooth.known() is not None:
-        raise InputError(f"{draft.term.label} has known values, so select=True cannot remove it.")
+    if select and (fixed_by := constrained_by(draft.term.smooth)):
+        raise InputError(f"{draft.term.label} has {fixed_by}, so select=True cannot remove it.")
     extra = null_space_penalty(draft.term.label, draft.penalties) if select and draft.penalties else None
     scales = draft.term.penalty_scales
     if extra is not None:

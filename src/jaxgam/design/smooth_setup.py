@@ -1,6 +1,7 @@
 """From a call of `s` or `te` to constrained terms and scaled penalties, by mgcv's conventions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 from gam_core import Covariate, Factor, InputError, Penalty, Smooth, SmoothSpec, registry, warn
 from gam_core.arrays import Number, to_dense
 from gam_core.covariates import Frame, is_matrix, join, numeric, width_of
-from gam_core.errors import suggest
+from gam_core.errors import PluginError, suggest
 from gam_core.problem import Rows
 from gam_core.protocols.path import Sums
 from gam_core.protocols.smooth import Visit
@@ -55,7 +56,8 @@ def identity_of(call: SmoothCall) -> str:
 def freeze(calls: Sequence[SmoothCall], label: str, rows: Rows, knots: Mapping[str, np.ndarray]) -> Frozen:
     """The basis of the first call, on the covariates of all of them pooled."""
     call, groups = calls[0], list(dict.fromkeys(each.variables for each in calls))
-    spec = _specify(call, label, knots)
+    by = rows.sample().frame[call.by] if call.by else None
+    spec = replace(_specify(call, label, knots), multiplied=isinstance(by, np.ndarray))
     if any(len(group) != len(call.variables) for group in groups):
         spec.refuse("smooths with the same id must have the same number of covariates.")
     kind = registry.get("smooth", spec.bs if call.function == "s" else call.function)
@@ -114,8 +116,9 @@ def _specify(call: SmoothCall, label: str, knots: Mapping[str, np.ndarray]) -> S
         call.function != "s",
     )
     valid = COMMON + OF_TENSORS * tensor
-    for name in given.keys() - valid:
-        raise InputError(f"{label}: there is no argument {name!r}. {suggest(name, valid)}")
+    further = {name: given[name] for name in given.keys() - valid}
+    if further:
+        given["bs"] = _chosen_by(label, further, valid, tensor, "bs" in given)
     bs, k, m = given.get("bs", "cr" if tensor else "tp"), given.get("k"), given.get("m")
     if not tensor and (not isinstance(bs, str) or bs in ("te", "ti", "t2")):
         raise InputError(
@@ -128,7 +131,25 @@ def _specify(call: SmoothCall, label: str, knots: Mapping[str, np.ndarray]) -> S
     }
     own = {name: knots[key] for name in call.variables for key in knots if key in (name, _bare(name))}
     k, m = (None if isinstance(v, float) and v != v else v for v in (k, m))
-    return SmoothSpec(label, call.variables, bs, None if k == -1 else k, m, given.get("xt"), own, options)
+    return SmoothSpec(
+        label, call.variables, bs, None if k == -1 else k, m, given.get("xt"), own, options | further
+    )
+
+
+def _chosen_by(label: str, further: Collection[str], valid: Sequence[str], tensor: bool, has_bs: bool) -> str:
+    """The installed smooth that takes these further arguments."""
+    owners: dict[str, str] = {}
+    for entry in registry.entries("smooth"):
+        with suppress(PluginError):
+            owners |= dict.fromkeys(entry.load().chosen_by, entry.name)
+    for name in sorted(further):
+        if name not in owners:
+            raise InputError(f"{label}: there is no argument {name!r}. {suggest(name, [*valid, *owners])}")
+    if tensor or has_bs or len({owners[name] for name in further}) > 1:
+        raise InputError(
+            f"{label}: {min(further)}= chooses the basis of an s() term, so it goes with no other basis."
+        )
+    return owners[min(further)]
 
 
 def _plain(value: object) -> object:
@@ -146,6 +167,17 @@ def _bare(variable: str) -> str:
     return node.text if isinstance(node, Name) else variable
 
 
+def constrained_by(smooth: Smooth) -> str:
+    """What keeps its coefficients from being mixed or shrunk freely, if anything does."""
+    return (
+        "known values"
+        if smooth.known() is not None
+        else ""
+        if smooth.positive() is None
+        else "a constrained shape"
+    )
+
+
 def knot_names(calls: Sequence[SmoothCall]) -> set[str]:
     """The keys that `knots` may have."""
     return {key for call in calls for name in call.variables for key in (name, _bare(name))}
@@ -159,8 +191,8 @@ def draft_terms(call: SmoothCall, label: str, frozen: Frozen, rows: Rows, may_pi
     widths = {width_of(x) for name in (*call.variables, call.by) if name and is_matrix(x := frame[name])}
     if isinstance(by, Factor) and is_matrix(by):
         raise InputError(f"{label}: a factor by must have one value a row.")
-    if smooth.known() is not None and call.arguments.get("pc") is not None:
-        raise InputError(f"{label} has known values, so it takes no pc.")
+    if (fixed_by := constrained_by(smooth)) and call.arguments.get("pc") is not None:
+        raise InputError(f"{label} has {fixed_by}, so it takes no pc.")
     if len(widths) > 1:
         raise InputError(f"{label}: its matrix covariates must have the same number of columns.")
     fixed = call.arguments.get("fx", False)

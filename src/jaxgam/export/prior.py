@@ -48,6 +48,8 @@ def as_prior(fit: Fit) -> Prior:
         raise InputError(
             "Only gam, bam, lm and glm models with independent errors and no aliased smooths can be exported."
         )
+    if design.positive is not None:
+        raise InputError("A smooth with a constrained shape has no Bayesian form here. Use sample().")
     if design.known is not None or penalties.least is not None:
         raise InputError("A smooth with known boundary values or with min_sp has no Bayesian form here.")
     p, m = design.n_coef, len(penalties.names)

@@ -20,6 +20,7 @@ from gam_core.router import Route, route, sparse_solver
 from gam_core.solvers.dense import DenseSolver
 from gam_core.solvers.given import GivenBlock, GivenInverse
 from gam_core.solvers.qr import QRSolver, Rooted
+from gam_core.solvers.stretched import Stretched
 from gam_core.spool import spooling
 from jaxgam.annotations import PerRow
 from jaxgam.data.source import Source
@@ -160,6 +161,9 @@ class Fit:
     def factorize(self, held: tuple[int, ...]) -> Factorization:
         """H on all coefficients but those that are `held`."""
         gram, penalties = self.gram, self.design.penalties
+        if (newton := self.estimate.newton) is not None:
+            inner = DenseSolver(penalties, newton, held).factorize(newton, self.weights)
+            return Stretched(inner, self.design.stretch(self.estimate.coefficients))
         if isinstance(gram, Rooted):
             return QRSolver(penalties, gram, held).factorize(gram, self.weights)
         solver = DenseSolver if isinstance(gram, np.ndarray) else sparse_solver(self.path)
@@ -167,14 +171,20 @@ class Fit:
 
     def edf(self, columns: slice) -> float:
         """The effective degrees of freedom of whole terms: the sum of `diag(F)`, with `F = I - H^-1 S`."""
+        if (F := self._influence) is not None:
+            return float(F[columns, columns].trace())
         return self._free(columns) - float(self._traces[self._acting_on(columns)].sum())
 
     def reference_df(self, columns: slice) -> float:
         """The sum of `diag(2F - FF)` over whole terms."""
+        if (F := self._influence) is not None:
+            return 2 * self.edf(columns) - float((F[columns] * F[:, columns].T).sum())
         return self._free(columns) - float(self._trace_products[self._acting_on(columns)].sum())
 
     def edf_squared(self, columns: slice) -> float:
         """The trace of the square of a whole term's diagonal block of F."""
+        if (F := self._influence) is not None:
+            return float((F[columns, columns] * F[columns, columns].T).sum())
         own = self._acting_on(columns)
         return self._free(columns) - float(
             2 * self._traces[own].sum() - self._trace_products[own][:, own].sum()
@@ -313,6 +323,11 @@ class Fit:
     @cached_property
     def cache(self) -> Cache:
         return Cache()
+
+    @cached_property
+    def _influence(self) -> np.ndarray | None:
+        """`F = H^-1 X'WX` itself, where H has more than that and the penalties."""
+        return None if self.estimate.newton is None else self.posterior.solve(np.asarray(self.estimate.gram))
 
     @cached_property
     def _traces(self) -> np.ndarray:

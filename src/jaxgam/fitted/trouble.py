@@ -1,5 +1,7 @@
 """Warnings about a finished estimate."""
 
+from collections.abc import Iterator
+
 from gam_core.engine.estimate import Estimate
 from gam_core.engine.limits import MAX_AMPLIFICATION
 from gam_core.engine.mixed.conclusion import on_boundary
@@ -10,6 +12,7 @@ from jaxgam.design.parametric import ParametricTerm
 from jaxgam.design.random_term import grouped
 
 CLOSE = 1e-3
+VANISHED = 1e-4
 
 
 def report_trouble(design: Design, estimate: Estimate) -> None:
@@ -27,6 +30,11 @@ def report_trouble(design: Design, estimate: Estimate) -> None:
                 "at zero. "
                 "The fit stands, but how these terms share it is arbitrary. Remove the repeated effect."
             )
+    for label in _flattened(design, estimate):
+        warn(
+            f"{label}: the data run against its shape, so it is fitted at the very edge of that shape. Its "
+            "standard errors take the shape for certain. Compare the fit with an unconstrained one."
+        )
     if not estimate.converged and estimate.gradient < CLOSE:
         warn(
             f"The fit did not converge to its tolerance: a gradient of {estimate.gradient:.2g} remains. "
@@ -60,6 +68,15 @@ def report_trouble(design: Design, estimate: Estimate) -> None:
             "their standard errors and tests mislead.",
             ConvergenceWarning,
         )
+
+
+def _flattened(design: Design, estimate: Estimate) -> Iterator[str]:
+    """The terms whose positive coefficients together are far less than a standard error from zero."""
+    for term, columns in zip(design.terms, design.term_slices):
+        if design.positive is not None and design.positive[columns].any():
+            b = (estimate.coefficients * design.positive)[columns]
+            if b @ estimate.gram[columns, columns] @ b < VANISHED * estimate.scale:
+                yield term.label
 
 
 def report_singular(design: Design, found: Found) -> None:

@@ -93,11 +93,12 @@ def _second_order(fit: Fit) -> np.ndarray:
     """With `H^-1 = A A'` and A upper triangular, `dA = -A U`, where U is the upper half of `A' dS A`."""
     penalties, m = fit.design.penalties, n_estimated(fit)
     A = rq(fit.posterior.draw(np.eye(penalties.n_coef)), mode="r")
+    working = A / fit.design.stretch(fit.estimate.coefficients)[:, None]
     place = np.cumsum(np.isnan(penalties.fixed)) - 1
     halves = np.zeros((m, *A.shape))
     for j, weight, (penalty, own) in zip(penalties.parameters, fit.weights, penalties.members):
         if np.isnan(penalties.fixed[j]):
-            change = weight * A[own].T @ penalty.product(A[own])
+            change = weight * working[own].T @ penalty.product(working[own])
             halves[place[j]] += np.triu(change) - np.diag(change.diagonal()) / 2
     total = np.zeros(A.shape)
     prior = PRIOR_PRECISION if fit.family.n_predictors == 1 and fit.family.independent_rows else 0.02

@@ -50,7 +50,8 @@ def _held_directions(fit: Fit) -> np.ndarray:
     if not count:
         return np.zeros((fit.design.n_coef, 0))
     mild = replace(
-        fit, estimate=replace(fit.estimate, sp=balanced_sp(penalties, fit.estimate.gram.diagonal()))
+        fit,
+        estimate=replace(fit.estimate, sp=balanced_sp(penalties, fit.estimate.gram.diagonal()), newton=None),
     )
     probes = np.random.default_rng(0).standard_normal((count + 2, fit.design.n_coef))
     for probe in (*probes, *probes):

@@ -90,6 +90,24 @@ def _predictors(
     return at
 
 
+def _kept_positive(draws: np.ndarray, V: np.ndarray, positive: np.ndarray) -> np.ndarray:
+    """Each draw moved to the nearest, by V, that has no negative value where it must not.
+
+    The move is `V[:, positive] m`, for the m of at least zero that minimizes `m'Vm / 2 + m'draw`.
+    """
+    from scipy.linalg import solve_triangular
+    from scipy.optimize import nnls
+
+    sizes = np.sqrt(V.diagonal()[positive]) + 1e-150
+    moves, own = V[:, positive] / sizes, draws[positive] / sizes[:, None]
+    root = np.linalg.cholesky(moves[positive] / sizes[:, None] + 1e-8 * np.eye(len(sizes)))
+    targets = solve_triangular(root, -own, lower=True)
+    for j in np.flatnonzero((own < 0).any(axis=0)):
+        draws[:, j] += moves @ nnls(root.T, targets[:, j], maxiter=100 * len(sizes))[0]
+    draws[positive] = np.maximum(draws[positive], 0)
+    return draws
+
+
 def sample(scenario: Scenario, n: int, pred_type: str, seed: int) -> np.ndarray:
     fit, rng, n = scenario.fit, np.random.default_rng(seed), count("n", n)
     pred_type = choose("pred_type", pred_type, ("response", "link", "coefficients"))
@@ -100,6 +118,9 @@ def sample(scenario: Scenario, n: int, pred_type: str, seed: int) -> np.ndarray:
     else:
         noise = np.sqrt(fit.scale) * fit.spread.draw(rng.standard_normal((fit.design.n_coef, n)))
     b = fit.estimate.coefficients[:, None] + noise
+    if fit.design.positive is not None:
+        V = corrected_covariance(fit) if scenario.unconditional else fit.covariance(slice(0, len(b)))
+        b = _kept_positive(b, V, np.flatnonzero(fit.design.positive))
     if pred_type == "coefficients":
         if not scenario.whole:
             raise InputError(

@@ -122,7 +122,11 @@ def _two_moment_test(fit: Fit, columns: slice) -> Test:
     from scipy.sparse.linalg import splu
 
     design, b = fit.design, fit.estimate.coefficients[columns]
-    H, members = csr_array(fit.estimate.gram), design.penalties.members
+    b = b / design.stretch(fit.estimate.coefficients)[columns]
+    H, members = (
+        csr_array(fit.estimate.gram if fit.estimate.newton is None else fit.estimate.newton),
+        design.penalties.members,
+    )
     for weight, (penalty, own) in zip(fit.weights, members):
         parts = (
             csr_array((own.start,) * 2),

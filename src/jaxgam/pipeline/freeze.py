@@ -47,6 +47,10 @@ class SmoothTerms:
         )
         if self.random and design.known is not None:
             raise InputError("A smooth with known boundary values needs gam or bam.")
+        if self.random and design.positive is not None:
+            raise InputError(
+                "A smooth with a constrained shape needs gam or bam. Use s(g, bs='re') for groups."
+            )
         return (
             with_random(design, [freeze_random(t, rows) for t in formulas[0].random])
             if self.random

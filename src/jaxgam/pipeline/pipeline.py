@@ -61,6 +61,11 @@ class Pipeline:
             design = self.freeze(read.prepared._replace(rows=rows), self.family)
         if not design.n_coef:
             raise InputError("The formula has no terms and no intercept, so there is nothing to estimate.")
+        method, efs = self.settings.criterion, self.settings.optimizer == "efs"
+        if design.positive is not None and (method.pearson or method.leaves_out or efs):
+            raise InputError(
+                "A constrained shape is fitted by REML, ML, GCV or UBRE, and by optimizer='newton'."
+            )
         problem = Problem(design, self.family, rows, self.settings.method, self.routing.options)
         state = None if start is None else _starting_state(start, design, self.family)
         problem, record = with_errors(problem, self.errors), partial(self._record, read)

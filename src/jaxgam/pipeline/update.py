@@ -83,15 +83,16 @@ def updated(
     pipeline: Pipeline, old: Fit, data: Data, weights: PerRow, offset: PerRow, ar_start: PerRow
 ) -> Fit:
     """See `GAM.update`."""
-    needs_rows = not old.family.quadratic or old.settings.criterion.leaves_out or old.design.known is not None
+    constrained = old.design.known is not None or old.design.positive is not None
+    needs_rows = not old.family.quadratic or old.settings.criterion.leaves_out or constrained
     if needs_rows and old.errors is not None:
         raise InputError(
             "A model with correlated errors can be updated only if it is Gaussian. Fit all the rows."
         )
     if needs_rows and old.training is None:
         raise InputError(
-            f"Only a Gaussian model can be updated without its rows, and not by NCV or with known boundary "
-            f"values. Save this {old.family.name} model "
+            f"Only a Gaussian model can be updated without its rows, and not by NCV or with constrained "
+            f"smooths. Save this {old.family.name} model "
             "with keep_data=True, or fit all the rows with start=."
         )
     if ar_start is None and not isinstance(pipeline.reader.ar_start, str | None):

@@ -46,7 +46,7 @@ RECORDS = {
         ("context",),
     ),
     "column type": Record(ColumnType, "kind unit levels ordered text typed padded"),
-    "design": Record(Design, "predictors penalties feeds known"),
+    "design": Record(Design, "predictors penalties feeds known positive"),
     "parametric term": Record(
         ParametricTerm, "label variables n_coef codings suffix names kept shift whiten"
     ),
@@ -61,7 +61,7 @@ RECORDS = {
     "estimate": Record(
         Estimate,
         "coefficients sp theta scale score gram aliased totals converged n_iter gradient strategy "
-        "strategy_reason amplification root covariances",
+        "strategy_reason amplification root covariances newton",
     ),
     "totals": Record(Totals, "n deviance pearson skew at_boundary log_weights"),
     "correlated errors": Record(extras.CorrelatedErrors, "structure names values"),

@@ -104,13 +104,14 @@ class Design:
 
     Where predictors share terms, those are further entries of `predictors`, and `feeds` lists the rows of
     `eta` that each entry adds to. `known` has the value of each coefficient that is not estimated, and zero
-    for the rest.
+    for the rest. `positive` marks any that must be above zero, on whose logarithms the penalties act.
     """
 
     predictors: tuple[tuple[Term, ...], ...]
     penalties: PenaltySet
     feeds: tuple[tuple[int, ...], ...] = ()
     known: np.ndarray | None = None
+    positive: np.ndarray | None = None
 
     @cached_property
     def terms_of(self) -> tuple[tuple[int, ...], ...]:
@@ -147,6 +148,10 @@ class Design:
     def mostly_zero(self) -> bool:
         """Whether under a quarter of the model matrix is stored, as with terms of many levels."""
         return 4 * sum(term.nonzeros_per_row() for term in self.terms) < self.n_coef
+
+    def stretch(self, coefficients: np.ndarray) -> np.ndarray:
+        """The derivative of each coefficient in what the penalties act on."""
+        return np.ones(self.n_coef) if self.positive is None else np.where(self.positive, coefficients, 1.0)
 
     def matrix(self, frame: Frame, n: int) -> np.ndarray:
         """The (n, p) model matrix in Fortran order. Predictor k reads `predictor_slices[k]` of it."""

@@ -43,6 +43,10 @@ class Rebased(Smooth):
                 "Use bs='re' or by=."
             )
         smooth = inner.setup(spec, covariates)
+        if smooth.positive() is not None:
+            spec.refuse(
+                f"bs={spec.bs!r} has a constrained shape, which a product with another basis would lose."
+            )
         if len(smooth.penalties()) != 1 or smooth.constraint() is not None or smooth.known() is not None:
             spec.refuse(
                 f"bs={spec.bs!r} has several penalties or known values, so it cannot be part of "

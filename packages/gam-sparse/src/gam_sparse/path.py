@@ -31,6 +31,8 @@ class SparsePath(StoredPath):
         design, n = problem.design, problem.rows.n_rows
         if refusal := coupled(problem):
             return refusal
+        if design.positive is not None:
+            return "a constrained term needs a dense model matrix"
         chosen = [
             (t, own) for t, own, flag in zip(design.terms, design.term_slices, sparse_terms(design)) if flag
         ]

@@ -7,6 +7,7 @@ from gam_core.engine.estimate import Curvature, Estimate, Settings
 from gam_core.engine.fit import numerics
 from gam_core.engine.outer import WorkingModels
 from gam_core.engine.passes import Passes
+from gam_core.engine.positive.logs import on_logs
 from gam_core.errors import InputError
 from gam_core.problem import Problem
 from gam_core.protocols.path import Totalling
@@ -30,6 +31,9 @@ def measure_curvature(problem: Problem, path: Totalling, settings: Settings, est
         raise InputError(
             f"{settings.method} gives no uncertainty for smoothing parameters. Fit with REML or ML."
         )
+    if problem.design.positive is not None:
+        context, logs = on_logs(context, sweep)
+        passes, sweep = context.passes, context.passes.sweep(logs.working(sweep.b, 40.0), sweep.theta)
     x = context.pack(estimate.sp, estimate.theta, estimate.scale)
     models = WorkingModels(context)
     with numerics(problem):

@@ -63,7 +63,8 @@ class Estimate:
     criterion's own. `gradient` is the largest derivative of the criterion that remains. A fit that
     needed QR keeps the `root` (P, N) of `gram = P'P - N'N`, which holds twice the digits.
     `amplification` is that of `Factorization`. `covariances` are a Bayesian and a frequentist one, where
-    they are not those that `gram` implies.
+    they are not those that `gram` implies. Where some coefficients are positive, `newton` is the Hessian of
+    the loss in their logarithms and the other coefficients.
     """
 
     coefficients: np.ndarray
@@ -82,6 +83,7 @@ class Estimate:
     amplification: float = 1.0
     root: tuple[np.ndarray, np.ndarray] | None = None
     covariances: tuple[np.ndarray, np.ndarray] | None = None
+    newton: np.ndarray | None = None
 
     @property
     def state(self) -> State:

@@ -107,7 +107,7 @@ def _strategy(context: Context) -> tuple[str, str]:
         return "fixed", "there is no smoothing parameter to estimate"
     if asked != "auto":
         return asked, "asked for"
-    if count >= MANY_PARAMETERS and context.method.marginal:
+    if count >= MANY_PARAMETERS and context.method.marginal and context.passes.design.positive is None:
         return "efs", f"{count} smoothing parameters make Newton's Hessian costly; override with optimizer="
     return "newton", f"{count} smoothing parameter{'s' * (count > 1)}; override with optimizer="
 
@@ -130,7 +130,8 @@ def _conclude(search: Search, outcome: Reached, strategy: str, reason: str) -> E
     b = point.b if context.family.quadratic or abs(point.decrement) < 1e-6 else sweep.b
     estimate = estimate_at(context, sweep, b, point.x, point.factor, search.driver, remaining)
     scale = context.known_scale or point.scale
-    return replace(estimate, scale=scale, score=point.score, strategy=strategy, strategy_reason=reason)
+    estimate = replace(estimate, scale=scale, score=point.score, strategy=strategy, strategy_reason=reason)
+    return point.completed(estimate)
 
 
 def estimate_at(

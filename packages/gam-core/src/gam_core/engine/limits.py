@@ -88,3 +88,13 @@ MIXED_GAIN = 1e-7
 
 MAX_LEAVE_OUT_GROWTH = 1e10
 """Where leaving rows out raises a variance so many times, the rest do not determine the model."""
+
+# Positive coefficients, which are estimated by their logarithms.
+LOG_RIDGE = 1e-7
+"""The precision of the ridge that keeps a logarithm finite."""
+LOG_PRECISION = 0.01
+"""That of a logarithm's prior, in the determinant of the marginal likelihood."""
+MAX_LOG_STEP = 4.0
+LOG_TOLERANCE = 1e-19
+LOG_ROUNDING = 1e-12
+"""As `INNER_TOLERANCE` and `INNER_ROUNDING`. They are tighter, as the gradient in x is then differenced."""

@@ -15,6 +15,7 @@ from gam_core.engine.inner import descend, fit_coefficients
 from gam_core.engine.newton import Newton, SecantNewton
 from gam_core.engine.other_minima import gains, other_ends
 from gam_core.engine.passes import Sweep
+from gam_core.engine.positive.criteria import PositiveError, PositiveMarginal
 from gam_core.protocols.solver import NotPositiveDefinite
 
 Reached = Outcome[WorkingPoint]
@@ -25,6 +26,8 @@ class WorkingModels:
 
     def __init__(self, context: Context) -> None:
         self.context, self._kind = context, WORKING_MODELS[context.settings.method]
+        if context.passes.design.positive is not None:
+            self._kind = PositiveMarginal if context.method.marginal else PositiveError
         self._last: Working | None = None
 
     def about(self, sweep: Sweep, x: np.ndarray) -> Working:

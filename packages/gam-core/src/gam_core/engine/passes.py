@@ -29,6 +29,7 @@ class Sweep(NamedTuple):
     theta_gradient: np.ndarray
     theta_hessian: np.ndarray
     cross: np.ndarray  # (p, T)
+    linear: "Sweep | None" = None  # if b holds logarithms: the sweep in the coefficients themselves
 
     @property
     def valid(self) -> bool:

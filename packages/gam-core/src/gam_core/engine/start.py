@@ -1,5 +1,7 @@
 """The first coefficients and smoothing parameters."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from gam_core.engine import kernels
@@ -7,10 +9,12 @@ from gam_core.engine.context import Context
 from gam_core.engine.estimate import Settings, State
 from gam_core.engine.inner import factorize_damped
 from gam_core.engine.passes import Passes, Sweep
+from gam_core.engine.positive.logs import on_logs, refuse_repeats
+from gam_core.engine.positive.solve import Objective
 from gam_core.errors import FitError, InputError
 from gam_core.penalties import PenaltySet
 from gam_core.problem import Problem
-from gam_core.protocols.path import Totalling
+from gam_core.protocols.path import NotPositiveDefinite, Totalling
 
 ATTEMPTS = 10
 
@@ -71,7 +75,27 @@ def begin(
         b = factor.solve(gram @ b + penalties.product(b, weights)) if solver.aliased else b
         theta = earlier.theta
     sweep = _first_valid(passes, b, safe, theta)
+    if problem.design.positive is not None:
+        refuse_repeats(problem.design, gram, solver.aliased)
+        return _begin_on_logs(context, sweep, safe, earlier is not None)
     return context, sweep, sp if family.classical else balanced_sp(penalties, sweep.gram.diagonal())
+
+
+def _begin_on_logs(
+    context: Context, linear: Sweep, safe: np.ndarray, warm: bool
+) -> tuple[Context, Sweep, np.ndarray]:
+    """From a fit that ignores the signs; or from an earlier one that has them, if `warm`."""
+    (context, logs), penalties = on_logs(context, linear), context.penalties
+    sizes = np.where(logs.positive, np.exp(2 * logs.centre), 1.0)
+    sp, u = (
+        balanced_sp(penalties, sizes * linear.gram.diagonal()),
+        logs.working(linear.b, 40.0 if warm else 1.0),
+    )
+    if not warm:
+        objective = Objective(context, logs, linear, linear.gradient, sp[penalties.parameters])
+        with suppress(NotPositiveDefinite):
+            u = objective.minimum(objective.at(u))[0].u
+    return context, _first_valid(context.passes, u, logs.working(safe, 8.0), linear.theta), sp
 
 
 def _first_valid(passes: Passes, b: np.ndarray, safe: np.ndarray, theta: np.ndarray) -> Sweep:

@@ -46,7 +46,11 @@ class RootedPath(ChunkedPath):
 
     @classmethod
     def estimate(cls, problem: Problem) -> Cost | str:
-        cost = super().estimate(problem)
+        cost = (
+            super().estimate(problem)
+            if problem.design.positive is None
+            else "it keeps no coefficient positive"
+        )
         return cost if isinstance(cost, str) else cost._replace(seconds=QR_COST * cost.seconds)
 
     @classmethod

@@ -61,6 +61,7 @@ class SmoothSpec:
 
     `k`, `m` and `xt` are None where the formula is silent. For a tensor product, `bs`, `k`, `m` and
     `xt` describe the margins, and `options` holds `d`, `np`, `mc`, `fx`, `full` and `ord` if given.
+    A `multiplied` smooth has a numeric `by`.
     """
 
     label: str
@@ -73,6 +74,7 @@ class SmoothSpec:
     options: Mapping[str, Any] = field(default_factory=dict)
     default_k: int | None = None
     scan: Callable[[Sequence[str], Visit], Any] | None = None
+    multiplied: bool = False
 
     def total(self, visit: Visit, covariates: Sequence[Covariate]) -> Any:
         """The sum of `visit(covariates, counts)` over all rows of the data, in blocks.
@@ -150,6 +152,9 @@ class Smooth(ABC):
     interpolates: ClassVar[bool] = False
     """Whether the coefficients are values of the function, so that a tensor margin needs no change."""
 
+    chosen_by: ClassVar[tuple[str, ...]] = ()
+    """Further arguments of `s`, any of which asks for this smooth in place of `bs`. They arrive as `options`."""
+
     display: ClassVar[str] = "function"
     """How to draw it: `function`, `random` (a Q-Q plot), `levels` (a curve a level), `map` or `sphere`."""
 
@@ -186,6 +191,13 @@ class Smooth(ABC):
 
     def known(self) -> np.ndarray | None:
         """For a smooth that is not `centred`: coefficients that are given, with zero for the others."""
+        return None
+
+    def positive(self) -> np.ndarray | None:
+        """For a smooth that is not `centred`: a mask of the coefficients that must be above zero.
+
+        Its penalties then act on their logarithms. Any `constraint` must leave those coefficients as they are.
+        """
         return None
 
     def margins(self) -> "Sequence[tuple[Smooth, tuple[int, ...]]] | None":

@@ -34,11 +34,7 @@ class PredictionErrorPoint(WorkingPoint):
     def __init__(self, working: PredictionErrorWorking, x: np.ndarray, factor: Factorization | None) -> None:
         super().__init__(working, x, factor)
         context, self._gram, self._drift = self.context, working.expected_gram, working.drift
-        same = self._gram is working.sweep.gram
-        self._fisher = self.factor if same else context.solver.factorize(self._gram, self.weights)
-        self._traces = self._fisher.traces()
-        self.deviance = 2 * max(self.loss, context.floor)
-        self.edf = context.penalties.n_coef - len(context.solver.aliased) - self._traces.sum()
+        self.deviance, self.edf = 2 * max(self.loss, context.floor), self._edf()
         if self._drift is not None:
             self.edf += self._drift.b @ self.step
         n, gamma, D, known = context.n, context.settings.gamma, self.deviance, context.known_scale
@@ -59,6 +55,12 @@ class PredictionErrorPoint(WorkingPoint):
             )
             self._bends[1:, 1:] = np.array([[2 * gamma * P / left, 1], [1, 0]]) * growth / total
             self._slopes, self._bends = n / 2 * logs, n / 2 * (self._bends - np.outer(logs, logs))
+
+    def _edf(self) -> float:
+        context, same = self.context, self._gram is self.working.sweep.gram
+        self._fisher = self.factor if same else context.solver.factorize(self._gram, self.weights)
+        self._traces = self._fisher.traces()
+        return context.penalties.n_coef - len(context.solver.aliased) - self._traces.sum()
 
     @property
     def value(self) -> float:

@@ -11,6 +11,7 @@ import numpy as np
 
 from gam_core.arrays import diagonal_of
 from gam_core.engine.context import Context
+from gam_core.engine.estimate import Estimate
 from gam_core.engine.passes import Drift, Sweep
 from gam_core.lazy import cached_property
 from gam_core.protocols.solver import Factorization
@@ -76,6 +77,10 @@ class WorkingPoint(ABC):
         half[:m] = self.context.penalties.products(self.factor.solve(-u), self.weights).T.dot(self.slopes)
         diagonal_of(half)[:m] += u.dot(self.slopes)[:m] / 2
         return half + half.T
+
+    def completed(self, estimate: Estimate) -> Estimate:
+        """The estimate at this point, with whatever only this kind of criterion knows."""
+        return estimate
 
     @property
     @abstractmethod

@@ -1,0 +1,79 @@
+"""The working coefficients at one x, where the loss is quadratic in b. It takes no pass over the rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gam_core.engine import limits
+from gam_core.engine.context import Context
+from gam_core.engine.inner import factorize_damped
+from gam_core.engine.passes import Sweep
+from gam_core.engine.positive.logs import Logs
+from gam_core.protocols.solver import Factorization, NotPositiveDefinite
+
+
+class Trial(NamedTuple):
+    """At u: the `step` in b from the sweep, c and r, and the `change` of the loss, without and with penalties."""
+
+    u: np.ndarray
+    step: np.ndarray
+    c: np.ndarray
+    r: np.ndarray
+    change: float
+    penalized: float
+    gradient: np.ndarray
+
+
+class Objective:
+    """`sweep` is in b, and `slope` is its gradient once theta has moved."""
+
+    def __init__(
+        self, context: Context, logs: Logs, sweep: Sweep, slope: np.ndarray, weights: np.ndarray
+    ) -> None:
+        self._context, self._logs, self._b, self._slope, self._weights = (
+            context,
+            logs,
+            sweep.b,
+            slope,
+            weights,
+        )
+        self._gram, self._unit = np.asarray(sweep.gram), context.unit(sweep.misfit)
+
+    def at(self, u: np.ndarray) -> Trial:
+        logs, b = self._logs, self._logs.linear(u)
+        step, c = b - self._b, np.where(logs.positive, b, 1.0)
+        r, pull = self._slope + self._gram.dot(step), self._context.penalties.product(u, self._weights)
+        change = float(step.dot(self._slope + r)) / 2
+        penalty = float(self._context.penalties.quadratics(u, self._weights).sum()) / 2 + logs.ridge(u)
+        return Trial(u, step, c, r, change, change + penalty, logs.gradient(u, c, r) + pull)
+
+    def hessian(self, here: Trial) -> np.ndarray:
+        """Without the penalties."""
+        return self._logs.hessian(self._gram, here.c, here.c * here.r)
+
+    def minimum(self, here: Trial) -> tuple[Trial, Factorization]:
+        """By Newton's method. Where the Hessian is indefinite, it leaves out what makes it so."""
+        solver, previous = self._context.solver, np.inf
+        for _ in range(limits.MAX_INNER_STEPS):
+            try:
+                factor, exact = solver.factorize(self.hessian(here), self._weights), True
+            except NotPositiveDefinite:
+                convex = self._logs.hessian(self._gram, here.c, np.maximum(here.c * here.r, 0))
+                factor, exact = factorize_damped(solver, convex, self._weights)[0], False
+            step = -factor.solve(here.gradient)
+            decrement = -float(step.dot(here.gradient)) / self._unit
+            if exact and (decrement < limits.LOG_TOLERANCE or previous <= decrement < limits.LOG_ROUNDING):
+                return here, factor
+            here, previous = self._along(here, step, exact and decrement < limits.INNER_ROUNDING), decrement
+        raise NotPositiveDefinite
+
+    def _along(self, here: Trial, step: np.ndarray, close: bool) -> Trial:
+        """`close` to the minimum, a gain is less than the rounding error of the objective."""
+        longest = np.abs(step[self._logs.positive]).max()
+        step = step * min(1.0, limits.MAX_LOG_STEP / (longest + 1e-300))
+        for _ in range(limits.MAX_INNER_HALVINGS):
+            there = self.at(here.u + step)
+            if there.penalized <= here.penalized or (close and longest < 0.1):
+                return there
+            step = step / 2
+        raise NotPositiveDefinite

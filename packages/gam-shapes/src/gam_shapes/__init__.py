@@ -1,0 +1,1 @@
+"""Monotone, convex and positive smooths, as jaxgam plugins."""
