@@ -20,11 +20,13 @@ if TYPE_CHECKING:
     from jaxgam.models.many import ManyFits, fit_many
     from jaxgam.models.mixed import MixedModel, glmer, glmer_nb, lmer
     from jaxgam.models.model import Model
+    from jaxgam.models.quantiles import Quantiles, qgam
 
 __all__ = [
     "BAM", "GAM", "GAMM", "ConvergenceWarning", "GAMWarning", "InputError", "LinearModel", "MixedModel",
     "Model", "WorkerError", "anova", "bam", "gam", "gamm", "glm", "glmer", "lm", "lmer", "load", "plugins",
     "read_table", "ManyFits", "fit_many", "glmer_nb", "neighbourhoods", "compare", "scam",
+    "Quantiles", "qgam",
 ]  # fmt: skip
 
 # Each name is imported on first use, so that `import jaxgam` does not wait for pandas and SciPy.
@@ -36,6 +38,7 @@ _HOMES = {
     "models.mixed": ("MixedModel", "lmer", "glmer", "glmer_nb"),
     "design.neighbourhoods": ("neighbourhoods",),
     "models.many": ("ManyFits", "fit_many"),
+    "models.quantiles": ("Quantiles", "qgam"),
     "models.model": ("Model",),
     "models.load": ("load",),
     "inference.anova": ("anova",),

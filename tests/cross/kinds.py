@@ -88,6 +88,16 @@ KINDS = {
     "ARMA": fit("gamm", "serial ~ s(x) + z", correlation="corARMA(form=~t|g, p=1, q=1)"),
     "variances": fit("gamm", "varied ~ s(x) + z", weights="varComb(varIdent(form=~1|f), varExp(form=~v))"),
     "blocked": fit("gamm", "mixed ~ s(x) + z", random="list(g=pdBlocked(list(~1, pdCompSymm(~f - 1))))"),
+    "shape": fit("scam", "y ~ s(x, bs='mpi') + z + f + s(v, by=f, bs='cx', k=5)", weights="w"),
+    "shape counts": fit("gam", "mixed_count ~ s(x, shape='concave') + z + s(g, bs='re')", "nb"),
+    "shape files": lambda: jaxgam.bam(
+        "count ~ s(x, shape='increasing') + z + s(v, u, bs='tesmd1', k=4)", files(), "poisson"
+    ),
+    "quantile": fit("qgam", "y ~ s(x) + z + f", 0.8, weights="w"),
+    "one of two quantiles": lambda: jaxgam.qgam(
+        ["varied ~ s(x, bs='cv') + z", "~ s(v, k=5)"], rows(), [0.3, 0.6]
+    )[0.6],
+    "quantile files": lambda: jaxgam.qgam(["varied ~ s(x) + z", "~ v"], files(), 0.25),
     "pql": fit("gamm", "mixed_count ~ s(x) + z", "poisson", random="list(g=~1)"),
 }
 
@@ -225,6 +235,8 @@ WITH_ROWS = {
     "coefficient_table kenward-roger": lambda m, new: m.coefficient_table(df="kenward-roger"),
     "autocorrelation": lambda m, new: m.autocorrelation(lags=3),
     "plot_autocorrelation": lambda m, new: drawn(m.plot_autocorrelation("deviance", lags=3)),
+    "shares_below": lambda m, new: m.shares_below("x", bins=3),
+    "plot_shares_below": lambda m, new: drawn(m.plot_shares_below("f", rows())),
     "influence": lambda m, new: m.influence(),
     "update": lambda m, new: m.update(new).coefficients_,
     "to_stan": lambda m, new: m.to_stan(),

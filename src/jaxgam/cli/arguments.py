@@ -4,7 +4,7 @@ import argparse
 
 from jaxgam.version import __version__
 
-MODELS = ("gam", "bam", "gamm", "lm", "glm", "lmer", "glmer", "glmer_nb")
+MODELS = ("gam", "bam", "gamm", "lm", "glm", "lmer", "glmer", "glmer_nb", "scam", "qgam")
 SAVED = "a file written by `jaxgam fit --save`"
 EXAMPLES = """examples:
   jaxgam fit "Ozone ~ s(Wind) + s(Temp)" air.csv --family "Gamma(link=log)" --plot air.png --save air.gam
@@ -37,7 +37,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_data(fit)
     fit.add_argument("--family", metavar="F", help="a name or R's call (default: gaussian)")
     fit.add_argument(
-        "--model", choices=MODELS, help="default: gam; or lmer or glmer, if the formula has a bar"
+        "--model", choices=MODELS, help="default: gam; qgam with --qu; lmer or glmer if the formula has a bar"
     )
     fit.add_argument("--method", metavar="M", help="such as REML (the default), ML, GCV.Cp or NCV")
     fit.add_argument("--random", metavar="TEXT", help="for gamm, such as 'list(g=~1)'")
@@ -48,6 +48,9 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument("--rho", type=float, help="for bam: the correlation of neighbouring rows")
     fit.add_argument("--ar-start", metavar="COLUMN", help="for bam: true at the first row of each series")
     fit.add_argument("--nAGQ", type=int, metavar="N", help="for glmer: the points of the quadrature")
+    fit.add_argument(
+        "--qu", type=_quantiles, metavar="Q", help="for qgam: a quantile, or several as 0.1,0.5,0.9"
+    )
     fit.add_argument("--offset", metavar="COLUMN", help="the column to add to the linear predictor")
     fit.add_argument("--weights", metavar="COLUMN", help="the column of prior weights")
     fit.add_argument("--plot", metavar="FILE", help="draw the smooths to a .png, .pdf or .svg file")
@@ -82,6 +85,15 @@ def build_parser() -> argparse.ArgumentParser:
 
     command("plugins", "list the installed smooths, families, links, penalties and paths")
     return parser
+
+
+def _quantiles(text: str) -> float | list[float]:
+    try:
+        return [float(part) for part in text.split(",")] if "," in text else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a number such as 0.9, or several with commas"
+        ) from None
 
 
 def _add_data(parser: argparse.ArgumentParser) -> None:

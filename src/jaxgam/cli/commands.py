@@ -20,17 +20,18 @@ from jaxgam.fitted.scenario import Scenario
 from jaxgam.formula.syntax import Call, Node, parse
 from jaxgam.installed import plugin_rows
 from jaxgam.models.bam import bam
-from jaxgam.models.gam import gam
+from jaxgam.models.gam import gam, scam
 from jaxgam.models.gamm import gamm
 from jaxgam.models.linear import glm, lm
 from jaxgam.models.load import load
 from jaxgam.models.mixed import glmer, glmer_nb, lmer
 from jaxgam.models.model import Model
 from jaxgam.models.options import resolve_family
+from jaxgam.models.quantiles import Quantiles, qgam
 
 PICTURES = (".png", ".pdf", ".svg")
-FUNCTIONS: dict[str, Callable[..., Model]] = {
-    f.__name__: f for f in (gam, bam, gamm, lm, glm, lmer, glmer, glmer_nb)
+FUNCTIONS: dict[str, Callable[..., Model | Quantiles]] = {
+    f.__name__: f for f in (gam, bam, gamm, lm, glm, lmer, glmer, glmer_nb, scam, qgam)
 }
 PASSED_ON = (
     "family",
@@ -43,6 +44,7 @@ PASSED_ON = (
     "rho",
     "ar_start",
     "nAGQ",
+    "qu",
 )
 
 
@@ -50,7 +52,7 @@ def fit(options: Namespace) -> None:
     _check_targets([options.data], [options.plot, options.save])
     _check_picture(options.plot, "--plot")
     formulas, data = _split_formulas(options.formula), _read(options)
-    name = options.model or _usual_model(formulas[0], options.family)
+    name = options.model or (_usual_model(formulas[0], options.family) if options.qu is None else "qgam")
     given = {key: value for key in PASSED_ON if (value := getattr(options, key)) is not None}
     if name in ("lm", "lmer") and resolve_family(given.get("family", "gaussian")).quadratic:
         given.pop("family", None)
@@ -80,8 +82,14 @@ def plot(options: Namespace) -> None:
 
 def predict(options: Namespace) -> None:
     _check_targets([options.data, options.model], [options.output])
-    scenario = Scenario(load(options.model)._fit, _read(options), allow_new_levels=options.allow_new_levels)
-    table = prediction_table(scenario, options.type, options.se)
+    loaded, data = load(options.model), _read(options)
+    tables = [
+        prediction_table(
+            Scenario(model._fit, data, allow_new_levels=options.allow_new_levels), options.type, options.se
+        ).add_suffix(suffix)
+        for suffix, model in _members(loaded).items()
+    ]
+    table = pd.concat(tables, axis=1)
     if options.output:
         write_tables([table], options.output)
     else:
@@ -109,9 +117,22 @@ def _outside_functions(node: Node) -> Iterator[Call]:
             yield from _outside_functions(part)
 
 
-def _print_summary(model: Model, as_json: bool) -> None:
-    found = model.summary()
-    print(json.dumps(found.to_dict(), indent=2, allow_nan=False) if as_json else found)
+def _members(fitted: Model | Quantiles) -> dict[str, Model]:
+    """By what their columns of output end in."""
+    return (
+        {f"_{share:g}": model for share, model in fitted.items()}
+        if isinstance(fitted, Quantiles)
+        else {"": fitted}
+    )
+
+
+def _print_summary(fitted: Model | Quantiles, as_json: bool) -> None:
+    found = [model.summary() for model in _members(fitted).values()]
+    if as_json:
+        listed = [summary.to_dict() for summary in found]
+        print(json.dumps(listed if isinstance(fitted, Quantiles) else listed[0], indent=2, allow_nan=False))
+    else:
+        print(*found, sep="\n\n")
 
 
 def _check_picture(path: str | None, flag: str) -> None:
@@ -119,11 +140,13 @@ def _check_picture(path: str | None, flag: str) -> None:
         raise InputError(f"{flag} writes {', '.join(PICTURES)} files, not {path}.")
 
 
-def _draw(model: Model, path: str, terms: list[str] | None = None, scale: str = "link") -> None:
+def _draw(model: Model | Quantiles, path: str, terms: list[str] | None = None, scale: str = "link") -> None:
     import matplotlib
 
     matplotlib.use("Agg")
-    figure = model.plot(terms, scale=scale)[0]
+    if isinstance(model, Quantiles) and terms:
+        raise InputError("Several quantiles are drawn as one fan, so --term does not go with them.")
+    figure = (model.plot_fan() if isinstance(model, Quantiles) else model.plot(terms, scale=scale))[0]
     with replacing(path) as temporary:
         figure.savefig(temporary, dpi=110)
 

@@ -11,6 +11,7 @@ from gam_core.arrays import Matrix
 from gam_core.covariates import Frame
 from gam_core.engine.curvature import measure_curvature, with_held
 from gam_core.engine.estimate import Curvature, Estimate, Settings
+from gam_core.engine.tuning import Relabel
 from gam_core.lazy import cached_property
 from gam_core.paths.rooted import RootedPath
 from gam_core.problem import Design, PathOptions, Problem, RowBlock, Rows, Term
@@ -48,6 +49,7 @@ class Training:
     """The rows behind a fit. `kept` marks them among the rows of `table`; both are None for files.
 
     An updated model has no one `origin`. `normalized` are `gamm`'s residuals, which need its random effects.
+    `relabel` is how a family that tuned itself made these rows from those that were read.
     """
 
     rows: Rows
@@ -55,6 +57,7 @@ class Training:
     kept: np.ndarray | None = None
     origin: Origin | None = None
     normalized: np.ndarray | None = None
+    relabel: Relabel | None = None
 
 
 def with_errors(problem: Problem, errors: CorrelatedErrors | None) -> Problem:

@@ -36,6 +36,7 @@ NEEDS: dict[str, Callable[[Fit], bool]] = {
         ("random_effects", "plot_random_effects", "variance_components"), lambda fit: not fit.linear
     ),
     **dict.fromkeys(("to_numpyro", "to_stan", "update"), lambda fit: not fit.is_mixed),
+    **dict.fromkeys(("shares_below", "plot_shares_below"), lambda fit: fit.family.quantile is not None),
     "variance_function_": lambda fit: fit.variances is not None,
     "correlation_": lambda fit: fit.whitened,
 }

@@ -16,6 +16,7 @@ from jaxgam.models.model import Model
 from jaxgam.models.placement import cluster_for, path_options
 from jaxgam.pipeline.pipeline import Pipeline
 from jaxgam.pipeline.routing import Routing
+from jaxgam.pipeline.tuning import ByTuning
 from jaxgam.pipeline.working_errors import ByWorkingErrors
 
 
@@ -62,6 +63,8 @@ class BAM(GAM):
             )
         if rho and pipeline.settings.criterion.leaves_out:
             raise InputError("rho and NCV are two answers to correlated errors. Use one of them.")
+        if rho and isinstance(pipeline.optimize, ByTuning):
+            raise InputError(f"The {pipeline.optimize.families[0].name} family takes no rho.")
         if self.ar_start is not None and not rho:
             raise InputError("ar_start has no effect without rho.")
         path = None if asked == "auto" else registry.get("path", asked)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gam_core import InputError
+from gam_core.engine.tuning import SelfTuning
 from jaxgam.annotations import Context, Contrasts, Control, Data, FamilyLike, Formulas, Knots, ParaPen, PerRow
 from jaxgam.checks import refuse_unknown
 from jaxgam.design.penalties import Smoothing
@@ -17,10 +18,11 @@ from jaxgam.models.options import resolve_family, resolve_settings
 from jaxgam.models.placement import path_options
 from jaxgam.pipeline.cross_validation import ByNeighbourhoods
 from jaxgam.pipeline.freeze import SmoothTerms
-from jaxgam.pipeline.optimize import by_smoothness
+from jaxgam.pipeline.optimize import Optimize, by_smoothness
 from jaxgam.pipeline.pipeline import Pipeline
 from jaxgam.pipeline.read import Reader
 from jaxgam.pipeline.routing import Routing
+from jaxgam.pipeline.tuning import ByTuning
 from jaxgam.pipeline.update import updated
 
 if TYPE_CHECKING:
@@ -132,8 +134,12 @@ class GAM(Model):
         """
         if self.nei is not None:
             raise InputError("nei names the rows of the first fit, so a model that has it cannot be updated.")
-        model = copy.copy(self)
-        model._result = updated(self._pipeline(), self._fit, more_data, weights, offset, ar_start)
+        model, pipeline = copy.copy(self), self._pipeline()
+        if isinstance(pipeline.optimize, ByTuning):
+            raise InputError(
+                f"The {self._fit.family.name} family was set up from all its rows. Fit all rows again."
+            )
+        model._result = updated(pipeline, self._fit, more_data, weights, offset, ar_start)
         return model
 
     def _pipeline(self) -> Pipeline:
@@ -145,13 +151,21 @@ class GAM(Model):
         if self.nei is not None and not settings.criterion.leaves_out:
             raise InputError(f"nei has no effect under {settings.method}. Use method='NCV'.")
         smoothing = Smoothing(self.sp, self.min_sp, self.in_out, self.paraPen, self.H)
+        optimize: Optimize = ByNeighbourhoods(self.nei) if settings.criterion.leaves_out else by_smoothness
+        n_formulas = len(self.formula) if isinstance(self.formula, list | tuple) else 1
+        if isinstance(family, SelfTuning) and (pilot := family.pilot(n_formulas)):
+            if settings.criterion.leaves_out:
+                raise InputError(
+                    f"The {family.name} family sets itself up by REML or ML, not {settings.method}."
+                )
+            family, optimize = pilot, ByTuning([family])
         return Pipeline(
             family,
             settings,
             Reader(self.formula, self.context, self.missing, contrasts=self.given_contrasts),
             SmoothTerms(self.knots, self.select, smoothing, self.drop_intercept),
             Routing(self.execution_path, path_options(self.device, self.mesh)),
-            ByNeighbourhoods(self.nei) if settings.criterion.leaves_out else by_smoothness,
+            optimize,
             self.progress,
         )
 

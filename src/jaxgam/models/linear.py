@@ -16,6 +16,7 @@ from jaxgam.design.variables import column_key
 from jaxgam.fitted.scenario import Scenario
 from jaxgam.inference.influence import influence
 from jaxgam.models.gam import GAM
+from jaxgam.models.options import resolve_family
 from jaxgam.pipeline.freeze import LinearTerms
 from jaxgam.pipeline.optimize import by_likelihood
 from jaxgam.pipeline.pipeline import Pipeline
@@ -53,9 +54,9 @@ class LinearModel(GAM):
 
     def _pipeline(self) -> Pipeline:
         pipeline = super()._pipeline()
-        if not pipeline.family.classical:
+        if not (family := resolve_family(self.family, self.context)).classical:
             raise InputError(
-                f"glm needs a fixed variance function, which {pipeline.family.name} lacks. gam takes it, "
+                f"glm needs a fixed variance function, which {family.name} lacks. gam takes it, "
                 "with or without smooths."
             )
         terms = LinearTerms(self.solver, self.device is not None, self.force)

@@ -1,6 +1,7 @@
 """A saved model, as the class that wrote it."""
 
 from dataclasses import replace
+from typing import Any
 
 from gam_core import InputError
 from jaxgam.annotations import Context, Location
@@ -10,14 +11,18 @@ from jaxgam.models.gamm import GAMM
 from jaxgam.models.linear import LinearModel
 from jaxgam.models.mixed import MixedModel
 from jaxgam.models.model import Model
+from jaxgam.models.quantiles import OTHERS, with_others
 from jaxgam.storage.codec import saveable_class
 from jaxgam.storage.model_file import read_model
 
 CLASSES = {cls._saved_as: cls for cls in (GAM, BAM, LinearModel, MixedModel, GAMM)}
 
 
-def load(path: Location, *, context: Context = None) -> Model:
-    """Open a model that `save` wrote. `context` supplies again any function that its formula calls."""
+def load(path: Location, *, context: Context = None) -> Any:
+    """Open a model that `save` wrote. `context` supplies again any function that its formula calls.
+
+    It has the class that it was saved from: a `Model`, or `Quantiles`.
+    """
     kind, options, fit = read_model(path)
     cls = CLASSES.get(kind) or saveable_class(kind)
     if not issubclass(cls, Model):
@@ -29,4 +34,4 @@ def load(path: Location, *, context: Context = None) -> Model:
         )
     model = object.__new__(cls)
     vars(model).update(options, _result=fit)
-    return model
+    return with_others(model) if OTHERS in options and isinstance(model, GAM) else model

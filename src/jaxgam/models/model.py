@@ -20,6 +20,7 @@ from jaxgam.inference.concurvity import concurvity
 from jaxgam.inference.conventions import Mgcv, conventions_of
 from jaxgam.inference.intervals import interval
 from jaxgam.inference.model_summaries import summarize, summarize_frequentist
+from jaxgam.inference.quantiles import shares_below
 from jaxgam.inference.report import Summary
 from jaxgam.inference.residuals import augment, envelope, residuals
 from jaxgam.inference.routes import routing_table
@@ -374,6 +375,16 @@ class Model(Questions, Pictures):
         """The input rows with `.fitted .resid .hat .std_resid .cooksd`, NaN where a row was dropped."""
         return augment(self._fit)
 
+    def shares_below(
+        self, along: str | None = None, data: NewData = None, *, bins: int = 10, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Of a quantile model: the `.share` of responses below it, in `bins` `along` a column or at its levels.
+
+        If the quantile is right, a share lies from `.lower` to `.upper` with the probability `level`. `data` are
+        other rows than the fit's, which make a stricter test.
+        """
+        return shares_below(self._fit, along, data, bins, level)
+
     def concurvity(self, full: bool = True) -> pd.DataFrame:
         """How much of each term the rest of the model, or each other term, could stand in for."""
         return concurvity(self._fit, full)
@@ -506,13 +517,16 @@ class Model(Questions, Pictures):
 
     def save(self, path: Location, *, keep_data: bool = False) -> None:
         """Write the model to a file that `jaxgam.load` opens. It holds the training rows only if asked."""
+        write_model(self._saved(), path, keep_data)
+
+    def _saved(self) -> Saved:
         options = {
             name: None if name in LIVE else value for name, value in vars(self).items() if name != "_result"
         }
         kind = next(
             (saved_name(cls) for cls in type(self).__mro__ if cls in SAVEABLE.values()), self._saved_as
         )
-        write_model(Saved(kind, options, self._fit), path, keep_data)
+        return Saved(kind, options, self._fit)
 
     def _scenario(self, newdata: NewData, *rest: Any) -> Scenario:
         return Scenario(self._fit, newdata, *rest)

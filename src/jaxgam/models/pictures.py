@@ -5,9 +5,10 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from jaxgam.annotations import Axes, Data, Drawn, Labels
+from jaxgam.annotations import Axes, Data, Drawn, Labels, NewData
 from jaxgam.effects.layout import column_names
 from jaxgam.inference import curves
+from jaxgam.inference.quantiles import shares_below
 from jaxgam.models.fitted import Fitted
 
 
@@ -158,3 +159,17 @@ class Pictures(Fitted):
         from jaxgam.plot.tables import plot_autocorrelation
 
         return plot_autocorrelation(self.autocorrelation(kind, **options), kind, axes)
+
+    def plot_shares_below(
+        self,
+        along: str,
+        data: NewData = None,
+        *,
+        bins: int = 10,
+        level: float = 0.95,
+        axes: "Sequence[Axes] | None" = None,
+    ) -> Drawn:
+        """The shares of rows below a fitted quantile. A ring marks one that is outside its bar."""
+        from jaxgam.plot.quantiles import plot_shares
+
+        return plot_shares(shares_below(self._fit, along, data, bins, level), axes)

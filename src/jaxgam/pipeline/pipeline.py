@@ -9,6 +9,7 @@ import numpy as np
 from gam_core import Family, InputError, warn
 from gam_core.blas import single_threaded_blas
 from gam_core.engine.estimate import Estimate, Settings, State
+from gam_core.engine.tuning import relabelled
 from gam_core.errors import collect_notes
 from gam_core.problem import Design, Problem
 from gam_core.router import Route
@@ -26,6 +27,7 @@ from jaxgam.pipeline.freeze import Freeze
 from jaxgam.pipeline.optimize import Optimize, Task
 from jaxgam.pipeline.read import Input, Reader
 from jaxgam.pipeline.routing import Routing, verdicts_of
+from jaxgam.pipeline.tuning import ByTuning
 from jaxgam.progress import Monitor, monitoring
 
 
@@ -43,17 +45,29 @@ class Pipeline:
     errors: CorrelatedErrors | None = None
 
     def run(self, data: Data, weights: PerRow, offset: PerRow, start: Fit | None = None) -> Fit:
+        return self.run_each(data, weights, offset, start)[0]
+
+    def run_each(self, data: Data, weights: PerRow, offset: PerRow, start: Fit | None = None) -> list[Fit]:
+        """One fit, or one for each of several families that tune themselves. Each has its own notes."""
+        optimize, fits = self.optimize, []
+        if start is not None and isinstance(optimize, ByTuning):
+            raise InputError(
+                f"The {optimize.families[0].name} family makes its own start, so it takes no start=."
+            )
         with collect_notes() as notes, monitoring(self.progress) as monitor:
             with scratch_space(), spooling(), ExitStack() as resources:
                 read = self.reader.read(data, weights, offset, self.family, resources, self.routing.peers())
                 monitor.begin("terms")
                 task = self._task(read, start, monitor)
                 monitor.begin("fit")
-                fit = self.optimize(task)
-                monitor.begin("finish")
-                fit = _finished(fit, read)
+                shared = len(notes)
+                for fit in optimize.each(task) if isinstance(optimize, ByTuning) else map(optimize, [task]):
+                    monitor.begin("finish")
+                    fits.append((_finished(fit, read), tuple(notes)))
+                    del notes[shared:]
+                    monitor.begin("fit")
             monitor.begin("finish")
-        return replace(fit, notes=tuple(notes), timing=monitor.seconds)
+        return [replace(fit, notes=own, timing=monitor.seconds) for fit, own in fits]
 
     def _task(self, read: Input, start: Fit | None, monitor: Monitor) -> Task:
         rows = self.routing.rows_for_setup(read.rows)
@@ -100,8 +114,12 @@ def _finished(fit: Fit, read: Input) -> Fit:
         fit.stored.columns = describe_columns(fit.variables, read.prepared.table, read.prepared.kept)
     if read.training is None or read.rows is not read.training.rows:
         store_all(fit)
-    normalized = fit.training.normalized if fit.training else None
-    return replace(fit, training=read.training and replace(read.training, normalized=normalized))
+    if read.training is None:
+        return replace(fit, training=None)
+    own, rows = fit.trained_on, read.training.rows
+    if own.relabel is not None:
+        rows = own.rows if rows is read.rows else relabelled(rows, own.relabel)
+    return replace(fit, training=replace(read.training, rows=rows, normalized=own.normalized))
 
 
 def _starting_state(earlier: Fit, design: Design, family: Family) -> State:

@@ -55,7 +55,7 @@ def plot_predictions(
         or (outputs and height not in ("Probability", "Linear predictor"))
         else height
     )
-    data = _data(fit, [name for name in names if name in known], not (on_link or outputs))
+    data = some_data(fit, [name for name in names if name in known], not (on_link or outputs))
     split = outputs + by * is_surface
     parts = list(table.groupby(split, observed=True, sort=False)) if split else [((), table)]
     levels = [] if is_surface or not by else [key for key, _ in table.groupby(by, observed=True, sort=False)]
@@ -78,7 +78,7 @@ def plot_predictions(
     return figure, made
 
 
-def _data(fit: Fit, names: list[str], with_response: bool) -> pd.DataFrame | None:
+def some_data(fit: Fit, names: list[str], with_response: bool) -> pd.DataFrame | None:
     """Some of the rows, if the model has them. The response is left out where it is not the mean's."""
     if fit.training is None or fit.training.origin is None:
         return None

@@ -57,7 +57,7 @@ RECORDS = {
     "random term": Record(GroupedTerm, "label group levels cells effects factor structure"),
     "penalties": Record(PenaltySet, "n_coef blocks names fixed least first n_hidden"),
     "penalty block": Record(PenaltyBlock, "start penalties parameters"),
-    "settings": Record(Settings, "method optimizer gamma scale tolerance max_iter"),
+    "settings": Record(Settings, "method optimizer gamma scale tolerance max_iter", ("thorough",)),
     "estimate": Record(
         Estimate,
         "coefficients sp theta scale score gram aliased totals converged n_iter gradient strategy "

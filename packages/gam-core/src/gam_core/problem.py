@@ -217,6 +217,9 @@ class Rows(ABC):
     spread = False
     """Whether other processes have some of them. Then `blocks` is refused, and passes go to the rows."""
 
+    on_gpus = False
+    """Whether each of those processes was given a GPU."""
+
     @abstractmethod
     def blocks(self, size: int) -> Iterator[RowBlock]:
         """Every row once, in blocks of at most `size`."""

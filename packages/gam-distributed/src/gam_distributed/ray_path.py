@@ -14,7 +14,6 @@ from gam_core.problem import Problem
 from gam_core.protocols.cluster import ClusterPath, Workers
 from gam_core.protocols.path import Cost, Kernel, Solver, Sums
 from gam_core.router import route
-from gam_distributed.spread import SpreadRows
 from gam_paths.jax_path import JaxPath
 
 
@@ -52,7 +51,7 @@ class RayPath(ClusterPath):
 
     @classmethod
     def estimate(cls, problem: Problem) -> Cost | str:
-        if not isinstance(problem.rows, SpreadRows):
+        if not problem.rows.spread:
             return "its workers read their own files, so give bam, lmer or glmer a folder or some files"
         try:
             return route(problem, lean=True).cost
@@ -65,10 +64,9 @@ class RayPath(ClusterPath):
         return path.solver(penalties, gram, aliased)
 
     def __init__(self, problem: Problem) -> None:
-        assert isinstance(problem.rows, SpreadRows)
         if _is_sparse(problem):
             self._path = registry.get("path", "sparse")(problem)
-        elif problem.rows.team.on_gpus:
+        elif problem.rows.on_gpus:
             self._path = JaxPath(replace(problem, options={**problem.options, "device": "gpu"}))
         else:
             self._path = _DenseShares(problem)

@@ -40,7 +40,7 @@ class SpreadRows(Rows):
     spread = True
 
     def __init__(self, team: Team, whole: Rows) -> None:
-        self.team, self._whole, self.n_rows = team, whole, whole.n_rows
+        self.team, self._whole, self.n_rows, self.on_gpus = team, whole, whole.n_rows, team.on_gpus
 
     def blocks(self, size: int) -> Iterator[RowBlock]:
         raise InputError("This needs all the rows in one process, and they are spread over several.")

@@ -51,6 +51,14 @@ class Context:
         return np.flatnonzero(np.isnan(self.penalties.fixed))
 
     @cached_property
+    def on_logs(self) -> np.ndarray:
+        """Which free smoothing parameters weight a penalty on the logarithms of positive coefficients."""
+        positive, pairs = self.passes.design.positive, zip(self.penalties.parameters, self.penalties.members)
+        if positive is None:
+            return np.zeros(self.n_free, dtype=bool)
+        return np.isin(self.free, [j for j, (_, own) in pairs if positive[own].any()])
+
+    @cached_property
     def n_free(self) -> int:
         return len(self.free)
 

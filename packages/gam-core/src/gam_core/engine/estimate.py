@@ -15,6 +15,7 @@ class Settings:
     """How to estimate. `method` is one of `METHODS`; `scale` is None unless it is known.
 
     The fit has converged when no derivative of the criterion, in log-likelihood units, exceeds `tolerance`.
+    A `thorough` one then looks for a lower minimum.
     """
 
     method: str = "REML"
@@ -23,6 +24,7 @@ class Settings:
     scale: float | None = None
     tolerance: float = 1e-6
     max_iter: int = 200
+    thorough: bool = True
 
     @property
     def criterion(self) -> Method:

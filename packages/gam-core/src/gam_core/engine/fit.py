@@ -1,21 +1,22 @@
 """One fit on one path: start, choose a rule for steps, search, and report."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 
 import numpy as np
 
 from gam_core.arrays import to_plain
 from gam_core.blas import single_threaded_blas
+from gam_core.engine import limits
 from gam_core.engine.context import Context
-from gam_core.engine.driver import Box, Driver, Progress
+from gam_core.engine.driver import Box, Driver, Progress, Stepper
 from gam_core.engine.estimate import Estimate, Settings, State
 from gam_core.engine.fellner_schall import FellnerSchall
 from gam_core.engine.inner import fit_coefficients
 from gam_core.engine.limits import LOG_SP_RANGE, THETA_RANGE
 from gam_core.engine.newton import Newton
-from gam_core.engine.other_minima import look_further
+from gam_core.engine.other_minima import look_further, look_rougher
 from gam_core.engine.outer import Reached, Search, WorkingModels
 from gam_core.engine.passes import Sweep
 from gam_core.engine.start import begin
@@ -74,21 +75,46 @@ def _fit(problem: Problem, path: Totalling, driver: Driver, start: State | None)
     )
     x = np.clip(context.pack(sp, sweep.theta, scale), box.lower, box.upper)
     strategy, reason = _strategy(context)
-    search = Search(
-        WorkingModels(context), driver, box, FellnerSchall() if strategy == "efs" else Newton(), x
-    )
+    search = Search(WorkingModels(context), driver, box, _stepper(context, strategy), x)
     if not context.method.marginal:
         x = _leave_residual_df(search, sweep, x)
-    quadratic, scoring = context.family.quadratic, context.method.scoring
-    outcome = search.quadratic(sweep, x) if quadratic else search.fast(sweep, x)
-    if outcome is None or not (quadratic or scoring or driver.converged(outcome.remaining)):
-        outcome = search.safe(outcome, sweep, x)
+    outcome, stalled = (
+        _around_folds(search, sweep, x) if context.on_logs.any() else _minimize(search, sweep, x)
+    )
+    if stalled:
         reason += "; the fast iteration stalled, so it continued on the exact criterion"
     if outcome is None:
         raise NotPositiveDefinite
     if search.can_look and context.n_free and driver.converged(outcome.remaining):
         outcome = look_further(search, outcome)
+    if context.on_logs.any() and driver.converged(outcome.remaining):
+        outcome = look_rougher(search, outcome)
     return _conclude(search, outcome, strategy, reason)
+
+
+def _minimize(search: Search, sweep: Sweep, x: np.ndarray) -> tuple[Reached | None, bool]:
+    """Also says whether the fast iteration stalled."""
+    quadratic, scoring = search.context.family.quadratic, search.context.method.scoring
+    outcome = search.quadratic(sweep, x) if quadratic else search.fast(sweep, x)
+    if outcome is None or not (quadratic or scoring or search.driver.converged(outcome.remaining)):
+        return search.safe(outcome, sweep, x), True
+    return outcome, False
+
+
+def _around_folds(search: Search, sweep: Sweep, x: np.ndarray) -> tuple[Reached | None, bool]:
+    """On logarithms the fit may split in two as x moves, which gives the criterion a cusp to be caught on."""
+    driver, settings, ends = search.driver, search.driver.settings, []
+    moved = np.append(search.context.on_logs, np.zeros(len(x) - search.context.n_free))
+    for shift in (0.0, *limits.POSITIVE_RESTARTS):
+        driver.settings = replace(
+            settings, max_iter=min(settings.max_iter, driver.count + limits.POSITIVE_ITERATIONS)
+        )
+        with suppress(NotPositiveDefinite):
+            ends.append(_minimize(search, sweep, np.clip(x + shift * moved, *search.box)))
+        driver.settings = settings
+        if ends and ends[-1][0] is not None and driver.converged(ends[-1][0].remaining):
+            return ends[-1]
+    return min(ends, key=lambda end: np.inf if end[0] is None else end[0].point.value, default=(None, False))
 
 
 def bounds(context: Context, x: np.ndarray) -> Box:
@@ -110,6 +136,12 @@ def _strategy(context: Context) -> tuple[str, str]:
     if count >= MANY_PARAMETERS and context.method.marginal and context.passes.design.positive is None:
         return "efs", f"{count} smoothing parameters make Newton's Hessian costly; override with optimizer="
     return "newton", f"{count} smoothing parameter{'s' * (count > 1)}; override with optimizer="
+
+
+def _stepper(context: Context, strategy: str) -> Stepper:
+    if strategy == "efs":
+        return FellnerSchall()
+    return Newton() if context.passes.design.positive is None else Newton(limits.MAX_POSITIVE_STEP)
 
 
 def _leave_residual_df(search: Search, sweep: Sweep, x: np.ndarray) -> np.ndarray:

@@ -98,3 +98,12 @@ MAX_LOG_STEP = 4.0
 LOG_TOLERANCE = 1e-19
 LOG_ROUNDING = 1e-12
 """As `INNER_TOLERANCE` and `INNER_ROUNDING`. They are tighter, as the gradient in x is then differenced."""
+ROUGHER_GAIN = 4.0
+"""What a less smooth minimum of GCV must gain."""
+POSITIVE_START = 7.0
+MAX_POSITIVE_STEP = 1.0
+"""Such a term starts so far above its balanced log smoothing parameter, and steps are no longer than this.
+The search then ends in the smoothest minimum, as that of R's scam mostly does."""
+POSITIVE_RESTARTS = (2.0, -2.0)
+POSITIVE_ITERATIONS = 60
+"""A search that has not converged in so many starts again, with its log smoothing parameters moved."""

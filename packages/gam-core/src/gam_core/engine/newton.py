@@ -66,6 +66,10 @@ class Newton:
 
     max_steps = 100
 
+    def __init__(self, longest: float = math.inf) -> None:
+        """No step off the tails is longer than `longest`."""
+        self.longest = longest
+
     def hessian(self, point: Point) -> np.ndarray:
         return point.hessian
 
@@ -95,6 +99,8 @@ class Newton:
             step[moving] = newton_step(
                 gradient.take(moving), hessian.take(moving, 0).take(moving, 1), tolerance / 2
             )
+        if moving and self.longest < math.inf:
+            step[moving] *= min(1.0, self.longest / (np.abs(step[moving]).max() + 1e-300))
         for j in shallow:  # near a tail, V is close to quadratic in the variance exp(-rho)
             if 0.02 < step[j] < 0.7:
                 share = min(step[j], 0.4)

@@ -48,6 +48,25 @@ def look_further(search: Search, outcome: Outcome[WorkingPoint]) -> Outcome[Work
     return outcome
 
 
+def look_rougher(search: Search, outcome: Outcome[WorkingPoint]) -> Outcome[WorkingPoint]:
+    """With positive coefficients the search comes from the smooth side, and may stop short of a clear effect.
+
+    GCV must gain much. It often dips again as the penalty vanishes, where active constraints hide the freedom.
+    """
+    least = limits.CLEAR_GAIN if search.context.method.marginal else limits.ROUGHER_GAIN
+    for j in np.flatnonzero(search.context.on_logs)[: limits.MANY_SCANS]:
+        here, x = outcome.point, outcome.point.x.copy()
+        x[j] = min(x[j], search.first[j] + limits.SCAN_SPACING)
+        while (x := x - limits.SCAN_SPACING * np.eye(len(x))[j])[j] > max(
+            search.first[j] - limits.SCAN_REACH, search.box.lower[j]
+        ):
+            rival = attempt(here.working.at, x)
+            if rival is not None and rival.value < here.value - least:
+                outcome = _confirm(search, rival, here) or outcome
+                break
+    return outcome
+
+
 def other_ends(search: Search, here: WorkingPoint) -> list[WorkingPoint]:
     ends = (
         search.approach(start, 1.0, limits.ROUGH_GRADIENT)
@@ -115,9 +134,10 @@ def _confirm(search: Search, rival: WorkingPoint, here: WorkingPoint) -> Outcome
 def _other_starts(here: WorkingPoint, balanced: np.ndarray, lowest: np.ndarray) -> Iterator[WorkingPoint]:
     """`balanced` has the log smoothing parameters at which data and penalty weigh about equally."""
     m = here.n_log_sp
-    flat = np.abs(here.hessian.diagonal()[:m]) < 10 * limits.FLAT_CURVATURE
+    ordinary = ~here.context.on_logs
+    flat = ordinary & (np.abs(here.hessian.diagonal()[:m]) < 10 * limits.FLAT_CURVATURE)
     few = m <= limits.MANY_SCANS
-    for j in range(m) if few else np.flatnonzero(flat)[: limits.MANY_SCANS]:
+    for j in np.flatnonzero(ordinary if few else flat)[: limits.MANY_SCANS].tolist():
         for direction in (-1, 1) if few else (-1,):
             line = [p for p in _line(here, j, direction, balanced[j]) if p.x[j] >= lowest[j]]
             yield from _worth_a_descent(line, onto_plateau=flat[j] and direction > 0)

@@ -83,7 +83,8 @@ class Search:
     def can_look(self) -> bool:
         """Whether it can look for other minima: that takes a Hessian, and a criterion to compare."""
         context = self.context
-        return isinstance(self.stepper, Newton) and (context.family.quadratic or not context.method.scoring)
+        comparable = context.family.quadratic or not context.method.scoring
+        return context.settings.thorough and isinstance(self.stepper, Newton) and comparable
 
     def quadratic(self, sweep: Sweep, x: np.ndarray) -> Reached:
         """For a quadratic loss the working model is the truth."""

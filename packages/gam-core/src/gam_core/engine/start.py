@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from gam_core.engine import kernels
+from gam_core.engine import kernels, limits
 from gam_core.engine.context import Context
 from gam_core.engine.estimate import Settings, State
 from gam_core.engine.inner import factorize_damped
@@ -91,6 +91,7 @@ def _begin_on_logs(
         balanced_sp(penalties, sizes * linear.gram.diagonal()),
         logs.working(linear.b, 40.0 if warm else 1.0),
     )
+    sp[context.free[context.on_logs]] *= np.exp(limits.POSITIVE_START)
     if not warm:
         objective = Objective(context, logs, linear, linear.gradient, sp[penalties.parameters])
         with suppress(NotPositiveDefinite):

@@ -81,6 +81,11 @@ class Traits(Required):
         return None
 
     @property
+    def quantile(self) -> float | None:
+        """The share of responses that should lie below a prediction, if that is a quantile and not a mean."""
+        return None
+
+    @property
     def has_r_squared(self) -> bool:
         """Whether a summary compares `mean` with the response."""
         return self.n_predictors == 1 and self.independent_rows and not self.classes
