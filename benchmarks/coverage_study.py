@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from common import additive, signal, simulate
-from scipy.special import ndtri
+from scipy.special import expit, gammainc, gammaincinv, ndtri
 
 import jaxgam
 
@@ -208,6 +208,33 @@ def integrated(seed):
     }
 
 
+def shaped(seed):
+    """300 rows on a rising curve that is level at both ends."""
+    rng, grid = np.random.default_rng(seed), np.linspace(0.02, 0.98, 40)
+    x = rng.random(300)
+    model = jaxgam.gam("y ~ s(x, shape='increasing')", {"x": x, "y": rng.normal(2 * expit(12 * x - 6), 0.5)})
+    lower, upper = np.quantile(model.sample({"x": grid}, 400), [0.025, 0.975], axis=1)
+    truth = 2 * expit(12 * grid - 6)
+    return {
+        "interval: the mean": holds(model.interval({"x": grid}), truth).mean(),
+        "interval: from draws": ((lower <= truth) & (truth <= upper)).mean(),
+    }
+
+
+def quantiles(seed):
+    """500 skewed rows whose spread grows, with a formula for the variance. A share is that of new rows."""
+    rng, grid, found = np.random.default_rng(seed), np.linspace(0.02, 0.98, 40), {}
+    x = rng.random(500)
+    data = {"x": x, "y": np.sin(5 * x) + (0.3 + x) * rng.gamma(3, 0.5, 500)}
+    for share, model in jaxgam.qgam(["y ~ s(x)", "~ s(x)"], data, [0.1, 0.5, 0.9]).items():
+        band = model.interval({"x": grid})
+        truth = np.sin(5 * grid) + (0.3 + grid) * gammaincinv(3, share) / 2
+        found[f"interval: the {share} quantile"] = holds(band, truth).mean()
+        heights = np.maximum(band["fit"] - np.sin(5 * grid), 0) / (0.3 + grid)
+        found[f"share: share below {share}"] = gammainc(3, 2 * heights).mean()
+    return found
+
+
 STUDIES = {
     **{f"four smooths, {name}": partial(smooths, name) for name in ("gaussian", "binomial", "poisson")},
     **{f"one curve, {name}": partial(means, name) for name in DRAWS},
@@ -218,6 +245,8 @@ STUDIES = {
     "tables: lm, wrong variance": wrong_variance,
     "tables: lmer, 10 groups": few_groups,
     "tables: glmer, binary": integrated,
+    "shape: increasing": shaped,
+    "quantiles": quantiles,
 }
 
 if __name__ == "__main__":

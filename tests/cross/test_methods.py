@@ -58,7 +58,7 @@ def test_each_call_is_answered_alike_before_and_after_saving(kind, tmp_path):
     pickled = pickle.loads(pickle.dumps(model))
     model.save(tmp_path / "bare")
     bare, whole = jaxgam.load(tmp_path / "bare"), pickled
-    if kind != "files":
+    if model._fit.rows.in_memory or kind == "lmer files":
         model.save(tmp_path / "whole", keep_data=True)
         whole = jaxgam.load(tmp_path / "whole")
     for call in CALLS:
@@ -91,8 +91,13 @@ def test_predictions_matrices_draws_intervals_and_files_agree(kind, options):
         if eta.shape[1] == 1:
             np.testing.assert_allclose((X @ np.nan_to_num(model.Vp_) * X).sum(axis=1), errors[:, 0] ** 2)
     draws = model.sample(NEW, 3000, "link", **options).reshape(*eta.shape, -1)
-    assert (np.abs(draws.mean(axis=2) - eta) <= 0.1 * errors + 1e-12).all()
-    np.testing.assert_allclose(draws.std(axis=2), errors, rtol=0.07, atol=1e-12)
+    normal = model._fit.design.positive is None
+    if normal:
+        assert (np.abs(draws.mean(axis=2) - eta) <= 0.1 * errors + 1e-12).all()
+        np.testing.assert_allclose(draws.std(axis=2), errors, rtol=0.07, atol=1e-12)
+    else:  # normal draws that were moved to the nearest that has the shape
+        assert (np.abs(draws.mean(axis=2) - eta) <= 0.6 * errors + 1e-12).all()
+        assert (np.abs(draws.std(axis=2) - 0.8 * errors) <= 0.27 * errors + 1e-12).all()
     response = model.predict(NEW, **options)
     np.testing.assert_allclose(through_file(model, NEW, **options), response.reshape(len(NEW), -1))
     if model.family_.independent_rows and (response.ndim == 1 or model.family_.classes):
@@ -100,7 +105,8 @@ def test_predictions_matrices_draws_intervals_and_files_agree(kind, options):
         np.testing.assert_allclose(band["fit"], response.ravel())
         means = model.sample(NEW, 3000, **options).reshape(len(band), -1)
         inside = (band[["lower"]].to_numpy() <= means) & (means <= band[["upper"]].to_numpy())
-        assert ((inside.mean(axis=1) > 0.93) & (inside.mean(axis=1) < 0.985)).all()
+        assert (inside.mean(axis=1) > 0.93).all()
+        assert not normal or (inside.mean(axis=1) < 0.985).all()
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -110,7 +116,7 @@ def test_a_prediction_interval_holds_the_simulated_responses(kind):
         draws = model.simulate(new, 2000, allow_new_levels=True)
         band = model.interval(new, "prediction", allow_new_levels=True)
     except jaxgam.InputError as error:
-        assert re.search("quasi|cox|multinom|correlated", str(error))
+        assert re.search("quasi|cox|multinom|correlated|elf", str(error))
         return
     draws = draws.reshape(len(band), -1)
     inside = (band[["lower"]].to_numpy() <= draws) & (draws <= band[["upper"]].to_numpy())

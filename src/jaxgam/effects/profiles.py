@@ -32,6 +32,10 @@ def coefficients(found: Quantities, level: float) -> np.ndarray:
         raise InputError(
             "gamm, and correlated working errors, give no likelihood to profile. Use Wald intervals."
         )
+    if fit.design.positive is not None:
+        raise InputError(
+            "A smooth with a constrained shape is not profiled. Use Wald or bootstrap intervals."
+        )
     limit = -stdtrit(fit.residual_df, tail) if fit.family.quadratic and not fit.scale_known else -ndtri(tail)
     problem, rows = fit.problem(), np.zeros((len(found.values), fit.design.n_coef))
     rows[:, found.used] = found.jacobian

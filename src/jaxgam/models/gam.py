@@ -158,7 +158,7 @@ class GAM(Model):
                 raise InputError(
                     f"The {family.name} family sets itself up by REML or ML, not {settings.method}."
                 )
-            family, optimize = pilot, ByTuning([family])
+            optimize, family = ByTuning([family]), pilot
         return Pipeline(
             family,
             settings,

@@ -378,10 +378,10 @@ class Model(Questions, Pictures):
     def shares_below(
         self, along: str | None = None, data: NewData = None, *, bins: int = 10, level: float = 0.95
     ) -> pd.DataFrame:
-        """Of a quantile model: the `.share` of responses below it, in `bins` `along` a column or at its levels.
+        """Of a quantile model: the `.share` of rows below it, in `bins` or at levels `along` a column.
 
-        If the quantile is right, a share lies from `.lower` to `.upper` with the probability `level`. `data` are
-        other rows than the fit's, which make a stricter test.
+        If the quantile is right, a share lies from `.lower` to `.upper` with the probability `level`. `data`
+        are other rows than the fit's, which make a stricter test.
         """
         return shares_below(self._fit, along, data, bins, level)
 

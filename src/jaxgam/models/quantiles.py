@@ -126,7 +126,8 @@ class Quantiles(Mapping[float, GAM]):
             or any(np.size(value) != 1 for value in (at or {}).values())
         ):
             raise InputError(
-                f"A fan needs x to be a numeric column ({', '.join(numbers) or 'the model has none'}), and one "
+                f"A fan needs x to be a numeric column ({', '.join(numbers) or 'the model has none'}), "
+                "and one "
                 "value in at= for any other."
             )
         grid = typical.grid(fit, [x], n, at or {})
@@ -187,14 +188,15 @@ def qgam(
 ) -> GAM | Quantiles:
     """An additive model for the quantile `qu`, or `Quantiles` for a sequence of them.
 
-    A second formula models the variance. `lsig` is minus the log of the learning rate, and `err` bounds the bias
-    that smoothing the loss brings; both are chosen from the data unless given. Other options are those of `bam`.
+    A second formula models the variance. `lsig` is minus the log of the learning rate, and `err` bounds the
+    bias that smoothing the loss brings; both are chosen from the data unless given. Other options are those
+    of `bam`.
     """
     refuse_unknown(options, qgam, BAM.__init__, GAM.__init__, without=("family", "rho", "ar_start"))
     try:
         settings = np.broadcast_arrays(*(np.array(value, dtype=object, ndmin=1) for value in (qu, lsig, err)))
     except ValueError:
-        settings = []
+        settings = ()
     if not settings or settings[0].shape != (np.size(qu),) or len(set(settings[0])) < max(np.size(qu), 1):
         raise InputError(
             "qu must be different quantiles. lsig and err take one value, or one for each of those."

@@ -1,8 +1,8 @@
-"""How far to round the corner of the loss: the width of least asymptotic error (Fasiolo et al. 2021, section 4).
+"""How far to round the loss's corner: the width of least asymptotic error (Fasiolo et al. 2021).
 
-It needs the density of the standardized residuals at their quantile, and its slope. Those come from a fit of the
-sinh-arcsinh distribution (Jones and Pewsey 2009, Biometrika 96), in which `sinh(delta asinh(z) - epsilon)` is
-standard normal, for `z = (r - mu) / (sigma delta)`.
+It needs the density of the standardized residuals at their quantile, and its slope. Those come from a fit of
+the sinh-arcsinh distribution (Jones and Pewsey 2009, Biometrika 96), in which `sinh(delta asinh(z) -
+epsilon)` is standard normal, for `z = (r - mu) / (sigma delta)`.
 """
 
 import math
@@ -16,7 +16,7 @@ BOUND = math.sqrt(2 * math.pi) / (2 * math.log(2))
 """A width of this many deviations moves the share of rows below the quantile by no more than 1."""
 
 FROM_MODE = 0.05
-"""At the mode the density has no slope, and the best width would be infinite. So it is taken this far away."""
+"""At the mode the density has no slope, and the best width is infinite. So it is taken this far away."""
 
 TAIL_RIDGE = 1e-3
 

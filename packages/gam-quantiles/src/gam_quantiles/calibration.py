@@ -1,15 +1,15 @@
 """The learning rate at which the posterior is as wide as the estimate's sampling error (Fasiolo et al. 2021).
 
 With the loss's Hessian I, its gradient's covariance C and the penalty S, the posterior covariance is
-`(I + S)^-1`, and the sandwich is `(I C^-1 I + S)^-1`. If they give a row's quantile variances in the ratio v, the
-search minimizes the mean of `sqrt(v - log v)`.
+`(I + S)^-1`, and the sandwich is `(I C^-1 I + S)^-1`. If they give a row's quantile variances in the ratio v,
+the search minimizes the mean of `sqrt(v - log v)`.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
@@ -29,15 +29,27 @@ from gam_core.solvers.dense import DenseSolver
 from gam_quantiles.bandwidth import BOUND, best_width
 from gam_quantiles.pilot import Pilot
 
-if TYPE_CHECKING:
-    from gam_quantiles.elf import ExtendedLogF
-
 MAX_COEFFICIENTS = 3000
 FIRST_STEP, LONGEST_STEP, TOLERANCE, REACH, MAX_TRIALS = 0.15, 1.0, 0.01, 4.0, 20
 """In log sigma. `REACH` is from its value in large samples."""
 
 
-def calibrated(family: "ExtendedLogF", problem: Problem, estimate: Estimate, trial: Trial) -> Tuned:
+class Loss(Protocol):
+    """What was asked of the loss, with None for what is to be chosen."""
+
+    @property
+    def qu(self) -> float: ...
+    @property
+    def co(self) -> float | None: ...
+    @property
+    def err(self) -> float | None: ...
+    @property
+    def theta(self) -> float | None: ...
+
+    def at(self, co: float, theta: float) -> Family: ...
+
+
+def calibrated(family: Loss, problem: Problem, estimate: Estimate, trial: Trial) -> Tuned:
     pilot = Pilot(problem, estimate)
     if family.co is not None:
         co = family.co
@@ -68,7 +80,8 @@ def calibrated(family: "ExtendedLogF", problem: Problem, estimate: Estimate, tri
     chosen = [f"co = {co:.4g}"] * (family.co is None) + [f"theta = {theta:.4g}"] * (family.theta is None)
     if chosen:
         note(
-            f"The quantile's loss was set from the data, with {' and '.join(chosen)}. Intervals take that as known."
+            f"The quantile's loss was set from the data, with {' and '.join(chosen)}. Intervals take that "
+            "as known."
         )
     return Tuned(replace(unit, family=family.at(co, theta)), fit(theta), pilot.relabel)
 
@@ -90,7 +103,8 @@ def _best_rate(unit: Problem, fit: Callable[[float], Estimate], usual: float) ->
         theta = _minimize(lambda at: mismatch(at, fit(at)), usual)
     if abs(theta - usual) > REACH - TOLERANCE:
         warn(
-            "The learning rate could not be calibrated, so do not trust the intervals. There may be too few rows."
+            "The learning rate could not be calibrated, so do not trust the intervals. There may be too "
+            "few rows."
         )
     return theta
 

@@ -18,6 +18,7 @@ from gam_core.engine.estimate import Estimate
 from gam_core.engine.tuning import SelfTuning, Trial, Tuned
 from gam_core.links import LinkLike, resolve_link
 from gam_core.problem import Problem
+from gam_quantiles.calibration import calibrated
 
 LINKS = ("identity", "log", "sqrt", "inverse")
 
@@ -82,8 +83,6 @@ class ExtendedLogF(SelfTuning):
         return registry.get("family", "gaussian")(link=self.link) if None in (self.theta, self.co) else None
 
     def tune(self, problem: Problem, pilot: Estimate, trial: Trial) -> Tuned:
-        from gam_quantiles.calibration import calibrated
-
         return calibrated(self, problem, pilot, trial)
 
     def at(self, co: float, theta: float) -> "ExtendedLogF":
@@ -161,6 +160,7 @@ class ExtendedLogF(SelfTuning):
         self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float
     ) -> np.ndarray:
         raise InputError(
-            "The elf family fits one quantile, and has no distribution to draw responses from. For a prediction "
+            "The elf family fits one quantile, and has no distribution to draw responses from. For a "
+            "prediction "
             "interval, fit its two quantiles."
         )

@@ -85,7 +85,7 @@ class Pilot:
         return State(b, np.zeros(len(design.penalties.names)), np.zeros(0))
 
     def usual_theta(self, family: Family) -> float:
-        """In large samples, sigma is the variance of the slope of the loss over its mean curvature, at sigma 1."""
+        """In large samples, sigma is the unit loss's mean squared slope over its mean curvature."""
         assert family.quantile is not None
         rows = family.derivatives(self._rows.obs, self._guess(family.quantile)[None], np.zeros(0))
         units = (self._spread / self._link.inverse_derivatives(self._guess(family.quantile), 1)[1]) ** 2

@@ -41,7 +41,7 @@ class Margin:
         if len(knots) == 2:  # unlike mgcv's, the range is not widened
             beyond = np.ptp(knots) / (k - degree) * np.arange(1, degree + 1)
             knots = np.concatenate(
-                [knots[0] - beyond[::-1], np.linspace(*knots, k - degree + 1), knots[1] + beyond]
+                [knots[0] - beyond[::-1], np.linspace(knots[0], knots[1], k - degree + 1), knots[1] + beyond]
             )
         splines = kind.setup(replace(spec, k=k, knots={name: knots}), [x])
         gaps = knots[degree + 1 : -1] - knots[1:k]

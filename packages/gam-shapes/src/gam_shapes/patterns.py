@@ -60,7 +60,7 @@ def read_words(spec: SmoothSpec) -> tuple[Shape, ...]:
     for word in words:
         if not isinstance(word, str) or word not in WORDS:
             spec.refuse(f"there is no shape {word!r}. {suggest(str(word), WORDS)}")
-    shapes = tuple(WORDS[word] for word in words)
+    shapes = tuple(WORDS[str(word)] for word in words)
     if len(spec.variables) == 1 and len(shapes) == 2:
         paired = Shape(shapes[0].slope + shapes[1].slope, shapes[0].bend + shapes[1].bend)
         shapes = (paired,) if paired.slope and paired.bend else ()

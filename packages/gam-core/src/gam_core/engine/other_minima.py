@@ -51,7 +51,8 @@ def look_further(search: Search, outcome: Outcome[WorkingPoint]) -> Outcome[Work
 def look_rougher(search: Search, outcome: Outcome[WorkingPoint]) -> Outcome[WorkingPoint]:
     """With positive coefficients the search comes from the smooth side, and may stop short of a clear effect.
 
-    GCV must gain much. It often dips again as the penalty vanishes, where active constraints hide the freedom.
+    GCV must gain much. It often dips again as the penalty vanishes, where active constraints hide the
+    freedom.
     """
     least = limits.CLEAR_GAIN if search.context.method.marginal else limits.ROUGHER_GAIN
     for j in np.flatnonzero(search.context.on_logs)[: limits.MANY_SCANS]:

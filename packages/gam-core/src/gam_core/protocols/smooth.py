@@ -153,7 +153,7 @@ class Smooth(ABC):
     """Whether the coefficients are values of the function, so that a tensor margin needs no change."""
 
     chosen_by: ClassVar[tuple[str, ...]] = ()
-    """Further arguments of `s`, any of which asks for this smooth in place of `bs`. They arrive as `options`."""
+    """Further arguments of `s`, which ask for this smooth in place of `bs`. They arrive as `options`."""
 
     display: ClassVar[str] = "function"
     """How to draw it: `function`, `random` (a Q-Q plot), `levels` (a curve a level), `map` or `sphere`."""
@@ -196,7 +196,8 @@ class Smooth(ABC):
     def positive(self) -> np.ndarray | None:
         """For a smooth that is not `centred`: a mask of the coefficients that must be above zero.
 
-        Its penalties then act on their logarithms. Any `constraint` must leave those coefficients as they are.
+        Its penalties then act on their logarithms. Any `constraint` must leave those coefficients as they
+        are.
         """
         return None
 

@@ -1,8 +1,8 @@
 """REML, ML, GCV and UBRE, where the working model is quadratic in b, and so is not in the working u.
 
 H is the penalized Hessian in u, and `A = c G c`. As in R's scam, the EDF are `trace(H^-1 A)`, with Fisher's
-weights in A. The marginal likelihood has the determinant of `A + S`, which unlike H is never near singular at a
-fit, and a vague prior on the logarithms, without which it would be unbounded as a term vanishes.
+weights in A. The marginal likelihood has the determinant of `A + S`, which unlike H is never near singular at
+a fit, and a vague prior on the logarithms, without which it would be unbounded as a term vanishes.
 
 Gradients are exact. Hessians are their differences, which take no pass over the rows.
 """

@@ -13,7 +13,7 @@ from gam_core.protocols.solver import Factorization, NotPositiveDefinite
 
 
 class Trial(NamedTuple):
-    """At u: the `step` in b from the sweep, c and r, and the `change` of the loss, without and with penalties."""
+    """At u: the `step` in b from the sweep, c, r, and the loss's `change`, without and with penalties."""
 
     u: np.ndarray
     step: np.ndarray

@@ -1,0 +1,208 @@
+"""Shape-constrained smooths: against R's scam, and by the properties that they promise."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxgam
+from catalogue import FAMILIES, assert_same_fit
+from gam_core import registry
+from gam_core.engine.estimate import Settings
+from gam_core.engine.outer import WorkingModels
+from gam_core.engine.start import begin
+from gam_core.paths.dense import DensePath
+from gam_core.testing import check
+from gam_shapes.patterns import PATTERNS
+from recorded import as_frame, recorded, table
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*run against its shape")
+
+R = recorded("constrained")
+DATA = as_frame(R["data"])
+
+
+@pytest.mark.parametrize("case", R["shapes"], ids=lambda case: case["formula"])
+def test_against_scam(case):
+    model = jaxgam.scam(case["formula"], DATA, case["family"])
+    fit, errors = model.predict(DATA.iloc[R["rows"]], "link", True)
+    assert model.converged_
+    assert model.score_ == pytest.approx(case["score"], rel=1e-3)
+    np.testing.assert_allclose((fit - case["link"]) / errors, 0, atol=0.1)
+    np.testing.assert_allclose(errors, case["link_se"], rtol=0.05)
+    assert model.edf_total_ == pytest.approx(case["edf"], abs=0.1)
+
+
+def test_smoothing_parameters_are_on_the_scale_of_scam():
+    case = R["shapes"][0]
+    assert jaxgam.scam(case["formula"], DATA, sp=case["sp"]).score_ == pytest.approx(case["score"], rel=1e-6)
+
+
+@pytest.mark.parametrize("name", PATTERNS)
+def test_contract(name):
+    check(
+        registry.get("smooth", name),
+        covariates=list(np.random.default_rng(0).random((len(PATTERNS[name]), 80))),
+        bs=name,
+    )
+
+
+def assert_shaped(values, shapes):
+    """`values` has an axis for each covariate, on an even grid, and then any others."""
+    slack = 1e-9 * np.abs(values).max()
+    for axis, shape in enumerate(shapes):
+        assert (shape.slope * np.diff(values, 1, axis) >= -slack).all()
+        assert (shape.bend * np.diff(values, 2, axis) >= -slack).all()
+        assert not shape.positive or (values >= 0).all()
+
+
+@pytest.mark.parametrize("truth", ["rises", "falls", "waves", "nothing"])
+@pytest.mark.parametrize("name", [*PATTERNS, "tesmi1 cyclic", "cx uneven"])
+def test_the_shape_holds_in_predictions_extrapolations_and_draws(name, truth):
+    bs, _, variant = name.partition(" ")
+    rng, shapes = np.random.default_rng([len(name), len(truth)]), PATTERNS[bs]
+    x, z, u = rng.random((3, 150))
+    mean = {
+        "rises": np.exp(x + z),
+        "falls": -np.exp(x + z),
+        "waves": np.sin(9 * x) * np.cos(5 * z),
+        "nothing": 0,
+    }
+    data = {"x": x, "z": z, "u": u + 0.5, "y": rng.normal(mean[truth], 0.3, 150)}
+    options = ", by=u" * bs.endswith("By") + ", xt=list('cc')" * (variant == "cyclic")
+    formula = f"y ~ s({'x, z' if len(shapes) > 1 else 'x'}, bs='{bs}', k=6{options})" + " - 1" * (bs == "po")
+    knots = {"x": [-3, -1, -0.2, 0, 0.1, 0.8, 1, 1.1, 2, 5]} if variant == "uneven" else None
+    model = jaxgam.gam(formula, data, method="GCV.Cp" if len(truth) == 5 else "REML", knots=knots)
+    axis = np.linspace(-1, 2, 31)
+    new = model.grid(x=axis, **({"z": axis} if len(shapes) > 1 else {}))
+    assert model.converged_
+    assert_shaped(model.predict(new).reshape([31] * len(shapes)), shapes)
+    assert_shaped(model.sample(new, 40).reshape([31] * len(shapes) + [40]), shapes)
+
+
+@pytest.mark.parametrize(
+    ("response", "family", "method"),
+    [
+        ("y", "gaussian", "GCV"),
+        ("y", "gaussian", "REML"),
+        ("count", "poisson", "UBRE"),
+        ("size", "Gamma(link=log)", "GCV"),
+        ("size", "Gamma(link=log)", "ML"),
+        ("over", "nb", "REML"),
+    ],
+)
+def test_the_gradient_is_that_of_the_criterion(data, response, family, method):
+    problem = jaxgam.gam(
+        f"{response} ~ s(x, bs='cv') + s(z, bs='mpi', k=6) + s(v, k=4)", data, family
+    )._fit.problem()
+    with DensePath(problem) as path, np.errstate(all="ignore"):
+        context, sweep, sp = begin(problem, path, Settings(method), None)
+        models, x = WorkingModels(context), context.pack(sp * np.exp(-3), sweep.theta, 0.5)
+
+        def at(x):
+            return models.converged_point(context.passes.sweep(sweep.b, x[context.theta]), x)
+
+        slopes = [(at(x + step).value - at(x - step).value) / 2e-4 for step in 1e-4 * np.eye(len(x))]
+        np.testing.assert_allclose(at(x).gradient, slopes, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_with_each_family(family):
+    formula = FAMILIES[family]
+    first, *others = [formula] if isinstance(formula, str) else formula
+    model = jaxgam.gam([first.replace("s(x", "s(x, shape='concave'"), *others], table(), family)
+    assert model.converged_
+    assert_shaped(model.smooth_estimates("s(x)")[".estimate"].to_numpy(), PATTERNS["cv"])
+    assert 0.99 < model.edf_[0] < 9
+
+
+@pytest.mark.parametrize("path", ["chunked", "discrete", "jax", "sharded"])
+def test_on_each_path(path):
+    def fit(path):
+        return jaxgam.gam(
+            "count ~ s(x, bs='mpd') + s(z, k=5) + s(f, bs='re')", DATA, "poisson", execution_path=path
+        )
+
+    assert_same_fit(fit(path), fit("dense"), DATA)
+
+
+@pytest.mark.parametrize(
+    ("words", "named"),
+    [
+        ("x, shape='increasing'", "x, bs='mpi'"),
+        ("x, shape=c('concave', 'increasing')", "x, bs='micv'"),
+        ("x, by=u, shape='convex'", "x, by=u, bs='cxBy'"),
+        ("x, z, shape='increasing', k=4", "x, z, bs='tedmi', k=4"),
+        ("x, z, shape=c('free', 'increasing'), k=4", "x, z, bs='tesmi2', k=4"),
+    ],
+)
+def test_words_are_the_named_shapes(words, named):
+    assert_same_fit(*(jaxgam.gam(f"both ~ s({term})", DATA) for term in (words, named)), DATA, 1e-12)
+
+
+def test_units_do_not_matter():
+    plain, scaled = (
+        jaxgam.gam("rise ~ s(x, bs='mpi')", DATA.assign(rise=DATA["rise"] * a, x=DATA["x"] / a))
+        for a in (1, 1e6)
+    )
+    np.testing.assert_allclose(scaled.fitted_values_ / 1e6, plain.fitted_values_, atol=1e-6)
+
+
+def test_a_convex_curve_may_rise_from_the_start():
+    assert jaxgam.gam("steep ~ s(x, bs='cx')", DATA).derivatives(n=2)[".estimate"].iloc[0] > 2
+
+
+def test_data_that_run_the_other_way_are_reported():
+    with pytest.warns(jaxgam.GAMWarning, match=r"s\(x\): the data run against its shape"):
+        model = jaxgam.gam("steep ~ s(x, shape='decreasing')", DATA)
+    np.testing.assert_allclose(model.fitted_values_, DATA["steep"].mean(), atol=1e-5)
+
+
+def test_more_rows_and_known_correlation():
+    whole = jaxgam.bam("rise ~ s(x, bs='mpi')", DATA, knots={"x": [0, 1]})
+    later = jaxgam.bam("rise ~ s(x, bs='mpi')", DATA[:150], knots={"x": [0, 1]}).update(DATA[150:])
+    assert_same_fit(later, whole, DATA, 1e-4)
+    correlated = jaxgam.bam("rise ~ s(x, bs='mpi')", DATA, rho=0.3)
+    assert_shaped(correlated.predict(correlated.grid("x")), PATTERNS["mpi"])
+
+
+@pytest.mark.parametrize(
+    ("terms", "options", "message"),
+    [
+        ("s(x, shape='rising')", {}, "no shape 'rising'"),
+        ("s(x, shape=c('increasing', 'decreasing'))", {}, "a direction and a bend"),
+        ("s(x, z, shape='convex')", {}, "With two covariates"),
+        ("s(x, shape='convex', bs='cr')", {}, "no other basis"),
+        ("s(x, shap='convex')", {}, "Did you mean 'shape'"),
+        ("s(x, z, bs='mpi')", {}, "takes 1 covariate"),
+        ("s(x, z, bs='tedmi', xt='cc')", {}, "one free covariate"),
+        ("te(x, z, bs='mpi')", {}, "constrained shape"),
+        ("s(x, f, bs='fs', xt='mpi')", {}, "constrained shape"),
+        ("s(x, bs='mpi', pc=0.5)", {}, "takes no pc"),
+        ("s(x, bs='mpi') + x", {}, "another term can undo"),
+        ("s(x, bs='po')", {}, "write - 1"),
+        ("s(x, bs='mpi')", {"select": True}, "select=True"),
+        ("s(x, bs='mpi')", {"method": "NCV"}, "REML, ML, GCV or UBRE"),
+        ("s(x, bs='mpi')", {"execution_path": "sparse"}, "sparse path cannot.*constrained"),
+    ],
+)
+def test_refusals(terms, options, message):
+    with pytest.raises(jaxgam.InputError, match=message):
+        jaxgam.gam(f"rise ~ {terms}", DATA, **options)
+
+
+def test_gamm_and_exports_refuse():
+    model = jaxgam.gam("rise ~ s(x, bs='mpi')", DATA)
+    for call in (model.to_stan, model.to_numpyro, lambda: jaxgam.gamm("rise ~ s(x, bs='mpi')", DATA)):
+        with pytest.raises(jaxgam.InputError, match="constrained shape"):
+            call()
+
+
+def test_the_estimators():
+    from jaxgam.sklearn import GAMClassifier, GAMRegressor
+
+    grid = pd.DataFrame({"x": np.linspace(-1, 2, 50)})
+    assert_shaped(
+        GAMRegressor("s(x, shape='increasing')").fit(DATA[["x"]], DATA["rise"]).predict(grid), PATTERNS["mpi"]
+    )
+    chances = GAMClassifier("s(x, bs='mpi')").fit(DATA[["x"]], DATA["rise"] > 1.5).predict_proba(grid)
+    assert_shaped(chances[:, 1], PATTERNS["mpi"])
