@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from jaxgam.inference.compare import compare
     from jaxgam.installed import plugins
     from jaxgam.models.bam import BAM, bam
-    from jaxgam.models.gam import GAM, gam, scam
+    from jaxgam.models.gam import GAM, gam
     from jaxgam.models.gamm import GAMM, gamm
     from jaxgam.models.linear import LinearModel, glm, lm
     from jaxgam.models.load import load
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from jaxgam.models.mixed import MixedModel, glmer, glmer_nb, lmer
     from jaxgam.models.model import Model
     from jaxgam.models.quantiles import Quantiles, qgam
+    from jaxgam.models.scam import scam
 
 __all__ = [
     "BAM", "GAM", "GAMM", "ConvergenceWarning", "GAMWarning", "InputError", "LinearModel", "MixedModel",
@@ -31,7 +32,8 @@ __all__ = [
 
 # Each name is imported on first use, so that `import jaxgam` does not wait for pandas and SciPy.
 _HOMES = {
-    "models.gam": ("GAM", "gam", "scam"),
+    "models.gam": ("GAM", "gam"),
+    "models.scam": ("scam",),
     "models.bam": ("BAM", "bam"),
     "models.gamm": ("GAMM", "gamm"),
     "models.linear": ("LinearModel", "lm", "glm"),

@@ -66,7 +66,7 @@ def simulated(n, seed):
 
 @pytest.mark.parametrize("link", ["identity", "log"])
 def test_each_quantile_leaves_its_share_of_new_rows_below(link):
-    fits = jaxgam.qgam(["y ~ s(x)", "~ s(x)"], simulated(3000, 0), [0.9, 0.1, 0.5], link=link)
+    fits = jaxgam.qgam(["y ~ s(x)", "~ s(x)"], simulated(10_000, 0), [0.9, 0.1, 0.5], link=link)
     new = simulated(20_000, 1)
     table = fits.shares_below("x", new, bins=4)
     assert list(fits) == [0.1, 0.5, 0.9]
@@ -150,7 +150,7 @@ def test_the_estimator_and_the_command_line(tmp_path, capsys):
         (lambda: jaxgam.qgam("skewed ~ x", DATA, []), "different quantiles"),
         (lambda: jaxgam.qgam("skewed ~ x", DATA, [0.2, 0.4], lsig=[1, 2, 3]), "one for each"),
         (lambda: jaxgam.qgam([*SPREAD, "~ 1"], DATA), "perhaps a second"),
-        (lambda: jaxgam.qgam("skewed ~ x", DATA, method="GCV.Cp"), "elf family has no GCV"),
+        (lambda: jaxgam.qgam("skewed ~ x", DATA, method="GCV.Cp"), "elf family has no UBRE"),
         (lambda: jaxgam.qgam("I(2 * x) ~ x", DATA), "fits the response exactly"),
         (lambda: jaxgam.qgam("skewed ~ x", DATA).update(DATA), "Fit all rows again"),
         (lambda: jaxgam.qgam("skewed ~ x", DATA).interval(DATA, "prediction"), "fit its two quantiles"),

@@ -20,7 +20,7 @@ from jaxgam.fitted.scenario import Scenario
 from jaxgam.formula.syntax import Call, Node, parse
 from jaxgam.installed import plugin_rows
 from jaxgam.models.bam import bam
-from jaxgam.models.gam import gam, scam
+from jaxgam.models.gam import gam
 from jaxgam.models.gamm import gamm
 from jaxgam.models.linear import glm, lm
 from jaxgam.models.load import load
@@ -28,6 +28,7 @@ from jaxgam.models.mixed import glmer, glmer_nb, lmer
 from jaxgam.models.model import Model
 from jaxgam.models.options import resolve_family
 from jaxgam.models.quantiles import Quantiles, qgam
+from jaxgam.models.scam import scam
 
 PICTURES = (".png", ".pdf", ".svg")
 FUNCTIONS: dict[str, Callable[..., Model | Quantiles]] = {

@@ -263,9 +263,9 @@ def _refuse_if_huge(codings: Sequence[Sequence[Coding]]) -> None:
     if sum(map(width_of, codings)) > MAX_COLUMNS:
         widest = max(codings, key=width_of)
         raise InputError(
-            f"{':'.join(c.variable for c in widest)} needs {width_of(widest):,} columns, "
-            "and the parametric part may have "
-            f"{MAX_COLUMNS:,} in all. If it should be numeric, convert it; otherwise make it a random effect."
+            f"{':'.join(c.variable for c in widest)} needs {width_of(widest):,} columns, and the parametric "
+            f"part may have {MAX_COLUMNS:,} in all. If it should be numeric, convert it; otherwise make it "
+            "a random effect."
         )
 
 

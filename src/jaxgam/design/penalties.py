@@ -148,8 +148,7 @@ def _links(extra: Mapping[str, Any], count: int, label: str) -> tuple[np.ndarray
     if not chooses or len(shifts) != count or not np.isfinite(shifts).all():
         raise InputError(
             f"paraPen for {label}: L must have a row for each penalty, with a 1 under the smoothing "
-            "parameter "
-            "that it takes and 0 elsewhere; and lsp0 a number for each penalty."
+            "parameter that it takes and 0 elsewhere; and lsp0 a number for each penalty."
         )
     return L.argmax(axis=1), np.exp(shifts), L.shape[1]
 

@@ -64,8 +64,7 @@ def tabulate(
     if not good.all():
         warn(
             f"{(~good).sum():,} of {len(good):,} rows are not estimable, and are NaN: they rest on a "
-            "combination "
-            "that the data lack, or on a value outside a term's range."
+            "combination that the data lack, or on a value outside a term's range."
         )
     J, values = np.where(good[:, None], quantities.jacobian, 0.0), np.where(good, quantities.values, np.nan)
     root, df = uncertainty.root(J, quantities.used)

@@ -10,6 +10,7 @@ from gam_core.errors import ConvergenceWarning, warn
 from gam_core.problem import Design
 from jaxgam.design.parametric import ParametricTerm
 from jaxgam.design.random_term import grouped
+from jaxgam.design.smooth_term import SmoothTerm
 
 CLOSE = 1e-3
 VANISHED = 1e-4
@@ -27,14 +28,16 @@ def report_trouble(design: Design, estimate: Estimate) -> None:
             )
             warn(
                 f"{what}: {len(lost)} unpenalized direction(s) are aliased with earlier terms and are held "
-                "at zero. "
-                "The fit stands, but how these terms share it is arbitrary. Remove the repeated effect."
+                "at zero. The fit stands, but how these terms share it is arbitrary. Remove the repeated "
+                "effect."
             )
     for label in _flattened(design, estimate):
         warn(
             f"{label}: the data run against its shape, so it is fitted at the very edge of that shape. Its "
             "standard errors take the shape for certain. Compare the fit with an unconstrained one."
         )
+    for label in _positive_beside_intercept(design):
+        warn(f"{label} is positive, but the intercept is free, so predictions need not be. Write - 1.")
     if not estimate.converged and estimate.gradient < CLOSE:
         warn(
             f"The fit did not converge to its tolerance: a gradient of {estimate.gradient:.2g} remains. "
@@ -62,10 +65,9 @@ def report_trouble(design: Design, estimate: Estimate) -> None:
         )
     if estimate.totals.at_boundary:
         warn(
-            f"{estimate.totals.at_boundary:,} fitted values are numerically at the edge of their range, "
-            "a sign of "
-            "separation. Some coefficients may have no finite estimate; "
-            "their standard errors and tests mislead.",
+            f"{estimate.totals.at_boundary:,} fitted values are numerically at the edge of their range, a "
+            "sign of separation. Some coefficients may have no finite estimate; their standard errors and "
+            "tests mislead.",
             ConvergenceWarning,
         )
 
@@ -77,6 +79,14 @@ def _flattened(design: Design, estimate: Estimate) -> Iterator[str]:
             b = (estimate.coefficients * design.positive)[columns]
             if b @ estimate.gram[columns, columns] @ b < VANISHED * estimate.scale:
                 yield term.label
+
+
+def _positive_beside_intercept(design: Design) -> Iterator[str]:
+    names = [name for term in design.terms if isinstance(term, ParametricTerm) for name in term.kept_names]
+    for term, columns in zip(design.terms, design.term_slices) if "(Intercept)" in names else ():
+        whole = isinstance(term, SmoothTerm) and term.by is None and term.smooth.constraint() is None
+        if whole and design.positive is not None and design.positive[columns].all():
+            yield term.label
 
 
 def report_singular(design: Design, found: Found) -> None:

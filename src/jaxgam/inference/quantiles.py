@@ -55,8 +55,8 @@ def shares_below(fit: Fit, along: str | None, data: NewData, bins: int, level: f
         limits = bdtr(np.arange(n + 1), n, wanted).searchsorted([tail, 1 - tail]) / n
         place = own["along"].median() if binned else key
         found.append((wanted, place, len(own), weights @ (own["gap"] < 0) / weights.sum(), *limits))
-    table = pd.DataFrame(found, columns=[".quantile", along, ".n", ".share", ".lower", ".upper"])
-    return table.drop(columns=[None]) if along is None else table
+    table = pd.DataFrame(found, columns=[".quantile", along or "", ".n", ".share", ".lower", ".upper"])
+    return table.drop(columns=[""]) if along is None else table
 
 
 def crossings(shares: Sequence[float], predictions: np.ndarray) -> pd.DataFrame:

@@ -183,18 +183,3 @@ def gam(
     """`GAM(formula, family, **options).fit(data, weights, offset, start=start)`."""
     refuse_unknown(options, gam, GAM.__init__)
     return GAM(formula, family, **options).fit(data, weights, offset, start=start)
-
-
-def scam(
-    formula: Formulas,
-    data: Data,
-    family: FamilyLike = "gaussian",
-    *,
-    weights: PerRow = None,
-    offset: PerRow = None,
-    start: Model | None = None,
-    **options: Any,
-) -> GAM:
-    """`gam` with the default of R's scam: GCV, or UBRE if the scale is known. Shapes work in `gam` too."""
-    refuse_unknown(options, scam, GAM.__init__)
-    return GAM(formula, family, **{"method": "GCV.Cp", **options}).fit(data, weights, offset, start=start)

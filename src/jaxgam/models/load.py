@@ -12,10 +12,11 @@ from jaxgam.models.linear import LinearModel
 from jaxgam.models.mixed import MixedModel
 from jaxgam.models.model import Model
 from jaxgam.models.quantiles import OTHERS, with_others
+from jaxgam.models.scam import SCAM
 from jaxgam.storage.codec import saveable_class
 from jaxgam.storage.model_file import read_model
 
-CLASSES = {cls._saved_as: cls for cls in (GAM, BAM, LinearModel, MixedModel, GAMM)}
+CLASSES = {cls._saved_as: cls for cls in (GAM, BAM, SCAM, LinearModel, MixedModel, GAMM)}
 
 
 def load(path: Location, *, context: Context = None) -> Any:

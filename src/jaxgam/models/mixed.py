@@ -129,8 +129,7 @@ def _check_family(family: Family, method: str, points: int) -> None:
     if not (family.has_likelihood and (family.classical or (single and not family.has_scale))):
         raise InputError(
             "glmer needs a likelihood for a mean, with a fixed variance function or no scale. "
-            f"{family.name} is "
-            "not one. Use gam with s(g, bs='re'), which takes every family."
+            f"{family.name} is not one. Use gam with s(g, bs='re'), which takes every family."
         )
     if method == "REML" and not family.quadratic:
         raise InputError("REML is for Gaussian mixed models. Use glmer.")

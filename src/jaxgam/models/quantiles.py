@@ -126,9 +126,8 @@ class Quantiles(Mapping[float, GAM]):
             or any(np.size(value) != 1 for value in (at or {}).values())
         ):
             raise InputError(
-                f"A fan needs x to be a numeric column ({', '.join(numbers) or 'the model has none'}), "
-                "and one "
-                "value in at= for any other."
+                f"A fan needs x to be a numeric column ({', '.join(numbers) or 'the model has none'}), and "
+                "one value in at= for any other."
             )
         grid = typical.grid(fit, [x], n, at or {})
         return plot_fan(fit, grid[x], self.predict(grid, rearrange=rearrange), points, axes)

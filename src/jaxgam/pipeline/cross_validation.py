@@ -81,9 +81,8 @@ def _read(given: Mapping[str, Any], kept: np.ndarray) -> Neighbourhoods:
     )
     if dropped.shape != predicted.shape:
         raise InputError(
-            f"nei has {dropped.shape[0]:,} sets to leave out and {predicted.shape[0]:,} to predict. "
-            "They must be "
-            "as many. Without d and md, there is one for each row."
+            f"nei has {dropped.shape[0]:,} sets to leave out and {predicted.shape[0]:,} to predict. They "
+            "must be as many. Without d and md, there is one for each row."
         )
     if (last := max(dropped.indices.max(), predicted.indices.max()) + 1) < len(kept):
         warn(f"nei names no row after {last:,}, and the data has {len(kept):,}. Was it made from this table?")

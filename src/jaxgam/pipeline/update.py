@@ -91,9 +91,9 @@ def updated(
         )
     if needs_rows and old.training is None:
         raise InputError(
-            f"Only a Gaussian model can be updated without its rows, and not by NCV or with constrained "
-            f"smooths. Save this {old.family.name} model "
-            "with keep_data=True, or fit all the rows with start=."
+            "Only a Gaussian model can be updated without its rows, and not by NCV or with constrained "
+            f"smooths. Save this {old.family.name} model with keep_data=True, or fit all the rows with "
+            "start=."
         )
     if ar_start is None and not isinstance(pipeline.reader.ar_start, str | None):
         raise InputError("The fit was given ar_start as an array. Give ar_start= for these rows too.")

@@ -90,18 +90,16 @@ def _read(archive: zipfile.ZipFile, path: Location) -> Saved:
         or archive.getinfo("model.json").file_size > MAX_JSON_BYTES
     ):
         raise _Refused(
-            f"{path} unpacks to {unpacked / 1e9:.1f} GB, "
-            "which is past the limit for a model or the free memory. "
-            "If it is a model, save it again without keep_data, or load it on a larger machine."
+            f"{path} unpacks to {unpacked / 1e9:.1f} GB, which is past the limit for a model or the free "
+            "memory. If it is a model, save it again without keep_data, or load it on a larger machine."
         )
     document = json.loads(archive.read("model.json"))
     if document["format"] != FORMAT or type(document["version"]) is not int or document["version"] < 1:
         raise ValueError("model.json has another format")
     if document["version"] > VERSION:
         raise _Refused(
-            f"{path} has format version {document['version']}, "
-            f"and jaxgam {__version__} reads up to {VERSION}. "
-            "Upgrade jaxgam to open it."
+            f"{path} has format version {document['version']}, and jaxgam {__version__} reads up to "
+            f"{VERSION}. Upgrade jaxgam to open it."
         )
     while document["version"] < VERSION:
         document = MIGRATIONS[document["version"]](document)

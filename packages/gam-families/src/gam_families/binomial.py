@@ -37,8 +37,7 @@ class Binomial(ClassicalFamily):
             if len(y.levels) != 2:
                 raise InputError(
                     f"The {self.name} family needs two levels, and got {len(y.levels)}: "
-                    f"{', '.join(y.levels[:6])}. "
-                    "For more classes, use multinom or ocat."
+                    f"{', '.join(y.levels[:6])}. For more classes, use multinom or ocat."
                 )
             y = y.codes.astype(float)
         elif y.ndim == 2:

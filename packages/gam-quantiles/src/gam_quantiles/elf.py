@@ -161,6 +161,5 @@ class ExtendedLogF(SelfTuning):
     ) -> np.ndarray:
         raise InputError(
             "The elf family fits one quantile, and has no distribution to draw responses from. For a "
-            "prediction "
-            "interval, fit its two quantiles."
+            "prediction interval, fit its two quantiles."
         )

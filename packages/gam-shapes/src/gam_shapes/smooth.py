@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -18,7 +19,7 @@ TENSOR_K = 7
 
 @dataclass(frozen=True, eq=False)
 class ShapeConstrained(Smooth):
-    """Every name in `PATTERNS`. If it has `means`, it lacks its first column and subtracts those.
+    """Every name in `PATTERNS`. If it has `means`, it lacks its constant and subtracts those.
 
     A surface has the product of its margins' columns, with the second's changing fastest.
     """
@@ -52,7 +53,7 @@ class ShapeConstrained(Smooth):
         if not centred or shapes[0].positive:
             return whole
         sums = spec.total(partial(_column_sums, whole), covariates)
-        return replace(whole, means=sums[1:-1] / sums[-1])
+        return replace(whole, means=whole._without_constant(sums[None, :-1])[0] / sums[-1])
 
     @property
     def isotropic(self) -> bool:
@@ -61,7 +62,15 @@ class ShapeConstrained(Smooth):
     def basis(self, covariates: Sequence[Covariate]) -> np.ndarray:
         points = [numeric(x) for x in covariates]
         X = self.parts[0].columns(points[0]) if len(points) == 1 else self._surface(*points)
-        return X if self.means is None else X[:, 1:] - self.means
+        return X if self.means is None else self._without_constant(X) - self.means
+
+    def _without_constant(self, X: np.ndarray) -> np.ndarray:
+        """The first column goes. Beside a free covariate, the free columns become their differences."""
+        free = np.flatnonzero(~self._positive) if any(part.shape.free for part in self.parts) else []
+        rest = X[:, 1:].copy()
+        for before, column in pairwise(free):
+            rest[:, column - 1] -= X[:, before]
+        return rest
 
     def _surface(self, x: np.ndarray, z: np.ndarray) -> np.ndarray:
         """Beyond the knots, a column that multiplies a slope must keep its sign."""
@@ -80,8 +89,12 @@ class ShapeConstrained(Smooth):
         return X.reshape(len(x), -1)
 
     def positive(self) -> np.ndarray:
+        return self._positive[self.means is not None :]
+
+    @property
+    def _positive(self) -> np.ndarray:
         masks = [part.positive & (not part.shape.free) for part in self.parts]
-        return (masks[0] if len(masks) == 1 else np.logical_or.outer(*masks).ravel())[self._first :]
+        return masks[0] if len(masks) == 1 else np.logical_or.outer(*masks).ravel()
 
     def constraint(self) -> np.ndarray | None:
         """It has centred itself. The identity tells the framework so, for its warnings and its bands."""
@@ -89,12 +102,8 @@ class ShapeConstrained(Smooth):
 
     def penalties(self) -> Sequence[Penalty]:
         roots = [self.parts[0].differences] if len(self.parts) == 1 else [self._along(0), self._along(1)]
-        kept = [root[:, self._first :] for root in roots if len(root)]
+        kept = [root if self.means is None else self._without_constant(root) for root in roots if len(root)]
         return [DensePenalty(root.T @ root, len(root)) for root in kept]
-
-    @property
-    def _first(self) -> int:
-        return int(self.means is not None)
 
     def _along(self, axis: int) -> np.ndarray:
         """The root of a surface's penalty in one direction."""

@@ -5,6 +5,7 @@ share an effect. They are sought on the working model, which costs no pass over 
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Protocol
 
 import numpy as np
@@ -14,6 +15,7 @@ from gam_core.engine.context import Context
 from gam_core.engine.criteria.working import WorkingPoint
 from gam_core.engine.driver import Box, Driver, Outcome, attempt
 from gam_core.engine.passes import Sweep
+from gam_core.protocols.solver import NotPositiveDefinite
 
 
 class Search(Protocol):
@@ -111,7 +113,9 @@ def _confirm(search: Search, rival: WorkingPoint, here: WorkingPoint) -> Outcome
     context, m, least = search.context, search.context.n_free, limits.WORTHWHILE_GAIN / 10
     x = np.append(rival.x[:m], here.x[m:])
     if context.family.quadratic:
-        found: Outcome[WorkingPoint] | None = search.quadratic(here.working.sweep, x)
+        found: Outcome[WorkingPoint] | None = None
+        with suppress(NotPositiveDefinite):
+            found = search.quadratic(here.working.sweep, x)
     else:
         near = search.revisit(rival)
         if near and near.decrement < 1:

@@ -122,9 +122,9 @@ def fit_leaving_out(
             moved = found.step(batch.dropped).solve(np.tile(probe, (len(batch.dropped), 1)))
             if not np.abs(moved).max() < limits.MAX_LEAVE_OUT_GROWTH:
                 raise FitError(
-                    f"Without some neighbourhood the model is undetermined, so {settings.method} has "
-                    "no meaning. "
-                    "Use smaller neighbourhoods, or make a factor that they exhaust a random effect."
+                    f"Without some neighbourhood the model is undetermined, so {settings.method} has no "
+                    "meaning. Use smaller neighbourhoods, or make a factor that they exhaust a random "
+                    "effect."
                 )
         scale = context.known_scale or float(np.exp(context.log_scale(found.x)))
         estimate = estimate_at(context, found.sweep, found.sweep.b, found.x, found.factor, driver, remaining)

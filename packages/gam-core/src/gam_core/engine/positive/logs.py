@@ -103,7 +103,6 @@ def refuse_repeats(design: Design, gram: np.ndarray, aliased: tuple[int, ...]) -
         pinned[own] = np.asarray(design.positive)[own] * gram.diagonal()[own]
         if len(DenseSolver(design.penalties, gram + np.diag(pinned)).aliased) < len(aliased):
             raise InputError(
-                f"{term.label} is constrained, and another term can undo that: both have the same "
-                "constant or "
-                "slope. Remove the other. For an intercept, write - 1."
+                f"{term.label} is constrained, and another term can undo that: both have the same constant "
+                "or slope. Remove the other. For an intercept, write - 1."
             )
