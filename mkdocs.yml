@@ -13,6 +13,8 @@ nav:
   - Smooths: smooths.md
   - Families: families.md
   - Smoothness and penalties: smoothness.md
+  - Shape constraints: shapes.md
+  - Quantiles: quantiles.md
   - Linear and mixed models: mixed.md
   - Means, differences and slopes: effects.md
   - Inference: inference.md

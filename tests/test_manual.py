@@ -14,12 +14,18 @@ from jaxgam.cli import main
     "page", [page for page in manual.PAGES if "```python" in page.read_text()], ids=lambda page: page.name
 )
 @pytest.mark.filterwarnings("error::jaxgam.GAMWarning")
-def test_examples_run_without_a_warning(page, tmp_path, monkeypatch):
+def test_examples_print_what_is_shown_without_a_warning(page, tmp_path, monkeypatch):
     module = types.ModuleType("example")  # so that an example's classes can be pickled
     monkeypatch.setitem(sys.modules, "example", module)
-    names = manual.run(page, tmp_path, names=vars(module))
-    assert "jaxgam" in names
+    for example, printed in manual.run(page, tmp_path, vars(module)):
+        assert example["shown"] is None or manual.reads_the_same(example["shown"], printed), printed
+    assert "jaxgam" in vars(module)
     plt.close("all")
     monkeypatch.chdir(tmp_path)
     for arguments in manual.commands(page):
         assert main(arguments) == 0
+
+
+def test_a_changed_output_is_noticed():
+    assert manual.reads_the_same("edf 2.362, n = 111", "edf  2.363, n = 111")
+    assert not any(manual.reads_the_same("edf 2.36, n 11", new) for new in ("edf 2.38, n 11", "edf 2.36, n 12", "df 2.36, n 11"))

@@ -96,9 +96,16 @@ def test_a_fit_resumes_from_an_earlier_model(folder):
     assert on_ray(folder, start=earlier).n_iter_ < earlier.n_iter_
 
 
+def test_a_quantile_of_a_shape_matches_one_process(folder):
+    formulas = ["y ~ s(x, shape='concave') + f", "~ z"]
+    model = jaxgam.qgam(formulas, folder, 0.7, execution_path="ray", workers=2)
+    assert model.execution_path_ == "ray"
+    assert_same_fit(model, jaxgam.qgam(formulas, pd.read_parquet(folder), 0.7), table(), 1e-5)
+
+
 def test_the_manuals_example(tmp_path):
-    names = manual.run(manual.ROOT / "docs" / "large.md", tmp_path)
-    manual.run(manual.ROOT / "docs" / "clusters.md", tmp_path, "py", names)
+    manual.run(manual.ROOT / "docs" / "large.md", tmp_path, names := {})
+    manual.run(manual.ROOT / "docs" / "clusters.md", tmp_path, names, "py")
     assert (names["model"].execution_path_, names["model"].n_obs_) == ("ray", 60_000)
 
 

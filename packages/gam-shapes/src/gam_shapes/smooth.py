@@ -66,7 +66,7 @@ class ShapeConstrained(Smooth):
 
     def _without_constant(self, X: np.ndarray) -> np.ndarray:
         """The first column goes. Beside a free covariate, the free columns become their differences."""
-        free = np.flatnonzero(~self._positive) if any(part.shape.free for part in self.parts) else []
+        free = np.flatnonzero(~self._positive & any(part.shape.free for part in self.parts))
         rest = X[:, 1:].copy()
         for before, column in pairwise(free):
             rest[:, column - 1] -= X[:, before]
