@@ -69,7 +69,8 @@ def beside_r(function, cases):
         rows.append((seconds, theirs["seconds"], gap, model.score_ < theirs["score"], model.converged_))
     table = pd.DataFrame(rows, columns=["ours", "theirs", "gap", "lower", "converged"])
     print(
-        f"{function.__name__}: {table.converged.sum()} of {len(table)} converge, in {table.ours.sum():.1f} s against "
+        f"{function.__name__}: {table.converged.sum()} of {len(table)} converge, in "
+        f"{table.ours.sum():.1f} s against "
         f"R's {table.theirs.sum():.1f} s. The largest gap of a fit, in standard errors, has the median "
         f"{table.gap.median():.3f} and the maximum {table.gap.max():.2f}."
     )

@@ -28,4 +28,7 @@ def test_examples_print_what_is_shown_without_a_warning(page, tmp_path, monkeypa
 
 def test_a_changed_output_is_noticed():
     assert manual.reads_the_same("edf 2.362, n = 111", "edf  2.363, n = 111")
-    assert not any(manual.reads_the_same("edf 2.36, n 11", new) for new in ("edf 2.38, n 11", "edf 2.36, n 12", "df 2.36, n 11"))
+    assert not any(
+        manual.reads_the_same("edf 2.36, n 11", new)
+        for new in ("edf 2.38, n 11", "edf 2.36, n 12", "df 2.36, n 11")
+    )

@@ -30,12 +30,18 @@ if __name__ == "__main__":
     own = pd.read_parquet(folder / f"{rank}.parquet")
     for name, call in CALLS.items():
         call(own, mesh=mesh).save(folder / f"{name}{rank}.gam")
-    for formula, data in [
-        ("y ~ s(x)", own.drop(columns="x") if rank else own),
-        (f"y ~ s(x, k={5 + rank})", own),
+    for formula, data, options in [
+        ("y ~ s(x)", own.drop(columns="x") if rank else own, {}),
+        (f"y ~ s(x, k={5 + rank})", own, {}),
+        ("y ~ I(x * c0)", own, {"context": {"c0": 1 + rank}}),
+        ("y ~ bend(x)", own, {"context": {"bend": lambda x: x ** (2 + rank)}}),
+        ("y ~ s(x)", own, {"gamma": 1 + rank}),
+        ("y ~ s(x)", own, {"sp": np.array([rank + 0.5])}),
+        ("y ~ s(x)", own, {"method": ("ML", "REML")[rank]}),
     ]:
         try:
-            jaxgam.gam(formula, data, mesh=mesh)
+            jaxgam.gam(formula, data, mesh=mesh, **options)
         except jaxgam.InputError as error:
             print("refused:", error)
+    print(jaxgam.bam("y ~ x", folder / "0.parquet", mesh=mesh).notes_)
     print("rows:", jaxgam.gam("y ~ s(x)", own[:0] if rank else own, mesh=mesh).n_obs_)

@@ -38,3 +38,6 @@ def test_each_process_gets_the_model_of_all_the_rows(tmp_path):
         pd.testing.assert_frame_equal(first.coefficient_table(), alone.coefficient_table(), atol=1e-5)
     assert "refused: Process 1: The data has no column 'x'" in printed[0]
     assert all("different formulas" in text and "rows: 70" in text for text in printed)
+    for words, count in [("contexts", 1), ("functions in context", 1), ("options", 3), ("same rows", 1)]:
+        assert [text.count(words) for text in printed] == [count, count]
+    assert "same rows" not in str(first.notes_)

@@ -97,7 +97,7 @@ def test_a_fit_resumes_from_an_earlier_model(folder):
 
 
 def test_a_quantile_of_a_shape_matches_one_process(folder):
-    formulas = ["y ~ s(x, shape='concave') + f", "~ z"]
+    formulas = ["y ~ s(x, shape='decreasing') + f", "~ z"]
     model = jaxgam.qgam(formulas, folder, 0.7, execution_path="ray", workers=2)
     assert model.execution_path_ == "ray"
     assert_same_fit(model, jaxgam.qgam(formulas, pd.read_parquet(folder), 0.7), table(), 1e-5)

@@ -29,7 +29,10 @@ CANNOT_DRAW = {
 
 
 def test_every_registered_family_is_covered():
-    assert {resolve_family(text).name for text in FAMILIES} == {e.name for e in registry.entries("family")}
+    """`elf` has no distribution, so it has its own tests, with the quantile models."""
+    assert {"elf", *(resolve_family(text).name for text in FAMILIES)} == {
+        e.name for e in registry.entries("family")
+    }
 
 
 @pytest.mark.parametrize("text", [text for text in FAMILIES if not text.startswith("gfam")])

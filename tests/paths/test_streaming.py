@@ -9,11 +9,13 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from pyarrow.fs import LocalFileSystem, SubTreeFileSystem
 
 import jaxgam
 from catalogue import assert_same_fit
 from gam_core.paths.residence import LocalBlocks
 from jaxgam.data.files import Files
+from jaxgam.data.locations import File
 from paths.test_paths import lattice, many_levels
 from recorded import table
 
@@ -249,3 +251,44 @@ def test_the_short_cuts_for_many_levels_change_nothing(tmp_path, monkeypatch, ki
         quick.predict(
             pd.DataFrame({"g": [labels[0], labels[1], "new" if isinstance(labels[0], str) else 99]})
         )
+
+
+@pytest.fixture
+def small_samples(monkeypatch):
+    for module in ("survey", "learned", "file_rows"):
+        monkeypatch.setattr(f"jaxgam.design.{module}.SAMPLE_ROWS", 40)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "scale(x, scale=FALSE)",
+        "scale(x, FALSE)",
+        "scale(x, 0.2)",
+        "scale(x, TRUE, 3)",
+        "scale(day)",
+        "poly(day, 2)",
+        "I(x - mean(f == 'a'))",
+    ],
+)
+def test_moments_are_those_of_all_the_rows(rows, tmp_path, small_samples, term):
+    rows = rows.assign(day=pd.Timestamp("2024-01-01") + pd.to_timedelta((300 * rows["z"]).round(), "D"))
+    found, wanted = (jaxgam.bam(f"y ~ {term}", data, chunk_size=50) for data in (write(rows, tmp_path), rows))
+    np.testing.assert_allclose(found.coefficients_, wanted.coefficients_, rtol=1e-9)
+    assert not any("took centres" in note for note in found.notes_)
+
+
+def test_a_refusal_that_rests_on_the_sample_says_so(rows, tmp_path, small_samples):
+    rare = np.zeros(len(rows))
+    rare[[11, 52, 93]] = 1, 2, 3
+    with pytest.raises(jaxgam.InputError, match="judged on 40 of the rows"):
+        jaxgam.bam("y ~ poly(rare, 3)", write(rows.assign(rare=rare), tmp_path), chunk_size=50)
+
+
+def test_an_object_store_may_round_its_times(tmp_path):
+    (tmp_path / "a.csv").write_text("x\n1\n")
+    store = SubTreeFileSystem(str(tmp_path), LocalFileSystem())
+    file = File.of(store, store.get_file_info("a.csv"), "s3://")
+    assert file._replace(modified=file.modified + 123_000_000).checked() == file
+    with pytest.raises(jaxgam.InputError, match="has changed"):
+        file._replace(modified=file.modified - 2_000_000_000).checked()

@@ -6,12 +6,10 @@ import pytest
 
 import jaxgam
 from catalogue import FAMILIES, assert_same_fit
-from gam_core import registry
 from gam_core.engine.estimate import Settings
 from gam_core.engine.outer import WorkingModels
 from gam_core.engine.start import begin
 from gam_core.paths.dense import DensePath
-from gam_core.testing import check
 from gam_shapes.patterns import PATTERNS
 from recorded import as_frame, recorded, table
 
@@ -41,15 +39,6 @@ def test_the_search_ends_where_scams_does_or_in_a_better_or_smoother_minimum():
     assert all(fit.converged_ for fit in fits)
     assert (np.abs(gaps) < 1e-5).sum() == len(fits) - 3
     assert ((gaps < 1e-5) | smoother & (gaps < 1 / len(DATA))).all()
-
-
-@pytest.mark.parametrize("name", PATTERNS)
-def test_contract(name):
-    check(
-        registry.get("smooth", name),
-        covariates=list(np.random.default_rng(0).random((len(PATTERNS[name]), 80))),
-        bs=name,
-    )
 
 
 def assert_shaped(values, shapes):

@@ -9,6 +9,7 @@ import jaxgam
 from catalogue import CONTEXT, SMOOTHS, assert_same_fit
 from gam_core import DensePenalty, DiagonalPenalty, Factor, KroneckerPenalty, registry
 from gam_core.testing import check
+from gam_shapes.patterns import PATTERNS
 from recorded import recorded, table
 
 RNG = np.random.default_rng(0)
@@ -31,6 +32,10 @@ EXAMPLES |= dict.fromkeys(
         "knots": {"x0": np.array([0.3, 0.7]), "x1": np.array([0.4, 0.6])},
     },
 )
+
+
+EXAMPLES |= {name: {"covariates": [X, Z][: len(shapes)], "bs": name} for name, shapes in PATTERNS.items()}
+EXAMPLES["shape"] = {"options": {"shape": "convex"}}
 
 
 @pytest.mark.parametrize("name", [entry.name for entry in registry.entries("smooth")])

@@ -67,11 +67,16 @@ class File(NamedTuple):
             raise InputError(
                 f"{self.name} is not on this node. Every node needs the files at the same paths."
             )
-        if info.size != self.size or (
-            info.mtime_ns != self.modified if self.checksum is None else self._checksum() != self.checksum
-        ):
+        same = self._same_time(info) if self.checksum is None else self._checksum() == self.checksum
+        if info.size != self.size or not same:
             raise InputError(f"{self.name} has changed since it was first read. Fit the model again.")
         return self._replace(modified=info.mtime_ns, checksum=None)
+
+    def _same_time(self, info: FileInfo) -> bool:
+        """An object store may list times to the millisecond, and give one object's to the second."""
+        if isinstance(self.system, LocalFileSystem) or info.mtime_ns is None or self.modified is None:
+            return info.mtime_ns == self.modified
+        return abs(info.mtime_ns - self.modified) < 1e9
 
     def _checksum(self) -> int:
         """Of both ends. A Parquet file's end has the sizes and extremes of all its parts."""

@@ -18,7 +18,7 @@ from jaxgam.data.source import Place, Source
 from jaxgam.data.table import Table
 from jaxgam.design.autoregression import SERIES, series_numbers
 from jaxgam.design.frame import Prepared, expressions_of, parse_formulas, prepare
-from jaxgam.design.learned import Everywhere, from_all_rows, learned
+from jaxgam.design.learned import Everywhere, NeedsAllRows, from_all_rows, learned
 from jaxgam.design.survey import READ_ROWS, SAMPLE_ROWS, Survey
 from jaxgam.design.variables import Variables, column_key, group_key
 from jaxgam.formula.constants import BUILT_IN
@@ -35,7 +35,7 @@ def _naming(place: Place) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{place}: {error}") from None
+        raise InputError(str(error) if place.name in str(error) else f"{place}: {error}") from None
 
 
 class FileRows(Rows):
@@ -180,7 +180,12 @@ def prepare_files(
     table, sampled = first.sample(), first.n_read > SAMPLE_ROWS
     del first
     from_sample = partial(prepare, formula, table, family, weights, offset, context, missing)
-    formulas, variables, *_ = from_sample()
+    try:
+        formulas, variables, *_ = from_sample()
+    except InputError as error:
+        if sampled and any(deparse(call) in str(error) for call in learned(calls, by_row)):
+            raise NeedsAllRows(f"{error} That was judged on {SAMPLE_ROWS:,} of the rows.") from None
+        raise
     if sampled and (known := from_all_rows(learned(calls, by_row), variables, table, everywhere, exact)):
         formulas, variables, *_ = from_sample(known=known)
 

@@ -47,11 +47,15 @@ def learned(calls: Sequence[Call], evaluator: Evaluator) -> list[Call]:
 
 
 class _Refinement(NamedTuple):
-    """`first` is what the call learned from the sample, in which its argument had the mean `origin`."""
+    """`first` is what the call learned from the sample, in which its argument had the mean `origin`.
+
+    `given` names the constants of `scale` that the call states or switches off.
+    """
 
     call: Call
     first: Memory
     origin: float
+    given: frozenset[str]
 
     def tally(self, x: np.ndarray) -> np.ndarray:
         """`P'P` and `P' diag(x) P`, for the sample's orthogonal polynomials P; or else two moments."""
@@ -73,24 +77,28 @@ class _Refinement(NamedTuple):
         n, total, squares = tally
         mean, variance = self.origin + total / n, (squares - total**2 / n) / (n - 1)
         if self.call.function == "scale":
-            return {"centre": np.asarray(mean), "spread": np.asarray(variance**0.5)}
+            centre = self.first["centre"] if "center" in self.given else mean
+            spread = np.sqrt(variance + (mean - centre) ** 2 * n / (n - 1))
+            spread = self.first["spread"] if "scale" in self.given else spread
+            return {"centre": np.asarray(centre), "spread": np.asarray(spread)}
         return {"value": {"mean": mean, "var": variance, "sd": variance**0.5}[self.call.function]}
 
 
 def _refinement(call: Call, variables: Variables, sample: Table) -> _Refinement | None:
     evaluator, first = variables.evaluator(sample), variables.memory.get(deparse(call), {})
-    others = [name for name in call.names[1:] if name not in ("na.rm", "na_rm")]
+    scaling = call.function == "scale"
+    others = [name for name in call.names[1:] if name not in ("na.rm", "na_rm") and not scaling]
     can = "norms" in first if call.function == "poly" else first and call.function in MOMENTS and not others
     if not can or call.function in variables.context or call.names[0] not in (None, "x"):
         return None
-    x = (
-        None
-        if learned([*calls_in(call.arguments[0])], evaluator)
-        else evaluator.typed(deparse(call.arguments[0]))
-    )
-    return (
-        _Refinement(call, first, float(np.nanmean(x))) if isinstance(x, np.ndarray) and x.ndim == 1 else None
-    )
+    if learned([inner for argument in call.arguments for inner in calls_in(argument)], evaluator):
+        return None
+    x = variables.raw(sample, deparse(call.arguments[0]))
+    flags = dict(zip(("center", "scale"), call.positional[1:])) | call.named if scaling else {}
+    given = {
+        name for name, node in flags.items() if name != "x" and evaluator.argument(deparse(node)) is not True
+    }
+    return _Refinement(call, first, float(np.nanmean(x)), frozenset(given)) if x.ndim == 1 else None
 
 
 def _tallies(

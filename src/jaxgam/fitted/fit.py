@@ -252,7 +252,7 @@ class Fit:
         if self.training is None:
             raise InputError(
                 "This needs the training rows, and the model was saved without them, or fitted by several "
-                "processes. Pass data, or save the model with keep_data=True."
+                "processes. Pass data. A model that has its rows keeps them if saved with keep_data=True."
             )
         return self.training
 

@@ -23,6 +23,7 @@ from jaxgam.fitted.trouble import report_trouble
 from jaxgam.inference.family_check import has_mean
 from jaxgam.inference.stored import store_all
 from jaxgam.inference.typical import describe_columns
+from jaxgam.pipeline.agreement import require_same
 from jaxgam.pipeline.freeze import Freeze
 from jaxgam.pipeline.optimize import Optimize, Task
 from jaxgam.pipeline.read import Input, Reader
@@ -56,7 +57,11 @@ class Pipeline:
             )
         with collect_notes() as notes, monitoring(self.progress) as monitor:
             with scratch_space(), spooling(), ExitStack() as resources:
-                read = self.reader.read(data, weights, offset, self.family, resources, self.routing.peers())
+                peers = self.routing.peers()
+                read = self.reader.read(data, weights, offset, self.family, resources, peers)
+                if peers is not None:
+                    first = start and start.estimate.state
+                    require_same(peers, {"options": (self.settings, self.freeze, optimize), "starts": first})
                 monitor.begin("terms")
                 task = self._task(read, start, monitor)
                 monitor.begin("fit")

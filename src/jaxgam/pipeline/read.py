@@ -20,6 +20,7 @@ from jaxgam.design.frame import Prepared, prepare
 from jaxgam.design.learned import NeedsAllRows
 from jaxgam.design.variables import read_argument
 from jaxgam.fitted.fit import Origin, Training
+from jaxgam.pipeline.agreement import require_same, warn_of_repeats
 
 
 class Cluster(NamedTuple):
@@ -35,6 +36,8 @@ class Input(NamedTuple):
     rows: Rows
     training: Training | None
     n_dropped: int
+    counts: Sequence[int] = ()
+    """The rows that each process read."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,10 +78,10 @@ class Reader:
             return self._with_peers(data, weights, offset, family, resources, peers)
         source, cluster = open_data(data), self.cluster
         if cluster:
-            if not isinstance(source, Source) or self.series:
-                raise InputError(
-                    f"The {cluster.path.name} path takes a folder or a list of files as data, and no rho."
-                )
+            if self.series:
+                raise InputError(f"The {cluster.path.name} path takes no rho, as it splits the series.")
+            if not isinstance(source, Source):
+                raise InputError(f"The {cluster.path.name} path takes a folder or a list of files as data.")
             shares = source.divide(cluster.workers)
             workers = resources.enter_context(cluster.path.start_workers(shares, cluster.timeout))
             return self._in_blocks(source, weights, offset, family, resources, workers, shares)
@@ -123,6 +126,7 @@ class Reader:
             workers.hold(rows, own_rows) if workers else rows,
             Training(rows, origin=Origin(source, weights, offset)),
             sum(read - complete for read, complete in counts),
+            [read for read, _ in counts],
         )
 
     def _with_peers(
@@ -141,11 +145,13 @@ class Reader:
             }
             local, given = local.assign(arrays, local.names), given | {key: key for key in arrays}
         source = peers.share = OwnShare(local, peers.rank, peers.count)
-        call = repr((self.formula, family.name, [*given.values()]))
-        if set(peers.call(lambda _: call)) != {call}:
-            raise InputError("The processes were given different formulas, families, weights or offsets.")
+        named = {key: value for key, value in (self.context or {}).items() if key in str(self.formula)}
+        call = {"formulas": self.formula, "families": family, "weights or offsets": given, "contexts": named}
+        require_same(peers, call | {"options": (self.missing, self.contrasts)})
         weights, offset = given.values()
         read = self._in_blocks(source, weights, offset, family, resources, peers, [source] * peers.count)
+        require_same(peers, {"functions in context": read.rows.sample()})
+        warn_of_repeats(peers, source, list(read.prepared.variables.inputs), read.counts)
         return read._replace(training=None)
 
     def _coded(self, prepared: Prepared) -> Prepared:

@@ -5,6 +5,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -51,10 +52,10 @@ def temporary_room() -> float:
 
 def _stated(name: str) -> float | None:
     stated = os.environ.get(name)
-    try:
-        return float(stated) if stated else None
-    except ValueError:
-        raise InputError(f"{name} must be a number, such as 4e9, not {stated!r}.") from None
+    with suppress(ValueError):
+        if not stated or float(stated) >= 0:
+            return float(stated) if stated else None
+    raise InputError(f"{name} must be a number of bytes, such as 4e9, not {stated!r}.")
 
 
 def worth_checking(size: float) -> bool:

@@ -32,7 +32,8 @@ def spooling() -> Iterator[None]:
     try:
         yield
     finally:
-        _spools.reset(token)
+        with suppress(ValueError):  # a worker's is closed when its process ends, in another context
+            _spools.reset(token)
         for spool in filter(None, spools.values()):
             spool.close()
 
@@ -57,7 +58,8 @@ def _copying(
                 copying = False
                 spool.close()
                 note(
-                    "The temporary folder has no room for the decoded rows, so each pass read the data again."
+                    "The decoded rows had no room in the temporary folder, or within JAXGAM_CACHE_BYTES, "
+                    "so each pass read the data again."
                 )
             yield block
         complete = rows not in spools

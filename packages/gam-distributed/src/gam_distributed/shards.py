@@ -85,4 +85,5 @@ class MeshStorage(Storage[Padded]):
             )
 
     def notes(self) -> tuple[str, ...]:
-        return (f"The rows were split over {self._mesh.size} JAX device(s).",)
+        whose = "Each process's" if jax.process_count() > 1 else "The"
+        return (f"{whose} rows were split over {self._mesh.size} JAX device(s).",)

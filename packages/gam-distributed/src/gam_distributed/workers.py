@@ -38,6 +38,7 @@ class RayWorkers(Team):
         self.count, self._timeout, self._actors = len(shares), timeout, list[ActorHandle]()
         self.processes: dict[int, Process] = {}
         self._peaks: dict[int, int] = {}
+        self._described: dict[tuple[bool, ...], str] = {}
         self.on_gpus = ray.cluster_resources().get("GPU", 0) >= self.count
         bundle = {"CPU": 1} | ({"GPU": 1} if self.on_gpus else {})
         self._group: PlacementGroup = placement_group([bundle] * self.count, strategy="SPREAD")
@@ -68,7 +69,9 @@ class RayWorkers(Team):
             f"{'streamed' if flag else 'held'} {n:,} rows in {self._peaks[rank] / 1e9:.2f} GB"
             for (rank, n), flag in zip(self._counts.items(), streams)
         )
-        return f"{self.count} Ray worker(s) {'; '.join(shares)}."
+        idle = [f"{self.count - len(self._counts)} had no complete row"] * (len(self._counts) < self.count)
+        text = f"{self.count} Ray worker(s) {'; '.join([*shares, *idle])}."
+        return self._described.setdefault(tuple(streams), text)  # one note, though the peaks may grow
 
     def close(self) -> None:
         for actor in self._actors:

@@ -32,7 +32,9 @@ class ShapeConstrained(Smooth):
 
     @classmethod
     def setup(cls, spec: SmoothSpec, covariates: Sequence[Covariate]) -> Self:
-        name = next(name for name in PATTERNS if name.lower() == spec.bs.lower())
+        name = next((name for name in PATTERNS if name.lower() == spec.bs.lower()), None)
+        if name is None:
+            spec.refuse(f"there is no shape called {spec.bs!r}.")
         return cls.of(spec, PATTERNS[name], covariates, centred=not name.endswith("By"))
 
     @classmethod
