@@ -39,6 +39,7 @@ plugins:
             show_root_full_path: false
             show_source: false
             heading_level: 3
+            docstring_style: numpy
             docstring_options:
               warn_unknown_params: false
               warnings: false

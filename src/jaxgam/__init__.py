@@ -1,4 +1,9 @@
-"""Generalized additive and mixed models, with R's formulas and R's answers."""
+"""Generalized additive and mixed models, with R's formulas and R's answers.
+
+`gam` fits smooth curves, and `bam` does so for large data. `lm`, `glm`, `lmer`, `glmer` and `gamm` fit linear
+and mixed models, `scam` constrained shapes, and `qgam` quantiles. Each returns a `Model`. The examples in
+`help` need only `import jaxgam`.
+"""
 
 import importlib
 from typing import TYPE_CHECKING
@@ -7,10 +12,15 @@ from gam_core.errors import ConvergenceWarning, GAMWarning, InputError, WorkerEr
 from jaxgam.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from jaxgam import correlation as correlation
+    from jaxgam import linalg as linalg
+    from jaxgam import sklearn as sklearn
     from jaxgam.data.read import read_table
     from jaxgam.design.neighbourhoods import neighbourhoods
+    from jaxgam.example import example_data
     from jaxgam.inference.anova import anova
     from jaxgam.inference.compare import compare
+    from jaxgam.inference.report import Summary
     from jaxgam.installed import plugins
     from jaxgam.models.bam import BAM, bam
     from jaxgam.models.gam import GAM, gam
@@ -27,7 +37,7 @@ __all__ = [
     "BAM", "GAM", "GAMM", "ConvergenceWarning", "GAMWarning", "InputError", "LinearModel", "MixedModel",
     "Model", "WorkerError", "anova", "bam", "gam", "gamm", "glm", "glmer", "lm", "lmer", "load", "plugins",
     "read_table", "ManyFits", "fit_many", "glmer_nb", "neighbourhoods", "compare", "scam",
-    "Quantiles", "qgam",
+    "Quantiles", "qgam", "example_data", "Summary",
 ]  # fmt: skip
 
 # Each name is imported on first use, so that `import jaxgam` does not wait for pandas and SciPy.
@@ -46,17 +56,23 @@ _HOMES = {
     "inference.anova": ("anova",),
     "inference.compare": ("compare",),
     "data.read": ("read_table",),
+    "example": ("example_data",),
+    "inference.report": ("Summary",),
     "installed": ("plugins",),
 }
 
 
-def __getattr__(name: str) -> object:
+def _first_use(name: str) -> object:
     if name in ("sklearn", "correlation", "linalg"):
         return importlib.import_module(f"jaxgam.{name}")
     for module, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"jaxgam.{module}"), name)
     raise AttributeError(f"module 'jaxgam' has no attribute {name!r}")
+
+
+if not TYPE_CHECKING:  # so that a type checker reports a misspelt name
+    __getattr__ = _first_use
 
 
 def __dir__() -> list[str]:

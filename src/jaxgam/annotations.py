@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,6 +27,7 @@ PerRow: TypeAlias = "str | Values | None"
 """A column's name, or a value for each row."""
 
 Labels: TypeAlias = str | Iterable[str] | None
+At: TypeAlias = Mapping[str, Any] | None
 Formulas: TypeAlias = str | Sequence[str]
 FamilyLike: TypeAlias = str | Family | type[Family]
 Knots: TypeAlias = "Mapping[str, ArrayLike] | None"

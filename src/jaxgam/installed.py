@@ -12,5 +12,16 @@ def plugin_rows() -> list[tuple[str, str, str]]:
 
 
 def plugins() -> pd.DataFrame:
-    """A DataFrame with the `kind`, `name` and `package` of each smooth, family, link, penalty and path."""
+    """List the smooths, families, links, penalties and execution paths that are installed.
+
+    Returns
+    -------
+    DataFrame
+        The `kind`, `name` and `package` of each.
+
+    Examples
+    --------
+    >>> jaxgam.plugins().query("name == 'poisson'")["package"].item()
+    'gam-families'
+    """
     return pd.DataFrame(plugin_rows(), columns=["kind", "name", "package"])

@@ -8,8 +8,8 @@ import pandas as pd
 from numpy.typing import ArrayLike, DTypeLike
 
 from gam_core import InputError
+from gam_core.extras import install_hint
 from gam_core.problem import MemoryRows
-from gam_core.registry import install_hint
 from jaxgam.annotations import FamilyLike
 from jaxgam.data.containers import open_data
 from jaxgam.fitted.fit import Training
@@ -131,16 +131,26 @@ def _weights(sample_weight: ArrayLike | None, y: np.ndarray) -> np.ndarray | Non
 
 
 class GAMRegressor(RegressorMixin, _Estimator):
-    """A GAM for a numeric target. The fitted `jaxgam.GAM` is `model_`.
+    """A scikit-learn estimator for a numeric target. After `fit`, `model_` is the `jaxgam.GAM`.
 
-    Args:
-        formula: The terms, such as `"s(x0) + te(x1, x2)"`; any left side is ignored. By default each
-            numeric column gets a spline and each other column is a factor.
-        family: Any family with one linear predictor.
-        method: As for `GAM`.
-        k: The largest basis of a default spline.
-        select: As for `GAM`.
-        gamma: As for `GAM`.
+    Parameters
+    ----------
+    formula : str, optional
+        The terms, such as "s(x0) + te(x1, x2)". Any left side is ignored. By default each numeric
+        column gets a spline, and each other one is a factor.
+    family : str or Family, default "gaussian"
+        Any family with one linear predictor.
+    k : int, default 10
+        The largest basis of a default spline.
+    method, select, gamma
+        As in `gam`.
+
+    Examples
+    --------
+    >>> data = jaxgam.example_data()
+    >>> estimator = jaxgam.sklearn.GAMRegressor().fit(data[["x", "z", "site"]], data["y"])
+    >>> round(estimator.score(data[["x", "z", "site"]], data["y"]), 2)
+    0.63
     """
 
     def __init__(
@@ -159,9 +169,33 @@ class GAMRegressor(RegressorMixin, _Estimator):
     def fit(
         self, X: "ArrayLike | pd.DataFrame", y: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> Self:
-        """Fit to the columns of X. Whole `sample_weight`s that sum to a million or less repeat their rows.
+        """Fit the model.
 
-        Any others are prior weights, which differ from repeats only in how a scale is estimated.
+        Parameters
+        ----------
+        X : DataFrame or array
+            The covariates. The columns of an array are called x0, x1 and so on.
+        y : array
+            The response, with a value for each row.
+        sample_weight : array, optional
+            Whole weights that sum to a million or less repeat their rows. Any others are prior weights,
+            which differ from repeats only in how a scale is estimated.
+
+        Returns
+        -------
+        GAMRegressor
+            This estimator, now fitted.
+
+        Raises
+        ------
+        ValueError
+            If a value is missing, or the formula cannot be fitted.
+
+        Examples
+        --------
+        >>> data = jaxgam.example_data()
+        >>> jaxgam.sklearn.GAMRegressor("s(x)").fit(data[["x"]], data["y"]).model_.edf_.round(1)
+        array([5.6])
         """
         table = self._table(X, reset=True)
         y = self._target(y, table, np.float64)
@@ -169,12 +203,48 @@ class GAMRegressor(RegressorMixin, _Estimator):
         return self
 
     def predict(self, X: "ArrayLike | pd.DataFrame") -> np.ndarray:
-        """The expected response."""
+        """Predict the expected response.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The columns that `fit` was given.
+
+        Returns
+        -------
+        array
+            A value for each row.
+
+        Raises
+        ------
+        ValueError
+            If the columns differ, or a value is missing.
+
+        Examples
+        --------
+        >>> data = jaxgam.example_data()
+        >>> jaxgam.sklearn.GAMRegressor().fit(data[["x"]], data["y"]).predict(data[["x"]][:2]).round(2)
+        array([1.24, 1.44])
+        """
         return self._predict(X)
 
 
 class GAMClassifier(ClassifierMixin, _Estimator):
-    """A logistic GAM, multinomial for more than two classes. The arguments are `GAMRegressor`'s."""
+    """A scikit-learn classifier: a logistic model, or a multinomial one for more than two classes.
+
+    Parameters
+    ----------
+    formula, k
+        As in `GAMRegressor`.
+    method, select, gamma
+        As in `gam`.
+
+    Examples
+    --------
+    >>> data = jaxgam.example_data()
+    >>> jaxgam.sklearn.GAMClassifier().fit(data[["x"]], data["y"] > 1).classes_
+    array([False,  True])
+    """
 
     def __init__(
         self,
@@ -190,7 +260,33 @@ class GAMClassifier(ClassifierMixin, _Estimator):
     def fit(
         self, X: "ArrayLike | pd.DataFrame", y: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> Self:
-        """Fit to the columns of X. `sample_weight` counts repeats of a row."""
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The covariates. The columns of an array are called x0, x1 and so on.
+        y : array
+            The class of each row.
+        sample_weight : array, optional
+            How many times each row counts.
+
+        Returns
+        -------
+        GAMClassifier
+            This estimator, now fitted.
+
+        Raises
+        ------
+        ValueError
+            If a value is missing, there is only one class, or the formula cannot be fitted.
+
+        Examples
+        --------
+        >>> data = jaxgam.example_data()
+        >>> jaxgam.sklearn.GAMClassifier("s(x)").fit(data[["x"]], data["y"] > 1).model_.converged_
+        True
+        """
         table = self._table(X, reset=True)
         y = self._target(y, table, None)
         check_classification_targets(y)
@@ -204,16 +300,84 @@ class GAMClassifier(ClassifierMixin, _Estimator):
         return self
 
     def decision_function(self, X: "ArrayLike | pd.DataFrame") -> np.ndarray:
-        """Log odds against the first class: one column a class, or a vector for two classes."""
+        """Predict the log odds against the first class.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The columns that `fit` was given.
+
+        Returns
+        -------
+        array
+            A column for each class, or a vector if there are two.
+
+        Raises
+        ------
+        ValueError
+            If the columns differ, or a value is missing.
+
+        Examples
+        --------
+        >>> data = jaxgam.example_data()
+        >>> classifier = jaxgam.sklearn.GAMClassifier().fit(data[["x"]], data["y"] > 1)
+        >>> classifier.decision_function(data[["x"]][:2]).round(1)
+        array([-0.1,  0.7])
+        """
         eta = self._predict(X, "link")
         return eta if eta.ndim == 1 else np.column_stack([np.zeros(len(eta)), eta])
 
     def predict_proba(self, X: "ArrayLike | pd.DataFrame") -> np.ndarray:
-        """The probability of each of `classes_`."""
+        """Predict the probability of each class.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The columns that `fit` was given.
+
+        Returns
+        -------
+        array
+            A column for each of `classes_`.
+
+        Raises
+        ------
+        ValueError
+            If the columns differ, or a value is missing.
+
+        Examples
+        --------
+        >>> data = jaxgam.example_data()
+        >>> classifier = jaxgam.sklearn.GAMClassifier().fit(data[["x"]], data["y"] > 1)
+        >>> classifier.predict_proba(data[["x"]][:1]).round(2)
+        array([[0.52, 0.48]])
+        """
         p = self._predict(X)
         return np.column_stack([1 - p, p]) if p.ndim == 1 else p
 
     def predict(self, X: "ArrayLike | pd.DataFrame") -> np.ndarray:
-        """The most probable class."""
+        """Predict the most probable class.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The columns that `fit` was given.
+
+        Returns
+        -------
+        array
+            One of `classes_` for each row.
+
+        Raises
+        ------
+        ValueError
+            If the columns differ, or a value is missing.
+
+        Examples
+        --------
+        >>> data = jaxgam.example_data()
+        >>> jaxgam.sklearn.GAMClassifier().fit(data[["x"]], data["y"] > 1).predict(data[["x"]][:2])
+        array([False,  True])
+        """
         most_probable = self.predict_proba(X).argmax(axis=1)
         return self.classes_[most_probable]

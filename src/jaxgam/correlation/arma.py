@@ -114,8 +114,23 @@ class _Arma(Bound):
 
 @dataclass(frozen=True)
 class corARMA(Correlation):
-    """With `p` autoregressive and `q` moving-average terms, at whole times that default to the rows'
-    order."""
+    """Errors that follow an autoregression with a moving average, at whole times that default to the order
+    of the rows.
+
+    Parameters
+    ----------
+    p, q : int, default 0
+        The numbers of autoregressive and of moving-average terms.
+    value, form, fixed
+        As in `corAR1`.
+
+    Examples
+    --------
+    >>> errors = jaxgam.correlation.corARMA(p=2, form="~1|subject")
+    >>> data = jaxgam.example_data()
+    >>> jaxgam.gamm("y ~ s(x)", data, correlation=errors).correlation_.round(2)
+    array([0.13, 0.16])
+    """
 
     p: int = 0
     q: int = 0

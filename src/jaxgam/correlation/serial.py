@@ -59,7 +59,25 @@ class _Series(Bound):
 
 @dataclass(frozen=True)
 class corAR1(Correlation):
-    """`Phi^|s - t|` for whole times, which default to the order of the rows."""
+    """Errors whose correlation is `Phi` to the power of the gap between whole times, which default to the
+    order of the rows.
+
+    Parameters
+    ----------
+    value : float or array, optional
+        Where the parameters start.
+    form : str, default "~1"
+        nlme's "~ positions | groups". Rows of different groups are independent.
+    fixed : bool, default False
+        Whether the parameters stay at `value`.
+
+    Examples
+    --------
+    >>> errors = jaxgam.correlation.corAR1(form="~1|subject")
+    >>> data = jaxgam.example_data()
+    >>> jaxgam.gamm("y ~ s(x)", data, correlation=errors).correlation_.round(2)
+    array([0.15])
+    """
 
     continuous: ClassVar[bool] = False
 
@@ -69,6 +87,19 @@ class corAR1(Correlation):
 
 @dataclass(frozen=True)
 class corCAR1(corAR1):
-    """`Phi^|s - t|` for any times, with a positive Phi."""
+    """Errors whose correlation is a positive `Phi` to the power of the gap between any times.
+
+    Parameters
+    ----------
+    value, form, fixed
+        As in `corAR1`.
+
+    Examples
+    --------
+    >>> errors = jaxgam.correlation.corCAR1(form="~z|subject")
+    >>> data = jaxgam.example_data()
+    >>> jaxgam.gamm("y ~ s(x)", data, correlation=errors).converged_
+    True
+    """
 
     continuous = True

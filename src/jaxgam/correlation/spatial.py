@@ -57,7 +57,22 @@ class Spatial(Correlation):
 
 @dataclass(frozen=True)
 class corExp(Spatial):
-    """`exp(-r)`."""
+    """Errors whose correlation is `exp(-r)`, where r is their distance over a range.
+
+    Parameters
+    ----------
+    nugget : bool, default False
+        Whether a share of the variance is independent even at no distance.
+    value, form, fixed
+        As in `corAR1`.
+
+    Examples
+    --------
+    >>> errors = jaxgam.correlation.corExp(form="~z|subject", nugget=True)
+    >>> data = jaxgam.example_data()
+    >>> jaxgam.gamm("y ~ s(x)", data, correlation=errors).converged_
+    True
+    """
 
     def shape(self, r: np.ndarray) -> np.ndarray:
         return np.exp(-r)
@@ -65,7 +80,22 @@ class corExp(Spatial):
 
 @dataclass(frozen=True)
 class corGaus(Spatial):
-    """`exp(-r^2)`."""
+    """Errors whose correlation is `exp(-r^2)`, where r is their distance over a range.
+
+    Parameters
+    ----------
+    nugget : bool, default False
+        Whether a share of the variance is independent even at no distance.
+    value, form, fixed
+        As in `corAR1`.
+
+    Examples
+    --------
+    >>> errors = jaxgam.correlation.corGaus(form="~z|subject", nugget=True)
+    >>> data = jaxgam.example_data()
+    >>> jaxgam.gamm("y ~ s(x)", data, correlation=errors).converged_
+    True
+    """
 
     def shape(self, r: np.ndarray) -> np.ndarray:
         return np.exp(-r * r)
@@ -73,7 +103,24 @@ class corGaus(Spatial):
 
 @dataclass(frozen=True)
 class corSpher(Spatial):
-    """`1 - 1.5 r + 0.5 r^3`, and 0 beyond the range."""
+    """Errors whose correlation is `1 - 1.5 r + 0.5 r^3`, where r is their distance over a range.
+
+    It is zero beyond the range.
+
+    Parameters
+    ----------
+    nugget : bool, default False
+        Whether a share of the variance is independent even at no distance.
+    value, form, fixed
+        As in `corAR1`.
+
+    Examples
+    --------
+    >>> errors = jaxgam.correlation.corSpher(form="~z|subject", nugget=True)
+    >>> data = jaxgam.example_data()
+    >>> jaxgam.gamm("y ~ s(x)", data, correlation=errors).converged_
+    True
+    """
 
     def shape(self, r: np.ndarray) -> np.ndarray:
         return np.where(r < 1, 1 - r * (1.5 - 0.5 * r * r), 0.0)
@@ -81,7 +128,25 @@ class corSpher(Spatial):
 
 @dataclass(frozen=True)
 class corMatern(Spatial):
-    """`2^(1 - nu) r^nu K_nu(r) / Gamma(nu)`, for a known smoothness `nu`. At 0.5 it is `corExp`."""
+    """Errors whose correlation is `2^(1 - nu) r^nu K_nu(r) / Gamma(nu)`, where r is their distance over a
+    range.
+
+    Parameters
+    ----------
+    nugget : bool, default False
+        Whether a share of the variance is independent even at no distance.
+    nu : float, default 1.5
+        The known smoothness. At 0.5 this is `corExp`.
+    value, form, fixed
+        As in `corAR1`.
+
+    Examples
+    --------
+    >>> errors = jaxgam.correlation.corMatern(form="~z|subject", nugget=True)
+    >>> data = jaxgam.example_data()
+    >>> jaxgam.gamm("y ~ s(x)", data, correlation=errors).converged_
+    True
+    """
 
     nu: float = 1.5
 

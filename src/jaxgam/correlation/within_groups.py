@@ -39,7 +39,20 @@ class _Exchangeable(Bound):
 
 @dataclass(frozen=True)
 class corCompSymm(Correlation):
-    """The same correlation between all rows of a group."""
+    """Errors with the same correlation between all rows of a group.
+
+    Parameters
+    ----------
+    value, form, fixed
+        As in `corAR1`.
+
+    Examples
+    --------
+    >>> errors = jaxgam.correlation.corCompSymm(form="~1|subject")
+    >>> data = jaxgam.example_data()
+    >>> jaxgam.gamm("y ~ s(x)", data, correlation=errors).correlation_.round(2)
+    array([0.21])
+    """
 
     def bind(self, groups: np.ndarray, positions: np.ndarray) -> Bound:
         return _Exchangeable(groups)
@@ -92,7 +105,20 @@ class _General(Bound):
 
 @dataclass(frozen=True)
 class corSymm(Correlation):
-    """Its own correlation for each pair of occasions, which default to the order of the rows."""
+    """Errors with their own correlation for each pair of occasions, which default to the order of the rows.
+
+    Parameters
+    ----------
+    value, form, fixed
+        As in `corAR1`.
+
+    Examples
+    --------
+    >>> errors = jaxgam.correlation.corSymm(form="~1|subject")
+    >>> data = jaxgam.example_data().groupby("subject").head(3)
+    >>> jaxgam.gamm("y ~ s(x)", data, correlation=errors).correlation_.round(2)
+    array([ 0.25,  0.38, -0.29])
+    """
 
     def bind(self, groups: np.ndarray, positions: np.ndarray) -> Bound:
         return _General(groups, positions)

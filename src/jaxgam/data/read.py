@@ -27,18 +27,43 @@ def read_table(
     dayfirst: bool | None = None,
     sheet: str | None = None,
 ) -> pd.DataFrame:
-    """Read a file as it was saved, or say which line and column are ambiguous.
+    """Read a file as it was saved, without guessing.
 
-    Args:
-        path: A CSV or TSV file (gzipped or not), an xlsx workbook or a Parquet file; or a folder,
-            a pattern or an address of such files.
-        columns: The only columns to return. Trouble in the others is ignored.
-        text: Columns to keep as text, whatever they look like.
-        encoding: The code page, if it is not Unicode or Windows-1252.
-        delimiter: The character between values.
-        decimal: `.` or `,`.
-        dayfirst: Whether 03/04/2020 is in April.
-        sheet: The name of a sheet in a workbook.
+    Parameters
+    ----------
+    path : str or path
+        A CSV or TSV file (gzipped or not), an xlsx workbook or a Parquet file; or a folder, a pattern
+        or an address of such files.
+    columns : list of str, optional
+        The only columns to return. Trouble in the others is ignored.
+    text : list of str, optional
+        Columns to keep as text, whatever they look like.
+    encoding : str, optional
+        The code page, if it is not Unicode or Windows-1252.
+    delimiter : str, optional
+        The character between values.
+    decimal : str, optional
+        "." or ",".
+    dayfirst : bool, optional
+        Whether 03/04/2020 is in April.
+    sheet : str, optional
+        The name of a sheet in a workbook.
+
+    Returns
+    -------
+    DataFrame
+        The rows, with numbers, dates and text in their own types.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, or a cell is ambiguous. The message names the line and the column.
+
+    Examples
+    --------
+    >>> jaxgam.example_data().to_csv("rows.csv", sep=";", decimal=",", index=False)
+    >>> jaxgam.read_table("rows.csv").shape
+    (300, 8)
     """
     table = read_leniently(path, Reading(_names(text), encoding, delimiter, decimal, dayfirst, sheet))
     wanted = table.names if columns is None else _known(_names(columns), table, path)

@@ -17,16 +17,37 @@ from jaxgam.values.vectors import Time, as_factor, is_missing, plain
 def neighbourhoods(
     data: Data, near: str | Sequence[str] = (), within: object = None, groups: str | Sequence[str] = ()
 ) -> dict[str, np.ndarray]:
-    """The `nei` of `gam(..., method="NCV")`: each row is predicted without the rows that may resemble it.
-
-    Args:
-        data: The table that the model will be given, with the same rows in the same order.
-        near: The column of a time, or the columns of a place. Rows are neighbours if their Euclidean
-            distance in these is no more than `within`.
-        within: A number, or a duration if `near` is a date.
-        groups: Columns whose levels neighbours must share. Without `near`, each whole group is left out.
+    """Find the rows that cross-validation should leave out together, as their errors may be correlated.
 
     A row with a missing value in these columns has no neighbours.
+
+    Parameters
+    ----------
+    data : table or path
+        The table that the model will be given, with the same rows in the same order.
+    near : str or list of str, optional
+        The column of a time, or the columns of a place.
+    within : float or duration, optional
+        Rows are neighbours if their Euclidean distance in `near` is no more than this.
+    groups : str or list of str, optional
+        Columns whose levels neighbours must share. Without `near`, each whole group is left out.
+
+    Returns
+    -------
+    dict
+        The `nei` of `gam(..., method="NCV")`.
+
+    Raises
+    ------
+    InputError
+        If a column is missing, or `near` is given without `within`.
+
+    Examples
+    --------
+    >>> data = jaxgam.example_data()
+    >>> nei = jaxgam.neighbourhoods(data, groups="subject")
+    >>> jaxgam.gam("y ~ s(x)", data, method="NCV", nei=nei).converged_
+    True
     """
     near, groups = ([names] if isinstance(names, str) else list(names) for names in (near, groups))
     if bool(near) != (within is not None) or not (near or groups):

@@ -6,7 +6,7 @@ import numpy as np
 
 from gam_core import InputError, Observations
 from gam_core.arrays import Array
-from gam_core.registry import install_hint
+from gam_core.extras import install_hint
 from jaxgam.export.prior import FIXED_SD, LOG_SP_SD, PARAMETER_SD, as_prior
 from jaxgam.fitted.fit import Fit
 

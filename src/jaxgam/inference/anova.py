@@ -20,12 +20,35 @@ from jaxgam.inference.summary import smooth_table
 
 
 def anova(*models: object, test: str | None = None, df: str | None = None) -> pd.DataFrame:
-    """Wald tests of each term of one model, given all the others; or a row for each of several nested models.
+    """Test each term of one model given all the others, or compare several nested models.
 
-    `test` is `F` or `Chisq`. It defaults to F where the scale is estimated. Mixed models, and families
-    with extra parameters or several predictors, are compared by their likelihood ratio. `lmer` fits are
-    refitted by ML for that; a `gamm` must have been fitted with `method="ML"`. One `lmer` model has F tests
-    on Satterthwaite's degrees of freedom, or with `df="kenward-roger"` on those.
+    Mixed models, and families with extra parameters or several predictors, are compared by their
+    likelihood ratio. `lmer` fits are refitted by ML for that, and a `gamm` must have been fitted by ML.
+
+    Parameters
+    ----------
+    *models : Model
+        One fitted model, or several from the smallest to the largest.
+    test : str, optional
+        "F" or "Chisq". It is F by default where the scale is estimated.
+    df : str, optional
+        For the F tests of one `lmer` model: "satterthwaite", the default, or "kenward-roger".
+
+    Returns
+    -------
+    DataFrame
+        A row for each term, or for each model, with its `p_value`.
+
+    Raises
+    ------
+    InputError
+        If the models were fitted to different rows, or cannot be compared.
+
+    Examples
+    --------
+    >>> model = jaxgam.gam("y ~ s(x) + z + site", jaxgam.example_data())
+    >>> jaxgam.anova(model)["statistic"].round(1).to_dict()
+    {'z': 43.8, 'site': 68.3, 's(x)': 45.2}
     """
     if not models:
         raise InputError("anova takes one or more fitted models.")

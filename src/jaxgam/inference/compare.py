@@ -10,10 +10,34 @@ from jaxgam.inference.conventions import conventions_of
 
 
 def compare(*models: object, **named: object) -> pd.DataFrame:
-    """A row for each model: `family method df aic bic log_likelihood delta_aic delta_bic aic_weight`.
+    """Compare models of the same rows by AIC and BIC. They need not be nested.
 
-    A model that is given by keyword has that for its name, and any other its formula. The differences are
-    from the best. `lmer` fits by REML are refitted by ML, unless all have the same fixed effects.
+    `lmer` fits by REML are refitted by ML, unless all have the same fixed effects.
+
+    Parameters
+    ----------
+    *models : Model
+        Fitted models, which are named by their formulas.
+    **named : Model
+        Fitted models, which are named by their keywords.
+
+    Returns
+    -------
+    DataFrame
+        `family method df aic bic log_likelihood delta_aic delta_bic aic_weight` for each model. The
+        differences are from the best.
+
+    Raises
+    ------
+    InputError
+        If the models were fitted to different rows.
+
+    Examples
+    --------
+    >>> data = jaxgam.example_data()
+    >>> line, curve = jaxgam.gam("y ~ x", data), jaxgam.gam("y ~ s(x)", data)
+    >>> jaxgam.compare(line=line, curve=curve)["delta_aic"].round().to_dict()
+    {'line': 48.0, 'curve': 0.0}
     """
     fits = [fit_of(model, "Each argument of compare") for model in (*models, *named.values())]
     if not fits:

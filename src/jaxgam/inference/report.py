@@ -58,7 +58,20 @@ class Summary:
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(shown)}</div>'
 
     def to_dict(self) -> dict[str, object]:
-        """Plain data for JSON. A number that is not finite becomes None."""
+        """Give the summary as plain data for JSON.
+
+        Returns
+        -------
+        dict
+            The statistics by name, with `parametric`, `smooth` and `notes`. A number that is not finite
+            is None.
+
+        Examples
+        --------
+        >>> model = jaxgam.gam("y ~ s(x)", jaxgam.example_data())
+        >>> list(model.summary().to_dict()["smooth"])
+        ['s(x)']
+        """
         tables = {"parametric": self.parametric, "smooth": self.smooth}
         rows = {
             key: {name: _plain(row) for name, row in table.to_dict("index").items()}

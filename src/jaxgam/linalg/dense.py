@@ -33,7 +33,31 @@ class RankReport(NamedTuple):
 
 
 def qr_solve(X: ArrayLike, y: ArrayLike) -> LeastSquares:
-    """As R's `lm.fit`: a column that earlier ones explain is dropped, and has NaN in `coef` and `vcov`."""
+    """Solve a least squares problem as R's `lm.fit` does. A column that earlier ones explain is dropped.
+
+    Parameters
+    ----------
+    X : array
+        A matrix with a row for each observation.
+    y : array
+        The response, with a value for each row.
+
+    Returns
+    -------
+    LeastSquares
+        `coef vcov sigma2 fitted residuals df_resid rank`, with NaN for a dropped column.
+
+    Raises
+    ------
+    InputError
+        If the shapes do not agree, or a value is not finite.
+
+    Examples
+    --------
+    >>> X, y = [[1, 0, 0], [1, 1, 2], [1, 2, 4], [1, 3, 6]], [1, 3, 4, 8]
+    >>> jaxgam.linalg.qr_solve(X, y).coef.round(2)
+    array([0.7, 2.2, nan])
+    """
     X, y = _checked(X, y)
     R, p = triangle_of(np.column_stack([X, y])), X.shape[1]
     kept = _kept(R[:, :p])
@@ -46,7 +70,31 @@ def qr_solve(X: ArrayLike, y: ArrayLike) -> LeastSquares:
 
 
 def svd_solve(X: ArrayLike, y: ArrayLike) -> LeastSquares:
-    """Of all the best fits, the one with the shortest `coef`. Rounding error counts as no rank."""
+    """Solve a least squares problem by singular values. Of all the best fits, it gives the shortest `coef`.
+
+    Parameters
+    ----------
+    X : array
+        A matrix with a row for each observation.
+    y : array
+        The response, with a value for each row.
+
+    Returns
+    -------
+    LeastSquares
+        `coef vcov sigma2 fitted residuals df_resid rank`.
+
+    Raises
+    ------
+    InputError
+        If the shapes do not agree, or a value is not finite.
+
+    Examples
+    --------
+    >>> X, y = [[1, 0, 0], [1, 1, 2], [1, 2, 4], [1, 3, 6]], [1, 3, 4, 8]
+    >>> jaxgam.linalg.svd_solve(X, y).coef.round(2)
+    array([0.7 , 0.44, 0.88])
+    """
     X, y = _checked(X, y)
     R = triangle_of(np.column_stack([X, y]))
     left, singular, right = np.linalg.svd(R[:, :-1], full_matrices=False)
@@ -56,7 +104,30 @@ def svd_solve(X: ArrayLike, y: ArrayLike) -> LeastSquares:
 
 
 def detect_rank_deficiency(X: ArrayLike, names: Sequence[str] | None = None) -> RankReport:
-    """Which columns `qr_solve` keeps. `names` default to a DataFrame's, or to x1, x2 and so on."""
+    """Find the columns that `qr_solve` would drop.
+
+    Parameters
+    ----------
+    X : array
+        A matrix with a row for each observation.
+    names : list of str, optional
+        A name for each column. By default they are a DataFrame's, or x1, x2 and so on.
+
+    Returns
+    -------
+    RankReport
+        The `rank`, and the names that are `kept` and `dropped`.
+
+    Raises
+    ------
+    InputError
+        If X is not a matrix of finite numbers, or `names` has another length.
+
+    Examples
+    --------
+    >>> jaxgam.linalg.detect_rank_deficiency([[1, 2, 0], [2, 4, 1]], ["a", "twice a", "b"]).dropped
+    ['twice a']
+    """
     matrix = _numbers(X, "X", 2)
     size = matrix.shape[1]
     labels = list(getattr(X, "columns", [f"x{j + 1}" for j in range(size)]) if names is None else names)

@@ -10,7 +10,31 @@ from jaxgam.linalg.dense import LeastSquares, result
 
 
 def qr_solve_jax(X: Array, y: Array) -> LeastSquares:
-    """`qr_solve`, under `jax.jit`."""
+    """Do what `qr_solve` does, in a form that works under `jax.jit`, and in the precision of its input.
+
+    Parameters
+    ----------
+    X : array
+        A matrix with a row for each observation.
+    y : array
+        The response, with a value for each row.
+
+    Returns
+    -------
+    LeastSquares
+        Of JAX arrays. Input that is not finite gives NaN.
+
+    Raises
+    ------
+    InputError
+        If the shapes do not agree.
+
+    Examples
+    --------
+    >>> X, y = [[1, 0, 0], [1, 1, 2], [1, 2, 4], [1, 3, 6]], [1, 3, 4, 8]
+    >>> int(jaxgam.linalg.qr_solve_jax(X, y).rank)
+    2
+    """
     import jax
     import jax.numpy as jnp
 
@@ -34,7 +58,31 @@ def qr_solve_jax(X: Array, y: Array) -> LeastSquares:
 
 
 def svd_solve_jax(X: Array, y: Array) -> LeastSquares:
-    """`svd_solve`, under `jax.jit`."""
+    """Do what `svd_solve` does, in a form that works under `jax.jit`, and in the precision of its input.
+
+    Parameters
+    ----------
+    X : array
+        A matrix with a row for each observation.
+    y : array
+        The response, with a value for each row.
+
+    Returns
+    -------
+    LeastSquares
+        Of JAX arrays. Input that is not finite gives NaN.
+
+    Raises
+    ------
+    InputError
+        If the shapes do not agree.
+
+    Examples
+    --------
+    >>> X, y = [[1, 0, 0], [1, 1, 2], [1, 2, 4], [1, 3, 6]], [1, 3, 4, 8]
+    >>> int(jaxgam.linalg.svd_solve_jax(X, y).rank)
+    2
+    """
     import jax.numpy as jnp
 
     X, y, R = _triangle(X, y)

@@ -29,28 +29,113 @@ class SparseCholesky:
         self._analysis, self.logdet = analysis, float(self._factor.log_det)
 
     def solve(self, rhs: ArrayLike) -> np.ndarray:
-        """`A^-1 rhs`, for a vector or a dense matrix."""
+        """Solve `A x = rhs`.
+
+        Parameters
+        ----------
+        rhs : array
+            A vector, or a dense matrix with a column for each system.
+
+        Returns
+        -------
+        array
+            x, in the shape of `rhs`.
+
+        Raises
+        ------
+        InputError
+            If `rhs` has another number of rows than A.
+
+        Examples
+        --------
+        >>> jaxgam.linalg.sparse_cholesky([[4, 1], [1, 3]]).solve([6, 7])
+        array([1., 2.])
+        """
         values, size = np.asarray(rhs, dtype=float), self._analysis.pattern.size
         if values.ndim not in (1, 2) or len(values) != size:
             raise InputError(f"rhs must have {size:,} rows, and has the shape {values.shape}.")
         return np.asarray(self._factor.solve(values))
 
     def refactor(self, A: Matrix) -> "SparseCholesky":
-        """The factor of other values on the same pattern, without analysing that again."""
+        """Factorize other values on the same pattern, without analysing that again.
+
+        Parameters
+        ----------
+        A : sparse matrix or array
+            A matrix with no entry where the first had none.
+
+        Returns
+        -------
+        SparseCholesky
+            The new factor. This one is unchanged.
+
+        Raises
+        ------
+        InputError
+            If A has another pattern, or is not positive definite.
+
+        Examples
+        --------
+        >>> jaxgam.linalg.sparse_cholesky([[4, 1], [1, 3]]).refactor([[2, 1], [1, 2]]).solve([3, 3])
+        array([1., 1.])
+        """
         return SparseCholesky(self._analysis, _checked(A))
 
 
 def sparse_cholesky(A: Matrix) -> SparseCholesky:
-    """It needs the extra `sparse` or `sparse-lite`. Give both triangles of A."""
+    """Factorize a sparse, positive definite matrix. It needs the extra `sparse` or `sparse-lite`.
+
+    Parameters
+    ----------
+    A : sparse matrix or array
+        The symmetric matrix, with both its triangles.
+
+    Returns
+    -------
+    SparseCholesky
+        The factor, with `solve`, `logdet` and `refactor`.
+
+    Raises
+    ------
+    InputError
+        If A is not symmetric and positive definite, or the extra is missing.
+
+    Examples
+    --------
+    >>> round(jaxgam.linalg.sparse_cholesky([[4, 1], [1, 3]]).logdet, 3)
+    2.398
+    """
     matrix = _checked(A)
     return SparseCholesky(registry.get("path", "sparse").analyse(matrix), matrix)
 
 
 def schur_covariance(H: Matrix, n_fixed: int) -> np.ndarray:
-    """The first `n_fixed` rows and columns of `H^-1`, by the Schur complement of the rest.
+    """Give the leading block of the inverse of a sparse matrix, by the Schur complement of the rest.
 
-    If H is `[X Z]'[X Z]` plus the random effects' relative precision, this times the residual variance is the
-    covariance of the fixed effects.
+    If H is `[X Z]'[X Z]` plus the random effects' relative precision, this times the residual variance
+    is the covariance of the fixed effects.
+
+    Parameters
+    ----------
+    H : sparse matrix or array
+        A symmetric, positive definite matrix.
+    n_fixed : int
+        The size of the block.
+
+    Returns
+    -------
+    array
+        The first `n_fixed` rows and columns of the inverse.
+
+    Raises
+    ------
+    InputError
+        If H is not positive definite, or `n_fixed` is out of range.
+
+    Examples
+    --------
+    >>> jaxgam.linalg.schur_covariance([[2, 1], [1, 1]], 1)
+    array([[1.]])
     """
     matrix, p = _checked(H), count("n_fixed", n_fixed)
     if p >= matrix.shape[0]:

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from jaxgam.annotations import Data, FamilyLike, Formulas, PerRow
 from jaxgam.checks import count, positive, refuse_unknown
 from jaxgam.fitted.extras import CorrelatedErrors
 from jaxgam.models.gam import GAM
+from jaxgam.models.keywords import BAMOptions, GAMOptions, lists_options
 from jaxgam.models.model import Model
 from jaxgam.models.placement import cluster_for, path_options
 from jaxgam.pipeline.pipeline import Pipeline
@@ -21,19 +22,36 @@ from jaxgam.pipeline.working_errors import ByWorkingErrors
 
 
 class BAM(GAM):
-    """What `bam` returns. It takes the arguments of `GAM` too. Files and lazy frames are read in blocks.
+    """A generalized additive model for large data. `bam` makes one and fits it in one call.
 
-    Args:
-        discrete: Whether to round the covariates of smooths; or to how many values, if not 1,000.
-        chunk_size: The rows in a block, or the memory for blocks, such as `"256MB"`.
-        rho: The known AR(1) correlation of neighbouring rows' errors, or of their working residuals.
-        ar_start: A column's name or an array, True where a new series begins.
-        workers: The number of processes, for the `ray` path.
-        timeout: The seconds to wait for room on the cluster, or for a worker that makes no progress.
+    Parameters
+    ----------
+    formula : str or list of str
+        R's formula as text, such as "y ~ s(x) + z". A family with several linear predictors takes a
+        list.
+    family : str or Family, default "gaussian"
+        The distribution of the response: a name, or R's call such as "Gamma(link=log)".
+    method, discrete, chunk_size, rho, ar_start, workers, timeout
+        As in `bam`.
+    sp, select, gamma, scale, knots, drop_intercept, paraPen, H, min_sp, in_out
+        As in `gam`.
+    nei, optimizer, contrasts, context, missing, execution_path, device, mesh, control, progress
+        As in `gam`.
+
+    Raises
+    ------
+    InputError
+        If an option is unknown or cannot be used.
+
+    Examples
+    --------
+    >>> jaxgam.BAM("y ~ s(x)", discrete=True).fit(jaxgam.example_data()).execution_path_
+    'discrete'
     """
 
     _saved_as = "bam"
 
+    @lists_options(GAM.__init__)
     def __init__(
         self,
         formula: Formulas,
@@ -46,7 +64,7 @@ class BAM(GAM):
         ar_start: PerRow = None,
         workers: int | None = None,
         timeout: float = 120.0,
-        **options: Any,
+        **options: Unpack[GAMOptions],
     ) -> None:
         self.discrete, self.chunk_size, self.rho, self.ar_start = discrete, chunk_size, rho, ar_start
         self.workers, self.timeout = workers, positive("timeout", timeout)
@@ -97,16 +115,71 @@ def _bins(discrete: bool | int, path_rounds: bool) -> int:
     return count("discrete", discrete, 10)
 
 
+@lists_options(BAM.__init__)
 def bam(
     formula: Formulas,
     data: Data,
     family: FamilyLike = "gaussian",
     *,
+    method: str = "fREML",
     weights: PerRow = None,
     offset: PerRow = None,
     start: Model | None = None,
-    **options: Any,
+    **options: Unpack[BAMOptions],
 ) -> BAM:
-    """A GAM that never forms its model matrix, by fREML. `BAM` and `GAM` describe the options."""
-    refuse_unknown(options, bam, BAM.__init__, GAM.__init__)
-    return BAM(formula, family, **options).fit(data, weights, offset, start=start)
+    """Fit a generalized additive model to large data, as mgcv's `bam` does.
+
+    It never forms the whole model matrix, and reads files a block at a time.
+
+    Parameters
+    ----------
+    formula : str or list of str
+        R's formula as text, such as "y ~ s(x) + z". A family with several linear predictors takes a
+        list.
+    data : table or path
+        A pandas, polars or Arrow table, a dict of arrays, or the path of a file or a folder.
+    family : str or Family, default "gaussian"
+        The distribution of the response: a name, or R's call such as "Gamma(link=log)".
+    method : str, default "fREML"
+        As in `gam`. fREML is REML with the weights held fixed within each step.
+    weights : str or array, optional
+        Prior weights, as a column's name or a value for each row.
+    offset : str or array, optional
+        Added to the linear predictor, as a column's name or a value for each row.
+    chunk_size : int or str, optional
+        The rows in a block, or the memory for all blocks, such as "256MB".
+    workers : int, optional
+        The number of processes, for `execution_path="ray"`.
+    timeout : float, default 120.0
+        The seconds to wait for room on a Ray cluster, or for a worker that makes no progress.
+    discrete : bool or int, default False
+        Whether to round the covariates of smooths, which is faster; or to how many values, if not
+        1,000.
+    rho : float, default 0.0
+        The known AR(1) correlation between the errors of neighbouring rows.
+    ar_start : str or array, optional
+        With `rho`: a column's name or an array, True where a new series begins.
+    start, sp, select, gamma, scale, knots, drop_intercept, paraPen, H, min_sp, in_out
+        As in `gam`.
+    nei, optimizer, contrasts, context, missing, execution_path, device, mesh, control, progress
+        As in `gam`.
+
+    Returns
+    -------
+    BAM
+        The fitted model, which has every method of a `GAM`.
+
+    Raises
+    ------
+    InputError
+        If the formula, the data or an option cannot be used, or if the model has no fit. The message
+        names the cause.
+
+    Examples
+    --------
+    >>> jaxgam.example_data(5000).to_parquet("rows.parquet")
+    >>> jaxgam.bam("count ~ s(x) + s(subject, bs='re')", "rows.parquet", "poisson").n_obs_
+    5000
+    """
+    refuse_unknown(options, bam)
+    return BAM(formula, family, method, **options).fit(data, weights, offset, start=start)

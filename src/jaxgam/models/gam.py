@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,7 @@ from jaxgam.annotations import Context, Contrasts, Control, Data, FamilyLike, Fo
 from jaxgam.checks import refuse_unknown
 from jaxgam.design.penalties import Smoothing
 from jaxgam.fitted.fit import fit_of
+from jaxgam.models.keywords import GAMOptions, NoOptions, lists_options
 from jaxgam.models.model import Model
 from jaxgam.models.options import resolve_family, resolve_settings
 from jaxgam.models.placement import path_options
@@ -31,33 +32,32 @@ if TYPE_CHECKING:
 
 
 class GAM(Model):
-    """A generalized additive model, as mgcv's `gam` fits it.
+    """A generalized additive model, before or after its fit. `gam` makes one and fits it in one call.
 
-    Args:
-        formula: R's text, or a list of formulas with one for each linear predictor.
-        family: A name, R's call as text such as `"Gamma(link=log)"`, or a `Family`.
-        method: `REML`, `ML`, `fREML`, `P-REML`, `P-ML`, `GCV.Cp`, `GACV.Cp`, `GCV`, `GACV`, `UBRE`, `NCV` or
-            `QNCV`.
-        sp: Smoothing parameters to fix. A negative one is estimated.
-        select: Whether to penalize null spaces too, so that a term can vanish.
-        gamma: Above 1, it makes fits smoother.
-        scale: The dispersion, if it is known.
-        knots: `{covariate: values}`.
-        contrasts: `{factor: contrast}`, where that is a name such as `"contr.sum"`, or a matrix.
-        drop_intercept: Whether to leave out the constant, and still code factors by their contrasts.
-        paraPen: `{term: [matrix, ...]}`, to penalize parametric terms.
-        H: A constant penalty matrix, with a row for each coefficient.
-        min_sp: What is added to each smoothing parameter, and so its lower bound.
-        in_out: `{"sp": values}`, the smoothing parameters to start from.
-        nei: For NCV, the rows to leave out together, as `jaxgam.neighbourhoods` gives them.
-        context: `{name: object}` for other things that the formula names.
-        missing: `drop`, or `raise` (also `fail`).
-        optimizer: `auto`, `newton` or `efs` (also `fellner_schall`).
-        execution_path: `auto`, or the name of an installed path.
-        device: A JAX device or platform name, for the `jax` path.
-        mesh: A JAX mesh, for the `sharded` path. If it spans several processes, each gives its own rows.
-        control: A dict with `tolerance` or `max_iter`.
-        progress: True, False, or `auto` for a bar on long fits in a terminal or a notebook.
+    `Model` has the results and methods.
+
+    Parameters
+    ----------
+    formula : str or list of str
+        R's formula as text, such as "y ~ s(x) + z". A family with several linear predictors takes a
+        list.
+    family : str or Family, default "gaussian"
+        The distribution of the response: a name, or R's call such as "Gamma(link=log)".
+    method, sp, select, gamma, scale, knots, contrasts, drop_intercept, paraPen, H, min_sp
+        As in `gam`.
+    in_out, nei, context, missing, optimizer, execution_path, device, mesh, control, progress
+        As in `gam`.
+
+    Raises
+    ------
+    InputError
+        If an option is unknown or cannot be used.
+
+    Examples
+    --------
+    >>> model = jaxgam.GAM("y ~ s(x)", method="ML").fit(jaxgam.example_data())
+    >>> model.converged_
+    True
     """
 
     _saved_as = "gam"
@@ -69,6 +69,7 @@ class GAM(Model):
     in_out: Mapping[str, ArrayLike] | None = None
     nei: Mapping[str, ArrayLike] | None = None
 
+    @lists_options()
     def __init__(
         self,
         formula: Formulas,
@@ -91,11 +92,11 @@ class GAM(Model):
         missing: str = "drop",
         optimizer: str = "auto",
         execution_path: str = "auto",
-        device: "Device | None" = None,
+        device: "Device | str | None" = None,
         mesh: "Mesh | None" = None,
         control: Control = None,
         progress: bool | str = "auto",
-        **unknown: object,
+        **unknown: Unpack[NoOptions],
     ) -> None:
         refuse_unknown(unknown, type(self).__init__, GAM.__init__)
         self.formula, self.family, self.method, self.sp = formula, family, method, sp
@@ -110,13 +111,34 @@ class GAM(Model):
     def fit(
         self, data: Data, weights: PerRow = None, offset: PerRow = None, *, start: Model | None = None
     ) -> Self:
-        """Fit to a table or a file. A failed fit leaves the model as it was.
+        """Fit the model to a table or a file. A failed fit leaves the model as it was.
 
-        Args:
-            data: A pandas, polars or Arrow table, a dict of arrays, or a path.
-            weights: Prior weights, as a column's name or an array.
-            offset: Added to the linear predictor, as a column's name or an array.
-            start: An earlier fit of the same terms, from any path, to continue from.
+        Parameters
+        ----------
+        data : table or path
+            A pandas, polars or Arrow table, a dict of arrays, or the path of a file or a folder.
+        weights : str or array, optional
+            Prior weights, as a column's name or a value for each row.
+        offset : str or array, optional
+            Added to the linear predictor, as a column's name or a value for each row.
+        start : Model, optional
+            An earlier fit of the same terms, to continue from.
+
+        Returns
+        -------
+        GAM
+            This model, now fitted.
+
+        Raises
+        ------
+        InputError
+            If the formula, the data or an option cannot be used, or if the model has no fit. The
+            message names the cause.
+
+        Examples
+        --------
+        >>> jaxgam.GAM("y ~ s(x)").fit(jaxgam.example_data(), weights="count").converged_
+        True
         """
         earlier = None if start is None else fit_of(start, "start")
         self._result = self._pipeline().run(data, weights, offset, earlier)
@@ -125,12 +147,37 @@ class GAM(Model):
     def update(
         self, more_data: Data, weights: PerRow = None, offset: PerRow = None, *, ar_start: PerRow = None
     ) -> Self:
-        """A new model that has also seen these rows, on the same bases.
+        """Make a new model that has also seen more rows, on the same bases.
 
-        Smoothing parameters are estimated again.
+        The smoothing parameters are estimated again. A Gaussian model does not read its old rows, so
+        this works after `load`. Any other is refitted to all rows, starting from this fit.
 
-        A Gaussian model does not read its old rows, so it works after `load`. Any other is refitted to all
-        rows, starting from this fit. With `rho`, the new rows begin a new series.
+        Parameters
+        ----------
+        more_data : table or path
+            The further rows. With `rho`, they begin a new series.
+        weights : str or array, optional
+            Prior weights, as a column's name or a value for each row.
+        offset : str or array, optional
+            Added to the linear predictor, as a column's name or a value for each row.
+        ar_start : str or array, optional
+            With `rho`: a column's name or an array, True where a new series begins.
+
+        Returns
+        -------
+        GAM
+            The new model. This one is unchanged.
+
+        Raises
+        ------
+        InputError
+            If the rows have a new level, or the model has `nei` or fits a quantile.
+
+        Examples
+        --------
+        >>> model = jaxgam.gam("y ~ s(x)", jaxgam.example_data())
+        >>> model.update(jaxgam.example_data(100, seed=1)).n_obs_
+        400
         """
         if self.nei is not None:
             raise InputError("nei names the rows of the first fit, so a model that has it cannot be updated.")
@@ -170,16 +217,97 @@ class GAM(Model):
         )
 
 
+@lists_options(GAM.__init__)
 def gam(
     formula: Formulas,
     data: Data,
     family: FamilyLike = "gaussian",
     *,
+    method: str = "REML",
     weights: PerRow = None,
     offset: PerRow = None,
     start: Model | None = None,
-    **options: Any,
+    **options: Unpack[GAMOptions],
 ) -> GAM:
-    """`GAM(formula, family, **options).fit(data, weights, offset, start=start)`."""
-    refuse_unknown(options, gam, GAM.__init__)
-    return GAM(formula, family, **options).fit(data, weights, offset, start=start)
+    """Fit a generalized additive model, as mgcv's `gam` does.
+
+    Each `s(x)` in the formula is a curve whose smoothness is chosen from the data.
+
+    Parameters
+    ----------
+    formula : str or list of str
+        R's formula as text, such as "y ~ s(x) + z". A family with several linear predictors takes a
+        list.
+    data : table or path
+        A pandas, polars or Arrow table, a dict of arrays, or the path of a file or a folder.
+    family : str or Family, default "gaussian"
+        The distribution of the response: a name, or R's call such as "Gamma(link=log)".
+    method : str, default "REML"
+        The criterion that chooses the smoothness: REML, ML, fREML, P-REML, P-ML, GCV.Cp, GACV.Cp, GCV,
+        GACV, UBRE, NCV or QNCV.
+    weights : str or array, optional
+        Prior weights, as a column's name or a value for each row.
+    offset : str or array, optional
+        Added to the linear predictor, as a column's name or a value for each row.
+    start : Model, optional
+        An earlier fit of the same terms, to continue from.
+    sp : array, optional
+        Smoothing parameters to hold fixed. A negative one is estimated.
+    select : bool, default False
+        Whether to penalize straight lines too, so that a term can vanish.
+    gamma : float, default 1.0
+        Above 1, it makes every term smoother.
+    scale : float, optional
+        The dispersion, if it is known.
+    knots : dict, optional
+        `{column: values}`. For a cyclic smooth, two values give the ends of its period.
+    drop_intercept : bool, optional
+        Whether to leave out the constant, and still code factors by their contrasts.
+    paraPen : dict, optional
+        `{term: [matrix, ...]}`, to penalize parametric terms.
+    H : array, optional
+        A constant penalty matrix, with a row for each coefficient.
+    min_sp : array, optional
+        What is added to each smoothing parameter, and so its lower bound.
+    in_out : dict, optional
+        `{"sp": values}`, the smoothing parameters to start from.
+    nei : dict, optional
+        For NCV, the rows to leave out together, as `neighbourhoods` gives them.
+    optimizer : str, default "auto"
+        "auto", "newton", or "efs" (also "fellner_schall").
+    contrasts : dict, optional
+        `{factor: contrast}`, where that is a name such as "contr.sum", or a matrix.
+    context : dict, optional
+        `{name: object}` for anything besides columns that the formula names.
+    missing : str, default "drop"
+        What to do with an incomplete row: "drop", or "raise" (also "fail").
+    execution_path : str, default "auto"
+        How the rows are stored during the fit: "auto", or a path that `plugins` lists.
+    device : jax.Device or str, optional
+        A JAX device, or a platform such as "gpu", to fit on.
+    mesh : jax.sharding.Mesh, optional
+        Devices to split the rows over. If it spans several processes, each gives its own rows.
+    control : dict, optional
+        The optimizer's "tolerance" or "max_iter".
+    progress : bool or str, default "auto"
+        Whether to show a bar. "auto" shows one for long work in a terminal or a notebook.
+
+    Returns
+    -------
+    GAM
+        The fitted model. Begin with its `summary`, `plot` and `predict`.
+
+    Raises
+    ------
+    InputError
+        If the formula, the data or an option cannot be used, or if the model has no fit. The message
+        names the cause.
+
+    Examples
+    --------
+    >>> model = jaxgam.gam("count ~ s(x) + z + site", jaxgam.example_data(), family="poisson")
+    >>> model.predict({"x": [0.2, 0.8], "z": [0.5, 0.5], "site": ["a", "a"]}).round(1)
+    array([4.1, 0.7])
+    """
+    refuse_unknown(options, gam)
+    return GAM(formula, family, method, **options).fit(data, weights, offset, start=start)

@@ -1,7 +1,7 @@
 """`gamm`: smooths with random effects and correlated errors, as a linear mixed model or by PQL."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self, Unpack
 
 from gam_core import InputError
 from jaxgam.annotations import Context, Contrasts, Control, Data, FamilyLike, Knots, PerRow
@@ -11,6 +11,7 @@ from jaxgam.design.variables import group_key
 from jaxgam.design.variances import read_variances
 from jaxgam.formula.nlme import random_terms, split_form, structure_call
 from jaxgam.formula.syntax import parse
+from jaxgam.models.keywords import GAMMOptions, lists_options
 from jaxgam.models.model import Model
 from jaxgam.models.options import resolve_family, resolve_settings
 from jaxgam.models.placement import path_options
@@ -26,14 +27,32 @@ if TYPE_CHECKING:
 
 
 class GAMM(Model):
-    """What `gamm` returns. Like mgcv's `$gam`, it predicts with the effects of `random` at zero.
+    """An additive mixed model. `gamm` makes one and fits it in one call.
 
-    `knots`, `contrasts`, `context`, `missing`, `execution_path`, `device`, `mesh`, `control` and `progress`
-    are as for `GAM`.
+    Parameters
+    ----------
+    formula : str
+        R's formula as text.
+    family : str or Family, default "gaussian"
+        The distribution of the response: a name, or R's call such as "Gamma(link=log)".
+    random, correlation, method
+        As in `gamm`.
+    knots, contrasts, context, missing, execution_path, device, mesh, control, progress
+        As in `gam`.
+
+    Raises
+    ------
+    InputError
+        If `method` is neither REML nor ML.
+
+    Examples
+    --------
+    >>> jaxgam.GAMM("y ~ s(x)", random="list(subject=~1)").fit(jaxgam.example_data()).converged_
+    True
     """
 
     _saved_as = "gamm"
-    device: "Device | None" = None
+    device: "Device | str | None" = None
     mesh: "Mesh | None" = None
 
     def __init__(
@@ -49,7 +68,7 @@ class GAMM(Model):
         context: Context = None,
         missing: str = "drop",
         execution_path: str = "auto",
-        device: "Device | None" = None,
+        device: "Device | str | None" = None,
         mesh: "Mesh | None" = None,
         control: Control = None,
         progress: bool | str = "auto",
@@ -60,7 +79,33 @@ class GAMM(Model):
         self.control, self.progress, self.given_contrasts = control, progress, contrasts
 
     def fit(self, data: Data, weights: PerRow = None, offset: PerRow = None) -> Self:
-        """Fit to a table or a file. Weights are precisions, or a variance function such as `"varPower()"`."""
+        """Fit the model to a table or a file. A failed fit leaves the model as it was.
+
+        Parameters
+        ----------
+        data : table or path
+            A pandas, polars or Arrow table, a dict of arrays, or the path of a file or a folder.
+        weights : str or array, optional
+            Precisions, as a column's name or an array; or a variance function such as "varPower()".
+        offset : str or array, optional
+            Added to the linear predictor, as a column's name or a value for each row.
+
+        Returns
+        -------
+        GAMM
+            This model, now fitted.
+
+        Raises
+        ------
+        InputError
+            If the formula, the data or an option cannot be used, or if the model has no fit. The
+            message names the cause.
+
+        Examples
+        --------
+        >>> jaxgam.GAMM("y ~ s(x)").fit(jaxgam.example_data(), "varIdent(form=~1|site)").converged_
+        True
+        """
         family, structure = resolve_family(self.family, self.context), self._structure()
         if not family.classical or not isinstance(self.formula, str):
             raise InputError(
@@ -106,21 +151,60 @@ class GAMM(Model):
         return build(**arguments)
 
 
+@lists_options(GAMM.__init__)
 def gamm(
     formula: str,
     data: Data,
     family: FamilyLike = "gaussian",
     *,
+    method: str = "REML",
     weights: PerRow = None,
     offset: PerRow = None,
-    **options: Any,
+    **options: Unpack[GAMMOptions],
 ) -> GAMM:
-    """A generalized additive mixed model. Families other than the Gaussian are fitted by PQL.
+    """Fit smooths with random effects and correlated errors, as mgcv's `gamm` does.
 
-    `random` is nlme's text, such as `"list(g=~1)"`, or a dict; `(x | g)` in the formula works too.
-    `correlation` is text such as `"corAR1(form=~1|g)"`, or an object from `jaxgam.correlation`. As in mgcv,
-    its groups are nested in those of `random`. `weights` may be a variance function, such as
-    `"varIdent(form=~1|g)"`. `method` is `REML` or `ML`. See `GAMM` for other options.
+    A family other than the Gaussian is fitted by penalized quasi-likelihood.
+
+    Parameters
+    ----------
+    formula : str
+        R's formula as text.
+    data : table or path
+        A pandas, polars or Arrow table, a dict of arrays, or the path of a file or a folder.
+    family : str or Family, default "gaussian"
+        The distribution of the response: a name, or R's call such as "Gamma(link=log)".
+    method : str, default "REML"
+        REML or ML.
+    weights : str or array, optional
+        Precisions, as a column's name or an array; or a variance function such as
+        "varIdent(form=~1|g)".
+    offset : str or array, optional
+        Added to the linear predictor, as a column's name or a value for each row.
+    random : str or dict, optional
+        Random effects in nlme's form, such as "list(g=~1)". `(x | g)` in the formula works too.
+    correlation : str or Correlation, optional
+        Such as "corAR1(form=~1|g)". Its groups are nested in those of `random`.
+    contrasts, context, missing, execution_path, device, mesh, control, progress, knots
+        As in `gam`.
+
+    Returns
+    -------
+    GAMM
+        The fitted model. Like mgcv's `$gam`, it predicts with the effects of `random` at zero.
+
+    Raises
+    ------
+    InputError
+        If the formula, the data or an option cannot be used, or if the model has no fit. The message
+        names the cause.
+
+    Examples
+    --------
+    >>> data = jaxgam.example_data()
+    >>> model = jaxgam.gamm("y ~ s(x)", data, random="list(subject=~1)", correlation="corAR1()")
+    >>> model.correlation_.round(2)
+    array([-0.05])
     """
-    refuse_unknown(options, gamm, GAMM.__init__)
-    return GAMM(formula, family, **options).fit(data, weights, offset)
+    refuse_unknown(options, gamm)
+    return GAMM(formula, family, method=method, **options).fit(data, weights, offset)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,8 @@ from jaxgam.design.variables import column_key
 from jaxgam.fitted.scenario import Scenario
 from jaxgam.inference.influence import influence
 from jaxgam.models.gam import GAM
+from jaxgam.models.keywords import LinearOptions, ModelOptions, lists_options
+from jaxgam.models.model import Model
 from jaxgam.models.options import resolve_family
 from jaxgam.pipeline.freeze import LinearTerms
 from jaxgam.pipeline.optimize import by_likelihood
@@ -26,17 +28,35 @@ OF_SMOOTHS += ("drop_intercept", "paraPen", "H", "min_sp", "in_out", "nei")
 
 
 class LinearModel(GAM):
-    """What `lm` and `glm` return.
+    """A linear or generalized linear model. `lm` and `glm` make one and fit it in one call.
 
-    `solver` is `qr`; `svd`, to judge the rank by singular values; or `cholesky`, which refuses an
-    ill-conditioned design unless `force` is True. `contrasts`, `context`, `missing`, `execution_path`,
-    `device`, `mesh`, `control` and `progress` are as for `GAM`.
+    Parameters
+    ----------
+    formula : str
+        R's formula as text.
+    family : str or Family, default "gaussian"
+        The distribution of the response: a name, or R's call such as "Gamma(link=log)".
+    solver, force
+        As in `glm`.
+    contrasts, context, missing, execution_path, device, mesh, control, progress
+        As in `gam`.
+
+    Raises
+    ------
+    InputError
+        If an option is unknown or cannot be used.
+
+    Examples
+    --------
+    >>> jaxgam.LinearModel("y ~ z").fit(jaxgam.example_data()).coefficient_names_
+    ['(Intercept)', 'z']
     """
 
     _saved_as = "linear"
     _fixed_options = OF_SMOOTHS
     force = False
 
+    @lists_options(GAM.__init__)
     def __init__(
         self,
         formula: str,
@@ -44,7 +64,7 @@ class LinearModel(GAM):
         *,
         solver: str = "qr",
         force: bool = False,
-        **options: Any,
+        **options: Unpack[ModelOptions],
     ) -> None:
         self.solver, self.array_columns = choose("solver", solver, ("qr", "svd", "cholesky")), list[str]()
         if not isinstance(force, bool) or (force and self.solver != "cholesky"):
@@ -69,7 +89,24 @@ class LinearModel(GAM):
         return super()._scenario(newdata, *rest)
 
     def influence(self) -> pd.DataFrame:
-        """R's `influence.measures` and `rstudent` for the rows used."""
+        """Measure how much each row moves the fit, as R's `influence.measures` and `rstudent` do.
+
+        Returns
+        -------
+        DataFrame
+            A row for each row of the fit.
+
+        Raises
+        ------
+        InputError
+            If the model was saved without its rows.
+
+        Examples
+        --------
+        >>> jaxgam.lm("y ~ z", jaxgam.example_data()).influence().columns.tolist()
+        ['.hat', '.sigma', '.student_resid', '.dffits', '.covratio', '.cooksd', '.dfbetas.(Intercept)',
+        '.dfbetas.z']
+        """
         return influence(self._fit)
 
 
@@ -96,9 +133,10 @@ def _fit(
     weights: PerRow,
     offset: PerRow,
     intercept: bool | None,
-    options: dict[str, Any],
+    start: Model | None,
+    options: LinearOptions,
 ) -> LinearModel:
-    start, names = options.pop("start", None), list[str]()
+    names = list[str]()
     if isinstance(formula, str):
         if intercept is not None:
             raise InputError("intercept= is for plain arrays. In a formula, write - 1.")
@@ -117,6 +155,7 @@ def _fit(
     return model.fit(data, weights, offset, start=start)
 
 
+@lists_options(LinearModel.__init__)
 def lm(
     formula: "str | pd.DataFrame | ArrayLike",
     data: "Data | ArrayLike",
@@ -124,17 +163,51 @@ def lm(
     weights: PerRow = None,
     offset: PerRow = None,
     intercept: bool | None = None,
-    **options: Any,
+    start: Model | None = None,
+    **options: Unpack[LinearOptions],
 ) -> LinearModel:
-    """A linear model: `lm("y ~ x", table)`, or `lm(X, y)`. See `LinearModel` for the options.
+    """Fit a linear model, as R's `lm` does.
 
-    As in R's `lm.fit`, a plain X is the whole model matrix. A first column of ones is its intercept, and
-    `intercept=True` adds one.
+    Parameters
+    ----------
+    formula : str or array
+        R's formula as text. Or else the whole model matrix, as for R's `lm.fit`.
+    data : table, path or array
+        The table that the formula reads, or the response that goes with a matrix.
+    weights : str or array, optional
+        Prior weights, as a column's name or a value for each row.
+    offset : str or array, optional
+        Added to the linear predictor, as a column's name or a value for each row.
+    intercept : bool, optional
+        For a plain matrix: whether to add a constant. A first column of ones counts as one.
+    solver : str, default "qr"
+        "qr"; "svd", to judge the rank by singular values; or "cholesky", to use cross-products.
+    force : bool, default False
+        Whether `solver="cholesky"` goes on with an ill-conditioned design.
+    start, contrasts, context, missing, execution_path, device, mesh, control, progress
+        As in `gam`.
+
+    Returns
+    -------
+    LinearModel
+        The fitted model. A column that the others explain has NaN for its coefficient.
+
+    Raises
+    ------
+    InputError
+        If the formula, the data or an option cannot be used, or if the model has no fit. The message
+        names the cause.
+
+    Examples
+    --------
+    >>> jaxgam.lm("y ~ z + site", jaxgam.example_data()).coefficients_.round(2)
+    array([-0.11,  0.79,  0.56,  1.01])
     """
-    refuse_unknown(options, lm, LinearModel.__init__, GAM.__init__, GAM.fit, without=(*OF_SMOOTHS, "family"))
-    return _fit(formula, data, "gaussian", weights, offset, intercept, options)
+    refuse_unknown(options, lm)
+    return _fit(formula, data, "gaussian", weights, offset, intercept, start, options)
 
 
+@lists_options(LinearModel.__init__)
 def glm(
     formula: "str | pd.DataFrame | ArrayLike",
     data: "Data | ArrayLike",
@@ -143,8 +216,47 @@ def glm(
     weights: PerRow = None,
     offset: PerRow = None,
     intercept: bool | None = None,
-    **options: Any,
+    start: Model | None = None,
+    **options: Unpack[LinearOptions],
 ) -> LinearModel:
-    """A generalized linear model, from a formula or from plain arrays as `lm` takes them."""
-    refuse_unknown(options, glm, LinearModel.__init__, GAM.__init__, GAM.fit, without=OF_SMOOTHS)
-    return _fit(formula, data, family, weights, offset, intercept, options)
+    """Fit a generalized linear model, as R's `glm` does.
+
+    Parameters
+    ----------
+    formula : str or array
+        R's formula as text. Or else the whole model matrix.
+    data : table, path or array
+        The table that the formula reads, or the response that goes with a matrix.
+    family : str or Family, default "gaussian"
+        The distribution of the response: a name, or R's call such as "Gamma(link=log)".
+    weights : str or array, optional
+        Prior weights, as a column's name or a value for each row.
+    offset : str or array, optional
+        Added to the linear predictor, as a column's name or a value for each row.
+    intercept : bool, optional
+        For a plain matrix: whether to add a constant. A first column of ones counts as one.
+    solver : str, default "qr"
+        "qr"; "svd", to judge the rank by singular values; or "cholesky", to use cross-products.
+    force : bool, default False
+        Whether `solver="cholesky"` goes on with an ill-conditioned design.
+    start, contrasts, context, missing, execution_path, device, mesh, control, progress
+        As in `gam`.
+
+    Returns
+    -------
+    LinearModel
+        The fitted model.
+
+    Raises
+    ------
+    InputError
+        If the formula, the data or an option cannot be used, or if the model has no fit. The message
+        names the cause.
+
+    Examples
+    --------
+    >>> jaxgam.glm("count ~ z", jaxgam.example_data(), "quasipoisson").coefficients_.round(2)
+    array([0.93, 0.58])
+    """
+    refuse_unknown(options, glm)
+    return _fit(formula, data, family, weights, offset, intercept, start, options)

@@ -19,10 +19,32 @@ from jaxgam.storage.model_file import read_model
 CLASSES = {cls._saved_as: cls for cls in (GAM, BAM, SCAM, LinearModel, MixedModel, GAMM)}
 
 
-def load(path: Location, *, context: Context = None) -> Any:
-    """Open a model that `save` wrote. `context` supplies again any function that its formula calls.
+def load(path: Location, *, context: Context = None) -> "Model | Any":
+    """Open a model that `save` wrote, in this release or any earlier one.
 
-    It has the class that it was saved from: a `Model`, or `Quantiles`.
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    context : dict, optional
+        `{name: function}` for any function of your own that the formula calls, as those are not saved.
+
+    Returns
+    -------
+    Model or Quantiles
+        An object of the class that was saved.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged or from a newer release, or needs a plugin that is not
+        installed.
+
+    Examples
+    --------
+    >>> jaxgam.gam("y ~ s(x)", jaxgam.example_data()).save("model.gam")
+    >>> jaxgam.load("model.gam")
+    <GAM y ~ s(x); gaussian; 300 rows>
     """
     kind, options, fit = read_model(path)
     cls = CLASSES.get(kind) or saveable_class(kind)

@@ -6,7 +6,7 @@ import time
 import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,7 @@ from jaxgam.design.variables import column_key
 from jaxgam.formula.constants import BUILT_IN
 from jaxgam.formula.syntax import names_in, parse
 from jaxgam.models.gam import GAM
+from jaxgam.models.keywords import ManyOptions, lists_options
 from jaxgam.pipeline.freeze import Freeze
 from jaxgam.pipeline.pipeline import Pipeline
 
@@ -118,11 +119,14 @@ class _Job:
 class ManyFits:
     """What `fit_many` returns.
 
-    Attributes:
-        statistics: A row for each response: the statistics of its summary, its `notes`, and the `error`
-            that stopped it, if any. `converged` is False if it failed or did not converge.
-        tests: A row for each coefficient and smooth of each fit: `response term estimate std_error edf
-            ref_df statistic p_value converged`.
+    Attributes
+    ----------
+    statistics : DataFrame
+        A row for each response: the statistics of its summary, its `notes`, and the `error` that stopped
+        it, if any. `converged` is False if it failed or did not converge.
+    tests : DataFrame
+        A row for each coefficient and smooth of each fit: `response term estimate std_error edf ref_df
+        statistic p_value converged`.
     """
 
     statistics: pd.DataFrame
@@ -131,7 +135,28 @@ class ManyFits:
     _responses: Mapping[Hashable, object]
 
     def model(self, response: Hashable) -> GAM:
-        """The whole model of one response. It is fitted again, so that thousands need no memory."""
+        """Give the whole model of one response. It is fitted again, so that thousands need no memory.
+
+        Parameters
+        ----------
+        response : str or int
+            Its name, or its position in a matrix.
+
+        Returns
+        -------
+        GAM
+            The fitted model.
+
+        Raises
+        ------
+        InputError
+            If there is no such response, or its fit fails.
+
+        Examples
+        --------
+        >>> jaxgam.fit_many("~ s(x)", jaxgam.example_data(), ["y", "count"]).model("y")
+        <GAM y ~ s(x); gaussian; 300 rows>
+        """
         if response not in self._responses:
             raise InputError(
                 f"There is no response {response!r}. {suggest(str(response), map(str, self._responses))}"
@@ -142,36 +167,68 @@ class ManyFits:
         return f"<{len(self.statistics):,} fits, of which {self.statistics['converged'].sum():,} converged>"
 
 
+@lists_options(GAM.__init__)
 def fit_many(
     formula: Formulas,
     data: Data,
     responses: "Sequence[str] | Mapping[Hashable, Values] | pd.DataFrame | np.ndarray",
     family: FamilyLike = "gaussian",
     *,
+    method: str = "REML",
     weights: PerRow = None,
     offset: PerRow = None,
     workers: int | None = None,
-    **options: Any,
+    **options: Unpack[ManyOptions],
 ) -> ManyFits:
-    """`gam` for each response, on one design and on every core. A fit that fails is marked, not raised.
+    """Fit one formula to each of many responses, on every core.
 
-    Args:
-        formula: With no left side, such as `"~ s(x)"`; or with one in which a name that is no column stands
-            for each response, such as `"log(y) ~ s(x)"`.
-        data: The covariates, as `gam` takes them.
-        responses: Names of columns of `data`; or a table, a dict or a matrix with a column for each response,
-            in the order of the rows of `data`.
-        family: As for `gam`, like `weights`, `offset` and the other options.
-        workers: The most processes to use.
+    A fit that fails is marked, and the rest go on.
+
+    Parameters
+    ----------
+    formula : str or list of str
+        With no left side, such as "~ s(x)"; or with one in which a name that is no column stands for
+        each response, such as "log(y) ~ s(x)".
+    data : table or path
+        A pandas, polars or Arrow table, a dict of arrays, or the path of a file or a folder.
+    responses : list of str, table or array
+        Names of columns of `data`; or a table, a dict or a matrix with a column for each response.
+    family : str or Family, default "gaussian"
+        The distribution of the response: a name, or R's call such as "Gamma(link=log)".
+    weights : str or array, optional
+        Prior weights, as a column's name or a value for each row.
+    offset : str or array, optional
+        Added to the linear predictor, as a column's name or a value for each row.
+    workers : int, optional
+        The most processes to use.
+    method, sp, select, gamma, scale, knots, drop_intercept, paraPen, H, min_sp
+        As in `gam`.
+    in_out, nei, optimizer, contrasts, context, missing, execution_path, device, mesh, control
+        As in `gam`.
+
+    Returns
+    -------
+    ManyFits
+        Tables of the fits' statistics and tests.
+
+    Raises
+    ------
+    InputError
+        If the formula or the responses cannot be used, or every fit fails for the same reason.
+
+    Examples
+    --------
+    >>> jaxgam.fit_many("~ s(x)", jaxgam.example_data(), ["y", "count"])
+    <2 fits, of which 2 converged>
     """
-    refuse_unknown(options, fit_many, GAM.__init__, without=("progress",))
+    refuse_unknown(options, fit_many)
     workers, source = n_threads() if workers is None else count("workers", workers), open_data(data)
     named = isinstance(responses, list | tuple | pd.Index) and all(
         isinstance(name, str) for name in responses
     )
     covariates = [name for name in source.names if not named or name not in set(responses)]
     formula, name = _with_response(formula, covariates, options.get("context"))
-    template = GAM(formula, family, progress=False, **options)
+    template = GAM(formula, family, method, progress=False, **options)
     pipeline, arguments = (
         template._pipeline(),
         [given for given in (weights, offset) if isinstance(given, str)],

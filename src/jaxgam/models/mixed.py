@@ -1,7 +1,7 @@
 """`lmer` and `glmer`: linear and generalized linear mixed models, as lme4 fits them."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self, Unpack
 
 from gam_core import Family, InputError
 from jaxgam.annotations import Context, Contrasts, Control, Data, FamilyLike, PerRow
@@ -9,6 +9,7 @@ from jaxgam.checks import choose, count, refuse_unknown
 from jaxgam.design.random_term import grouped
 from jaxgam.inference.model_summaries import summarize
 from jaxgam.inference.report import Summary
+from jaxgam.models.keywords import MixedOptions, lists_options
 from jaxgam.models.model import Model
 from jaxgam.models.options import resolve_family, resolve_settings
 from jaxgam.models.placement import cluster_for, path_options
@@ -28,17 +29,41 @@ LONG_FILES = 1_000_000
 
 
 class MixedModel(Model):
-    """What `lmer` and `glmer` return. `coefficients_` and `Vp_` are those of the fixed effects.
+    """A mixed model. `lmer` and `glmer` make one and fit it in one call.
 
-    `contrasts`, `context`, `missing`, `execution_path`, `device`, `mesh`, `control` and `progress` are as for
-    `GAM`; `chunk_size`, `workers` and `timeout` as for `BAM`. Over a million rows in files are streamed.
+    `coefficients_` and `Vp_` are those of the fixed effects.
+
+    Parameters
+    ----------
+    formula : str
+        R's formula, with random effects such as `(1 | g)` or `(x | g)`.
+    family : str or Family, default "gaussian"
+        The distribution of the response: a name, or R's call such as "Gamma(link=log)".
+    method : str, default "REML"
+        REML or ML. A family other than the Gaussian needs ML.
+    nAGQ, use_hessian
+        As in `glmer`.
+    contrasts, context, missing, execution_path, device, mesh, control, progress
+        As in `gam`.
+    chunk_size, workers, timeout
+        As in `bam`.
+
+    Raises
+    ------
+    InputError
+        If an option cannot be used.
+
+    Examples
+    --------
+    >>> jaxgam.MixedModel("y ~ z + (1 | subject)").fit(jaxgam.example_data()).singular_
+    False
     """
 
     _saved_as = "mixed"
 
     # A model that was saved before there were these options has none of them.
     use_hessian = False
-    device: "Device | None" = None
+    device: "Device | str | None" = None
     mesh: "Mesh | None" = None
     chunk_size: int | str | None = None
     workers: int | None = None
@@ -56,7 +81,7 @@ class MixedModel(Model):
         context: Context = None,
         missing: str = "drop",
         execution_path: str = "auto",
-        device: "Device | None" = None,
+        device: "Device | str | None" = None,
         mesh: "Mesh | None" = None,
         chunk_size: int | str | None = None,
         workers: int | None = None,
@@ -78,7 +103,33 @@ class MixedModel(Model):
         self.workers, self.timeout = workers, timeout
 
     def fit(self, data: Data, weights: PerRow = None, offset: PerRow = None) -> Self:
-        """Fit to a table or a file."""
+        """Fit the model to a table or a file. A failed fit leaves the model as it was.
+
+        Parameters
+        ----------
+        data : table or path
+            A pandas, polars or Arrow table, a dict of arrays, or the path of a file or a folder.
+        weights : str or array, optional
+            Prior weights, as a column's name or a value for each row.
+        offset : str or array, optional
+            Added to the linear predictor, as a column's name or a value for each row.
+
+        Returns
+        -------
+        MixedModel
+            This model, now fitted.
+
+        Raises
+        ------
+        InputError
+            If the formula, the data or an option cannot be used, or if the model has no fit. The
+            message names the cause.
+
+        Examples
+        --------
+        >>> jaxgam.MixedModel("y ~ z + (1 | subject)").fit(jaxgam.example_data()).converged_
+        True
+        """
         family = resolve_family(self.family, self.context)
         _check_family(family, self.method, self.nAGQ)
         options = path_options(self.device, self.mesh, self.chunk_size)
@@ -115,10 +166,31 @@ class MixedModel(Model):
         return any(term.singular for term, _ in grouped(self._fit.design))
 
     def summary(self, *, df: str = "satterthwaite", freq: bool = False) -> Summary:
-        """Fit statistics, variance components and Wald tests.
+        """Summarize the fit, with its variance components and tests of the fixed effects.
 
-        As in lmerTest, a linear model has t tests on Satterthwaite's degrees of freedom. `df="normal"` gives
-        z tests, which any other family always has. `coefficient_table` has Kenward and Roger's.
+        Parameters
+        ----------
+        df : str, default "satterthwaite"
+            "satterthwaite" gives a linear model t tests, as lmerTest does. "normal" gives z tests,
+            which any other family always has.
+        freq : bool, default False
+            It must be False, as a mixed model has only one covariance.
+
+        Returns
+        -------
+        Summary
+            It prints as R's does.
+
+        Raises
+        ------
+        InputError
+            If `df` is unknown. `coefficient_table` has Kenward and Roger's.
+
+        Examples
+        --------
+        >>> model = jaxgam.lmer("y ~ z + (1 | subject)", jaxgam.example_data())
+        >>> model.summary().parametric["estimate"].round(2).tolist()
+        [0.51, 0.7]
         """
         rule = choose("df", df, ("satterthwaite", "normal"))
         return super().summary(freq=True) if freq else summarize(self._fit, rule == "satterthwaite")
@@ -139,6 +211,7 @@ def _check_family(family: Family, method: str, points: int) -> None:
         )
 
 
+@lists_options(MixedModel.__init__)
 def lmer(
     formula: str,
     data: Data,
@@ -146,35 +219,153 @@ def lmer(
     method: str = "REML",
     weights: PerRow = None,
     offset: PerRow = None,
-    **options: Any,
+    **options: Unpack[MixedOptions],
 ) -> MixedModel:
-    """A linear mixed model by `REML` or `ML`, such as `y ~ x + (x | g)`. See `MixedModel` for the options."""
-    refuse_unknown(options, lmer, MixedModel.__init__, without=("family", "nAGQ", "use_hessian"))
+    """Fit a linear mixed model, as lme4's `lmer` does. Files of over a million rows are read in blocks.
+
+    Parameters
+    ----------
+    formula : str
+        R's formula, with random effects such as `(1 | g)` or `(x | g)`.
+    data : table or path
+        A pandas, polars or Arrow table, a dict of arrays, or the path of a file or a folder.
+    method : str, default "REML"
+        REML or ML.
+    weights : str or array, optional
+        Prior weights, as a column's name or a value for each row.
+    offset : str or array, optional
+        Added to the linear predictor, as a column's name or a value for each row.
+    chunk_size, workers, timeout
+        As in `bam`.
+    contrasts, context, missing, execution_path, device, mesh, control, progress
+        As in `gam`.
+
+    Returns
+    -------
+    MixedModel
+        The fitted model. Its `coefficients_` are the fixed effects.
+
+    Raises
+    ------
+    InputError
+        If the formula, the data or an option cannot be used, or if the model has no fit. The message
+        names the cause.
+
+    Examples
+    --------
+    >>> model = jaxgam.lmer("y ~ z + (1 | subject)", jaxgam.example_data())
+    >>> model.coefficients_.round(2)
+    array([0.51, 0.7 ])
+    """
+    refuse_unknown(options, lmer)
     return MixedModel(formula, "gaussian", method, **options).fit(data, weights, offset)
 
 
+@lists_options(MixedModel.__init__)
 def glmer(
     formula: str,
     data: Data,
     family: FamilyLike,
     *,
     nAGQ: int = 1,
+    use_hessian: bool = False,
     weights: PerRow = None,
     offset: PerRow = None,
-    **options: Any,
+    **options: Unpack[MixedOptions],
 ) -> MixedModel:
-    """A generalized linear mixed model by Laplace's approximation, or by quadrature with `nAGQ` points.
+    """Fit a generalized linear mixed model, as lme4's `glmer` does.
 
-    With `nAGQ=0`, the fixed effects are found with the conditional modes, which is faster and less exact.
-    With `use_hessian=True`, their covariance allows for the estimation of the other parameters.
+    Parameters
+    ----------
+    formula : str
+        R's formula, with random effects such as `(1 | g)` or `(x | g)`.
+    data : table or path
+        A pandas, polars or Arrow table, a dict of arrays, or the path of a file or a folder.
+    family : str or Family
+        The distribution of the response: a name, or R's call such as "Gamma(link=log)".
+    nAGQ : int, default 1
+        1 for Laplace's approximation, more for that many points of quadrature, or 0 for a faster and
+        rougher fit.
+    use_hessian : bool, default False
+        Whether the standard errors of fixed effects allow for the estimation of the variances.
+    weights : str or array, optional
+        Prior weights, as a column's name or a value for each row.
+    offset : str or array, optional
+        Added to the linear predictor, as a column's name or a value for each row.
+    chunk_size, workers, timeout
+        As in `bam`.
+    contrasts, context, missing, execution_path, device, mesh, control, progress
+        As in `gam`.
+
+    Returns
+    -------
+    MixedModel
+        The fitted model. Its `coefficients_` are the fixed effects.
+
+    Raises
+    ------
+    InputError
+        If the formula, the data or an option cannot be used, or if the model has no fit. The message
+        names the cause.
+
+    Examples
+    --------
+    >>> jaxgam.glmer("count ~ z + (1 | subject)", jaxgam.example_data(), "poisson").coefficients_.round(2)
+    array([0.86, 0.53])
     """
-    refuse_unknown(options, glmer, MixedModel.__init__, without=("method",))
-    return MixedModel(formula, family, "ML", nAGQ=nAGQ, **options).fit(data, weights, offset)
+    refuse_unknown(options, glmer)
+    return MixedModel(formula, family, "ML", nAGQ=nAGQ, use_hessian=use_hessian, **options).fit(
+        data, weights, offset
+    )
 
 
+@lists_options(MixedModel.__init__)
 def glmer_nb(
-    formula: str, data: Data, *, weights: PerRow = None, offset: PerRow = None, **options: Any
+    formula: str,
+    data: Data,
+    *,
+    nAGQ: int = 1,
+    use_hessian: bool = False,
+    weights: PerRow = None,
+    offset: PerRow = None,
+    **options: Unpack[MixedOptions],
 ) -> MixedModel:
-    """lme4's `glmer.nb`: `glmer` with the negative binomial family, whose `theta_` is estimated."""
-    refuse_unknown(options, glmer_nb, MixedModel.__init__, without=("family", "method"))
-    return glmer(formula, data, "nb", weights=weights, offset=offset, **options)
+    """Fit a negative binomial mixed model, as lme4's `glmer.nb` does.
+
+    Parameters
+    ----------
+    formula : str
+        R's formula, with random effects such as `(1 | g)` or `(x | g)`.
+    data : table or path
+        A pandas, polars or Arrow table, a dict of arrays, or the path of a file or a folder.
+    weights : str or array, optional
+        Prior weights, as a column's name or a value for each row.
+    offset : str or array, optional
+        Added to the linear predictor, as a column's name or a value for each row.
+    nAGQ, use_hessian
+        As in `glmer`.
+    chunk_size, workers, timeout
+        As in `bam`.
+    contrasts, context, missing, execution_path, device, mesh, control, progress
+        As in `gam`.
+
+    Returns
+    -------
+    MixedModel
+        The fitted model. Its `theta_` is the estimate of theta.
+
+    Raises
+    ------
+    InputError
+        If the formula, the data or an option cannot be used, or if the model has no fit. The message
+        names the cause.
+
+    Examples
+    --------
+    >>> jaxgam.glmer_nb("count ~ z + (1 | subject)", jaxgam.example_data()).theta_.round(1)
+    array([1.7])
+    """
+    refuse_unknown(options, glmer_nb)
+    return glmer(
+        formula, data, "nb", nAGQ=nAGQ, use_hessian=use_hessian, weights=weights, offset=offset, **options
+    )

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, overload
+from typing import Any, Unpack, overload
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from jaxgam.inference import quantiles, typical
 from jaxgam.inference.stored import store_all
 from jaxgam.models.bam import BAM
 from jaxgam.models.gam import GAM
+from jaxgam.models.keywords import PredictOptions, QuantileOptions, lists_options
 from jaxgam.pipeline.tuning import ByTuning
 from jaxgam.storage.model_file import write_model
 
@@ -28,7 +29,19 @@ OTHERS = "other quantiles"
 
 
 class Quantiles(Mapping[float, GAM]):
-    """A model for each of several quantiles, in rising order: `fits[0.9]` is an ordinary `GAM`."""
+    """What `qgam` gives for several quantiles: a mapping from each, in rising order, to its model.
+
+    Parameters
+    ----------
+    models : list of GAM
+        The fitted quantile models.
+
+    Examples
+    --------
+    >>> fits = jaxgam.qgam("y ~ s(x)", jaxgam.example_data(), [0.1, 0.5, 0.9])
+    >>> list(fits), fits[0.9].converged_
+    ([0.1, 0.5, 0.9], True)
+    """
 
     def __init__(self, models: Sequence[GAM]) -> None:
         self._models = {float(model.family_.quantile or 0): model for model in models}
@@ -54,17 +67,45 @@ class Quantiles(Mapping[float, GAM]):
     def _first(self) -> GAM:
         return next(iter(self.values()))
 
-    def _predicted(self, newdata: NewData, options: Mapping[str, Any]) -> pd.DataFrame:
+    def _predicted(self, newdata: NewData, options: PredictOptions) -> pd.DataFrame:
         refuse_unknown(options, GAM.predict, without=("pred_type", "se_fit"))
         data = None if newdata is None else self._first._fit.variables.table(newdata, options.get("offset"))
         index = newdata.index if isinstance(newdata, pd.DataFrame) else None
         return pd.DataFrame({share: model.predict(data, **options) for share, model in self.items()}, index)
 
-    def predict(self, newdata: NewData = None, *, rearrange: bool = False, **options: Any) -> pd.DataFrame:
-        """A column for each quantile. It warns if they cross. The `options` are those of `Model.predict`.
+    @lists_options(GAM.predict)
+    def predict(
+        self, newdata: NewData = None, *, rearrange: bool = False, **options: Unpack[PredictOptions]
+    ) -> pd.DataFrame:
+        """Predict every quantile. It warns if they cross.
 
-        With `rearrange`, each row is sorted. That never takes the curves further from the true quantiles
-        (Chernozhukov, Fernandez-Val and Galichon 2010, Econometrica 78).
+        Parameters
+        ----------
+        newdata : table or path, optional
+            The rows to use. By default they are those of the fit.
+        rearrange : bool, default False
+            Whether to sort each row, which never moves the curves further from the true quantiles.
+        offset : str or array, optional
+            Added to the linear predictor, as a column's name or a value for each row.
+        terms, exclude, varying, unconditional, allow_new_levels
+            As in `Model.predict`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each row of the data, and a column for each quantile.
+
+        Raises
+        ------
+        InputError
+            If the rows lack a column that the model reads, or have a level that the fit did not see.
+
+        Examples
+        --------
+        >>> fits = jaxgam.qgam("y ~ s(x)", jaxgam.example_data(), [0.1, 0.5, 0.9])
+        >>> fits.predict({"x": [0.25]}).round(1)
+           0.1  0.5  0.9
+        0  0.8  1.9  2.8
         """
         table = self._predicted(newdata, options)
         if rearrange:
@@ -72,17 +113,63 @@ class Quantiles(Mapping[float, GAM]):
         _warn_of_crossing(table, "rows")
         return table
 
-    def crossings(self, newdata: NewData = None, **options: Any) -> pd.DataFrame:
-        """For neighbouring quantiles, the rows at which the lower is the higher, and by how much at most.
+    @lists_options(GAM.predict)
+    def crossings(self, newdata: NewData = None, **options: Unpack[PredictOptions]) -> pd.DataFrame:
+        """Count the rows at which a quantile lies above the next one.
 
-        The columns are `quantile_1 quantile_2 n share largest`.
+        Parameters
+        ----------
+        newdata : table or path, optional
+            The rows to use. By default they are those of the fit.
+        offset : str or array, optional
+            Added to the linear predictor, as a column's name or a value for each row.
+        terms, exclude, varying, unconditional, allow_new_levels
+            As in `Model.predict`.
+
+        Returns
+        -------
+        DataFrame
+            For each pair of neighbours: `quantile_1 quantile_2 n share`, and the `largest` excess.
+
+        Raises
+        ------
+        InputError
+            If the rows lack a column that the model reads, or have a level that the fit did not see.
+
+        Examples
+        --------
+        >>> fits = jaxgam.qgam("y ~ s(x)", jaxgam.example_data(), [0.1, 0.5, 0.9])
+        >>> fits.crossings()["n"].tolist()
+        [0, 0]
         """
         return quantiles.crossings(list(self), self._predicted(newdata, options).to_numpy())
 
     def shares_below(
         self, along: str | None = None, data: NewData = None, *, bins: int = 10, level: float = 0.95
     ) -> pd.DataFrame:
-        """The tables of `Model.shares_below`, one after another."""
+        """Check each quantile by the share of rows that lie below it.
+
+        Parameters
+        ----------
+        along, data, bins, level
+            As in `Model.shares_below`.
+
+        Returns
+        -------
+        DataFrame
+            The tables of `Model.shares_below`, one after another.
+
+        Raises
+        ------
+        InputError
+            If `along` is not a column of the data.
+
+        Examples
+        --------
+        >>> fits = jaxgam.qgam("y ~ s(x)", jaxgam.example_data(), [0.1, 0.5, 0.9])
+        >>> fits.shares_below()[".share"].round(2).tolist()
+        [0.09, 0.5, 0.91]
+        """
         parts = [model.shares_below(along, data, bins=bins, level=level) for model in self.values()]
         return pd.concat(parts, ignore_index=True)
 
@@ -95,7 +182,30 @@ class Quantiles(Mapping[float, GAM]):
         level: float = 0.95,
         axes: "Sequence[Axes] | None" = None,
     ) -> Drawn:
-        """Draws `shares_below`. Returns `(figure, axes)`."""
+        """Draw the table of `shares_below`. A ring marks a share that is outside its range.
+
+        Parameters
+        ----------
+        axes : list of matplotlib Axes, optional
+            Where to draw, with one for each panel. By default there is a new figure.
+        along, data, bins, level
+            As in `Model.shares_below`.
+
+        Returns
+        -------
+        (Figure, array of Axes)
+            The matplotlib figure, and its panels in a flat array.
+
+        Raises
+        ------
+        InputError
+            If `along` is not a column of the data.
+
+        Examples
+        --------
+        >>> fits = jaxgam.qgam("y ~ s(x)", jaxgam.example_data(), [0.1, 0.5, 0.9])
+        >>> figure, axes = fits.plot_shares_below("x")
+        """
         from jaxgam.plot.quantiles import plot_shares
 
         return plot_shares(self.shares_below(along, data, bins=bins, level=level), axes)
@@ -110,9 +220,37 @@ class Quantiles(Mapping[float, GAM]):
         n: int = 200,
         axes: "Sequence[Axes] | None" = None,
     ) -> Drawn:
-        """The quantiles along the column `x`, by default the first numeric one. Returns `(figure, axes)`.
+        """Draw the quantiles along one column, with the space between them shaded.
 
-        Other columns are held where `at` says, or else at typical values. `points` draws the data too.
+        Parameters
+        ----------
+        x : str, optional
+            A numeric column. By default it is the first that the model reads.
+        at : dict, optional
+            One value for any other column. The rest are at their median or commonest level.
+        rearrange : bool, default True
+            Whether to sort quantiles that cross.
+        points : bool, default True
+            Whether to show the data too, if the model has them.
+        n : int, default 200
+            The number of points along a curve.
+        axes : list of matplotlib Axes, optional
+            Where to draw, with one for each panel. By default there is a new figure.
+
+        Returns
+        -------
+        (Figure, array of Axes)
+            The matplotlib figure, and its panels in a flat array.
+
+        Raises
+        ------
+        InputError
+            If `x` is not numeric, or `at` has several values for a column.
+
+        Examples
+        --------
+        >>> fits = jaxgam.qgam("y ~ s(x)", jaxgam.example_data(), [0.1, 0.5, 0.9])
+        >>> figure, axes = fits.plot_fan("x")
         """
         from jaxgam.plot.quantiles import plot_fan
 
@@ -133,7 +271,27 @@ class Quantiles(Mapping[float, GAM]):
         return plot_fan(fit, grid[x], self.predict(grid, rearrange=rearrange), points, axes)
 
     def save(self, path: Location, *, keep_data: bool = False) -> None:
-        """Write all the models to one file, which `jaxgam.load` opens as `Quantiles`."""
+        """Write all the models to one file, which `load` opens as `Quantiles`.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. An older one is replaced only when the new one is complete.
+        keep_data : bool, default False
+            Whether to save the rows too. Residuals, checks and `refit` need them.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be written.
+
+        Examples
+        --------
+        >>> fits = jaxgam.qgam("y ~ s(x)", jaxgam.example_data(), [0.1, 0.5, 0.9])
+        >>> fits.save("fits.gam")
+        >>> list(jaxgam.load("fits.gam"))
+        [0.1, 0.5, 0.9]
+        """
         first, *others = (model._saved() for model in self.values())
         for other in others:
             store_all(other.fit)
@@ -165,14 +323,26 @@ def _warn_of_crossing(table: pd.DataFrame, rows: str) -> None:
         )
 
 
-@overload
-def qgam(formula: Formulas, data: Data, qu: float = ..., **options: Any) -> GAM: ...
+class _Options(QuantileOptions, total=False):
+    lsig: float | Sequence[float] | None
+    err: float | Sequence[float] | None
+    link: str
+    method: str
+    weights: PerRow
+    offset: PerRow
 
 
 @overload
-def qgam(formula: Formulas, data: Data, qu: Sequence[float] | np.ndarray, **options: Any) -> Quantiles: ...
+def qgam(formula: Formulas, data: Data, qu: float = ..., **options: Unpack[_Options]) -> GAM: ...
 
 
+@overload
+def qgam(
+    formula: Formulas, data: Data, qu: Sequence[float] | np.ndarray, **options: Unpack[_Options]
+) -> Quantiles: ...
+
+
+@lists_options(BAM.__init__)
 def qgam(
     formula: Formulas,
     data: Data,
@@ -181,17 +351,59 @@ def qgam(
     lsig: float | Sequence[float] | None = None,
     err: float | Sequence[float] | None = None,
     link: str = "identity",
+    method: str = "REML",
     weights: PerRow = None,
     offset: PerRow = None,
-    **options: Any,
+    **options: Unpack[QuantileOptions],
 ) -> GAM | Quantiles:
-    """An additive model for the quantile `qu`, or `Quantiles` for a sequence of them.
+    """Fit an additive model to one quantile of the response, or to several.
 
-    A second formula models the variance. `lsig` is minus the log of the learning rate, and `err` bounds the
-    bias that smoothing the loss brings; both are chosen from the data unless given. Other options are those
-    of `bam`.
+    Parameters
+    ----------
+    formula : str or list of str
+        R's formula for the quantile, or a list of that and a second one for the variance.
+    data : table or path
+        A pandas, polars or Arrow table, a dict of arrays, or the path of a file or a folder.
+    qu : float or list of float, default 0.5
+        The share of the rows that should lie below the fit.
+    lsig : float or list of float, optional
+        Minus the log of the learning rate. By default it is calibrated.
+    err : float or list of float, optional
+        A bound on the bias that rounding the loss brings. By default the rounding is chosen from the
+        data.
+    link : str, default "identity"
+        "identity", "log", "sqrt" or "inverse".
+    method : str, default "REML"
+        REML or ML.
+    weights : str or array, optional
+        Prior weights, as a column's name or a value for each row.
+    offset : str or array, optional
+        Added to the linear predictor, as a column's name or a value for each row.
+    chunk_size, workers, timeout, discrete
+        As in `bam`.
+    sp, select, gamma, scale, knots, drop_intercept, paraPen, H, min_sp, in_out
+        As in `gam`.
+    nei, optimizer, contrasts, context, missing, execution_path, device, mesh, control, progress
+        As in `gam`.
+
+    Returns
+    -------
+    GAM or Quantiles
+        A model for one number in `qu`, and `Quantiles` for a list.
+
+    Raises
+    ------
+    InputError
+        If the formula, the data or an option cannot be used, or if the model has no fit. The message
+        names the cause.
+
+    Examples
+    --------
+    >>> model = jaxgam.qgam("y ~ s(x)", jaxgam.example_data(), 0.9)
+    >>> model.predict({"x": [0.25, 0.75]}).round(1)
+    array([2.8, 1.2])
     """
-    refuse_unknown(options, qgam, BAM.__init__, GAM.__init__, without=("family", "rho", "ar_start"))
+    refuse_unknown(options, qgam)
     try:
         settings = np.broadcast_arrays(*(np.array(value, dtype=object, ndmin=1) for value in (qu, lsig, err)))
     except ValueError:
@@ -206,7 +418,8 @@ def qgam(
         key=lambda f: f.quantile,
     )
     streams = options.keys() & OF_BAM or (isinstance(source, Source) and not source.small)
-    template = (BAM if streams else GAM)(formula, families[0], **{"method": "REML", **options})
+    kind: Any = BAM if streams else GAM
+    template = kind(formula, families[0], method, **options)
     fits = replace(template._pipeline(), optimize=ByTuning(families)).run_each(source, weights, offset)
     models = [_like(template, family, fit) for family, fit in zip(families, fits)]
     if not np.ndim(qu):

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from jaxgam.annotations import Data, FamilyLike, Formulas, PerRow
 from jaxgam.checks import refuse_unknown
 from jaxgam.fitted.fit import Fit
 from jaxgam.models.gam import GAM
+from jaxgam.models.keywords import GAMOptions, lists_options
 from jaxgam.models.model import Model
 from jaxgam.pipeline.optimize import Optimize, Task
 from jaxgam.pipeline.pipeline import Pipeline
@@ -35,16 +36,58 @@ def _scaled_by_deviance(optimize: Optimize, task: Task) -> Fit:
     return replace(fit, estimate=replace(fit.estimate, totals=totals))
 
 
+@lists_options(GAM.__init__)
 def scam(
     formula: Formulas,
     data: Data,
     family: FamilyLike = "gaussian",
     *,
+    method: str = "GCV.Cp",
     weights: PerRow = None,
     offset: PerRow = None,
     start: Model | None = None,
-    **options: Any,
+    **options: Unpack[GAMOptions],
 ) -> GAM:
-    """`gam` with the default of R's scam: GCV, or UBRE if the scale is known. Shapes work in `gam` too."""
-    refuse_unknown(options, scam, GAM.__init__)
-    return SCAM(formula, family, **{"method": "GCV.Cp", **options}).fit(data, weights, offset, start=start)
+    """Fit a model with constrained shapes, with the conventions of R's scam.
+
+    Shapes work in `gam` too. This differs from it in choosing the smoothness by GCV, and in estimating
+    an unknown scale from the deviance.
+
+    Parameters
+    ----------
+    formula : str
+        R's formula, with terms such as `s(x, shape='increasing')` or `s(x, bs='mpi')`.
+    data : table or path
+        A pandas, polars or Arrow table, a dict of arrays, or the path of a file or a folder.
+    family : str or Family, default "gaussian"
+        The distribution of the response: a name, or R's call such as "Gamma(link=log)".
+    method : str, default "GCV.Cp"
+        As in `gam`. GCV.Cp is GCV, or UBRE if the scale is known.
+    weights : str or array, optional
+        Prior weights, as a column's name or a value for each row.
+    offset : str or array, optional
+        Added to the linear predictor, as a column's name or a value for each row.
+    start, sp, select, gamma, scale, knots, drop_intercept, paraPen, H, min_sp, in_out
+        As in `gam`.
+    nei, optimizer, contrasts, context, missing, execution_path, device, mesh, control, progress
+        As in `gam`.
+
+    Returns
+    -------
+    GAM
+        The fitted model.
+
+    Raises
+    ------
+    InputError
+        If the formula, the data or an option cannot be used, or if the model has no fit. The message
+        names the cause.
+
+    Examples
+    --------
+    >>> model = jaxgam.scam("y ~ s(x) + s(z, shape='increasing')", jaxgam.example_data())
+    >>> model.predict({"x": [0.5] * 3, "z": [0, 0.5, 1]}).round(1)
+    array([0.6, 1. , 1.4])
+    """
+    refuse_unknown(options, scam)
+    return SCAM(formula, family, method, **options).fit(data, weights, offset, start=start)

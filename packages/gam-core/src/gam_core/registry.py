@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import pluggy
 
 from gam_core.errors import GAMWarning, InputError, PluginError, suggest
+from gam_core.extras import install_hint as install_hint
 
 PROJECT = "jaxgam"
 KINDS = {
@@ -167,11 +168,6 @@ class Registry:
             except Exception as error:
                 message = f"The plugin {package} is broken and was skipped ({type(error).__name__}: {error})."
                 warnings.warn(message, GAMWarning, stacklevel=2)
-
-
-def install_hint(extra: str) -> str:
-    """How to get an extra."""
-    return f"It comes with the extra {extra!r}: run `uv sync --extra {extra}` in the jaxgam checkout."
 
 
 registry = Registry()

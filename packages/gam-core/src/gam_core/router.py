@@ -5,11 +5,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from gam_core.errors import GAMWarning, InputError, PluginError
+from gam_core.extras import install_hint
 from gam_core.machine import available_memory, worth_checking
 from gam_core.paths.dense import DensePath
 from gam_core.problem import Problem
 from gam_core.protocols.path import Cost, ExecutionPath, Solver
-from gam_core.registry import install_hint, registry
+from gam_core.registry import registry
 
 MEMORY_SHARE = 0.6
 """The share of available memory that the router lets an automatic choice take."""

@@ -9,8 +9,8 @@ from scipy import sparse
 
 from gam_core import InputError
 from gam_core.arrays import Sparse
+from gam_core.extras import install_hint
 from gam_core.protocols.path import NotPositiveDefinite
-from gam_core.registry import install_hint
 
 
 class Backend(Protocol):

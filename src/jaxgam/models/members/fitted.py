@@ -2,6 +2,7 @@
 
 from gam_core import InputError
 from jaxgam.fitted.fit import Fit
+from jaxgam.inference.conventions import Mgcv, conventions_of
 
 
 class NotFitted(InputError, AttributeError):
@@ -16,3 +17,7 @@ class Fitted:
         if self._result is None:
             raise NotFitted("This model has not been fitted. Call fit(data) first.")
         return self._result
+
+    @property
+    def _conventions(self) -> Mgcv:
+        return conventions_of(self._fit)
