@@ -209,13 +209,15 @@ def integrated(seed):
 
 
 def shaped(seed):
-    """300 rows on a rising curve that is level at both ends."""
+    """300 rows on a rising curve that is level at both ends; then on a line that noise all but hides."""
     rng, grid = np.random.default_rng(seed), np.linspace(0.02, 0.98, 40)
     x = rng.random(300)
     model = jaxgam.gam("y ~ s(x, shape='increasing')", {"x": x, "y": rng.normal(2 * expit(12 * x - 6), 0.5)})
     lower, upper = np.quantile(model.sample({"x": grid}, 400), [0.025, 0.975], axis=1)
     truth = 2 * expit(12 * grid - 6)
+    weak = model.refit(data={"x": x, "y": rng.normal(0.2 * x)})
     return {
+        "interval: the slope of a weak effect": holds(weak.slopes("x", at={"x": 0.5}), 0.2)[0],
         "interval: the mean": holds(model.interval({"x": grid}), truth).mean(),
         "interval: from draws": ((lower <= truth) & (truth <= upper)).mean(),
     }

@@ -13,7 +13,7 @@ from jaxgam import correlation, linalg, sklearn
 
 RESULTS = {"Model", "ManyFits", "Summary", "LeastSquares", "RankReport", "SparseCholesky"}
 """Classes that users receive, and do not build."""
-CANNOT_FAIL = {"plugins", "Summary.to_dict"}
+CANNOT_FAIL = {"plugins", "Summary.to_dict", "Quantiles.summary"}
 
 
 def members():

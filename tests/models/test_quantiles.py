@@ -1,5 +1,7 @@
 """Quantile models: against R's qgam, and by the share of rows that they leave below."""
 
+import io
+
 import jax
 import numpy as np
 import pandas as pd
@@ -64,7 +66,7 @@ def simulated(n, seed):
     return pd.DataFrame({"x": x, "f": f, "y": 3 + np.sin(5 * x) + (0.2 + x) * rng.gamma(3, 0.5, n)})
 
 
-@pytest.mark.parametrize("link", ["identity", "log"])
+@pytest.mark.parametrize("link", ["identity", "log", "inverse"])
 def test_each_quantile_leaves_its_share_of_new_rows_below(link):
     fits = jaxgam.qgam(["y ~ s(x)", "~ s(x)"], simulated(10_000, 0), [0.9, 0.1, 0.5], link=link)
     new = simulated(20_000, 1)
@@ -74,6 +76,30 @@ def test_each_quantile_leaves_its_share_of_new_rows_below(link):
     np.testing.assert_allclose(table[".share"], table[".quantile"], atol=0.045)
     assert fits[0.9].shares_below(data=new)[".share"].item() == (new["y"] < fits[0.9].predict(new)).mean()
     assert fits[0.1].shares_below("f")["f"].tolist() == ["a", "b"]
+
+
+@pytest.mark.parametrize("qu", [0.1, 0.9])
+@pytest.mark.parametrize("trouble", ["outlier", "skew", "pole"])
+def test_the_share_is_right_where_the_usual_loss_would_miss_it(trouble, qu):
+    rng = np.random.default_rng(1)
+    x, noise = rng.random(1000), rng.normal(size=1000)
+    y = {
+        "outlier": np.append(99999, (x + noise)[1:]),
+        "skew": np.exp(2 * x + 2 * noise),
+        "pole": rng.gamma(4, np.exp(2 * x) / 4),
+    }
+    model = jaxgam.qgam(
+        "y ~ s(x)", {"x": x, "y": y[trouble]}, qu, link="inverse" if trouble == "pole" else "identity"
+    )
+    assert model.converged_
+    assert model.shares_below()[".share"].item() == pytest.approx(qu, abs=0.03)
+
+
+def test_a_share_that_stays_wrong_is_reported():
+    with pytest.warns(jaxgam.GAMWarning, match="of the rows lie below the fit.*lower err"):
+        jaxgam.qgam("skewed ~ s(x)", DATA, 0.2, err=0.9)
+    with pytest.warns(jaxgam.GAMWarning, match="many ties"):
+        jaxgam.qgam("pmin(count, 3) ~ f", DATA, 0.7)
 
 
 def test_the_check_finds_a_missing_term():
@@ -94,7 +120,7 @@ def test_several_share_a_design_and_are_each_the_single_fit(tmp_path):
     assert_same_fit(loaded[0.75].refit(), fits[0.75], DATA)
 
 
-def test_crossing_is_reported_and_can_be_rearranged():
+def test_crossing_is_reported_and_can_be_rearranged(tmp_path, capsys):
     with pytest.warns(jaxgam.GAMWarning, match="Quantiles cross: 0.5 and 0.51 at"):
         fits = jaxgam.qgam("skewed ~ s(x)", DATA, [0.5, 0.51], lsig=[-4, 3])
     with pytest.warns(jaxgam.GAMWarning, match="rearrange=True"):
@@ -103,6 +129,12 @@ def test_crossing_is_reported_and_can_be_rearranged():
     np.testing.assert_array_equal(fits.predict(DATA, rearrange=True), np.sort(raw, axis=1))
     lines = fits.plot_fan()[1][0].lines
     assert (lines[0].get_ydata() <= lines[1].get_ydata()).all()
+    fits.save(saved := str(tmp_path / "fits"))
+    DATA.to_csv(data := str(tmp_path / "data.csv"), index=False)
+    assert main(["predict", saved, data]) == 0
+    assert "--rearrange" in capsys.readouterr().err
+    assert main(["predict", saved, data, "--rearrange"]) == 0
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(capsys.readouterr().out)), np.sort(raw, axis=1))
 
 
 def test_units_do_not_matter():
@@ -154,6 +186,13 @@ def test_the_estimator_and_the_command_line(tmp_path, capsys):
         (lambda: jaxgam.qgam("I(2 * x) ~ x", DATA), "fits the response exactly"),
         (lambda: jaxgam.qgam("skewed ~ x", DATA).update(DATA), "Fit all rows again"),
         (lambda: jaxgam.qgam("skewed ~ x", DATA).interval(DATA, "prediction"), "fit its two quantiles"),
+        (
+            lambda: jaxgam.anova(*(jaxgam.qgam(f"skewed ~ {t}", DATA) for t in "1x")),
+            "each fit has its own loss",
+        ),
+        (lambda: jaxgam.compare(jaxgam.qgam("skewed ~ x", DATA)), "each fit has its own loss"),
+        (lambda: jaxgam.qgam("skewed ~ x", DATA).check(), "Use plot_shares_below"),
+        (lambda: jaxgam.qgam("skewed ~ x", DATA, [0.2, 0.8]).predict(se_fit=True), r"fits\[0.2\].predict"),
         (lambda: jaxgam.bam("skewed ~ x", DATA, "elf", rho=0.3), "no rho"),
         (lambda: jaxgam.glm("skewed ~ x", DATA, "elf"), "which elf lacks"),
         (lambda: jaxgam.glmer("skewed ~ (1 | f)", DATA, "elf"), "elf is"),

@@ -127,19 +127,25 @@ def test_on_each_path(path):
         ("x, shape=c('concave', 'increasing')", "x, bs='micv'"),
         ("x, by=u, shape='convex'", "x, by=u, bs='cxBy'"),
         ("x, z, shape='increasing', k=4", "x, z, bs='tedmi', k=4"),
-        ("x, z, shape=c('free', 'increasing'), k=4", "x, z, bs='tesmi2', k=4"),
     ],
 )
 def test_words_are_the_named_shapes(words, named):
     assert_same_fit(*(jaxgam.gam(f"both ~ s({term})", DATA) for term in (words, named)), DATA, 1e-12)
 
 
-def test_units_do_not_matter():
+@pytest.mark.parametrize("term", ["s(x, bs='mpi')", "s(z, x, shape=c('free', 'increasing'), k=5)"])
+def test_units_do_not_matter(term):
     plain, scaled = (
-        jaxgam.gam("rise ~ s(x, bs='mpi')", DATA.assign(rise=DATA["rise"] * a, x=DATA["x"] / a))
-        for a in (1, 1e6)
+        jaxgam.gam(f"rise ~ {term}", DATA.assign(rise=DATA["rise"] * a, x=DATA["x"] / a)) for a in (1, 1e6)
     )
     np.testing.assert_allclose(scaled.fitted_values_ / 1e6, plain.fitted_values_, atol=1e-6)
+    assert_shaped(plain.predict(plain.grid("x")), PATTERNS["mpi"])
+
+
+@pytest.mark.parametrize("other", ["te(x, z, k=3)", "I(x^2)"])
+def test_a_free_term_in_the_same_covariate_is_reported(other):
+    with pytest.warns(jaxgam.GAMWarning, match="reads the same covariate"):
+        jaxgam.gam(f"rise ~ s(x, bs='mpi') + {other}", DATA)
 
 
 def test_a_convex_curve_may_rise_from_the_start():

@@ -73,6 +73,7 @@ def build_parser() -> argparse.ArgumentParser:
     predict.add_argument("model", metavar="MODEL", help=SAVED)
     _add_data(predict)
     predict.add_argument("--se", action="store_true", help="add standard errors")
+    predict.add_argument("--rearrange", action="store_true", help="sort quantiles that cross")
     predict.add_argument(
         "--type", default="response", choices=("response", "link", "terms"), help="default: response"
     )

@@ -6,6 +6,7 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from gam_core import InputError
@@ -18,6 +19,7 @@ from jaxgam.export.predictions import prediction_table
 from jaxgam.export.writing import write_tables, write_text
 from jaxgam.fitted.scenario import Scenario
 from jaxgam.formula.syntax import Call, Node, parse
+from jaxgam.inference.quantiles import warn_of_crossing
 from jaxgam.installed import plugin_rows
 from jaxgam.models.bam import bam
 from jaxgam.models.gam import gam
@@ -84,6 +86,8 @@ def plot(options: Namespace) -> None:
 def predict(options: Namespace) -> None:
     _check_targets([options.data, options.model], [options.output])
     loaded, data = load(options.model), _read(options)
+    if options.rearrange and (not isinstance(loaded, Quantiles) or options.se or options.type != "response"):
+        raise InputError("--rearrange is for a model of several quantiles, without --se or --type.")
     tables = [
         prediction_table(
             Scenario(model._fit, data, allow_new_levels=options.allow_new_levels), options.type, options.se
@@ -91,6 +95,11 @@ def predict(options: Namespace) -> None:
         for suffix, model in _members(loaded).items()
     ]
     table = pd.concat(tables, axis=1)
+    if isinstance(loaded, Quantiles) and options.type == "response":
+        fits = [f"fit{suffix}" for suffix in _members(loaded)]
+        if options.rearrange:
+            table[fits] = np.sort(table[fits].to_numpy(), axis=1)
+        warn_of_crossing(table[fits].set_axis(list(loaded), axis=1), "rows", "--rearrange")
     if options.output:
         write_tables([table], options.output)
     else:

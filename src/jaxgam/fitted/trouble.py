@@ -1,6 +1,7 @@
 """Warnings about a finished estimate."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import islice
 
 from gam_core.engine.estimate import Estimate
 from gam_core.engine.limits import MAX_AMPLIFICATION
@@ -11,6 +12,7 @@ from gam_core.problem import Design
 from jaxgam.design.parametric import ParametricTerm
 from jaxgam.design.random_term import grouped
 from jaxgam.design.smooth_term import SmoothTerm
+from jaxgam.formula.syntax import names_in, parse
 
 CLOSE = 1e-3
 VANISHED = 1e-4
@@ -36,6 +38,8 @@ def report_trouble(design: Design, estimate: Estimate) -> None:
             f"{label}: the data run against its shape, so it is fitted at the very edge of that shape. Its "
             "standard errors take the shape for certain. Compare the fit with an unconstrained one."
         )
+    for shaped, other in _overlaps(design):
+        warn(f"{shaped} has its shape, but {other} reads the same covariate, so their sum need not have it.")
     for label in _positive_beside_intercept(design):
         warn(f"{label} is positive, but the intercept is free, so predictions need not be. Write - 1.")
     if not estimate.converged and estimate.gradient < CLOSE:
@@ -79,6 +83,21 @@ def _flattened(design: Design, estimate: Estimate) -> Iterator[str]:
             b = (estimate.coefficients * design.positive)[columns]
             if b @ estimate.gram[columns, columns] @ b < VANISHED * estimate.scale:
                 yield term.label
+
+
+def _overlaps(design: Design) -> Iterator[tuple[str, str]]:
+    """Each constrained smooth, with the first free term of its predictor that shares a covariate."""
+    for terms in design.predictors if design.positive is not None else ():
+        smooths = [term for term in terms if isinstance(term, SmoothTerm)]
+        free = {t.label: t.variables for t in smooths if t.smooth.positive() is None}
+        free |= {name: (name,) for t in terms if isinstance(t, ParametricTerm) for name in t.variables}
+        for term in (term for term in smooths if term.label not in free):
+            own = _names(term.covariates)
+            yield from islice(((term.label, label) for label, read in free.items() if own & _names(read)), 1)
+
+
+def _names(variables: Iterable[str]) -> set[str]:
+    return {name for text in variables for name in names_in(parse(text))}
 
 
 def _positive_beside_intercept(design: Design) -> Iterator[str]:

@@ -110,6 +110,12 @@ def _kenward_roger_tests(fit: Fit) -> pd.DataFrame:
 
 def check_same_rows(fits: Sequence[Fit]) -> None:
     """And the same approximation of the likelihood."""
+    for fit in (fit for fit in fits if fit.family.quantile is not None):
+        raise InputError(
+            f"The {fit.family.name} family has no likelihood to compare, as each fit has its own loss. "
+            "Test its terms "
+            "with anova(model)."
+        )
     if len({fit.conditional.nAGQ for fit in fits if fit.conditional and not fit.family.quadratic}) > 1:
         raise InputError(
             "The models have different nAGQ, which alone changes the likelihood. Give them the same."

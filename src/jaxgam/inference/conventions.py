@@ -70,7 +70,10 @@ class Mgcv:
         return self.fit.scale
 
     def log_likelihood(self) -> float:
-        return goodness.row_statistics(self.fit).log_likelihood
+        """A quantile's loss is scaled anew for each model, so it is no likelihood."""
+        return (
+            goodness.row_statistics(self.fit).log_likelihood if self.fit.family.quantile is None else np.nan
+        )
 
     def likelihood_df(self) -> float:
         return covariance.corrected_edf(self.fit) + (not self.fit.scale_known) + self.fit.family.n_theta

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from gam_core import InputError
+from gam_core import InputError, warn
 from gam_core.errors import suggest
 from jaxgam.annotations import NewData
 from jaxgam.checks import count, tail_area
 from jaxgam.data.containers import as_table
+from jaxgam.design.variables import AS_ARRAY
 from jaxgam.fitted.fit import Fit
 from jaxgam.fitted.inputs import input_labels
 from jaxgam.fitted.scenario import Scenario
@@ -24,6 +25,8 @@ def _rows(fit: Fit, along: str | None, data: NewData) -> pd.DataFrame:
         y, weights = map(np.concatenate, zip(*(block.obs[:2] for block in fit.rows.blocks(1 << 16))))
         table, places = None, along and input_labels(fit, along)
     else:
+        if variables.offset == AS_ARRAY:
+            raise InputError("The fit's offset was an array, which new data lack. Fit it from a column.")
         table = as_table(data, [*variables.inputs, *filter(None, [along])])
         if along is not None and along not in table.names:
             raise InputError(f"The data has no column {along!r}. {suggest(along, table.names)}")
@@ -65,3 +68,12 @@ def crossings(shares: Sequence[float], predictions: np.ndarray) -> pd.DataFrame:
     counts = (excess > 0).sum(axis=0)
     columns = shares[:-1], shares[1:], counts, counts / max(len(excess), 1), excess.max(axis=0, initial=0)
     return pd.DataFrame(dict(zip(["quantile_1", "quantile_2", "n", "share", "largest"], columns)))
+
+
+def warn_of_crossing(table: pd.DataFrame, rows: str, remedy: str = "predict(rearrange=True)") -> None:
+    found = crossings(list(table), table.to_numpy()).query("n > 0")
+    if len(found):
+        pairs = "; ".join(
+            f"{a:g} and {b:g} at {n:,}" for a, b, n in found.iloc[:, :3].itertuples(index=False)
+        )
+        warn(f"Quantiles cross: {pairs} of {len(table):,} {rows}. {remedy} puts them in order.")

@@ -141,6 +141,10 @@ def envelope(fit: Fit, kind: str, n_simulations: int, level: float, seed: int) -
 
     A family with nothing to draw from is held against a normal.
     """
+    if fit.family.quantile is not None:
+        raise InputError(
+            f"The {fit.family.name} family assumes no distribution of residuals. Use plot_shares_below."
+        )
     kind, tail, rng = choose("kind", kind, KINDS), tail_area(level), np.random.default_rng(seed)
     block, eta = some_rows(fit, ENVELOPE_ROWS, rng)
     observed = np.sort(residuals_at(fit, block.obs, eta, kind, rng), axis=None)

@@ -3,19 +3,21 @@
 import copy
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any, Unpack, overload
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from gam_core import Family, InputError, registry, warn
+from gam_core import Family, InputError, registry
 from jaxgam.annotations import Axes, Data, Drawn, Formulas, Location, NewData, PerRow
 from jaxgam.checks import refuse_unknown
 from jaxgam.data.containers import open_data
 from jaxgam.data.source import Source
 from jaxgam.fitted.fit import Fit
 from jaxgam.inference import quantiles, typical
+from jaxgam.inference.anova import anova
 from jaxgam.inference.stored import store_all
 from jaxgam.models.bam import BAM
 from jaxgam.models.gam import GAM
@@ -48,7 +50,7 @@ class Quantiles(Mapping[float, GAM]):
 
     def __getitem__(self, quantile: float) -> GAM:
         near = [
-            share for share in self._models if isinstance(quantile, float) and abs(share - quantile) < 1e-12
+            share for share in self._models if isinstance(quantile, Real) and abs(share - quantile) < 1e-7
         ]
         if not near:
             raise KeyError(f"{quantile!r} is not among the fitted quantiles, {list(self)}")
@@ -68,7 +70,12 @@ class Quantiles(Mapping[float, GAM]):
         return next(iter(self.values()))
 
     def _predicted(self, newdata: NewData, options: PredictOptions) -> pd.DataFrame:
-        refuse_unknown(options, GAM.predict, without=("pred_type", "se_fit"))
+        if options.keys() & {"pred_type", "se_fit"}:
+            raise InputError(
+                "For se_fit or pred_type, predict one quantile, as in "
+                f"fits[{next(iter(self)):g}].predict(...)."
+            )
+        refuse_unknown(options, Quantiles.predict)
         data = None if newdata is None else self._first._fit.variables.table(newdata, options.get("offset"))
         index = newdata.index if isinstance(newdata, pd.DataFrame) else None
         return pd.DataFrame({share: model.predict(data, **options) for share, model in self.items()}, index)
@@ -110,8 +117,24 @@ class Quantiles(Mapping[float, GAM]):
         table = self._predicted(newdata, options)
         if rearrange:
             return pd.DataFrame(np.sort(table.to_numpy(), axis=1), table.index, table.columns)
-        _warn_of_crossing(table, "rows")
+        quantiles.warn_of_crossing(table, "rows")
         return table
+
+    def summary(self) -> pd.DataFrame:
+        """Set the tests of every quantile side by side. `fits[0.9].summary()` has all of one.
+
+        Returns
+        -------
+        DataFrame
+            The `anova` table of each model, by `quantile` and `term`.
+
+        Examples
+        --------
+        >>> fits = jaxgam.qgam("y ~ s(x)", jaxgam.example_data(), [0.1, 0.5, 0.9])
+        >>> (fits.summary()["p_value"] < 0.001).tolist()
+        [True, True, True]
+        """
+        return pd.concat({share: anova(model) for share, model in self.items()}, names=["quantile", "term"])
 
     @lists_options(GAM.predict)
     def crossings(self, newdata: NewData = None, **options: Unpack[PredictOptions]) -> pd.DataFrame:
@@ -257,18 +280,14 @@ class Quantiles(Mapping[float, GAM]):
         fit = self._first._fit
         numbers = [name for name, known in typical.columns(fit).items() if known.levels is None]
         x = next(iter(numbers), None) if x is None else x
-        if (
-            x is None
-            or x not in numbers
-            or x in (at or {})
-            or any(np.size(value) != 1 for value in (at or {}).values())
-        ):
+        if x is None or x not in numbers:
             raise InputError(
-                f"A fan needs x to be a numeric column ({', '.join(numbers) or 'the model has none'}), and "
-                "one value in at= for any other."
+                f"A fan is drawn along a numeric column. The model has {', '.join(numbers) or 'none'}."
             )
+        if x in (at or {}) or any(np.size(value) != 1 for value in (at or {}).values()):
+            raise InputError(f"at must have one value for each of its columns, and none for {x}.")
         grid = typical.grid(fit, [x], n, at or {})
-        return plot_fan(fit, grid[x], self.predict(grid, rearrange=rearrange), points, axes)
+        return plot_fan(fit, grid[x], self.predict(grid, rearrange=rearrange), points, at or {}, axes)
 
     def save(self, path: Location, *, keep_data: bool = False) -> None:
         """Write all the models to one file, which `load` opens as `Quantiles`.
@@ -310,17 +329,6 @@ def _like(template: GAM, family: Family, fit: Fit) -> GAM:
     model = copy.copy(template)
     model.family, model._result = family, fit
     return model
-
-
-def _warn_of_crossing(table: pd.DataFrame, rows: str) -> None:
-    found = quantiles.crossings(list(table), table.to_numpy()).query("n > 0")
-    if len(found):
-        pairs = "; ".join(
-            f"{a:g} and {b:g} at {n:,}" for a, b, n in found.iloc[:, :3].itertuples(index=False)
-        )
-        warn(
-            f"Quantiles cross: {pairs} of {len(table):,} {rows}. predict(rearrange=True) puts them in order."
-        )
 
 
 class _Options(QuantileOptions, total=False):
@@ -432,5 +440,7 @@ def qgam(
             )
             for fit in fits
         }
-        _warn_of_crossing(pd.DataFrame(etas), "rows of the fit" if fits[0].rows.in_memory else "sampled rows")
+        quantiles.warn_of_crossing(
+            pd.DataFrame(etas), "rows of the fit" if fits[0].rows.in_memory else "sampled rows"
+        )
     return Quantiles(models)

@@ -1,6 +1,7 @@
 """The fan of several quantiles, and the shares of rows below them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,13 +14,20 @@ from jaxgam.plot.predictions import RESPONSE, some_data
 
 
 def plot_fan(
-    fit: Fit, x: pd.Series, curves: pd.DataFrame, points: bool, axes: "Sequence[Axes] | None"
+    fit: Fit,
+    x: pd.Series,
+    curves: pd.DataFrame,
+    points: bool,
+    at: Mapping[str, Any],
+    axes: "Sequence[Axes] | None",
 ) -> Drawn:
     """`curves` has a column for each quantile, in order. A band is darker the nearer it is to the median."""
     figure, made = make_axes(1, None, axes, (0.5, 0))
     ax, shares = made[0], list(curves)
-    data = some_data(fit, [str(x.name)], True) if points else None
+    data = some_data(fit, [str(x.name), *at], True) if points else None
     if data is not None and RESPONSE in data:
+        for name in (name for name in at if data[name].dtype == "category"):
+            data = data[data[name].astype(str) == str(np.ravel(at[name])[0])]
         ax.scatter(
             data[x.name],
             data[RESPONSE],

@@ -7,7 +7,7 @@ the search minimizes the mean of `sqrt(v - log v)`.
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Protocol
 
@@ -30,6 +30,10 @@ from gam_quantiles.bandwidth import BOUND, best_width
 from gam_quantiles.pilot import Pilot
 
 MAX_COEFFICIENTS = 3000
+NARROWING, NARROWEST = 4.0, 1e-6
+"""Outliers and strong skew mislead the choice of co. It is then divided in steps, down to a share of it."""
+LEAST_AMONG_TIES = 0.05
+"""In standard deviations. Ties look like a spike of density, which would ask for a width of zero."""
 FIRST_STEP, LONGEST_STEP, TOLERANCE, REACH, MAX_TRIALS = 0.15, 1.0, 0.01, 4.0, 20
 """In log sigma. `REACH` is from its value in large samples."""
 
@@ -51,39 +55,77 @@ class Loss(Protocol):
 
 def calibrated(family: Loss, problem: Problem, estimate: Estimate, trial: Trial) -> Tuned:
     pilot = Pilot(problem, estimate)
-    if family.co is not None:
-        co = family.co
-    elif family.err is not None:
-        co = pilot.deviation * BOUND * family.err
-    else:
-        co = pilot.deviation * best_width(
-            pilot.residuals, pilot.weights, family.qu, pilot.edf, estimate.totals.n
-        )
-    unit = replace(
-        problem,
-        design=first_predictor(problem.design),
-        family=family.at(co, 0.0),
-        rows=relabelled(problem.rows, pilot.relabel),
+    co = _width(family, pilot, estimate.totals.n)
+    rows = relabelled(problem.rows, pilot.relabel)
+    base, first = replace(problem, design=first_predictor(problem.design), rows=rows), co
+    start, may_narrow = (
+        pilot.start(family.qu, base.design),
+        family.co is None and family.err is None and not pilot.tied,
     )
-    fits, start = dict[float, Estimate](), pilot.start(family.qu, unit.design)
+    spare = 0  # once the share is near enough, one more step removes most of what bias is left
+    while True:
+        fit = _Fits(family, co, base, start, trial)
+        theta = pilot.usual_theta(family.at(co, 0.0)) if family.theta is None else family.theta
+        b = fit(theta).coefficients
+        spare = 2 if may_narrow and pilot.wrong_share(family.qu, base.design, b) is not None else spare - 1
+        if spare <= 0 or co < NARROWEST * first:
+            break
+        co, start = co / NARROWING, start._replace(coefficients=b)
+    if family.theta is None:
+        theta = _best_rate(replace(base, family=family.at(co, 0.0)), fit, theta)
+    _report(
+        family, pilot, co, first, theta, pilot.wrong_share(family.qu, base.design, fit(theta).coefficients)
+    )
+    return Tuned(replace(base, family=family.at(co, theta)), fit(theta), pilot.relabel)
 
-    def fit(theta: float) -> Estimate:
-        if theta not in fits:
-            near = min(fits, key=lambda other: abs(other - theta), default=None)
-            first = start if near is None else _moved(fits[near].state, theta - near)
-            fits[theta] = trial(replace(unit, family=family.at(co, theta)), first, near is None)
-        return fits[theta]
 
-    theta = family.theta
-    if theta is None:
-        theta = _best_rate(unit, fit, pilot.usual_theta(family.at(co, 0.0)))
+def _width(family: Loss, pilot: Pilot, n_rows: int) -> float:
+    if family.co is not None:
+        return family.co
+    if family.err is not None:
+        return pilot.deviation * BOUND * family.err
+    width = best_width(pilot.residuals, pilot.weights, family.qu, pilot.edf, n_rows)
+    return pilot.deviation * max(width, LEAST_AMONG_TIES * pilot.tied)
+
+
+@dataclass(eq=False)
+class _Fits:
+    """The fit at any theta, for one `co`. Each starts from the nearest earlier one."""
+
+    family: Loss
+    co: float
+    problem: Problem
+    start: State
+    trial: Trial
+    found: dict[float, Estimate] = field(default_factory=dict)
+
+    def __call__(self, theta: float) -> Estimate:
+        if theta not in self.found:
+            near = min(self.found, key=lambda other: abs(other - theta), default=None)
+            first = self.start if near is None else _moved(self.found[near].state, theta - near)
+            problem = replace(self.problem, family=self.family.at(self.co, theta))
+            self.found[theta] = self.trial(problem, first, near is None)
+        return self.found[theta]
+
+
+def _report(family: Loss, pilot: Pilot, co: float, first: float, theta: float, wrong: float | None) -> None:
     chosen = [f"co = {co:.4g}"] * (family.co is None) + [f"theta = {theta:.4g}"] * (family.theta is None)
     if chosen:
         note(
             f"The quantile's loss was set from the data, with {' and '.join(chosen)}. Intervals take that "
             "as known."
         )
-    return Tuned(replace(unit, family=family.at(co, theta)), fit(theta), pilot.relabel)
+    if co < first:
+        note(
+            f"The usual co, {first:.4g}, left the wrong share of rows below the quantile, so it was narrowed."
+        )
+    if wrong is not None:
+        cause = (
+            "The response has many ties, so its quantiles are steps."
+            if pilot.tied
+            else "Look for outliers, transform a skewed response, or lower err or co."
+        )
+        warn(f"{wrong:.1%} of the rows lie below the fit of the {family.qu:g} quantile. {cause}")
 
 
 def _moved(state: State, step: float) -> State:
@@ -103,8 +145,8 @@ def _best_rate(unit: Problem, fit: Callable[[float], Estimate], usual: float) ->
         theta = _minimize(lambda at: mismatch(at, fit(at)), usual)
     if abs(theta - usual) > REACH - TOLERANCE:
         warn(
-            "The learning rate could not be calibrated, so do not trust the intervals. There may be too "
-            "few rows."
+            "The learning rate could not be calibrated, so do not trust the intervals. The response may "
+            "have ties or outliers, or too few rows."
         )
     return theta
 

@@ -27,7 +27,7 @@ LINKS = ("identity", "log", "sqrt", "inverse")
 class ExtendedLogF(SelfTuning):
     """`elf()`. `theta` is log sigma and `co` is h. What is not given is chosen from the data.
 
-    `err` sets h in another way: as a bound on the bias, in the share of rows below the quantile.
+    `err` sets h in another way: as the most that the share of rows below may be off, were residuals normal.
     """
 
     theta: float | None = None
@@ -95,6 +95,8 @@ class ExtendedLogF(SelfTuning):
                 "This model cannot choose co and theta for the elf family. Use qgam, gam or bam."
             )
         h = self.co if obs.extra is None else self.co * obs.extra
+        if self.links[0].name == "inverse":  # no step may cross its pole
+            mu = mu + 0 * namespace(mu).log(mu)
         return (obs.y - mu) / h, h, obs.weights * (self.co * math.exp(-self.theta))
 
     def _above_least(self, z: Array) -> Array:

@@ -14,6 +14,9 @@ from gam_core.router import sparse_solver
 from gam_core.solvers.dense import DenseSolver
 
 BLOCK = 1 << 14
+TIED = 0.05
+USUAL_BIAS = 0.08
+"""In standard deviations of one row's being below."""
 
 
 def _predictors(design: Design, b: np.ndarray, rows: RowBlock, wanted: slice = slice(None)) -> np.ndarray:
@@ -21,6 +24,11 @@ def _predictors(design: Design, b: np.ndarray, rows: RowBlock, wanted: slice = s
     for k, own in list(enumerate(design.terms_of))[wanted]:
         eta[k] += sum(design.terms[j].matrix(rows.frame, rows.n) @ b[design.term_slices[j]] for j in own)
     return eta
+
+
+def _first_predictor(design: Design, b: np.ndarray, rows: RowBlock) -> np.ndarray:
+    parts = MemoryRows(*rows).each(BLOCK, lambda block: _predictors(design, b, block, slice(1))[0])
+    return np.concatenate([*parts])
 
 
 def _deviations(design: Design, b: np.ndarray, rows: RowBlock) -> np.ndarray:
@@ -51,9 +59,7 @@ class Pilot:
             raise InputError("The formulas of a quantile and of its variance cannot share terms.")
         sample = problem.rows.sample()
         sample, self._b, self.edf = sample.take(sample.obs.weights > 0), b, _edf_of_mean(design, estimate)
-        self._eta = np.concatenate(
-            [*MemoryRows(*sample).each(BLOCK, lambda rows: _predictors(design, b, rows, slice(1))[0])]
-        )
+        self._eta = _first_predictor(design, b, sample)
         self._link, self.weights = problem.family.links[0], sample.obs.weights
         if len(design.terms_of) > 1:
             self.deviation = problem.rows.fold(BLOCK, partial(_total_deviation, design, b)) / n
@@ -74,7 +80,7 @@ class Pilot:
             eta = self._link.link(
                 self._link.inverse(self._eta) + self._spread * np.quantile(self.residuals, share)
             )
-        return np.where(np.isfinite(eta), eta, self._eta)
+        return np.where(np.isfinite(eta) & ((eta > 0) | (self._link.name != "inverse")), eta, self._eta)
 
     def start(self, share: float, design: Design) -> State:
         """The mean's coefficients, with the parametric ones moved towards the guess."""
@@ -84,12 +90,29 @@ class Pilot:
         b[: X.shape[1]] += np.linalg.lstsq(X, (self._guess(share) - self._eta)[some], 1e-6)[0]
         return State(b, np.zeros(len(design.penalties.names)), np.zeros(0))
 
+    @property
+    def tied(self) -> bool:
+        """Whether some value of the response is so common that no curve may leave the right share below."""
+        counts = np.unique(self._rows.obs.y, return_counts=True)[1]
+        return bool(counts.max() > max(TIED * self._rows.n, 1))
+
+    def wrong_share(self, share: float, design: Design, b: np.ndarray) -> float | None:
+        """The share of rows below a fit, if it is further from `share` than chance and rounding explain."""
+        fitted, weights = self._link.inverse(_first_predictor(design, b, self._rows)), self.weights
+        found = float(weights @ (self._rows.obs.y < fitted) / weights.sum())
+        allowed = (USUAL_BIAS + 1.5 * np.linalg.norm(weights) / weights.sum()) * np.sqrt(share * (1 - share))
+        return found if abs(found - share) > allowed + self.edf / len(weights) / 2 else None
+
     def usual_theta(self, family: Family) -> float:
         """In large samples, sigma is the unit loss's mean squared slope over its mean curvature."""
         assert family.quantile is not None
         rows = family.derivatives(self._rows.obs, self._guess(family.quantile)[None], np.zeros(0))
         units = (self._spread / self._link.inverse_derivatives(self._guess(family.quantile), 1)[1]) ** 2
-        return float(np.log((rows.gradient**2 * units).sum() / np.abs(rows.hessian * units).sum()))
+        with np.errstate(all="ignore"):
+            theta = float(np.log((rows.gradient**2 * units).sum() / np.abs(rows.hessian * units).sum()))
+        if not np.isfinite(theta):
+            raise InputError(f"Too few rows lie near the {family.quantile:g} quantile to fit it.")
+        return theta
 
 
 def _edf_of_mean(design: Design, estimate: Estimate) -> float:

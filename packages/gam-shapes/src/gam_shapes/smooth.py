@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -29,6 +29,8 @@ class ShapeConstrained(Smooth):
 
     centred = False
     nests = False
+    unit_free: ClassVar[bool] = False
+    """Whether a free covariate's coefficients and logarithms have a penalty each. In scam they share."""
 
     @classmethod
     def setup(cls, spec: SmoothSpec, covariates: Sequence[Covariate]) -> Self:
@@ -103,16 +105,17 @@ class ShapeConstrained(Smooth):
         return None if self.means is None else np.eye(len(self.means))
 
     def penalties(self) -> Sequence[Penalty]:
-        roots = [self.parts[0].differences] if len(self.parts) == 1 else [self._along(0), self._along(1)]
+        roots = [self.parts[0].differences] if len(self.parts) == 1 else [*self._along(0), *self._along(1)]
         kept = [root if self.means is None else self._without_constant(root) for root in roots if len(root)]
         return [DensePenalty(root.T @ root, len(root)) for root in kept]
 
-    def _along(self, axis: int) -> np.ndarray:
-        """The root of a surface's penalty in one direction."""
+    def _along(self, axis: int) -> list[np.ndarray]:
+        """The roots of a surface's penalties in one direction."""
         own, other = self.parts[axis], self.parts[1 - axis]
         logs = np.diff(np.eye(own.size), axis=0) if own.shape.free else own.differences
         pairs = zip([own.differences] + [logs] * (other.size - 1), np.eye(other.size)[:, None])
-        return np.vstack([np.kron(unit, rows) if axis else np.kron(rows, unit) for rows, unit in pairs])
+        first, *rest = (np.kron(unit, rows) if axis else np.kron(rows, unit) for rows, unit in pairs)
+        return [first, np.vstack(rest)] if self.unit_free and own.shape.free else [np.vstack([first, *rest])]
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +123,7 @@ class ShapeInWords(ShapeConstrained):
     """`s(x, shape=)`. With a numeric `by` it keeps its constant, as R's `By` forms do."""
 
     chosen_by = ("shape",)
+    unit_free = True
 
     @classmethod
     def setup(cls, spec: SmoothSpec, covariates: Sequence[Covariate]) -> Self:

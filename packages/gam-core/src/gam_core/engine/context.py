@@ -56,7 +56,9 @@ class Context:
         positive, pairs = self.passes.design.positive, zip(self.penalties.parameters, self.penalties.members)
         if positive is None:
             return np.zeros(self.n_free, dtype=bool)
-        return np.isin(self.free, [j for j, (_, own) in pairs if positive[own].any()])
+        return np.isin(
+            self.free, [j for j, (penalty, own) in pairs if penalty.diagonal()[positive[own]].any()]
+        )
 
     @cached_property
     def n_free(self) -> int:

@@ -104,5 +104,5 @@ def refuse_repeats(design: Design, gram: np.ndarray, aliased: tuple[int, ...]) -
         if len(DenseSolver(design.penalties, gram + np.diag(pinned)).aliased) < len(aliased):
             raise InputError(
                 f"{term.label} is constrained, and another term can undo that: both have the same constant "
-                "or slope. Remove the other. For an intercept, write - 1."
+                "or slope. Remove the other, such as a linear term in its covariate."
             )
