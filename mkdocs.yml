@@ -7,27 +7,40 @@ validation:
   omitted_files: warn
   anchors: warn
 nav:
-  - A first model: index.md
-  - Coming from mgcv and lme4: differences.md
-  - Formulas and data: data.md
-  - Smooths: smooths.md
-  - Families: families.md
-  - Smoothness and penalties: smoothness.md
-  - Shape constraints: shapes.md
-  - Quantiles: quantiles.md
-  - Linear and mixed models: mixed.md
-  - Means, differences and slopes: effects.md
-  - Inference: inference.md
-  - Gallery: gallery.md
-  - Large data: large.md
-  - Devices and clusters: clusters.md
-  - Plugins: plugins.md
-  - The model file: model-file.md
-  - Limits: limits.md
-  - Speed: speed.md
-  - Methods: methods.md
-  - Architecture: architecture.md
-  - Reference: reference.md
+  - Start:
+      - A first model: index.md
+      - Tutorial: tutorial.md
+      - Coming from mgcv and lme4: differences.md
+  - Worked examples:
+      - A seasonal series: worked/seasons.md
+      - Counts with exposure: worked/counts.md
+      - Repeated measures: worked/groups.md
+      - A map: worked/map.md
+      - A price curve: worked/prices.md
+      - Large files: worked/files.md
+  - Models:
+      - Formulas and data: data.md
+      - Smooths: smooths.md
+      - Families: families.md
+      - Smoothness and penalties: smoothness.md
+      - Shape constraints: shapes.md
+      - Quantiles: quantiles.md
+      - Linear and mixed models: mixed.md
+  - Results:
+      - Means, differences and slopes: effects.md
+      - Inference: inference.md
+      - Gallery: gallery.md
+  - Scale:
+      - Large data: large.md
+      - Devices and clusters: clusters.md
+      - Limits: limits.md
+      - Speed: speed.md
+  - Inside:
+      - Plugins: plugins.md
+      - The model file: model-file.md
+      - Methods: methods.md
+      - Architecture: architecture.md
+      - Reference: reference.md
 plugins:
   - search
   - mkdocstrings:

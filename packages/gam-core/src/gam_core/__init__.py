@@ -1,6 +1,6 @@
 """Protocols, registry and fitting engine of jaxgam. A plugin imports what it needs from here."""
 
-from gam_core.arrays import Array, namespace
+from gam_core.arrays import Array, namespace, special
 from gam_core.covariates import Covariate, Factor
 from gam_core.errors import GAMWarning, InputError, warn
 from gam_core.penalties import DensePenalty, DiagonalPenalty, KroneckerPenalty, SparsePenalty
@@ -18,4 +18,5 @@ __all__ = [
     "Derivatives", "DiagonalPenalty", "ExecutionPath", "Factor", "Factorization", "Family",
     "GAMWarning", "InputError", "KroneckerPenalty", "Link", "Observations", "Penalty", "Smooth",
     "SmoothSpec", "SparsePenalty", "Start", "hookimpl", "namespace", "registry", "saveable", "warn",
+    "special",
 ]  # fmt: skip
