@@ -28,7 +28,12 @@ WHEEL = {"url": "file:///wheels/jaxgam-0.1.0-py3-none-any.whl", "archive_info": 
             True,
             f"`{UV} 'gam-sparse[cholmod] @ git+{GIT['url']}@abc#subdirectory=packages/gam-sparse'`",
         ),
-        ("sparse-lite", WHEEL, True, f"`{UV} --find-links /wheels gam-sparse`"),
+        (
+            "sparse-lite",
+            WHEEL,
+            True,
+            f"`{UV} 'gam-sparse @ file:///wheels/gam_sparse-0.1.0-py3-none-any.whl'`",
+        ),
         ("sparse-lite", {}, False, f"`{PIP} --find-links WHEELS gam-sparse`, where"),
     ],
 )

@@ -49,14 +49,14 @@ def command(extra: str, origin: Mapping[str, Any], by_uv: bool) -> str:
     if extra in ON_PYPI:
         return install(ON_PYPI[extra])
     wanted = OUR_OWN.get(extra, f"jaxgam[{extra}]")
-    folder = f"packages/{wanted.partition('[')[0]}"
+    package = wanted.partition("[")[0]
+    folder = f"packages/{package}"
     if extra in OUR_OWN and "vcs_info" in origin:
         version = origin["vcs_info"]
         return install(f"{wanted} @ {version['vcs']}+{url}@{version['commit_id']}#subdirectory={folder}")
     if extra in OUR_OWN and "dir_info" in origin:
         return install(*["--no-sources"] * by_uv, f"{wanted} @ {url}/{folder}")
-    if "archive_info" in origin:
-        return install(
-            "--find-links", str(place.parent) if url.startswith("file:") else url.rpartition("/")[0], wanted
-        )
+    if extra in OUR_OWN and "archive_info" in origin:
+        beside, _, name = url.rpartition("/")
+        return install(f"{wanted} @ {beside}/{name.replace('jaxgam', package.replace('-', '_'), 1)}")
     return install("--find-links", "WHEELS", wanted) + ", where WHEELS is the folder of jaxgam's wheels"
