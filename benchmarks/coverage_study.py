@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from common import additive, signal, simulate
 from scipy.special import expit, gammainc, gammaincinv, ndtri
+from scipy.stats import poisson
 
 import jaxgam
 
@@ -138,6 +139,23 @@ def survival(seed):
     return {"band: survival": holds(curves, truth).mean()}
 
 
+def through_theta(family, seed):
+    """800 rows of a family whose predictions depend on its extra parameters."""
+    rng, at = np.random.default_rng(seed), {"x": [0.0]}
+    x, cuts = rng.uniform(-1, 1, 800), np.array([-1, 0.5, 2])
+    if family == "ziP":
+        counts = poisson.ppf(rng.uniform(np.exp(-np.exp(x + 1)), 1), np.exp(x + 1))
+        y = counts * (rng.random(800) < -np.expm1(-np.exp(x)))
+        truth = np.expm1(-1) * np.e / np.expm1(-np.e)
+    else:
+        y, truth = 1 + np.digitize(rng.logistic(x), cuts), np.diff([0, *expit(cuts), 1])
+    model = jaxgam.gam("y ~ s(x, k=5)", {"x": x, "y": y}, family)
+    return {
+        "interval: the mean": holds(model.interval(at), truth).mean(),
+        "interval: a marginal mean": holds(model.marginal_means(at=at, scale="response"), truth).mean(),
+    }
+
+
 def effects(seed):
     """300 binary rows, a curve, and a factor of four levels with no effect."""
     rng = np.random.default_rng(seed)
@@ -243,6 +261,7 @@ STUDIES = {
     "lm, 15 rows": linear,
     **{f"{kind}, {count} groups": partial(groups, kind, count) for kind in MIXED for count in (6, 30)},
     "cox.ph": survival,
+    **{name: partial(through_theta, name) for name in ("ocat(R=4)", "ziP")},
     "tables: gam, binomial": effects,
     "tables: lm, wrong variance": wrong_variance,
     "tables: lmer, 10 groups": few_groups,

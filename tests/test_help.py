@@ -9,6 +9,7 @@ import pytest
 
 import jaxgam
 import manual
+from gam_core.testing import check
 from jaxgam import correlation, linalg, sklearn
 
 RESULTS = {"Model", "ManyFits", "Summary", "LeastSquares", "RankReport", "SparseCholesky"}
@@ -24,7 +25,7 @@ def members():
             yield from (method for method in methods if method.__module__.startswith("jaxgam"))
         if own.__name__ not in RESULTS and own.__module__.startswith("jaxgam"):
             yield own
-    yield from correlation.STRUCTURES.values()
+    yield from (*correlation.STRUCTURES.values(), check)
 
 
 MEMBERS = {member.__qualname__: member for member in members()}
@@ -42,7 +43,7 @@ def test_it_explains_its_arguments_its_result_and_its_errors(name):
     entries = re.findall(r"^\**(\w[\w, ]*?)(?: : .*)?\n    \S", found.get("Parameters", ""), re.MULTILINE)
     assert {word for entry in entries for word in entry.split(", ")} == set(signature.parameters) - {"self"}
     if inspect.isfunction(member):
-        assert "Returns" in found or name in ("Model.save", "Model.update", "Quantiles.save")
+        assert "Returns" in found or name in ("Model.save", "Model.update", "check", "Quantiles.save")
         assert "Raises" in found or name in CANNOT_FAIL
 
 

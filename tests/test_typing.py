@@ -22,6 +22,7 @@ assert_type(jaxgam.lmer("y ~ (1 | subject)", data, chunk_size=10).singular_, boo
 assert_type(jaxgam.qgam("y ~ s(x)", data, 0.5), jaxgam.GAM)
 assert_type(jaxgam.qgam("y ~ s(x)", data, [0.1, 0.9], link="log"), jaxgam.Quantiles)
 assert_type(jaxgam.linalg.qr_solve([[1]], [1]), jaxgam.linalg.LeastSquares)
+model.plot("s(x)", axes=model.plot()[0].gca())
 jaxgam.gam("y ~ s(x)", data, selct=True)  # wrong
 jaxgam.gam("y ~ s(x)", data, gamma="high")  # wrong
 jaxgam.gam("y ~ s(x)", data, rho=0.3)  # wrong

@@ -37,4 +37,5 @@ Context: TypeAlias = Mapping[str, object] | None
 Control: TypeAlias = Mapping[str, float] | None
 
 Axes: TypeAlias = "axes.Axes"
+Panels: TypeAlias = "Axes | Sequence[Axes] | np.ndarray | None"
 Drawn: TypeAlias = "tuple[figure.Figure, np.ndarray]"

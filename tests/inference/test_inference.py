@@ -175,3 +175,27 @@ def test_names_and_levels_stay_text(data):
     figure.savefig(io.BytesIO())
     assert axes[3].get_legend().get_texts()[0].get_text() == "_a"
     plt.close(figure)
+
+
+def test_a_smooths_label_stands_for_all_its_levels():
+    model = jaxgam.gam("y ~ site + s(x, by=site) + s(z)", jaxgam.example_data())
+    assert len(model.plot("s(x)")[1]) == 3
+    assert list(model.predict(None, "terms", exclude="s(x)")) == ["site", "s(z)"]
+
+
+def test_a_repeated_smooth_is_reported():
+    with pytest.warns(jaxgam.GAMWarning, match=r"has s\(x\) more than once"):
+        jaxgam.gam("y ~ s(x)", jaxgam.example_data()).refit(". ~ . + s(x, k=20)")
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("Surv(time, event) ~ x", "pred_type='link'"),
+        ("Surv(z, z + time, event) ~ x", "third argument is the stratum"),
+        ("Surv(time, event) ~ x + strata(site)", r"Surv\(time, event, "),
+    ],
+)
+def test_habits_from_other_survival_models_are_answered(formula, message):
+    with pytest.raises(jaxgam.InputError, match=message):
+        jaxgam.gam(formula, jaxgam.example_data(), "cox.ph").predict({"x": [0.5]})

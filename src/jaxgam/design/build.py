@@ -147,6 +147,10 @@ def _distinguish(drafts: list[Draft]) -> list[Draft]:
         label = draft.term.label
         seen[label] = seen.get(label, 0) + 1
         if seen[label] > 1:
+            warn(
+                f"The formula has {label} more than once. Both are fitted, and the later is "
+                f"{label}#{seen[label]}."
+            )
             draft.term = replace(draft.term, label=f"{label}#{seen[label]}")
     return drafts
 

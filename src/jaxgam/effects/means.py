@@ -22,8 +22,10 @@ from jaxgam.fitted.new_groups import between_groups
 from jaxgam.fitted.scenario import Scenario
 from jaxgam.fitted.selection import Omitted
 from jaxgam.inference.estimability import TOLERANCE, Gaps
+from jaxgam.inference.extra_parameters import extra_moves
 from jaxgam.inference.integration import response
 
+NUDGE = 0.01
 Change = Callable[[Table], tuple[Table, np.ndarray]]
 """It moves the rows, and gives a multiplier for the prediction at each."""
 
@@ -104,6 +106,14 @@ class Means:
 
         A grid is averaged on the link scale, as in emmeans, and the data on the scale that is asked for.
         """
+        moves = None if self.on_link else extra_moves(self.fit)
+        found = self._at_estimates(change, link_first and moves is None)
+        if moves is None:
+            return found
+        moved = [replace(self, fit=fit)._at_estimates(change, False).values for fit in moves.nudged(NUDGE)]
+        return replace(found, extra=(np.array(moved) - found.values).T / NUDGE)
+
+    def _at_estimates(self, change: Change | None, link_first: bool) -> Quantities:
         fit, layout, back = self.fit, self.layout, None
         by_row = not (self.on_link or layout.balanced)
         values, jacobian, gaps, variances, multipliers = self._averages(change, by_row)

@@ -27,6 +27,7 @@ class Quantities:
     `used`.
 
     A quantity with any `gaps` is not estimable. Tests and intervals are made before going `back`.
+    `extra` has their change with each of the `extra_moves`, if those matter.
     """
 
     fit: Fit
@@ -36,6 +37,7 @@ class Quantities:
     used: np.ndarray
     gaps: np.ndarray
     back: Back | None = None
+    extra: np.ndarray | None = None
 
     def combined(self, weights: Matrix, where: pd.DataFrame) -> "Quantities":
         """Weighted sums of these."""
@@ -45,6 +47,7 @@ class Quantities:
             values=weights @ self.values,
             jacobian=weights @ self.jacobian,
             gaps=weights @ self.gaps,
+            extra=None if self.extra is None else weights @ self.extra,
         )
 
     @property
@@ -67,7 +70,9 @@ def tabulate(
             "combination that the data lack, or on a value outside a term's range."
         )
     J, values = np.where(good[:, None], quantities.jacobian, 0.0), np.where(good, quantities.values, np.nan)
-    root, df = uncertainty.root(J, quantities.used)
+    root, df = uncertainty.root(J, quantities.used, quantities.extra is not None)
+    if quantities.extra is not None:
+        root = np.hstack([root, np.where(good[:, None], quantities.extra, 0.0)])
     errors, df = np.where(good, np.linalg.norm(root, axis=1), np.nan), np.where(good, df, np.nan)
     with np.errstate(all="ignore"):
         statistic = np.where(errors > 0, values / errors, np.nan)

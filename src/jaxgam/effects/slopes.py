@@ -45,6 +45,7 @@ def slopes(means: Means, name: str) -> Quantities:
         values=above.values - below.values,
         jacobian=above.jacobian - below.jacobian,
         gaps=(above.gaps - below.gaps) * stencil.span,
+        extra=None if above.extra is None or below.extra is None else above.extra - below.extra,
     )
 
 

@@ -13,6 +13,7 @@ from jaxgam.effects.sandwich import robust_covariance
 from jaxgam.fitted.fit import Fit
 from jaxgam.inference.conventions import conventions_of
 from jaxgam.inference.covariance import corrected_covariance
+from jaxgam.inference.extra_parameters import extra_moves
 from jaxgam.inference.kenward_roger import kenward_roger
 from jaxgam.inference.satterthwaite import contrast_df
 from jaxgam.inference.simulation import square_root
@@ -33,8 +34,13 @@ class Uncertainty:
     def robust(self) -> bool:
         return self.vcov is not None or self.cluster is not None
 
-    def root(self, jacobian: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """R, such that `RR'` is the covariance of the quantities; and their degrees of freedom."""
+    def root(
+        self, jacobian: np.ndarray, used: np.ndarray, with_extra: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """R, such that `RR'` is the covariance of the quantities; and their degrees of freedom.
+
+        `with_extra`, the caller adds the `extra_moves` itself.
+        """
         fit = self.fit
         rule = (
             None if self.df is None else choose("df", self.df, ("satterthwaite", "kenward-roger", "normal"))
@@ -53,6 +59,9 @@ class Uncertainty:
         columns = np.zeros((fit.design.n_coef, len(right)))
         columns[used] = right.T
         V = self._covariance(columns)
+        if with_extra and (moves := extra_moves(fit)):
+            counted = columns.T @ moves.counted(self.unconditional)
+            V = V - counted @ counted.T
         df = np.full(len(jacobian), np.inf if rule == "normal" or fit.conditional else denominator_df(fit))
         if is_lmer and rule != "normal":
             fixed = fit.parametric[0][1]

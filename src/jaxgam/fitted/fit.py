@@ -252,7 +252,7 @@ class Fit:
         if self.training is None:
             raise InputError(
                 "This needs the training rows, and the model was saved without them, or fitted by several "
-                "processes. Pass data. A model that has its rows keeps them if saved with keep_data=True."
+                "processes. Save a model with keep_data=True to keep its rows. predict also takes other data."
             )
         return self.training
 

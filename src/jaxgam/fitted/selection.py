@@ -11,6 +11,7 @@ from gam_core.covariates import Frame
 from gam_core.errors import suggest
 from gam_core.problem import Design, Term
 from jaxgam.design.parametric import ParametricTerm
+from jaxgam.design.smooth_term import SmoothTerm
 
 
 @dataclass(eq=False)
@@ -61,16 +62,22 @@ def term_labels(design: Design) -> list[str]:
 def chosen_labels(
     design: Design, terms: str | Iterable[str] | None, exclude: str | Iterable[str] | None
 ) -> list[str]:
-    """The labels in `terms` (or all of them) that are not in `exclude`. Spaces do not matter."""
+    """The labels in `terms` (or all of them) that are not in `exclude`. Spaces do not matter.
+
+    Unless a term has that label, `s(x)` stands for every level of `s(x, by=f)`.
+    """
     labels = term_labels(design)
-    by_spelling = {label.replace(" ", ""): label for label in labels}
+    by_spelling: dict[str, list[str]] = {}
+    for term in (term for term in design.terms if isinstance(term, SmoothTerm) and term.by_level is not None):
+        by_spelling.setdefault(term.label.partition("):")[0].replace(" ", "") + ")", []).append(term.label)
+    by_spelling |= {label.replace(" ", ""): [label] for label in labels}
 
     def match(asked: str | Iterable[str]) -> list[str]:
         names = [asked] if isinstance(asked, str) or not isinstance(asked, Iterable) else list(asked)
         for name in names:
             if str(name).replace(" ", "") not in by_spelling:
                 raise InputError(f"The model has no term {name!r}. {suggest(name, labels)}")
-        return [by_spelling[name.replace(" ", "")] for name in names]
+        return [label for name in names for label in by_spelling[name.replace(" ", "")]]
 
     dropped = [] if exclude is None else match(exclude)
     return [label for label in (labels if terms is None else match(terms)) if label not in dropped]

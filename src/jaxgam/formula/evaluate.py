@@ -185,6 +185,8 @@ class Evaluator:
                 return partial(STATEFUL[name], self.memory.setdefault(deparse(node), {}))
             if name in VECTORS:
                 raise InputError(f"{name}() cannot take a column. To bind columns, use cbind().")
+        if name == "strata":
+            raise InputError("Strata go in the response of a Cox model: write Surv(time, event, stratum).")
         listed = [
             known for known in (*PURE, *STATEFUL, *SUMMARIES, *self.context, "s", "te") if known[0].isalpha()
         ]

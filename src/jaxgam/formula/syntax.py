@@ -109,9 +109,10 @@ class _Parser:
 
     def fail(self, problem: str, position: int | None = None) -> NoReturn:
         at = self.token.position if position is None else position
+        hint = " For a dict, write R's list(name=value)." * (self._text[at : at + 1] == "{")
         raise InputError(
             f"Cannot read the formula: {problem} at character {at + 1}, "
-            f"in {self._text[max(at - 30, 0) : at + 30]!r}."
+            f"in {self._text[max(at - 30, 0) : at + 30]!r}.{hint}"
         )
 
     def expression(self, power: int, depth: int) -> Node:

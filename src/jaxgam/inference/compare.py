@@ -30,7 +30,7 @@ def compare(*models: object, **named: object) -> pd.DataFrame:
     Raises
     ------
     InputError
-        If the models were fitted to different rows.
+        If the models were fitted to different rows, or one has no likelihood.
 
     Examples
     --------

@@ -10,6 +10,7 @@ from jaxgam.checks import choose, count, tail_area
 from jaxgam.fitted.new_groups import new_effects
 from jaxgam.fitted.scenario import NewRows, Scenario
 from jaxgam.inference.conventions import conventions_of
+from jaxgam.inference.extra_parameters import extra_moves
 from jaxgam.inference.row_covariance import row_covariance
 from jaxgam.inference.simulation import collect, draw_responses, draws_last, square_root
 
@@ -26,7 +27,8 @@ def interval(scenario: Scenario, kind: str, level: float, n_draws: int, seed: in
             "Use kind='confidence'."
         )
     centre = family.predict if family.classes and not predicting else family.mean
-    exact = family.quadratic if predicting else family.n_predictors == 1 and not family.classes
+    moves = None if predicting else extra_moves(fit)
+    exact = family.quadratic if predicting else family.n_predictors == 1 and not (family.classes or moves)
     covariance, effects = row_covariance(fit, scenario.unconditional), new_effects(scenario, predicting)
     df = conventions_of(fit).row_df
     between = [(part.predictor, part.variances) for part in effects]
@@ -37,6 +39,9 @@ def interval(scenario: Scenario, kind: str, level: float, n_draws: int, seed: in
         V = np.array([[covariance(left, right) for right in X] for left in X])
         for k, variances in between:
             V[k, k] += variances[rows.positions]
+        if moves is not None:
+            counted = np.array([part @ moves.counted(scenario.unconditional) for part in X])
+            V -= np.einsum("knt,lnt->kln", counted, counted)
         if exact:
             residuals = 1 / scenario.row_weights[0][rows.positions] if predicting else np.zeros(rows.n)
             variance = V[0, 0] + fit.scale * residuals
@@ -48,6 +53,9 @@ def interval(scenario: Scenario, kind: str, level: float, n_draws: int, seed: in
             etas = eta[:, :, None] + noise.swapaxes(0, 1)
             if predicting:
                 draws = draw_responses(scenario, rng, rows, etas)
+            elif moves is not None:
+                extra = moves.draws(n_draws, rng)
+                draws = moves.apply(centre, etas + np.array([part @ moves.b for part in X]) @ extra, extra)
             else:
                 draws = draws_last(centre(etas.reshape(len(eta), -1), theta), n_draws)
             ends = np.quantile(draws, [tail, 1 - tail], axis=-1, method="inverted_cdf")

@@ -11,6 +11,7 @@ from jaxgam.design.linear import linear_predictor
 from jaxgam.fitted.new_groups import NewEffects, new_effects
 from jaxgam.fitted.scenario import NewRows, Scenario
 from jaxgam.inference.covariance import corrected_covariance
+from jaxgam.inference.extra_parameters import extra_moves
 
 DRAWS_AT_ONCE = 1 << 20
 
@@ -113,11 +114,15 @@ def sample(scenario: Scenario, n: int, pred_type: str, seed: int) -> np.ndarray:
     pred_type = choose("pred_type", pred_type, ("response", "link", "coefficients"))
     if 32.0 * n * fit.design.n_coef > available_memory():
         raise InputError(f"{n:,} draws of {fit.design.n_coef:,} coefficients do not fit in memory. Lower n.")
+    moves = extra_moves(fit) if pred_type == "response" else None
     if scenario.unconditional:
-        noise = normal_draws(corrected_covariance(fit), n, rng)
+        counted = np.zeros((1, 1)) if moves is None else moves.counted(True)
+        noise = normal_draws(corrected_covariance(fit) - counted @ counted.T, n, rng)
     else:
         noise = np.sqrt(fit.scale) * fit.spread.draw(rng.standard_normal((fit.design.n_coef, n)))
     b = fit.estimate.coefficients[:, None] + noise
+    extra = np.zeros(0) if moves is None else moves.draws(n, rng)
+    b = b if moves is None else b + moves.b @ extra
     if fit.design.positive is not None:
         V = corrected_covariance(fit) if scenario.unconditional else fit.covariance(slice(0, len(b)))
         b = _kept_positive(b, V, np.flatnonzero(fit.design.positive))
@@ -137,6 +142,8 @@ def sample(scenario: Scenario, n: int, pred_type: str, seed: int) -> np.ndarray:
         eta = predictors(rows)
         if pred_type == "link":
             return eta[0] if len(eta) == 1 else eta[: len(fit.family.links)].swapaxes(0, 1)
+        if moves is not None:
+            return moves.apply(fit.family.predict, eta, extra)
         return draws_last(fit.family.predict(eta.reshape(len(eta), -1), fit.estimate.theta), n)
 
     return collect(scenario, n, compute)

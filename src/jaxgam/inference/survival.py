@@ -13,7 +13,7 @@ from jaxgam.checks import tail_area
 from jaxgam.design.variables import column_key
 from jaxgam.fitted.fit import Fit
 from jaxgam.fitted.scenario import Scenario
-from jaxgam.formula.syntax import Call, deparse, parse
+from jaxgam.formula.syntax import Call, deparse, names_in, parse
 from jaxgam.inference.row_covariance import row_covariance
 
 
@@ -49,6 +49,11 @@ def _response_part(scenario: Scenario, part: str) -> np.ndarray:
     if part == "stratum" and len(pieces) == 1 and not whole:
         return np.ones(table.n_rows)
     name = deparse(pieces[0 if part == "time" or whole else 1])
+    if part == "time" and not set(names_in(parse(name))) & {*table.names}:
+        raise InputError(
+            "A Cox model predicts the chance of surviving to each row's own time, and the data has no "
+            f"{name}. For the log hazard ratio use pred_type='link', and for whole curves survival()."
+        )
     values = fit.variables.raw(table, name)
     return values if values.ndim == 1 else values[:, int(whole and part == "stratum")]
 

@@ -33,9 +33,9 @@ class BAM(GAM):
         The distribution of the response: a name, or R's call such as "Gamma(link=log)".
     method, discrete, chunk_size, rho, ar_start, workers, timeout
         As in `bam`.
-    sp, select, gamma, scale, knots, drop_intercept, paraPen, H, min_sp, in_out
+    sp, select, gamma, knots, drop_intercept, paraPen, H, min_sp, in_out, optimizer
         As in `gam`.
-    nei, optimizer, contrasts, context, missing, execution_path, device, mesh, control, progress
+    scale, nei, contrasts, context, missing, execution_path, device, mesh, control, progress
         As in `gam`.
 
     Raises
@@ -159,9 +159,9 @@ def bam(
         The known AR(1) correlation between the errors of neighbouring rows.
     ar_start : str or array, optional
         With `rho`: a column's name or an array, True where a new series begins.
-    start, sp, select, gamma, scale, knots, drop_intercept, paraPen, H, min_sp, in_out
+    start, sp, select, gamma, knots, drop_intercept, paraPen, H, min_sp, in_out, optimizer
         As in `gam`.
-    nei, optimizer, contrasts, context, missing, execution_path, device, mesh, control, progress
+    contrasts, context, missing, execution_path, device, mesh, control, progress, scale, nei
         As in `gam`.
 
     Returns

@@ -257,8 +257,6 @@ def gam(
         Whether to penalize straight lines too, so that a term can vanish.
     gamma : float, default 1.0
         Above 1, it makes every term smoother.
-    scale : float, optional
-        The dispersion, if it is known.
     knots : dict, optional
         `{column: values}`. For a cyclic smooth, two values give the ends of its period.
     drop_intercept : bool, optional
@@ -268,13 +266,16 @@ def gam(
     H : array, optional
         A constant penalty matrix, with a row for each coefficient.
     min_sp : array, optional
-        What is added to each smoothing parameter, and so its lower bound.
+        What is added to each smoothing parameter, so that no term is penalized by less.
+        `smoothing_params_` leaves it out.
     in_out : dict, optional
         `{"sp": values}`, the smoothing parameters to start from.
-    nei : dict, optional
-        For NCV, the rows to leave out together, as `neighbourhoods` gives them.
     optimizer : str, default "auto"
         "auto", "newton", or "efs" (also "fellner_schall").
+    scale : float, optional
+        The dispersion, if it is known.
+    nei : dict, optional
+        For NCV, the rows to leave out together, as `neighbourhoods` gives them.
     contrasts : dict, optional
         `{factor: contrast}`, where that is a name such as "contr.sum", or a matrix.
     context : dict, optional

@@ -67,15 +67,18 @@ class _Smoothing(TypedDict, total=False):
     sp: ArrayLike | None
     select: bool
     gamma: float
-    scale: float | None
     knots: Knots
     drop_intercept: bool | Sequence[bool] | None
     paraPen: ParaPen
     H: ArrayLike | None
     min_sp: ArrayLike | None
     in_out: Mapping[str, ArrayLike] | None
-    nei: Mapping[str, ArrayLike] | None
     optimizer: str
+
+
+class _OfMeans(_Smoothing, total=False):
+    scale: float | None
+    nei: Mapping[str, ArrayLike] | None
 
 
 class _Blocks(TypedDict, total=False):
@@ -84,19 +87,19 @@ class _Blocks(TypedDict, total=False):
     timeout: float
 
 
-class GAMOptions(_Smoothing, ModelOptions):
+class GAMOptions(_OfMeans, ModelOptions):
     pass
 
 
-class ManyOptions(_Smoothing, _Quiet):
+class ManyOptions(_OfMeans, _Quiet):
     pass
 
 
-class QuantileOptions(_Blocks, GAMOptions, total=False):
+class QuantileOptions(_Blocks, _Smoothing, ModelOptions, total=False):
     discrete: bool | int
 
 
-class BAMOptions(QuantileOptions, total=False):
+class BAMOptions(QuantileOptions, GAMOptions, total=False):
     rho: float
     ar_start: PerRow
 

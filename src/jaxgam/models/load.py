@@ -32,7 +32,7 @@ def load(path: Location, *, context: Context = None) -> "Model | Any":
     Returns
     -------
     Model or Quantiles
-        An object of the class that was saved.
+        An object of the class that was saved. For a type checker, narrow it with `isinstance`.
 
     Raises
     ------

@@ -201,9 +201,9 @@ def fit_many(
         Added to the linear predictor, as a column's name or a value for each row.
     workers : int, optional
         The most processes to use.
-    method, sp, select, gamma, scale, knots, drop_intercept, paraPen, H, min_sp
+    method, sp, select, gamma, knots, drop_intercept, paraPen, H, min_sp, in_out
         As in `gam`.
-    in_out, nei, optimizer, contrasts, context, missing, execution_path, device, mesh, control
+    optimizer, scale, nei, contrasts, context, missing, execution_path, device, mesh, control
         As in `gam`.
 
     Returns

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from gam_core import Family, InputError, registry
-from jaxgam.annotations import Axes, Data, Drawn, Formulas, Location, NewData, PerRow
+from jaxgam.annotations import Data, Drawn, Formulas, Location, NewData, Panels, PerRow
 from jaxgam.checks import refuse_unknown
 from jaxgam.data.containers import open_data
 from jaxgam.data.source import Source
@@ -203,13 +203,13 @@ class Quantiles(Mapping[float, GAM]):
         *,
         bins: int = 10,
         level: float = 0.95,
-        axes: "Sequence[Axes] | None" = None,
+        axes: Panels = None,
     ) -> Drawn:
         """Draw the table of `shares_below`. A ring marks a share that is outside its range.
 
         Parameters
         ----------
-        axes : list of matplotlib Axes, optional
+        axes : matplotlib Axes, or a list of them, optional
             Where to draw, with one for each panel. By default there is a new figure.
         along, data, bins, level
             As in `Model.shares_below`.
@@ -241,7 +241,7 @@ class Quantiles(Mapping[float, GAM]):
         rearrange: bool = True,
         points: bool = True,
         n: int = 200,
-        axes: "Sequence[Axes] | None" = None,
+        axes: Panels = None,
     ) -> Drawn:
         """Draw the quantiles along one column, with the space between them shaded.
 
@@ -257,7 +257,7 @@ class Quantiles(Mapping[float, GAM]):
             Whether to show the data too, if the model has them.
         n : int, default 200
             The number of points along a curve.
-        axes : list of matplotlib Axes, optional
+        axes : matplotlib Axes, or a list of them, optional
             Where to draw, with one for each panel. By default there is a new figure.
 
         Returns
@@ -375,10 +375,11 @@ def qgam(
     qu : float or list of float, default 0.5
         The share of the rows that should lie below the fit.
     lsig : float or list of float, optional
-        Minus the log of the learning rate. By default it is calibrated.
+        The log of the loss's scale. A larger one gives smoother curves and wider intervals. By default
+        it is calibrated.
     err : float or list of float, optional
-        A bound on the bias that rounding the loss brings. By default the rounding is chosen from the
-        data.
+        How far rounding the loss may move the share of rows below the fit, were the residuals normal.
+        By default the rounding is chosen from the data.
     link : str, default "identity"
         "identity", "log", "sqrt" or "inverse".
     method : str, default "REML"
@@ -389,9 +390,9 @@ def qgam(
         Added to the linear predictor, as a column's name or a value for each row.
     chunk_size, workers, timeout, discrete
         As in `bam`.
-    sp, select, gamma, scale, knots, drop_intercept, paraPen, H, min_sp, in_out
+    sp, select, gamma, knots, drop_intercept, paraPen, H, min_sp, in_out
         As in `gam`.
-    nei, optimizer, contrasts, context, missing, execution_path, device, mesh, control, progress
+    optimizer, contrasts, context, missing, execution_path, device, mesh, control, progress
         As in `gam`.
 
     Returns

@@ -67,9 +67,9 @@ def scam(
         Prior weights, as a column's name or a value for each row.
     offset : str or array, optional
         Added to the linear predictor, as a column's name or a value for each row.
-    start, sp, select, gamma, scale, knots, drop_intercept, paraPen, H, min_sp, in_out
+    start, sp, select, gamma, knots, drop_intercept, paraPen, H, min_sp, in_out, optimizer
         As in `gam`.
-    nei, optimizer, contrasts, context, missing, execution_path, device, mesh, control, progress
+    scale, nei, contrasts, context, missing, execution_path, device, mesh, control, progress
         As in `gam`.
 
     Returns

@@ -1,12 +1,11 @@
 """`check`: four views of the residuals."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from gam_core import InputError
-from jaxgam.annotations import Axes, Drawn
+from jaxgam.annotations import Drawn, Panels
 from jaxgam.checks import choose
 from jaxgam.fitted.fit import Fit
 from jaxgam.inference.residuals import ENVELOPE_ROWS, KINDS, envelope, residuals_at, some_rows
@@ -15,7 +14,7 @@ from jaxgam.plot.layout import FAINT, INK, WASH, label, make_axes
 DOTS: dict[str, Any] = {"s": 8, "color": INK, "alpha": 0.45, "linewidths": 0}
 
 
-def plot_check(fit: Fit, kind: str, n_simulations: int, seed: int, axes: "Sequence[Axes] | None") -> Drawn:
+def plot_check(fit: Fit, kind: str, n_simulations: int, seed: int, axes: Panels) -> Drawn:
     kind, rng = choose("kind", kind, KINDS), np.random.default_rng(seed)
     table = envelope(fit, kind, n_simulations, 0.95, seed)
     block, eta = some_rows(fit, ENVELOPE_ROWS, rng)

@@ -2,7 +2,6 @@
 
 import math
 import textwrap
-from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,7 @@ from matplotlib import dates
 from matplotlib.figure import Figure
 
 from gam_core import InputError
-from jaxgam.annotations import Axes
+from jaxgam.annotations import Axes, Panels
 from jaxgam.checks import count
 
 MAX_PANELS = 120
@@ -22,7 +21,7 @@ def plain(text: object) -> str:
 
 
 def make_axes(
-    n_panels: int, ncols: int | None, axes: "Sequence[Axes] | None", extra: tuple[float, float] = (0, 0)
+    n_panels: int, ncols: int | None, axes: Panels, extra: tuple[float, float] = (0, 0)
 ) -> tuple["Figure", np.ndarray]:
     """The user's axes, or those of a new figure, in a flat array. Each panel gets `extra` inches."""
     if axes is not None:

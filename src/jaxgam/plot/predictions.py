@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gam_core import Factor, InputError
-from jaxgam.annotations import Axes, Drawn
+from jaxgam.annotations import Axes, Drawn, Panels
 from jaxgam.design.variables import ColumnType
 from jaxgam.fitted.fit import Fit
 from jaxgam.fitted.inputs import input_blocks
@@ -30,7 +30,7 @@ def plot_predictions(
     points: bool,
     too_far: float,
     ncols: int | None,
-    axes: "Sequence[Axes] | None",
+    axes: Panels,
 ) -> Drawn:
     if not isinstance(too_far, Real) or not too_far >= 0:
         raise InputError(f"too_far must be a number from 0, not {too_far!r}.")

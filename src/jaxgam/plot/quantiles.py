@@ -1,12 +1,12 @@
 """The fan of several quantiles, and the shares of rows below them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxgam.annotations import Axes, Drawn
+from jaxgam.annotations import Drawn, Panels
 from jaxgam.fitted.fit import Fit
 from jaxgam.plot import groups, panels
 from jaxgam.plot.layout import FAINT, INK, label, make_axes, shown
@@ -19,7 +19,7 @@ def plot_fan(
     curves: pd.DataFrame,
     points: bool,
     at: Mapping[str, Any],
-    axes: "Sequence[Axes] | None",
+    axes: Panels,
 ) -> Drawn:
     """`curves` has a column for each quantile, in order. A band is darker the nearer it is to the median."""
     figure, made = make_axes(1, None, axes, (0.5, 0))
@@ -50,7 +50,7 @@ def plot_fan(
     return figure, made
 
 
-def plot_shares(table: pd.DataFrame, axes: "Sequence[Axes] | None") -> Drawn:
+def plot_shares(table: pd.DataFrame, axes: Panels) -> Drawn:
     """Each share, on a bar that spans where it should be if the quantile is right."""
     along, parts = table.columns[1], list(table.groupby(".quantile"))
     legend = [f"{share:g}" for share, _ in parts]

@@ -1,12 +1,10 @@
 """Pictures of single tables: differences and derivatives, survival, random effects and autocorrelation."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
-from jaxgam.annotations import Axes, Drawn
+from jaxgam.annotations import Axes, Drawn, Panels
 from jaxgam.checks import tail_area
 from jaxgam.fitted.fit import Fit
 from jaxgam.plot import groups, panels
@@ -18,7 +16,7 @@ KEYS = (".smooth", ".wrt", ".by", ".level_1", ".level_2")
 
 
 def plot_against_zero(
-    fit: Fit, table: pd.DataFrame, ncols: int | None, axes: "Sequence[Axes] | None", order: int = 1
+    fit: Fit, table: pd.DataFrame, ncols: int | None, axes: Panels, order: int = 1
 ) -> Drawn:
     """Of `differences` or `derivatives`. On a surface, what does not exclude zero is veiled."""
     keys, drawn = [name for name in KEYS if name in table], []
@@ -71,9 +69,7 @@ def _veiled_surface(ax: Axes, table: pd.DataFrame, numbers: list[str], title: st
         ax.contourf(*where, grid, [-np.inf, 0], colors="white", alpha=0.6, hatches=["////"])
 
 
-def plot_survival(
-    table: pd.DataFrame, rows: pd.DataFrame, steps: bool, axes: "Sequence[Axes] | None"
-) -> Drawn:
+def plot_survival(table: pd.DataFrame, rows: pd.DataFrame, steps: bool, axes: Panels) -> Drawn:
     differing = [name for name in rows if rows[name].nunique() > 1]
     names = [", ".join(map(shown, row)) for row in rows[differing].astype(object).to_numpy()]
     figure, made = make_axes(1, None, axes, (groups.legend_width(names), 0))
@@ -95,9 +91,7 @@ def plot_survival(
     return figure, made
 
 
-def plot_random_effects(
-    table: pd.DataFrame, level: float, ncols: int | None, axes: "Sequence[Axes] | None"
-) -> Drawn:
+def plot_random_effects(table: pd.DataFrame, level: float, ncols: int | None, axes: Panels) -> Drawn:
     from scipy.special import ndtri
 
     parts, z = list(table.groupby(["group", "term"], sort=False)), -ndtri(tail_area(level))
@@ -123,7 +117,7 @@ def plot_random_effects(
     return figure, made
 
 
-def plot_autocorrelation(table: pd.DataFrame, kind: str, axes: "Sequence[Axes] | None") -> Drawn:
+def plot_autocorrelation(table: pd.DataFrame, kind: str, axes: Panels) -> Drawn:
     figure, made = make_axes(1, None, axes)
     ax = made[0]
     ax.bar(table["lag"], 2 * table["upper"], 1, table["lower"], color=WASH, alpha=0.5, linewidth=0)

@@ -11,7 +11,7 @@ import pandas as pd
 from gam_core import Factor, InputError, warn
 from gam_core.covariates import Frame, categorical, numeric, take
 from gam_core.problem import RowBlock
-from jaxgam.annotations import Axes, Drawn, Labels
+from jaxgam.annotations import Axes, Drawn, Labels, Panels
 from jaxgam.checks import choose
 from jaxgam.design.parametric import ParametricTerm
 from jaxgam.design.random_term import grouped
@@ -46,7 +46,7 @@ class Style(NamedTuple):
 
 
 def plot_terms(
-    fit: Fit, terms: Labels, parametric: bool, style: Style, ncols: int | None, axes: "Sequence[Axes] | None"
+    fit: Fit, terms: Labels, parametric: bool, style: Style, ncols: int | None, axes: Panels
 ) -> Drawn:
     style = style._replace(scale=choose("scale", style.scale, ("link", "response")))
     if not isinstance(style.too_far, Real) or not style.too_far >= 0:

@@ -77,4 +77,6 @@ def suggest(name: str, valid: Iterable[str]) -> str:
     if near:
         return f"Did you mean {by_case[near[0]]!r}?"
     names = sorted(by_case.values())
+    if not names:
+        return "There is none to choose from."
     return f"Choose from: {', '.join(names[:40])}{', ...' if len(names) > 40 else ''}."

@@ -103,7 +103,8 @@ class Cox(HazardFamily):
             event,
             self.name,
             "events that are 0 or 1",
-            "Write a comparison, such as Surv(time, status == 2).",
+            "Write a comparison, such as Surv(time, status == 2). A third argument is the stratum: R's "
+            "Surv(start, stop, event) is not supported.",
         )
         return Observations(
             y[:, 0], weights, offset, np.column_stack([event, y[:, 1] if y.shape[1] > 1 else ones])

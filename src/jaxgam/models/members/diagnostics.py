@@ -199,12 +199,13 @@ class Diagnostics(Fitted):
         Returns
         -------
         DataFrame
-            mgcv's three measures: `worst`, `observed` and `estimate`.
+            mgcv's three measures: `worst`, `observed` and `estimate`. The row `para` is all the
+            parametric terms together.
 
         Raises
         ------
         InputError
-            If the model has not been fitted.
+            If the model was saved without its rows.
 
         Examples
         --------

@@ -1,11 +1,10 @@
 """The methods that draw. Each returns `(figure, axes)`, and draws into the user's `axes` if there are any."""
 
-from collections.abc import Sequence
 from typing import Unpack
 
 from numpy.typing import ArrayLike
 
-from jaxgam.annotations import At, Axes, Data, Drawn, Labels, NewData
+from jaxgam.annotations import At, Data, Drawn, Labels, NewData, Panels
 from jaxgam.effects.layout import column_names
 from jaxgam.inference import curves
 from jaxgam.models.keywords import (
@@ -41,7 +40,7 @@ class Pictures(Predictions, Diagnostics, Terms, Questions):
         too_far: float = 0.1,
         share_y: bool = False,
         ncols: int | None = None,
-        axes: "Sequence[Axes] | None" = None,
+        axes: Panels = None,
     ) -> Drawn:
         """Draw each smooth in a panel of its own.
 
@@ -74,7 +73,7 @@ class Pictures(Predictions, Diagnostics, Terms, Questions):
             Whether the panels of curves and levels have one y scale.
         ncols : int, optional
             The number of panels in a row.
-        axes : list of matplotlib Axes, optional
+        axes : matplotlib Axes, or a list of them, optional
             Where to draw, with one for each panel. By default there is a new figure.
 
         Returns
@@ -111,7 +110,7 @@ class Pictures(Predictions, Diagnostics, Terms, Questions):
         *,
         n_simulations: int = 100,
         seed: int = 0,
-        axes: "Sequence[Axes] | None" = None,
+        axes: Panels = None,
     ) -> Drawn:
         """Draw four plots of the residuals, as mgcv's `gam.check` does.
 
@@ -123,7 +122,7 @@ class Pictures(Predictions, Diagnostics, Terms, Questions):
             How many sets of responses to simulate.
         seed : int, default 0
             The seed of the random draws.
-        axes : list of matplotlib Axes, optional
+        axes : matplotlib Axes, or a list of them, optional
             Where to draw, with one for each panel. By default there is a new figure.
 
         Returns
@@ -134,7 +133,7 @@ class Pictures(Predictions, Diagnostics, Terms, Questions):
         Raises
         ------
         InputError
-            If the model was saved without its rows.
+            If the model fits a quantile, or was saved without its rows.
 
         Examples
         --------
@@ -156,7 +155,7 @@ class Pictures(Predictions, Diagnostics, Terms, Questions):
         points: bool = True,
         too_far: float = 0.1,
         ncols: int | None = None,
-        axes: "Sequence[Axes] | None" = None,
+        axes: Panels = None,
         **options: Unpack[ProfileOptions],
     ) -> Drawn:
         """Draw the prediction as curves along one column, or as a surface over two, as mgcv's `vis.gam` does.
@@ -171,7 +170,7 @@ class Pictures(Predictions, Diagnostics, Terms, Questions):
             A surface is blank beyond this share of the plot from any row. 0 shows all of it.
         ncols : int, optional
             The number of panels in a row.
-        axes : list of matplotlib Axes, optional
+        axes : matplotlib Axes, or a list of them, optional
             Where to draw, with one for each panel. By default there is a new figure.
         n : int, default 100
             The number of points along a curve.
@@ -208,7 +207,7 @@ class Pictures(Predictions, Diagnostics, Terms, Questions):
         term: str | None = None,
         *,
         ncols: int | None = None,
-        axes: "Sequence[Axes] | None" = None,
+        axes: Panels = None,
         **options: Unpack[DifferenceOptions],
     ) -> Drawn:
         """Draw the table of `differences`, and mark the stretches whose band excludes zero.
@@ -217,7 +216,7 @@ class Pictures(Predictions, Diagnostics, Terms, Questions):
         ----------
         ncols : int, optional
             The number of panels in a row.
-        axes : list of matplotlib Axes, optional
+        axes : matplotlib Axes, or a list of them, optional
             Where to draw, with one for each panel. By default there is a new figure.
         term, n, level, newdata, seed, group_means
             As in `differences`.
@@ -249,7 +248,7 @@ class Pictures(Predictions, Diagnostics, Terms, Questions):
         terms: Labels = None,
         *,
         ncols: int | None = None,
-        axes: "Sequence[Axes] | None" = None,
+        axes: Panels = None,
         **options: Unpack[DerivativeOptions],
     ) -> Drawn:
         """Draw the table of `derivatives`, and mark the stretches whose band excludes zero.
@@ -258,7 +257,7 @@ class Pictures(Predictions, Diagnostics, Terms, Questions):
         ----------
         ncols : int, optional
             The number of panels in a row.
-        axes : list of matplotlib Axes, optional
+        axes : matplotlib Axes, or a list of them, optional
             Where to draw, with one for each panel. By default there is a new figure.
         terms, unconditional, simultaneous
             As in `smooth_estimates`.
@@ -292,14 +291,14 @@ class Pictures(Predictions, Diagnostics, Terms, Questions):
         newdata: Data,
         times: ArrayLike | None = None,
         *,
-        axes: "Sequence[Axes] | None" = None,
+        axes: Panels = None,
         **options: Unpack[SurvivalOptions],
     ) -> Drawn:
         """Draw the table of `survival`. Each curve is named by the columns in which the rows differ.
 
         Parameters
         ----------
-        axes : list of matplotlib Axes, optional
+        axes : matplotlib Axes, or a list of them, optional
             Where to draw, with one for each panel. By default there is a new figure.
         newdata, times, offset, level
             As in `survival`.
@@ -327,7 +326,7 @@ class Pictures(Predictions, Diagnostics, Terms, Questions):
         return plot_survival(table, self._fit.variables.table(newdata).to_pandas(), times is None, axes)
 
     def plot_random_effects(
-        self, *, level: float = 0.95, ncols: int | None = None, axes: "Sequence[Axes] | None" = None
+        self, *, level: float = 0.95, ncols: int | None = None, axes: Panels = None
     ) -> Drawn:
         """Draw each group's effect with its interval, in order of size.
 
@@ -337,7 +336,7 @@ class Pictures(Predictions, Diagnostics, Terms, Questions):
             The coverage of the intervals.
         ncols : int, optional
             The number of panels in a row.
-        axes : list of matplotlib Axes, optional
+        axes : matplotlib Axes, or a list of them, optional
             Where to draw, with one for each panel. By default there is a new figure.
 
         Returns
@@ -361,13 +360,13 @@ class Pictures(Predictions, Diagnostics, Terms, Questions):
 
     @lists_options(Diagnostics.autocorrelation)
     def plot_autocorrelation(
-        self, kind: str = "normalized", *, axes: "Sequence[Axes] | None" = None, **options: Unpack[LagOptions]
+        self, kind: str = "normalized", *, axes: Panels = None, **options: Unpack[LagOptions]
     ) -> Drawn:
         """Draw the table of `autocorrelation`, over the range of independent residuals.
 
         Parameters
         ----------
-        axes : list of matplotlib Axes, optional
+        axes : matplotlib Axes, or a list of them, optional
             Where to draw, with one for each panel. By default there is a new figure.
         kind, lags, groups, level
             As in `autocorrelation`.
@@ -398,13 +397,13 @@ class Pictures(Predictions, Diagnostics, Terms, Questions):
         *,
         bins: int = 10,
         level: float = 0.95,
-        axes: "Sequence[Axes] | None" = None,
+        axes: Panels = None,
     ) -> Drawn:
         """Draw the table of `shares_below`. A ring marks a share that is outside its range.
 
         Parameters
         ----------
-        axes : list of matplotlib Axes, optional
+        axes : matplotlib Axes, or a list of them, optional
             Where to draw, with one for each panel. By default there is a new figure.
         along, data, bins, level
             As in `shares_below`.

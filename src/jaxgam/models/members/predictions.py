@@ -138,7 +138,9 @@ class Predictions(Fitted):
         -------
         array, or (array, array)
             The predictions, and with `se_fit` their standard errors. A row with a missing value has
-            NaN. A family with several predictors or classes has a column for each.
+            NaN. A family with several predictors or classes has a column for each, with classes in the
+            order of their levels. For a Cox model, the response is the chance of surviving to the row's
+            own time.
 
         Raises
         ------
@@ -287,7 +289,8 @@ class Predictions(Fitted):
         Returns
         -------
         DataFrame
-            `fit lower upper` for each row.
+            `fit lower upper` for each row. With several classes or responses, the index also has
+            `output`, which counts the columns of `predict` from 0.
 
         Raises
         ------

@@ -46,8 +46,10 @@ class Questions(Fitted):
             Columns that split the table into groups.
         at : dict, optional
             `{column: values}`, in place of every level of a factor or the typical value of a number.
+            Several values are averaged over, unless their column is also in `of` or `by`.
         scale : str, default "link"
-            "link" or "response".
+            "link" for the scale of the linear predictor, such as the log; or "response" for that of the
+            data.
         over : str or table, default "grid"
             "grid" gives each level of another factor equal weight, with numbers at their means. "data"
             averages over the rows of the fit, and a table over its own rows.
@@ -221,7 +223,7 @@ class Questions(Fitted):
         by : str or list of str, optional
             Columns with a curve for each level. A number is at three values across its range.
         at : dict, optional
-            `{column: values}`, in place of every level of a factor or the typical value of a number.
+            `{column: values}`, in place of the usual values.
         scale : str, default "response"
             "response" or "link".
         n : int, default 100
@@ -237,7 +239,7 @@ class Questions(Fitted):
         Returns
         -------
         DataFrame
-            The table that `plot_predictions` draws, in the form of `marginal_means`.
+            The columns that say where, and each `estimate` with its `std_error`, `lower` and `upper`.
 
         Raises
         ------

@@ -95,7 +95,7 @@ class Terms(Fitted):
         Returns
         -------
         DataFrame
-            In the form of `smooth_estimates`.
+            In the form of `smooth_estimates`, with the covariate in `.wrt`.
 
         Raises
         ------

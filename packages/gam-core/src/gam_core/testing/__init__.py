@@ -22,8 +22,25 @@ __all__ = [
 def check(plugin: Any, **example: Any) -> None:
     """Raise `ContractError` at the first promise that `plugin` breaks.
 
-    Give a `Smooth` or an `ExecutionPath` as its class, a `Penalty` as an instance, and a `Family` or a `Link`
-    as either. `example` goes to the matching `check_*` function.
+    Parameters
+    ----------
+    plugin
+        The class of a `Smooth` or an `ExecutionPath`, an instance of a `Penalty`, or either of a `Family`
+        or a `Link`.
+    **example
+        What to try it on. For a smooth: `covariates`, a list of vectors, and fields of `SmoothSpec` such as
+        `k` and `xt`. For a family: `theta`, by default zeros; `eta`, a constant for each predictor; and `y`,
+        if it cannot draw. For a link: `mu`, some increasing values.
+
+    Raises
+    ------
+    ContractError
+        It names the promise.
+
+    Examples
+    --------
+    >>> from gam_core import links, testing
+    >>> testing.check(links.Log)
     """
     kind = plugin if isinstance(plugin, type) else type(plugin)
     if issubclass(kind, Smooth):

@@ -38,6 +38,9 @@ def difference(function: Callable[[float], ArrayLike], step: float = 1e-5) -> np
 
 def expect_saveable(value: object) -> None:
     _expect_plain(value)
+    expect(
+        "<locals>" not in type(value).__qualname__, "its class is at the top of a module, so that it pickles"
+    )
     expect(type(pickle.loads(pickle.dumps(value))) is type(value), "it can be pickled")
 
 

@@ -87,7 +87,11 @@ def _check_draws(family: Family, obs: Observations, eta: np.ndarray, theta: np.n
     if family.defines("mean") and not family.classes:
         errors = obs.y - family.mean(eta, theta)
         z = errors.mean(axis=0) / errors.std(axis=0) * np.sqrt(len(errors))
-        expect(not (np.abs(z) > 6).any(), "`mean` is that of the draws")
+        expect(
+            not (np.abs(z) > 6).any(),
+            f"`mean` is that of the draws (it averages {np.mean(family.mean(eta, theta)):.4g} and they "
+            f"{np.mean(obs.y):.4g}, at theta={theta.tolist()}; check takes another theta=)",
+        )
     with suppress(InputError):
         lower, upper = family.cdf(obs, eta, theta, 1.0)
         uniform = np.sort(lower + np.random.default_rng(1).random(len(lower)) * (upper - lower))
