@@ -163,9 +163,13 @@ def test_means_and_slopes_over_a_table_are_those_of_its_predictions(kind):
         options = {"varying": "exclude"}
         values, errors = model.predict(NEW[:1], scale, True, **options)
         found = model.marginal_means(scale=scale, over=NEW[:1])
-        np.testing.assert_allclose(
-            found[["estimate", "std_error"]].T, [values.ravel(), errors.ravel()], atol=1e-9
-        )
+        np.testing.assert_allclose(found["estimate"], values.ravel(), atol=1e-9)
+        if scale == "response" and kind in ("ocat(R=4)", "ziP"):  # predict takes their theta as known
+            np.testing.assert_allclose(
+                found["std_error"], model.sample(NEW[:1], 4000).std(axis=-1).ravel(), rtol=0.07
+            )
+        else:
+            np.testing.assert_allclose(found["std_error"], errors.ravel(), atol=1e-9)
         up, down = (
             model.predict(NEW.assign(x=NEW["x"] + h), scale, **options).mean(axis=0) for h in (1e-4, -1e-4)
         )

@@ -14,7 +14,7 @@ from gam_core import warn
 from jaxgam.fitted.fit import Fit
 from jaxgam.inference.covariance import FLAT, n_estimated
 
-DISTINCT_DRAWS = 200
+DISTINCT_DRAWS = 1000
 """A family takes one theta at a time, so draws share so many."""
 
 
