@@ -165,8 +165,8 @@ def test_means_and_slopes_over_a_table_are_those_of_its_predictions(kind):
         found = model.marginal_means(scale=scale, over=NEW[:1])
         np.testing.assert_allclose(found["estimate"], values.ravel(), atol=1e-9)
         if scale == "response" and kind in ("ocat(R=4)", "ziP"):  # predict takes their theta as known
-            lower, upper = np.quantile(model.sample(NEW[:1], 8000), [0.25, 0.75], axis=-1)
-            np.testing.assert_allclose(found["std_error"], np.ravel(upper - lower) / 1.349, rtol=0.07)
+            drawn = model.sample(NEW[:1], 8000).std(axis=-1).ravel()  # these count second-order terms too
+            assert ((errors.ravel() < found["std_error"]) & (found["std_error"] < 1.03 * drawn)).all()
         else:
             np.testing.assert_allclose(found["std_error"], errors.ravel(), atol=1e-9)
         up, down = (
