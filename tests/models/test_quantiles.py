@@ -98,6 +98,8 @@ def test_the_share_is_right_where_the_usual_loss_would_miss_it(trouble, qu):
 def test_a_share_that_stays_wrong_is_reported():
     with pytest.warns(jaxgam.GAMWarning, match="of the rows lie below the fit.*lower err"):
         jaxgam.qgam("skewed ~ s(x)", DATA, 0.2, err=0.9)
+    with pytest.warns(jaxgam.GAMWarning, match="missing intercept"):
+        assert jaxgam.qgam("skewed ~ 0 + I(x - 0.5)", DATA, 0.9).converged_
     with pytest.warns(jaxgam.GAMWarning, match="many ties"):
         jaxgam.qgam("pmin(count, 3) ~ f", DATA, 0.7)
 

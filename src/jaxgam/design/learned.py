@@ -81,7 +81,8 @@ class _Refinement(NamedTuple):
             spread = np.sqrt(variance + (mean - centre) ** 2 * n / (n - 1))
             spread = self.first["spread"] if "scale" in self.given else spread
             return {"centre": np.asarray(centre), "spread": np.asarray(spread)}
-        return {"value": {"mean": mean, "var": variance, "sd": variance**0.5}[self.call.function]}
+        value = {"mean": mean, "var": variance, "sd": variance**0.5}[self.call.function]
+        return {**self.first, "value": value}  # the mean of a date stays a date
 
 
 def _refinement(call: Call, variables: Variables, sample: Table) -> _Refinement | None:

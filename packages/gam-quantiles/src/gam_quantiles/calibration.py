@@ -7,6 +7,7 @@ the search minimizes the mean of `sqrt(v - log v)`.
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Protocol
@@ -55,28 +56,37 @@ class Loss(Protocol):
 
 def calibrated(family: Loss, problem: Problem, estimate: Estimate, trial: Trial) -> Tuned:
     pilot = Pilot(problem, estimate)
-    co = _width(family, pilot, estimate.totals.n)
     rows = relabelled(problem.rows, pilot.relabel)
-    base, first = replace(problem, design=first_predictor(problem.design), rows=rows), co
-    start, may_narrow = (
-        pilot.start(family.qu, base.design),
-        family.co is None and family.err is None and not pilot.tied,
-    )
-    spare = 0  # once the share is near enough, one more step removes most of what bias is left
-    while True:
-        fit = _Fits(family, co, base, start, trial)
-        theta = pilot.usual_theta(family.at(co, 0.0)) if family.theta is None else family.theta
-        b = fit(theta).coefficients
-        spare = 2 if may_narrow and pilot.wrong_share(family.qu, base.design, b) is not None else spare - 1
-        if spare <= 0 or co < NARROWEST * first:
-            break
-        co, start = co / NARROWING, start._replace(coefficients=b)
+    base = replace(problem, design=first_predictor(problem.design), rows=rows)
+    usual = _width(family, pilot, estimate.totals.n)
+    fit = _Fits(family, usual, base, pilot.start(family.qu, base.design), trial)
+    if family.co is None and family.err is None and not pilot.tied:
+        fit = _narrowed(fit, pilot) or fit
+    co, theta = fit.co, fit.first_theta(pilot)
     if family.theta is None:
         theta = _best_rate(replace(base, family=family.at(co, 0.0)), fit, theta)
     _report(
-        family, pilot, co, first, theta, pilot.wrong_share(family.qu, base.design, fit(theta).coefficients)
+        family, pilot, co, usual, theta, pilot.wrong_share(family.qu, base.design, fit(theta).coefficients)
     )
     return Tuned(replace(base, family=family.at(co, theta)), fit(theta), pilot.relabel)
+
+
+def _narrowed(fit: "_Fits", pilot: Pilot) -> "_Fits | None":
+    """One step past the first width that leaves the right share below, which removes most of the bias left.
+
+    It is None if no width does, as in a model with no intercept.
+    """
+    b, first = fit(fit.first_theta(pilot)).coefficients, fit.co
+    wrong = partial(pilot.wrong_share, fit.family.qu, fit.problem.design)
+    if wrong(b) is None:
+        return fit
+    with suppress(InputError):
+        while fit.co > NARROWEST * first:
+            fit = replace(fit, co=fit.co / NARROWING, start=fit.start._replace(coefficients=b), found={})
+            if wrong(b) is None:
+                return fit
+            b = fit(fit.first_theta(pilot)).coefficients
+    return None
 
 
 def _width(family: Loss, pilot: Pilot, n_rows: int) -> float:
@@ -98,6 +108,10 @@ class _Fits:
     start: State
     trial: Trial
     found: dict[float, Estimate] = field(default_factory=dict)
+
+    def first_theta(self, pilot: Pilot) -> float:
+        given = self.family.theta
+        return pilot.usual_theta(self.family.at(self.co, 0.0)) if given is None else given
 
     def __call__(self, theta: float) -> Estimate:
         if theta not in self.found:
@@ -123,7 +137,7 @@ def _report(family: Loss, pilot: Pilot, co: float, first: float, theta: float, w
         cause = (
             "The response has many ties, so its quantiles are steps."
             if pilot.tied
-            else "Look for outliers, transform a skewed response, or lower err or co."
+            else "Look for outliers or a missing intercept, transform a skewed response, or lower err or co."
         )
         warn(f"{wrong:.1%} of the rows lie below the fit of the {family.qu:g} quantile. {cause}")
 
