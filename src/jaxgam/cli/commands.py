@@ -4,17 +4,18 @@ import json
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from gam_core import InputError
-from jaxgam.atomic import replacing
+from jaxgam.atomic import local_path, replacing
 from jaxgam.checks import UnknownArgument
 from jaxgam.data.column_types import Reading
 from jaxgam.data.read import read_leniently
-from jaxgam.data.source import Source
+from jaxgam.data.table import Table
 from jaxgam.export.predictions import prediction_table
 from jaxgam.export.writing import write_tables, write_text
 from jaxgam.fitted.scenario import Scenario
@@ -85,7 +86,8 @@ def plot(options: Namespace) -> None:
 
 def predict(options: Namespace) -> None:
     _check_targets([options.data, options.model], [options.output])
-    loaded, data = load(options.model), _read(options)
+    loaded = load(options.model)
+    data = _read(options).spelt_as(next(iter(_members(loaded).values()))._fit.variables.inputs)
     if options.rearrange and (not isinstance(loaded, Quantiles) or options.se or options.type != "response"):
         raise InputError("--rearrange is for a model of several quantiles, without --se or --type.")
     tables = [
@@ -174,7 +176,7 @@ def _split_formulas(text: str) -> list[str]:
     return [part for part in parts if part.strip()] or [text]
 
 
-def _read(options: Namespace) -> Source | pd.DataFrame:
+def _read(options: Namespace) -> Table:
     given = {name: getattr(options, name) for name in Reading._fields}
     given["delimiter"] = "\t" if given["delimiter"] == r"\t" else given["delimiter"]
     return read_leniently(options.data, Reading(**given))
@@ -182,9 +184,12 @@ def _read(options: Namespace) -> Source | pd.DataFrame:
 
 def _check_targets(inputs: list[str], outputs: list[str | None]) -> None:
     """Refuse before any work is done, so that no input is overwritten and no long fit is lost."""
-    taken = [Path(name).expanduser().resolve() for name in inputs]
+    taken = []
+    for name in inputs:
+        with suppress(InputError):  # an input on another machine cannot be overwritten
+            taken.append(local_path(name))
     for name in filter(None, outputs):
-        target = Path(name).expanduser().resolve()
+        target = local_path(name)
         if target in taken:
             raise InputError(f"{name} is already an input or an output of this command. Choose another name.")
         if not target.parent.is_dir():

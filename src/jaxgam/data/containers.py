@@ -35,19 +35,20 @@ def open_data(data: Any) -> Table | Source:
 
 def as_table(data: Data, wanted: Collection[str]) -> Table:
     """The rows in memory, for use at once. Only the `wanted` columns are sure to be there."""
-    opened = open_data(data)
+    opened = open_data(data).spelt_as(wanted)
     return opened if isinstance(opened, Table) else opened.read(wanted)
 
 
 def _from_mapping(data: Mapping[str, Any]) -> Table:
-    """A single value stands for a column of it."""
+    """A single value stands for a column of it. As in a pandas frame, Series are matched by their labels."""
     sized = {
         key: v
         for key, v in data.items()
         if hasattr(v, "__len__") and getattr(v, "ndim", 1) > 0 and not isinstance(v, str)
     }
     n = Counter(map(len, sized.values())).most_common(1)[0][0] if sized else int(bool(data))
-    return Table({key: sized.get(key) if key in sized else [value] * n for key, value in data.items()}, n)
+    table = Table({key: sized.get(key) if key in sized else [value] * n for key, value in data.items()}, n)
+    return Table({key: table.in_row_order(column, str(key)) for key, column in table.source.items()}, n)
 
 
 def _from_arrow(data: Data) -> Table | Source | None:

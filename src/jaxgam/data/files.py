@@ -1,7 +1,7 @@
 """One table in one or more files. Folders named `key=value` give it further columns."""
 
 import posixpath
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Container, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate
 from os import PathLike
@@ -18,6 +18,7 @@ from jaxgam.data import formats
 from jaxgam.data.column_types import Reading, type_columns
 from jaxgam.data.delimited import Cells
 from jaxgam.data.locations import File, locate, same_file
+from jaxgam.data.matching import AnyCase, respellings
 from jaxgam.data.source import WHOLE, Place, Source, join_tables
 from jaxgam.data.table import Table
 
@@ -33,11 +34,15 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Files(Source):
-    """`keys` has a row for each file, with the columns that its folders give it."""
+    """`keys` has a row for each file, with the columns that its folders give it.
+
+    A column whose name differs from one of the `spellings` only in letter case takes that name.
+    """
 
     parts: tuple[Part, ...]
     keys: Table
     reading: Reading
+    spellings: tuple[str, ...] = ()
 
     @classmethod
     def find(cls, items: Sequence[str | PathLike[str]], reading: Reading | None = None) -> "Files":
@@ -66,7 +71,15 @@ class Files(Source):
     @property
     def names(self) -> list[str]:
         """The columns of the first file."""
-        return list(dict.fromkeys([*self._first.names, *self.keys.names]))
+        names = list(dict.fromkeys([*self._first.names, *self.keys.names]))
+        changed = respellings(names, self.spellings)
+        return [changed.get(name, name) for name in names]
+
+    def spelt_as(self, wanted: Collection[str]) -> "Files":
+        respellings(self.names, wanted, report=True)
+        files = replace(self, spellings=tuple(dict.fromkeys([*self.spellings, *wanted])))
+        vars(files)["_first"] = self._first
+        return files
 
     def includes(self, path: str) -> bool:
         return any(same_file(path, part.file.path) for part in self.parts)
@@ -95,19 +108,20 @@ class Files(Source):
 
     def _blocks(self, columns: Sequence[str] | None, rows: int) -> Iterator[tuple[Place, Table]]:
         orders: dict[str, tuple[bool, str]] = {}
+        wanted = None if columns is None else AnyCase(columns)
         for listed, number in self.parts:
             file, first = listed.checked(), 0
             if self.small:
                 blocks: Iterator[Table] = iter([self._first])
             else:
-                blocks = formats.blocks(file, self.reading, rows, columns)
+                blocks = formats.blocks(file, self.reading, rows, wanted)
             for table in blocks:
-                table = _with_one_order(table, file.name, orders)
-                yield Place(file.name, number, first), self._with_keys(table, number, columns)
+                table = self._with_keys(_with_one_order(table, file.name, orders), number, wanted)
+                yield Place(file.name, number, first), table.renamed(respellings(table.names, self.spellings))
                 first += table.n_rows
             file.checked()
 
-    def _with_keys(self, table: Table, number: int, columns: Sequence[str] | None) -> Table:
+    def _with_keys(self, table: Table, number: int, columns: Container[str] | None) -> Table:
         keys = self.keys
         names = [n for n in keys.names if n not in table.names and (columns is None or n in columns)]
         if not names:

@@ -2,7 +2,7 @@
 
 import gzip
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator
 from dataclasses import replace
 
 from gam_core import InputError, warn
@@ -31,7 +31,7 @@ def streams(file: File) -> bool:
     return _is_parquet(file, mark) or (file.size >= WHOLE_BYTES and mark not in (WORKBOOK, OLD_WORKBOOK))
 
 
-def blocks(file: File, reading: Reading, rows: int, wanted: Sequence[str] | None) -> Iterator[Table]:
+def blocks(file: File, reading: Reading, rows: int, wanted: Container[str] | None) -> Iterator[Table]:
     """At least one block, with those of the `wanted` columns that the file has, and perhaps others."""
     mark = file.head(4)
     if reading.sheet is not None and mark != WORKBOOK:

@@ -4,7 +4,7 @@ import csv
 import gzip
 import io
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator
 
 from gam_core import InputError
 from jaxgam.data.column_types import Reading, decimal_mark, text_columns, type_columns
@@ -17,7 +17,7 @@ PIECE = 1 << 23
 GZIP = b"\x1f\x8b"
 
 
-def text_blocks(file: File, reading: Reading, wanted: Sequence[str] | None) -> Iterator[Table]:
+def text_blocks(file: File, reading: Reading, wanted: Container[str] | None) -> Iterator[Table]:
     header, lines = "", 0
     for piece in _pieces(file, reading.encoding):
         source = f"{file.name} (counting from line {lines:,})" if lines else file.name

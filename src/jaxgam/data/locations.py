@@ -120,6 +120,16 @@ def locate(item: str | PathLike[str]) -> tuple[list[File], str]:
     return files, root
 
 
+def content_at(address: str) -> bytes:
+    """The whole of one file."""
+    system, path, scheme = _resolve(address)
+    with _reading(scheme + path):
+        info = system.get_file_info(path)
+    if info.type != FileType.File:
+        raise InputError(f"Cannot read {scheme}{path}: {_absence(info)}.")
+    return File.of(system, info, scheme).head(info.size)
+
+
 def _absence(info: FileInfo) -> str:
     return "No such file or directory" if info.type == FileType.NotFound else "it is not an ordinary file"
 

@@ -1,7 +1,7 @@
 """A Parquet file in blocks."""
 
 import base64
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from pyarrow.parquet import ParquetFile
 
 
-def parquet_blocks(file: File, rows: int, wanted: Sequence[str] | None) -> Iterator[Table]:
+def parquet_blocks(file: File, rows: int, wanted: Container[str] | None) -> Iterator[Table]:
     import pyarrow.parquet
 
     options = {"buffer_size": 1 << 20, "pre_buffer": False, "page_checksum_verification": True}

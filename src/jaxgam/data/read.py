@@ -1,6 +1,7 @@
 """`read_table`: CSV, TSV, Parquet and xlsx files."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
@@ -90,7 +91,7 @@ def read_leniently(path: str | PathLike[str], reading: Reading) -> Table:
     else:
         table = Files.find([path], reading).read(())
     _known(reading.text, table, path)
-    return table
+    return replace(table, from_file=True)
 
 
 def _names(asked: Iterable[str]) -> tuple[str, ...]:

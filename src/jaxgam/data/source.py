@@ -68,6 +68,10 @@ class Source(ABC):
         """Whether reading it in blocks would save nothing."""
         return False
 
+    def spelt_as(self, wanted: Collection[str]) -> "Source":
+        """With the `wanted` names for those columns of files that differ from them only in letter case."""
+        return self
+
     def longer_than(self, n_rows: int) -> bool:
         """It reads one column, no further than it must."""
         counts = (table.n_rows for _, table in self.tables(self.names[:1], 1 << 17))

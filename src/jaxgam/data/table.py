@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from gam_core import InputError
 from gam_core.lazy import cached_property
+from jaxgam.data.matching import by_label, respellings
 from jaxgam.values.read import as_series, read_vector
 from jaxgam.values.vectors import Vector
 
@@ -25,7 +26,7 @@ class Table:
 
     `problems` has the error for each column of a file that could not be read for sure. `written` has the
     columns of a file as Arrow arrays, before anything was made of them. `dayfirst` has the order that
-    each column of dates showed.
+    each column of dates showed. The names of a table that is `from_file` may be matched in any letter case.
     """
 
     source: pd.DataFrame | Mapping[str, Any]
@@ -33,6 +34,7 @@ class Table:
     problems: Mapping[str, str] = field(default_factory=dict)
     written: Mapping[str, "pa.ChunkedArray"] = field(default_factory=dict)
     dayfirst: Mapping[str, bool] = field(default_factory=dict)
+    from_file: bool = False
 
     @cached_property
     def _keys(self) -> dict[str, str]:
@@ -42,6 +44,42 @@ class Table:
     @property
     def names(self) -> list[str]:
         return list(self._keys)
+
+    @cached_property
+    def index(self) -> pd.Index | None:
+        """The labels of its rows: those of a pandas frame, or of the first Series in a mapping."""
+        parts = [self.source] if isinstance(self.source, pd.DataFrame) else self.source.values()
+        return next(
+            (p.index for p in parts if isinstance(p, pd.Series | pd.DataFrame) and len(p) == self.n_rows),
+            None,
+        )
+
+    def in_row_order(self, given: Any, name: str) -> Any:
+        """A pandas object that has the labels of these rows in another order follows those labels."""
+        if not isinstance(given, pd.Series | pd.DataFrame) or len(given) != self.n_rows:
+            return given
+        return by_label(given, self.index, name)
+
+    def spelt_as(self, wanted: Collection[str]) -> "Table":
+        """With the `wanted` names for those columns of a file that differ from them only in letter case."""
+        return self.renamed(respellings(self.names, wanted, report=True)) if self.from_file else self
+
+    def renamed(self, names: Mapping[str, str]) -> "Table":
+        def moved(by_name: Mapping[str, Any]) -> dict[str, Any]:
+            return {names.get(name, name): value for name, value in by_name.items()}
+
+        if not names:
+            return self
+        source = (
+            self.source.rename(columns=names) if isinstance(self.source, pd.DataFrame) else moved(self.source)
+        )
+        return replace(
+            self,
+            source=source,
+            problems=moved(self.problems),
+            written=moved(self.written),
+            dayfirst=moved(self.dayfirst),
+        )
 
     def values(self, name: str) -> Any:
         """A column as its library holds it."""

@@ -18,12 +18,14 @@ from jaxgam.design.variables import (
     AS_ARRAY,
     ColumnType,
     Variables,
+    beside,
     column_key,
     complete_rows,
     group_key,
     prior_weights,
     total_offsets,
 )
+from jaxgam.formula.constants import BUILT_IN
 from jaxgam.formula.evaluate import Evaluator
 from jaxgam.formula.memory import Memory
 from jaxgam.formula.parse import parse_formula
@@ -91,6 +93,14 @@ def variables_of(formulas: Sequence[Formula]) -> Iterator[str]:
         yield from (group_key(name) for term in formula.random for name in term.group)
 
 
+def column_words(formula: Formulas, context: Context, *arguments: object) -> list[str]:
+    """The names in the formulas, and among the `arguments`, that only a column could answer to."""
+    texts = formula if isinstance(formula, list | tuple) else [formula]
+    words = [word for text in texts if isinstance(text, str) for word in names_in(parse(text))]
+    taken = {*BUILT_IN, *(context if isinstance(context, Mapping) else ())}
+    return [*(word for word in words if word not in taken), *(a for a in arguments if isinstance(a, str))]
+
+
 def expressions_of(formulas: Sequence[Formula]) -> list[str]:
     """The text of everything that is computed from columns."""
     others = [text for formula in formulas for text in (formula.response, *formula.offsets) if text]
@@ -138,7 +148,8 @@ def prepare(
             columns[name] = types[name].conform(column, name)
         return columns[name]
 
-    evaluator = Evaluator(set(source.names), read, table.n_rows, context or {}, dict(known or {}))
+    context = beside(table, context or {}, used)
+    evaluator = Evaluator(set(source.names), read, table.n_rows, context, dict(known or {}))
     typed = {name: evaluator.typed(name) for name in dict.fromkeys(responses + names)}
     times = {name: (value.kind, value.unit) for name, value in typed.items() if isinstance(value, Time)}
     values = {name: plain(value) for name, value in typed.items()}
@@ -172,7 +183,7 @@ def prepare(
         memory=evaluator.memory,
         levels={name: value.levels for name, value in values.items() if isinstance(value, Factor)},
         widths={name: v.shape[1] for name, v in values.items() if v.ndim == 2},
-        context={name: own(value) for name, value in (context or {}).items() if name in used},
+        context={name: own(value) for name, value in context.items() if name in used},
         times=times,
         unbounded=unbounded,
     )

@@ -120,6 +120,10 @@ def _specify(call: SmoothCall, label: str, knots: Mapping[str, np.ndarray]) -> S
     if further:
         given["bs"] = _chosen_by(label, further, valid, tensor, "bs" in given)
     bs, k, m = given.get("bs", "cr" if tensor else "tp"), given.get("k"), given.get("m")
+    if not tensor and isinstance(bs, tuple | list) and len(bs) == 2 and _has_free_margin(bs[0]):
+        if given.get("xt") is not None:
+            raise InputError(f"{label}: both bs and xt name the basis of its second margin. Give one.")
+        bs, given["xt"] = bs
     if not tensor and (not isinstance(bs, str) or bs in ("te", "ti", "t2")):
         raise InputError(
             f"{label}: bs must be the name of one basis, such as 'cr'. For a tensor product use te()."
@@ -134,6 +138,10 @@ def _specify(call: SmoothCall, label: str, knots: Mapping[str, np.ndarray]) -> S
     return SmoothSpec(
         label, call.variables, bs, None if k == -1 else k, m, given.get("xt"), own, options | further
     )
+
+
+def _has_free_margin(bs: object) -> bool:
+    return isinstance(bs, str) and registry.get("smooth", bs).second_basis_in_xt
 
 
 def _chosen_by(label: str, further: Collection[str], valid: Sequence[str], tensor: bool, has_bs: bool) -> str:

@@ -248,7 +248,7 @@ class Variables:
                 )
             return kind.conform(values, name)
 
-        return Evaluator(self.columns, read, table.n_rows, self.context, self.memory)
+        return Evaluator(self.columns, read, table.n_rows, beside(table, self.context), self.memory)
 
     def _conform(
         self, values: dict[str, Covariate], new_levels: Collection[str], special: str | None = None
@@ -274,6 +274,13 @@ class Variables:
                     f"{name} must be numeric with {self.widths.get(name, 1)} column(s), as in the fit."
                 )
         return values
+
+
+def beside(
+    table: Table, context: Mapping[str, object], used: Collection[str] | None = None
+) -> dict[str, object]:
+    """`context`, with any Series of a value for each row in the order of the table's rows."""
+    return {k: table.in_row_order(v, k) if used is None or k in used else v for k, v in context.items()}
 
 
 def complete_rows(values: Frame, n_rows: int, unbounded: Collection[str] = ()) -> np.ndarray:
@@ -302,7 +309,9 @@ def read_argument(table: Table, given: "str | Values", name: str) -> np.ndarray:
         raise InputError(
             f"{name} has {found}, and the data has {table.n_rows:,} rows. Give one for each row."
         )
-    values = table.column(given) if isinstance(given, str) else read_vector(given, name)
+    values = (
+        table.column(given) if isinstance(given, str) else read_vector(table.in_row_order(given, name), name)
+    )
     try:
         if isinstance(values, Time):
             raise TypeError(f"it needs numbers, and got a {values.kind}")

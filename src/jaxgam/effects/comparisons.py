@@ -1,65 +1,181 @@
-"""Contrasts: differences between marginal means."""
+"""Contrasts: weighted sums of marginal means, or of their slopes."""
 
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from fractions import Fraction
+from functools import reduce
+from itertools import product
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from gam_core import InputError, warn
+from gam_core.arrays import Sparse
+from gam_core.errors import suggest
 from jaxgam.checks import choose
 from jaxgam.effects.layout import MAX_CELLS
 from jaxgam.effects.means import Means
 from jaxgam.effects.multiplicity import ADJUSTMENTS
 from jaxgam.effects.quantities import Quantities, exponential
+from jaxgam.effects.slopes import slopes
+from jaxgam.fitted.left_side import LeftSide
+
+Method: TypeAlias = "str | Mapping[str, ArrayLike | Mapping[Any, float]]"
+USUAL_ADJUSTMENT = {
+    "pairwise": "tukey",
+    "reference": "mvt",
+    "consecutive": "mvt",
+    "poly": "none",
+    "effect": "fdr",
+}
+DEGREES = ("linear", "quadratic", "cubic", "quartic", "degree 5", "degree 6")
 
 
-def adjustment(method: str, adjust: str | None) -> str:
-    pairwise = choose("method", method, ("pairwise", "reference", "consecutive")) == "pairwise"
-    adjust = ("tukey" if pairwise else "mvt") if adjust is None else choose("adjust", adjust, ADJUSTMENTS)
-    if adjust == "tukey" and not pairwise:
+class Weights(NamedTuple):
+    """A row for each contrast, and a column for each level."""
+
+    names: list[str]
+    matrix: Sparse
+
+
+def adjustment(method: "Method | Sequence[Method]", adjust: str | None, interaction: bool) -> str:
+    """As in emmeans, the user's own contrasts and differences of differences have none unless it is asked
+    for."""
+    named = choose("method", method, USUAL_ADJUSTMENT) if isinstance(method, str) and not interaction else ""
+    adjust = USUAL_ADJUSTMENT.get(named, "none") if adjust is None else choose("adjust", adjust, ADJUSTMENTS)
+    if adjust == "tukey" and named != "pairwise":
         raise InputError("Tukey's adjustment is for all pairs. Use 'dunnett' or 'holm'.")
     return adjust
 
 
-def contrasts(means: Means, method: str, exponentiate: bool) -> tuple[Quantities, int]:
+def contrasts(
+    means: Means,
+    method: "Method | Sequence[Method]",
+    exponentiate: bool,
+    interaction: bool,
+    slope: str | None,
+) -> tuple[Quantities, int]:
     """In the order of emmeans, and how many there are in each group."""
-    found, of = means.quantities(), list(means.of)
-    k = int(np.prod([len(means.layout.values(name)) for name in of]))
-    if k < 2:
-        raise InputError(
-            "A contrast needs two or more values of `of`. For a number, give them in at=, or use slopes."
-        )
-    if method.lower() == "pairwise" and len(found.values) * (k - 1) > 2 * MAX_CELLS:
-        raise InputError(
-            f"{k:,} levels have too many pairs. Choose some with at=, or use method='reference'."
-        )
-    later = np.arange(1, k)
-    plus, minus = (
-        np.triu_indices(k, 1)
-        if method.lower() == "pairwise"
-        else (later, (later - 1) * (method.lower() != "reference"))
-    )
-    size, starts = len(plus), np.arange(0, len(found.values), k)[:, None]
-    plus, minus, each = (
-        (starts + plus).ravel(),
-        (starts + minus).ravel(),
-        sparse.eye_array(len(found.values), format="csr"),
-    )
-    names = found.where[of].astype(str).agg(" ".join, axis=1).to_numpy(object)
-    where = found.where.drop(columns=of).iloc[plus].reset_index(drop=True)
-    where.insert(0, "contrast", names[plus] + (" / " if exponentiate else " - ") + names[minus], True)
-    differences = found.combined(each[plus] - each[minus], where)
     if exponentiate and not means.on_link:
         raise InputError(
             "exponentiate=True turns differences on the link scale into ratios. Use scale='link'."
         )
-    return as_ratios(differences) if exponentiate else differences, size
+    found, of = means.quantities() if slope is None else slopes(means, slope), list(means.of)
+    axes = [means.layout.values(name) for name in of]
+    k, sign = math.prod(map(len, axes)), " / " if exponentiate else " - "
+    if interaction:
+        weights = _crossed(method, axes, sign, len(found.values) // k)
+    else:
+        levels = axes[0] if len(axes) == 1 else found.where[of][:k].astype(str).agg(" ".join, axis=1)
+        weights = _weights(method, levels, sign, len(found.values) // k)
+    size, starts = len(weights.names), np.arange(0, len(found.values), k)
+    where = found.where.drop(columns=of).iloc[starts.repeat(size)].reset_index(drop=True)
+    where.insert(0, "contrast", np.tile(np.array(weights.names, object), len(starts)), True)
+    sums = sparse.csr_array(sparse.kron(sparse.eye_array(len(starts)), weights.matrix))
+    sums.eliminate_zeros()  # a mean that has no weight need not be estimable
+    combined = found.combined(sums, where)
+    return as_ratios(combined) if exponentiate else combined, size
+
+
+def _crossed(
+    method: "Method | Sequence[Method]", axes: Sequence[pd.Series], sign: str, n_groups: int
+) -> Weights:
+    """Each contrast of one column, contrasted in the next. The first changes fastest."""
+    methods: list[Any] = list(method) if isinstance(method, list | tuple) else [method] * len(axes)
+    if len(axes) < 2 or len(methods) != len(axes):
+        raise InputError(
+            "interaction=True needs two or more columns in `of`, and one method or one for each."
+        )
+    parts = [_weights(own, levels, sign, n_groups) for own, levels in zip(methods, axes)][::-1]
+    if n_groups * math.prod(len(part.names) for part in parts) > MAX_CELLS:
+        raise InputError(f"There would be over {MAX_CELLS:,} contrasts. Choose some levels with at=.")
+    names = [
+        " x ".join(f"({name})" for name in own[::-1]) for own in product(*(part.names for part in parts))
+    ]
+    return Weights(names, reduce(sparse.kron, (part.matrix for part in parts)))
+
+
+def _weights(method: Any, levels: pd.Series, sign: str, n_groups: int) -> Weights:
+    k, names = len(levels), levels.astype(str).to_numpy(object)
+    if k < 2:
+        raise InputError(
+            "A contrast needs two or more values of `of`. For a number, give them in at=, or use slopes."
+        )
+    if isinstance(method, Mapping) and method:
+        rows = [_own_weights(name, given, levels) for name, given in method.items()]
+        return Weights(list(map(str, method)), sparse.csr_array(np.array(rows)))
+    method = choose("method", method, USUAL_ADJUSTMENT)
+    if method == "effect":
+        return Weights([f"{name} effect" for name in names], sparse.csr_array(np.eye(k) - 1 / k))
+    if method == "poly":
+        gaps = np.diff(levels.to_numpy(float)) if levels.dtype.kind in "iuf" else np.ones(1)
+        if np.ptp(gaps) > 1e-9 * np.abs(gaps).max():
+            warn(
+                "Polynomial contrasts take the values to be evenly spaced, and these are not. Give your "
+                "own weights."
+            )
+        return Weights(list(DEGREES[: k - 1]), sparse.csr_array(_whole_polynomials(k)))
+    if method == "pairwise" and n_groups * k * (k - 1) > 2 * MAX_CELLS:
+        raise InputError(
+            f"{k:,} levels have too many pairs. Choose some with at=, or use method='reference'."
+        )
+    later, each = np.arange(1, k), sparse.eye_array(k, format="csr")
+    plus, minus = (
+        np.triu_indices(k, 1) if method == "pairwise" else (later, (later - 1) * (method != "reference"))
+    )
+    return Weights(list(names[plus] + sign + names[minus]), each[plus] - each[minus])
+
+
+def _own_weights(name: str, given: Any, levels: pd.Series) -> np.ndarray:
+    """A weight for each level in order; or weights by level, with zero for the others."""
+    names = list(levels.astype(str))
+    if isinstance(given, Mapping) or (
+        isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex)
+    ):
+        places = {level: j for j, pair in enumerate(zip(levels, names)) for level in pair}
+        by_level, given = dict(given.items()), [0.0] * len(names)
+        for level, weight in by_level.items():
+            if (j := places.get(level, places.get(str(level)))) is None:
+                raise InputError(f"The contrast {name!r} names no level: {level!r}. {suggest(level, names)}")
+            given[j] = weight
+    try:
+        weights = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        weights = np.zeros(0)
+    if weights.shape != (len(names),) or not np.isfinite(weights).all() or not weights.any():
+        raise InputError(
+            f"The contrast {name!r} needs {len(names)} finite weights, not all zero, for the levels "
+            f"{', '.join(names[:10])}{', ...' if len(names) > 10 else ''}."
+        )
+    return weights
+
+
+def _whole_polynomials(k: int) -> np.ndarray:
+    """Orthogonal polynomials on k evenly spaced points, each in the smallest whole numbers, as tables have
+    them."""
+    x, rows = np.array([Fraction(2 * j - k + 1) for j in range(k)]), [np.full(k, Fraction(1))]
+    for _ in DEGREES[: k - 1]:
+        row = x * rows[-1]
+        row = row - sum(before * (row @ before) / (before @ before) for before in rows[-2:])
+        row = row * math.lcm(*(value.denominator for value in row))
+        rows.append(row / math.gcd(*map(int, row)))
+    return np.array(rows[1:], dtype=float)
 
 
 def as_ratios(quantities: Quantities) -> Quantities:
     fit = quantities.fit
-    link, logged = fit.family.links[0].name, fit.variables.responses[0].startswith("log(")
+    link, left = fit.family.links[0].name, LeftSide.of(fit.variables, fit.variables.responses[0])
     own_scale = fit.family.classes or not fit.family.independent_rows or fit.family.n_predictors > 1
-    if link not in ("log", "logit", "cloglog") and not (link == "identity" and (logged or own_scale)):
+    if left.kinds and link in ("identity", "log") and (link, left.kinds) != ("identity", ["log"]):
+        warn(
+            f"The left side is {left.text}, so an exponential is no ratio of {left.original}. For "
+            "differences "
+            "in its own unit, use scale='original'."
+        )
+    elif link not in ("log", "logit", "cloglog") and not (link == "identity" and (left.kinds or own_scale)):
         warn(f"With the {link} link, an exponential is no ratio of odds, rates or means.")
     return replace(quantities, back=exponential)

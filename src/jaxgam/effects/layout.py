@@ -11,12 +11,12 @@ import pandas as pd
 from gam_core import Factor, InputError, warn
 from gam_core.errors import suggest
 from gam_core.lazy import cached_property
-from jaxgam.annotations import Data
+from jaxgam.annotations import Data, PerRow
 from jaxgam.checks import choose
 from jaxgam.data.table import Table
-from jaxgam.design.variables import AS_ARRAY, ColumnType
+from jaxgam.design.variables import AS_ARRAY, ColumnType, prior_weights
 from jaxgam.fitted.fit import Fit
-from jaxgam.fitted.inputs import InputBlock, input_blocks
+from jaxgam.fitted.inputs import InputBlock, input_blocks, on_fitted_rows
 from jaxgam.inference import typical
 from jaxgam.inference.centres import centres
 from jaxgam.values.read import read_vector
@@ -27,11 +27,12 @@ SHEET_ROWS = 1 << 16
 
 
 class Sheet(NamedTuple):
-    """Rows to predict, with any offsets, and the cell whose mean each counts towards."""
+    """Rows to predict, with any offsets; the cell whose mean each counts towards, and with what weight."""
 
     table: Table
     offset: np.ndarray | None
     cells: np.ndarray
+    weights: np.ndarray
 
 
 def column_names(fit: Fit, given: str | Iterable[str] | None, argument: str) -> list[str]:
@@ -60,6 +61,7 @@ class Layout:
     at: Mapping[str, Any]
     over: "str | Data"
     reads: Sequence[str]
+    weights: PerRow = None
 
     @property
     def balanced(self) -> bool:
@@ -90,6 +92,10 @@ class Layout:
 
     def _grid(self) -> Iterator[Sheet]:
         fit, cells = self.fit, self.cells
+        if self.weights is not None:
+            raise InputError(
+                "weights= is for the rows of over='data' or of a table. A grid weights all alike."
+            )
         for name in set(self.reads) - set(typical.columns(fit)):
             raise InputError(f"{name} is a matrix, which a grid cannot hold. Use over='data'.")
         others = _crossed(
@@ -108,7 +114,8 @@ class Layout:
         for first in range(0, total, SHEET_ROWS):
             cell, other = np.divmod(np.arange(first, min(first + SHEET_ROWS, total)), len(others))
             table = Table(_taken(cells, cell) | _taken(others, other), len(cell))
-            yield Sheet(table, np.tile(centres(fit)[AS_ARRAY], (len(cell), 1)) if as_array else None, cell)
+            offset = np.tile(centres(fit)[AS_ARRAY], (len(cell), 1)) if as_array else None
+            yield Sheet(table, offset, cell, np.ones(len(cell)))
 
     def _data(self) -> Iterator[Sheet]:
         """Every row is set to each value of `of` and `at`. It keeps its own level of any other `by`."""
@@ -121,23 +128,34 @@ class Layout:
         axes = {name: self.values(name) for name in dict.fromkeys([*self.cells, *self.at])}
         strides = dict(zip(self.cells, np.cumprod([1, *(len(axes[name]) for name in self.cells)])))
         places = _crossed({n: pd.Series(range(len(v))) for n, v in axes.items() if n not in own}, MAX_CELLS)
-        for table, counts, offset in self._blocks():
+        for (table, counts, offset), weights in self._blocks():
             codes = [self._codes(table, name, axes[name]) for name in own]
-            rows = np.flatnonzero(np.all([counts, *(part >= 0 for part in codes)], axis=0))
+            rows = np.flatnonzero(np.all([counts, weights > 0, *(part >= 0 for part in codes)], axis=0))
             base = np.zeros(table.n_rows, dtype=int) + sum(strides[n] * part for n, part in zip(own, codes))
             table = table.assign({}, self.reads).take(rows)
             for place in (places.iloc[j] for j in range(len(places) if len(rows) else 0)):
                 setting = {name: axes[name].iloc[np.full(len(rows), j)] for name, j in place.items()}
                 cells = base[rows] + sum(strides.get(name, 0) * j for name, j in place.items())
                 yield Sheet(
-                    table.assign(setting, self.reads), None if offset is None else offset[rows], cells
+                    table.assign(setting, self.reads),
+                    None if offset is None else offset[rows],
+                    cells,
+                    weights[rows],
                 )
 
-    def _blocks(self) -> Iterator[InputBlock]:
-        if isinstance(self.over, str):
-            return input_blocks(self.fit)
-        table = self.fit.variables.table(self.over)
-        return iter([InputBlock(table, np.ones(table.n_rows, dtype=bool), None)])
+    def _blocks(self) -> Iterator[tuple[InputBlock, np.ndarray]]:
+        """Each with the weights of its rows."""
+        given, first = self.weights, 0
+        if not isinstance(self.over, str):
+            table = self.fit.variables.table(self.over, given)
+            yield InputBlock(table, np.ones(table.n_rows, dtype=bool), None), _weights(table, given)
+            return
+        by_row = (
+            None if isinstance(given, str | None) else np.asarray(on_fitted_rows(self.fit, given, "weights"))
+        )
+        for block in input_blocks(self.fit, [given] if isinstance(given, str) else []):
+            rows, first = slice(first, first + block.table.n_rows), first + block.table.n_rows
+            yield block, _weights(block.table, given if by_row is None else by_row[rows])
 
     def _codes(self, table: Table, name: str, axis: pd.Series) -> np.ndarray:
         if name not in table.names:
@@ -149,6 +167,13 @@ class Layout:
             return as_factor(found).codes_in(tuple(levels.levels[j] for j in levels.codes))
         assert not isinstance(found, Factor)
         return pd.Index(plain(wanted)).get_indexer(plain(found))
+
+
+def _weights(table: Table, given: PerRow) -> np.ndarray:
+    weights = prior_weights(table, given)
+    if not np.isfinite(weights).all():
+        raise InputError("weights has missing or infinite values. Give those rows the weight 0.")
+    return weights
 
 
 def _crossed(axes: Mapping[str, pd.Series], most: int) -> pd.DataFrame:

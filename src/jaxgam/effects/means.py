@@ -12,20 +12,22 @@ from gam_core import InputError, warn
 from gam_core.arrays import to_dense
 from gam_core.lazy import cached_property
 from gam_core.machine import available_memory
-from jaxgam.annotations import Data
+from jaxgam.annotations import Data, Labels, PerRow
 from jaxgam.checks import choose
 from jaxgam.data.table import Table
 from jaxgam.effects.layout import Layout, Sheet
 from jaxgam.effects.quantities import Quantities
 from jaxgam.fitted.fit import Fit
+from jaxgam.fitted.left_side import LeftSide
 from jaxgam.fitted.new_groups import between_groups
 from jaxgam.fitted.scenario import Scenario
-from jaxgam.fitted.selection import Omitted
+from jaxgam.fitted.selection import Omitted, chosen_labels
 from jaxgam.inference.estimability import TOLERANCE, Gaps
 from jaxgam.inference.extra_parameters import extra_moves
 from jaxgam.inference.integration import response
 
 NUDGE = 0.01
+SCALES = ("link", "response", "original")
 Change = Callable[[Table], tuple[Table, np.ndarray]]
 """It moves the rows, and gives a multiplier for the prediction at each."""
 
@@ -51,11 +53,26 @@ class Means:
     scale: str
     over: "str | Data"
     varying: str
+    weights: PerRow = None
+    exclude: Labels = None
     held: frozenset[str] = frozenset()
 
     @cached_property
     def on_link(self) -> bool:
-        return choose("scale", self.scale, ("link", "response")) == "link"
+        return choose("scale", self.scale, SCALES) == "link"
+
+    @cached_property
+    def undone(self) -> list[LeftSide]:
+        """The left sides, if the scale is the original one and there is anything to undo."""
+        family, variables = self.fit.family, self.fit.variables
+        if choose("scale", self.scale, SCALES) != "original" or family.classes:
+            return []
+        sides = [LeftSide.of(variables, text) for text in variables.responses]
+        if all(left.whole and not left.steps for left in sides):
+            return []
+        if len(family.links) > len(sides) and family.outputs[:1] not in (("Mean",), ("Location",)):
+            raise InputError(f"The {family.name} family predicts no location to put in the original unit.")
+        return sides
 
     @cached_property
     def integrates(self) -> bool:
@@ -68,10 +85,11 @@ class Means:
     @cached_property
     def _scenario(self) -> Scenario:
         """A random term counts if all its groups are named."""
-        fit, named, left_out = self.fit, {*self.of, *self.by, *self.at} - self.held, []
+        fit, named = self.fit, {*self.of, *self.by, *self.at} - self.held
+        left_out = [] if self.exclude is None else chosen_labels(fit.design, self.exclude, None)
         for term in (term for term in (*fit.design.terms, *fit.integrated) if fit.groups_of(term)):
             columns = {column for name in fit.groups_of(term) for column in fit.variables.columns_of(name)}
-            counts = self._varying == "include" or columns <= named
+            counts = (self._varying == "include" or columns <= named) and term.label not in left_out
             if counts and term in fit.integrated:
                 raise InputError(f"gamm averages over {term.label}, so it has no mean for one group.")
             if counts and self._varying == "integrate":
@@ -80,6 +98,10 @@ class Means:
                 )
             left_out += [] if counts or term in fit.integrated else [term.label]
         return Scenario(fit, exclude=left_out or None)
+
+    @cached_property
+    def _population(self) -> Scenario:
+        return Scenario(self.fit, exclude=self.exclude, varying="integrate")
 
     @cached_property
     def layout(self) -> Layout:
@@ -92,8 +114,9 @@ class Means:
         ]
         reads = list(dict.fromkeys([*reads, *filter(None, [variables.offset])]))
         for name in {*self.of, *self.at} - set(reads):
-            warn(f"With the random effects left out, the mean does not depend on {name}.")
-        return Layout(fit, self.of, self.by, self.at, self.over, reads)
+            what = "the random effects" if self.exclude is None else "those terms"
+            warn(f"With {what} left out, the mean does not depend on {name}.")
+        return Layout(fit, self.of, self.by, self.at, self.over, reads, self.weights)
 
     @cached_property
     def _used(self) -> np.ndarray:
@@ -121,11 +144,11 @@ class Means:
             values, jacobian, gaps = (part[: len(fit.family.links)] for part in (values, jacobian, gaps))
         elif not by_row:
             with np.errstate(all="ignore"):
-                means, slopes = response(fit, values, variances)
+                means, slopes = response(fit, values, variances, self.undone)
             if link_first and len(values) == len(means) == 1:
 
                 def back(eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-                    mean, slope = response(fit, eta[None], variances)
+                    mean, slope = response(fit, eta[None], variances, self.undone)
                     return mean[0], slope[0, 0]
             else:
                 values = np.where((np.abs(gaps) < TOLERANCE).all(axis=(0, 2)), means, np.nan)
@@ -153,25 +176,25 @@ class Means:
         if 64.0 * n_cells * len(self._used) * fit.family.n_predictors > available_memory():
             raise InputError(f"{n_cells:,} means of {len(self._used):,} coefficients do not fit in memory.")
         totals: list[Any] = [0.0] * 5
-        counts, lost = np.zeros(n_cells), np.zeros(n_cells)
+        counts, lost, weights = np.zeros((3, n_cells))
         for sheet in self.layout.sheets():
             table, multipliers = (
                 (sheet.table, np.ones(len(sheet.cells))) if change is None else change(sheet.table)
             )
             lost += np.bincount(sheet.cells, minlength=n_cells)
-            for cells, parts in self._blocks(sheet._replace(table=table), multipliers, gaps, by_row):
+            for rows, parts in self._blocks(sheet._replace(table=table), multipliers, gaps, by_row):
                 totals = [total + part for total, part in zip(totals, parts)]
-                counts += np.bincount(cells, minlength=n_cells)
+                counts += np.bincount(sheet.cells[rows], minlength=n_cells)
+                weights += np.bincount(sheet.cells[rows], sheet.weights[rows], n_cells)
         if not counts.any():
-            raise InputError("There is no complete row to average over. Check the values in at=.")
+            raise InputError(
+                "There is no complete row to average over. Check the values in at= and weights=."
+            )
         if isinstance(self.over, str):
-            counts[counts < lost] = np.nan
+            weights[counts < lost] = np.nan
         with np.errstate(all="ignore"):
             return _Sums(
-                *(
-                    (total.T / counts[:, None]).T if total.ndim == 2 else total / counts[:, None]
-                    for total in totals
-                )
+                *(total / weights if total.ndim == 2 else total / weights[:, None] for total in totals)
             )
 
     def _blocks(
@@ -179,18 +202,18 @@ class Means:
     ) -> Iterator[tuple[np.ndarray, _Sums]]:
         fit, n_cells = self.fit, len(self.layout.cells)
         scenario = replace(self._scenario, newdata=sheet.table, offset=sheet.offset)
-        between = between_groups(fit, sheet.table) if self.integrates else None
+        between = between_groups(replace(self._population, newdata=sheet.table)) if self.integrates else None
         for rows in scenario.blocks():
             matrices, cells = scenario.matrices(rows), sheet.cells[rows.positions]
             eta = np.array([X @ fit.estimate.coefficients for X in matrices]) + rows.offset
             variances = np.zeros(eta.shape) if between is None else between[:, rows.positions]
-            ones, given = np.ones(rows.n), multipliers[rows.positions]
-            now, later = (ones, given) if self.layout.balanced else (given, ones)
+            weights, given = sheet.weights[rows.positions], multipliers[rows.positions]
+            now, later = (weights, given) if self.layout.balanced else (weights * given, weights)
             add = sparse.csr_array((now, (cells, np.arange(rows.n))), (n_cells, rows.n))
             open_ = gaps.at(rows, matrices)
             if by_row:
                 with np.errstate(all="ignore"):
-                    values, slopes = response(fit, eta, variances)
+                    values, slopes = response(fit, eta, variances, self.undone)
                 values = np.where((np.abs(open_) < TOLERANCE).all(axis=(0, 2)), values, np.nan)
                 open_ = np.zeros((*values.shape, 0))
                 jacobian = [
@@ -205,4 +228,4 @@ class Means:
                 np.array([add @ g for g in open_]),
                 (add @ variances.T).T,
             )
-            yield cells, _Sums(*parts, np.bincount(cells, later, n_cells)[None])
+            yield rows.positions, _Sums(*parts, np.bincount(cells, later, n_cells)[None])

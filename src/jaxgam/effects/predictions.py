@@ -1,4 +1,4 @@
-"""The prediction along one or two columns, with the others held at typical values."""
+"""The prediction along one or two columns, with the others held at typical values or averaged over."""
 
 from dataclasses import replace
 
@@ -21,7 +21,7 @@ def predictions(means: Means, n: int, uncertainty: Uncertainty, level: float) ->
     for name in (name for name in means.layout.reads if name in known and name not in at):
         span = known[name].span or ()
         if name not in (*means.of, *means.by):
-            at[name] = typical.restored(fit, name, [known[name].typical])
+            at |= {name: typical.restored(fit, name, [known[name].typical])} if means.layout.balanced else {}
         elif known[name].levels is None and len(means.layout.values(name)) != 2:
             values = (
                 typical.spread_over(span, size) if name in means.of else typical.spread_over(span, 7)[1::2]

@@ -12,10 +12,9 @@ from jaxgam.annotations import PerRow
 from jaxgam.checks import choose
 from jaxgam.design.linear import linear_predictor
 from jaxgam.fitted.fit import Fit
-from jaxgam.fitted.inputs import in_row_order, input_labels
+from jaxgam.fitted.inputs import input_labels, on_fitted_rows
 from jaxgam.inference.residuals import leverage
 from jaxgam.inference.survival import score_residuals
-from jaxgam.values.read import as_series
 
 LEVERAGE_POWERS = {"HC0": 0.0, "HC1": 0.0, "HC2": 0.5, "HC3": 1.0}
 
@@ -73,14 +72,9 @@ def _influences(fit: Fit, response: np.ndarray, power: float) -> Iterator[np.nda
 
 def cluster_codes(fit: Fit, cluster: PerRow) -> np.ndarray:
     """For each row of the fit, from 0. A row of weight zero makes no cluster."""
-    if isinstance(cluster, str):
-        labels = input_labels(fit, cluster)
-    else:
-        training, n = fit.trained_on, fit.rows.n_rows
-        labels, kept = as_series(in_row_order(cluster, training.table), "cluster"), training.kept
-        labels = labels[kept] if kept is not None and len(labels) == len(kept) else labels
-        if labels.ndim != 1 or len(labels) != n:
-            raise InputError(f"cluster must be one column's name, or a label for each of the {n:,} rows.")
+    labels = (
+        input_labels(fit, cluster) if isinstance(cluster, str) else on_fitted_rows(fit, cluster, "cluster")
+    )
     used = fit.series_and_use()[1]
     codes = np.zeros(len(used), dtype=int)
     codes[used] = pd.factorize(labels[used])[0]

@@ -26,7 +26,7 @@ def slopes(means: Means, name: str) -> Quantities:
     if known.levels is not None or known.span is None:
         raise InputError(f"{name} is a factor in the model, so it has no slope. Use contrasts.")
     if name not in means.layout.reads:
-        raise InputError(f"Only random effects read {name}, so its mean slope is zero.")
+        raise InputError(f"Only random effects or excluded terms read {name}, so its mean slope is zero.")
     derived = [
         variable
         for variable in (*fit.variables.names, *sum(fit.variables.offsets, ()))

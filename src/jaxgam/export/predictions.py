@@ -1,6 +1,5 @@
 """Predictions as a table, and from file to file a block at a time."""
 
-import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -11,7 +10,9 @@ import pyarrow as pa
 from gam_core import InputError
 from gam_core.errors import suggest
 from jaxgam.annotations import Data, Location
+from jaxgam.atomic import local_path
 from jaxgam.data.containers import open_data
+from jaxgam.data.matching import respellings
 from jaxgam.data.source import Source
 from jaxgam.data.table import Table
 from jaxgam.export.writing import PARQUET, kind_of_target, write_tables
@@ -45,7 +46,10 @@ def stream_predictions(
             "predict_file reads files, an Arrow dataset or a lazy frame. For a table, use predict."
         )
     keep = [keep] if isinstance(keep, str) else list(dict.fromkeys(keep))
-    if source.includes(os.path.expanduser(target)):
+    source = source.spelt_as(asked.fit.variables.inputs)
+    kept_as = respellings(keep, asked.fit.variables.inputs)
+    keep = [name if name in source.names else kept_as.get(name, name) for name in keep]
+    if source.includes(str(local_path(target))):
         raise InputError(f"{target} is one of the input files. Write the predictions elsewhere.")
     for name in keep:
         if name not in source.names:

@@ -71,11 +71,15 @@ class ColumnSummary:
 
 @dataclass(frozen=True)
 class RowStatistics:
-    """`r_squared` is mgcv's adjusted one. `fingerprint` identifies responses and weights, in any order."""
+    """`r_squared` is mgcv's adjusted one. `fingerprint` identifies responses and weights, in any order.
+
+    It is `constant` if the null model already fits every row.
+    """
 
     log_likelihood: float
     r_squared: float
     fingerprint: int
+    constant: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ import pandas as pd
 from gam_core import InputError
 from gam_core.errors import suggest
 from gam_core.problem import MemoryRows
+from jaxgam.data.matching import by_label
 from jaxgam.data.table import Table
 from jaxgam.design.survey import READ_ROWS
 from jaxgam.design.variables import AS_ARRAY, read_argument
@@ -48,6 +49,7 @@ def with_table(fit: Fit) -> Fit:
 def input_blocks(fit: Fit, extra: Collection[str] = ()) -> Iterator[InputBlock]:
     """In the order of the fit's rows, with the model's columns and any `extra` ones."""
     (data, _, offset), variables, training = origin_of(fit), fit.variables, fit.trained_on
+    data = data.spelt_as([*variables.inputs, *extra]) if set(extra) - set(data.names) else data
     for name in set(extra) - set(data.names):
         raise InputError(f"The model's data has no column {name!r}. {suggest(name, data.names)}")
     wanted = list(dict.fromkeys([*variables.inputs, *extra]))
@@ -78,15 +80,13 @@ def input_labels(fit: Fit, name: str) -> pd.Series:
     return pd.concat(parts, ignore_index=True)
 
 
-def in_row_order(given: Any, table: Table | None) -> Any:
-    """A series with the labels of the table's rows in another order follows those labels, as in pandas."""
-    if not (isinstance(given, pd.Series) and table is not None and isinstance(table.source, pd.DataFrame)):
-        return given
-    index = table.source.index
-    same = (
-        len(given) == len(index)
-        and index.is_unique
-        and given.index.is_unique
-        and given.index.isin(index).all()
-    )
-    return given.reindex(index) if same else given
+def on_fitted_rows(fit: Fit, given: Any, name: str) -> Any:
+    """An array with a value for each row of the data, or for each row that was fitted, on the latter."""
+    training, n = fit.trained_on, fit.rows.n_rows
+    table, kept = training.table or (training.origin and training.origin.data), training.kept
+    index = table.index if isinstance(table, Table) and kept is not None else None
+    if np.ndim(given) != 1 or len(given) not in (n, n if kept is None else len(kept)):
+        raise InputError(f"{name} must be one column's name, or a value for each of the {n:,} rows.")
+    if len(given) == n:
+        return as_series(by_label(given, None if index is None else index[kept], name), name)
+    return as_series(by_label(given, index, name), name)[kept]

@@ -14,9 +14,8 @@ import pandas as pd
 
 from gam_core import Factor, InputError, warn
 from gam_core.arrays import Sparse
-from gam_core.covariates import Frame, categorical, take
+from gam_core.covariates import Frame, categorical, join, take
 from gam_core.problem import Design, Term
-from jaxgam.data.table import Table
 from jaxgam.design.random_term import GroupedTerm
 from jaxgam.design.smooth_term import SmoothTerm
 from jaxgam.design.variables import POPULATION, in_population
@@ -39,6 +38,8 @@ class NewEffects(NamedTuple):
 def new_effects(scenario: Scenario, of_responses: bool) -> list[NewEffects]:
     """Those of the means, or `of_responses`."""
     fit, found = scenario.fit, list[NewEffects]()
+    if scenario.integrates:
+        return _own_groups(scenario) if of_responses else found
     terms = [] if scenario.table is None else _random_terms(fit, scenario.design)
     averaged = scenario.varies and scenario.terms is None
     if not (of_responses or scenario.allow_new_levels):
@@ -71,24 +72,44 @@ def new_effects(scenario: Scenario, of_responses: bool) -> list[NewEffects]:
     return found
 
 
-def between_groups(fit: Fit, table: Table) -> np.ndarray:
-    """The (K, n) variance that all random terms add to the predictors, over the population of groups."""
-    variances = np.zeros((fit.family.n_predictors, table.n_rows))
+def between_groups(scenario: Scenario) -> np.ndarray:
+    """The (K, n) variance that the random terms add to the predictors, over the population of groups."""
+    variances = np.zeros((scenario.fit.family.n_predictors, scenario.n_rows))
+    for k, _, positions, loadings in _population(scenario):
+        own = np.full(scenario.n_rows, np.nan)
+        own[positions] = np.ravel((loadings**2).sum(axis=1))
+        variances[k] += own
+    return variances
+
+
+def _own_groups(scenario: Scenario) -> list[NewEffects]:
+    """Each row comes from a new group of its own."""
+    return [
+        NewEffects(term, k, _by_group(loadings, np.arange(len(positions)), positions, scenario.n_rows))
+        for k, term, positions, loadings in _population(scenario)
+    ]
+
+
+def _population(scenario: Scenario) -> Iterator[tuple[int, Term, np.ndarray, Sparse]]:
+    """Each random term that was not left out: its predictor, the complete rows, and their loadings."""
+    fit, table = scenario.fit, scenario.table
     if fit.averaged and fit.averaged.modes and not fit.integrated:
         raise InputError("This model was saved without its random terms. Fit it again.")
-    terms = _random_terms(fit, fit.design)
-    for k, term in [*terms, *((0, term) for term in fit.integrated)]:
+    terms = _random_terms(fit, replace(scenario, varying="include").design)
+    for k, term in [*terms, *((0, term) for term in fit.integrated if scenario.terms is None)]:
         groups = fit.groups_of(term)
         if fit.variables.widths.keys() & set(groups) or sum(other is term for _, other in terms) > 1:
             raise _no_variance(term)
-        frame, complete = fit.variables.evaluate(
-            table, [name for name in term.variables if name not in groups]
-        )
+        names = [name for name in term.variables if name not in groups]
+        if table is None:
+            blocks = [[block.frame[name] for name in names] for block in fit.rows.blocks(1 << 16)]
+            frame = {name: join(*parts) for name, parts in zip(names, zip(*blocks))}
+            complete = np.ones(scenario.n_rows, dtype=bool)
+        else:
+            frame, complete = fit.variables.evaluate(table, names)
         n = int(complete.sum())
         frame |= {name: Factor(np.zeros(n, dtype=int), fit.variables.levels[name]) for name in groups}
-        variances[k, ~complete] = np.nan
-        variances[k, complete] += np.ravel((_loadings(fit, term, frame, n) ** 2).sum(axis=1))
-    return variances
+        yield k, term, np.flatnonzero(complete), _loadings(fit, term, frame, n)
 
 
 def _random_terms(fit: Fit, design: Design) -> list[tuple[int, Term]]:

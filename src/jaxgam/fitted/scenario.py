@@ -20,6 +20,8 @@ from jaxgam.design.variances import Variances
 from jaxgam.fitted.fit import Fit
 from jaxgam.fitted.selection import Omitted, chosen_labels, select
 
+VARYING = ("include", "exclude", "integrate")
+
 
 class NewRows(NamedTuple):
     """The complete rows of one block: their places in the output, their covariates, and (K, n) offsets."""
@@ -57,8 +59,13 @@ class Scenario:
 
     @cached_property
     def varies(self) -> bool:
-        """Whether random effects count."""
-        return choose("varying", self.varying, ("include", "exclude")) == "include"
+        """Whether the groups' own effects count."""
+        return choose("varying", self.varying, VARYING) == "include"
+
+    @cached_property
+    def integrates(self) -> bool:
+        """Whether the response is averaged over the population of groups."""
+        return choose("varying", self.varying, VARYING) == "integrate"
 
     @property
     def whole(self) -> bool:

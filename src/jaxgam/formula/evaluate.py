@@ -66,6 +66,10 @@ class Evaluator:
         with np.errstate(all="ignore"):
             return constant(parse(text), self.context, summary)
 
+    def number(self, node: Node) -> float:
+        """The value of a part that is the same for all rows, such as `1 / 3` or `min(x)`."""
+        return float(np.ravel(as_number(self._value(node)))[0])
+
     def by_row(self, node: Node) -> bool:
         """Whether it has a value for each row of the columns that it reads."""
         if not isinstance(node, Call):

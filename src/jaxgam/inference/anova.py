@@ -7,22 +7,27 @@ import pandas as pd
 
 from gam_core import InputError, warn
 from jaxgam.checks import choose
-from jaxgam.fitted.extras import VarianceSlopes
 from jaxgam.fitted.fit import Fit, fit_of
 from jaxgam.inference.chi_square_sum import chi_square_tail
 from jaxgam.inference.conventions import conventions_of
 from jaxgam.inference.covariance import corrected_edf
 from jaxgam.inference.goodness import row_statistics
+from jaxgam.inference.hypotheses import Hypothesis, hypotheses
 from jaxgam.inference.kenward_roger import kenward_roger
 from jaxgam.inference.satterthwaite import joint_df
 from jaxgam.inference.smooth_tests import denominator_df
 from jaxgam.inference.summary import smooth_table
 
+TYPES = {1: "I", 2: "II", 3: "III"}
 
-def anova(*models: object, test: str | None = None, df: str | None = None) -> pd.DataFrame:
-    """Test each term of one model given all the others, or compare several nested models.
 
-    Mixed models, and families with extra parameters or several predictors, are compared by their
+def anova(
+    *models: object, test: str | None = None, df: str | None = None, type: int | str | None = None
+) -> pd.DataFrame:
+    """Test each term of one model, or compare several nested models.
+
+    The tests of one model are Wald tests. None depends on the order of a factor's levels, or on its
+    contrasts. Mixed models, and families with extra parameters or several predictors, are compared by their
     likelihood ratio. `lmer` fits are refitted by ML for that, and a `gamm` must have been fitted by ML.
 
     Parameters
@@ -33,6 +38,10 @@ def anova(*models: object, test: str | None = None, df: str | None = None) -> pd
         "F" or "Chisq". It is F by default where the scale is estimated.
     df : str, optional
         For the F tests of one `lmer` model: "satterthwaite", the default, or "kenward-roger".
+    type : int, optional
+        For one model. 3, the default, tests a term at the average over the levels of the factors that it
+        interacts with. 2 tests it without the terms that contain it, and 1 without the later terms. A
+        smooth is always tested given all other terms.
 
     Returns
     -------
@@ -62,50 +71,70 @@ def anova(*models: object, test: str | None = None, df: str | None = None) -> pd
             raise InputError(
                 "The terms of one model are tested by F if its scale is estimated, and otherwise by Chisq."
             )
-        if rule == "kenward-roger":
-            return _kenward_roger_tests(fits[0])
-        return term_tests(fits[0], conventions_of(fits[0]).variance_slopes())
+        return term_tests(fits[0], _type_of(type), rule)
+    if type is not None:
+        raise InputError("type= is for the terms of one model. Several models are compared in their order.")
     _check_comparable(fits)
     return _compare(fits, test)
 
 
-def term_tests(fit: Fit, slopes: VarianceSlopes | None) -> pd.DataFrame:
-    rows, denominators = {}, {}
-    for term, columns in fit.parametric:
-        b, V = fit.estimate.coefficients[columns], fit.covariance(columns)
-        for label, _, positions in term.assign:
-            if len(positions):
-                contrast = np.linalg.qr(term.to_user[positions].T)[0].T
-                values, vectors = np.linalg.eigh(contrast @ V @ contrast.T)
-                kept = values > 1e-13 * values[-1]
-                wald, df = (
-                    float(np.square(contrast @ b @ vectors[:, kept]) @ (1 / values[kept])),
-                    int(kept.sum()),
-                )
-                denominators[label] = (
-                    joint_df(fit, slopes, term.to_user[positions]) if slopes else denominator_df(fit)
-                )
-                rows[label] = (
-                    df,
-                    df,
-                    wald if fit.scale_known else wald / df,
-                    chi_square_tail(wald, df, denominators[label]),
-                )
-    smooth = smooth_table(fit)[0]
-    table = pd.concat([pd.DataFrame(list(rows.values()), list(rows), smooth.columns, float), smooth])
-    table = table.rename(columns={"edf": "df"})
-    return table.assign(resid_df=pd.Series(denominators, dtype=float)) if slopes else table
+def _type_of(given: int | str | None) -> int:
+    for number, numeral in TYPES.items():
+        if str(3 if given is None else given) in (str(number), numeral):
+            return number
+    raise InputError(f"type must be 1, 2 or 3, not {given!r}.")
 
 
-def _kenward_roger_tests(fit: Fit) -> pd.DataFrame:
-    found, (term, own), rows = kenward_roger(fit), fit.parametric[0], {}
-    for label, _, positions in term.assign:
-        if q := len(positions):
-            statistic, df = found.test(term.to_user[positions], fit.estimate.coefficients[own])
-            rows[label] = q, q, statistic, chi_square_tail(q * statistic, q, df), df
-    return pd.DataFrame(
-        list(rows.values()), list(rows), ["df", "ref_df", "statistic", "p_value", "resid_df"], float
-    )
+def term_tests(fit: Fit, kind: int, rule: str | None) -> pd.DataFrame:
+    adjusted = kenward_roger(fit) if rule == "kenward-roger" else None
+    slopes = None if adjusted else conventions_of(fit).variance_slopes()
+    found = list(hypotheses(fit, kind, as_lmertest=fit.conditional is not None and fit.family.quadratic))
+    rows = {}
+    for label, columns, contrasts, _ in found:
+        if contrasts is None:
+            continue
+        if not len(contrasts):
+            rows[label] = 0, 0, np.nan, np.nan, np.nan
+            continue
+        b, basis = fit.estimate.coefficients[columns], np.linalg.qr(contrasts.T)[0].T
+        if adjusted:
+            df, (f_value, denominator) = len(basis), adjusted.test(basis, b)
+            wald = df * f_value
+        else:
+            wald, df = _wald(basis @ b, basis @ fit.covariance(columns) @ basis.T)
+            denominator = joint_df(fit, slopes, contrasts) if slopes else denominator_df(fit)
+        statistic = wald if fit.scale_known or not df else wald / df
+        rows[label] = df, df, statistic, chi_square_tail(wald, df, denominator), denominator
+    names = ["df", "ref_df", "statistic", "p_value", "resid_df"]
+    smooth = smooth_table(fit)[0].rename(columns={"edf": "df"})
+    table = pd.concat([pd.DataFrame(list(rows.values()), list(rows), names, float), smooth])
+    table = table[names if slopes or adjusted else names[:-1]].rename_axis(columns=f"Type {TYPES[kind]}")
+    table.attrs = {"type": kind, "notes": _estimability_notes(found)}
+    for message in table.attrs["notes"]:
+        warn(message)
+    return table
+
+
+def _wald(values: np.ndarray, covariance: np.ndarray) -> tuple[float, int]:
+    """The statistic and its rank. A direction with no variance, as under an infinite penalty, does not
+    count."""
+    if not np.isfinite(covariance).all():
+        return np.nan, len(values)
+    variances, axes = np.linalg.eigh(covariance)
+    kept = variances > 1e-13 * variances[-1]
+    return float(np.square(values @ axes[:, kept]) @ (1 / variances[kept])), int(kept.sum())
+
+
+def _estimability_notes(found: Sequence[Hypothesis]) -> list[str]:
+    partial = ", ".join(each.label for each in found if each.rows is not None and not each.whole)
+    dropped = ", ".join(each.label for each in found if each.rows is None)
+    notes = {
+        f"{partial}: an empty cell or an aliased column leaves part of the effect open. Only the estimable "
+        "part is tested, on fewer df, and NaN means that there is none.": partial,
+        f"{dropped}: all columns are aliased with earlier terms, so the tests are those of the model "
+        "without.": dropped,
+    }
+    return [message for message, labels in notes.items() if labels]
 
 
 def check_same_rows(fits: Sequence[Fit]) -> None:

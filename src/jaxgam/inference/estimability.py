@@ -25,6 +25,17 @@ def aliases(fit: Fit) -> tuple[np.ndarray, ...] | None:
     return fit.stored.aliases
 
 
+def known_aliases(fit: Fit) -> tuple[np.ndarray, ...]:
+    """`aliases`; or none, with a warning, for a model that was saved before they were kept."""
+    known = aliases(fit)
+    if known is not None:
+        return known
+    warn(
+        "This model was saved without what tells which effects its aliased columns leave open. Fit it again."
+    )
+    return tuple(np.zeros((len(term.names), 0)) for term, _ in fit.parametric)
+
+
 def _null_directions(fit: Fit, term: ParametricTerm) -> np.ndarray:
     lost = np.setdiff1d(np.arange(len(term.names)), term.kept)
     directions = np.eye(len(term.names))[:, lost]
@@ -44,7 +55,7 @@ def _null_directions(fit: Fit, term: ParametricTerm) -> np.ndarray:
     return directions / np.where(squares > 0, np.sqrt(squares / fit.rows.n_rows), 1.0)
 
 
-def _held_directions(fit: Fit) -> np.ndarray:
+def held_directions(fit: Fit) -> np.ndarray:
     """Those that the solver found between terms. They are the null space of H at any positive weights."""
     penalties, count = fit.design.penalties, len(fit.estimate.aliased)
     if not count:
@@ -63,14 +74,11 @@ class Gaps:
     """How far rows reach along the directions that the data leave open. It is zero for a row of the fit."""
 
     def __init__(self, fit: Fit, design: Design) -> None:
-        known = aliases(fit)
-        if known is None:
-            warn(
-                "This model was saved without what tells which effects its aliased columns leave "
-                "open. Fit it again."
-            )
-        self._design, self._parts = design, list(zip((term for term, _ in fit.parametric), known or ()))
-        self._held = held = _held_directions(fit)
+        self._design, self._parts = (
+            design,
+            list(zip((term for term, _ in fit.parametric), known_aliases(fit))),
+        )
+        self._held = held = held_directions(fit)
         self.width = held.shape[1] + sum(directions.shape[1] for _, directions in self._parts)
 
     def at(self, rows: NewRows, matrices: list[Matrix]) -> np.ndarray:

@@ -59,7 +59,24 @@ def _row_statistics(fit: Fit) -> RowStatistics:
         r_squared = 1 - (sums[1] - sums[0] ** 2 / n) * (n - 1) / (total * fit.residual_df)
         if fit.errors and not fit.averaged:
             log_likelihood = gaussian_log_likelihood(fit) if family.quadratic else np.nan
-    return RowStatistics(float(log_likelihood), float(r_squared), mark % 2**64)
+    constant = family.n_predictors == 1 and family.independent_rows and _is_constant(fit)
+    return RowStatistics(
+        float(log_likelihood), np.nan if constant else float(r_squared), mark % 2**64, constant
+    )
+
+
+def _is_constant(fit: Fit) -> bool:
+    """The sample has the extremes. Beside an offset, only a response at the edge of its range is fitted
+    so."""
+    obs = fit.rows.sample().obs
+    used = obs.weights > 0
+    if not null_has_constant(fit) or fit.family.censored or np.ptp(obs.y[used], axis=0).any():
+        return False
+    with np.errstate(all="ignore"):
+        return (
+            not np.ptp(obs.offset[0, used])
+            or not np.isfinite(fit.family.links[0].link(obs.y[used][:1])).all()
+        )
 
 
 def fingerprint(obs: Observations, censored: bool = False) -> int:

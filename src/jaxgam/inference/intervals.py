@@ -11,6 +11,7 @@ from jaxgam.fitted.new_groups import new_effects
 from jaxgam.fitted.scenario import NewRows, Scenario
 from jaxgam.inference.conventions import conventions_of
 from jaxgam.inference.extra_parameters import extra_moves
+from jaxgam.inference.integration import integrated_variances, over_groups
 from jaxgam.inference.row_covariance import row_covariance
 from jaxgam.inference.simulation import collect, draw_responses, draws_last, square_root
 
@@ -26,7 +27,10 @@ def interval(scenario: Scenario, kind: str, level: float, n_draws: int, seed: in
             f"The classes of {family.name} have no order, and so no prediction interval. "
             "Use kind='confidence'."
         )
-    centre = family.predict if family.classes and not predicting else family.mean
+    at_group, population = (
+        family.predict if family.classes and not predicting else family.mean,
+        integrated_variances(scenario),
+    )
     moves = None if predicting else extra_moves(fit)
     exact = family.quadratic if predicting else family.n_predictors == 1 and not (family.classes or moves)
     covariance, effects = row_covariance(fit, scenario.unconditional), new_effects(scenario, predicting)
@@ -34,7 +38,7 @@ def interval(scenario: Scenario, kind: str, level: float, n_draws: int, seed: in
     between = [(part.predictor, part.variances) for part in effects]
 
     def compute(rows: NewRows) -> np.ndarray:
-        X = scenario.matrices(rows)
+        X, centre = scenario.matrices(rows), over_groups(at_group, population, rows.positions)
         eta = np.array([part @ fit.estimate.coefficients for part in X]) + rows.offset
         V = np.array([[covariance(left, right) for right in X] for left in X])
         for k, variances in between:
@@ -46,7 +50,8 @@ def interval(scenario: Scenario, kind: str, level: float, n_draws: int, seed: in
             residuals = 1 / scenario.row_weights[0][rows.positions] if predicting else np.zeros(rows.n)
             variance = V[0, 0] + fit.scale * residuals
             half = -stdtrit(df(rows, X[0], effects, residuals, variance), tail) * np.sqrt(variance)
-            ends = mapped_band(lambda at: centre(at[None], theta), eta[0], eta[0] - half, eta[0] + half)[1:]
+            mean = at_group if predicting else centre
+            ends = mapped_band(lambda at: mean(at[None], theta), eta[0], eta[0] - half, eta[0] + half)[1:]
         else:
             normals = rng.standard_normal((rows.n, len(eta), n_draws))
             noise = square_root(np.nan_to_num(V.transpose(2, 0, 1))) @ normals

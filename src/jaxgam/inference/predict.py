@@ -15,11 +15,9 @@ from gam_core.threads import ordered_map
 from jaxgam.checks import choose
 from jaxgam.design.linear import linear_predictor, predictor_matrix
 from jaxgam.fitted.fit import Fit
-from jaxgam.fitted.inputs import input_blocks
-from jaxgam.fitted.new_groups import between_groups
 from jaxgam.fitted.scenario import NewRows, Scenario
 from jaxgam.fitted.selection import Omitted
-from jaxgam.inference.integration import response
+from jaxgam.inference.integration import integrated_variances, response
 from jaxgam.inference.row_covariance import Covariance, row_covariance
 from jaxgam.inference.survival import predict_survival
 
@@ -29,10 +27,7 @@ Predicted: TypeAlias = "np.ndarray | pd.DataFrame | tuple[np.ndarray | pd.DataFr
 def predict(scenario: Scenario, pred_type: str, se_fit: bool) -> Predicted:
     """On the scale of the `link` or the `response`, or by `terms`."""
     fit, pred_type = scenario.fit, choose("pred_type", pred_type, ("response", "link", "terms"))
-    between = None
-    if choose("varying", scenario.varying, ("include", "exclude", "integrate")) == "integrate":
-        scenario = replace(scenario, varying="exclude")
-        between = _between(scenario) if pred_type == "response" else None
+    between = integrated_variances(scenario) if pred_type == "response" else None
     if isinstance(fit.family, HazardFamily) and pred_type == "response":
         return predict_survival(scenario, se_fit)
     n = scenario.n_rows
@@ -54,16 +49,6 @@ def predict(scenario: Scenario, pred_type: str, se_fit: bool) -> Predicted:
         )
         results = [values[:, 0] if width == 1 else values for values in filled]
     return tuple(results) if se_fit else results[0]
-
-
-def _between(scenario: Scenario) -> np.ndarray:
-    fit = scenario.fit
-    if not fit.family.independent_rows:
-        raise InputError(f"varying='integrate' is for a mean, which the {fit.family.name} family lacks.")
-    if scenario.terms is not None or scenario.exclude is not None:
-        raise InputError("varying='integrate' averages the whole model, so it takes no terms= or exclude=.")
-    tables = [scenario.table] if scenario.table else (block.table for block in input_blocks(fit))
-    return np.hstack([between_groups(fit, table) for table in tables])
 
 
 def _fill(

@@ -12,6 +12,7 @@ from jaxgam.fitted.new_groups import NewEffects, new_effects
 from jaxgam.fitted.scenario import NewRows, Scenario
 from jaxgam.inference.covariance import corrected_covariance
 from jaxgam.inference.extra_parameters import extra_moves
+from jaxgam.inference.integration import integrated_variances, over_groups
 
 DRAWS_AT_ONCE = 1 << 20
 
@@ -138,13 +139,15 @@ def sample(scenario: Scenario, n: int, pred_type: str, seed: int) -> np.ndarray:
         raise InputError(f"The {fit.family.name} family has no mean response to draw. Use pred_type='link'.")
     predictors = _predictors(scenario, b, new_effects(scenario, of_responses=False), n, rng)
 
+    population = integrated_variances(scenario) if pred_type == "response" else None
+
     def compute(rows: NewRows) -> np.ndarray:
-        eta = predictors(rows)
+        eta, predict = predictors(rows), over_groups(fit.family.predict, population, rows.positions)
         if pred_type == "link":
             return eta[0] if len(eta) == 1 else eta[: len(fit.family.links)].swapaxes(0, 1)
         if moves is not None:
-            return moves.apply(fit.family.predict, eta, extra)
-        return draws_last(fit.family.predict(eta.reshape(len(eta), -1), fit.estimate.theta), n)
+            return moves.apply(predict, eta, extra)
+        return draws_last(predict(eta.reshape(len(eta), -1), fit.estimate.theta), n)
 
     return collect(scenario, n, compute)
 

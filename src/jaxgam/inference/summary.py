@@ -79,7 +79,7 @@ def statistics(fit: Fit) -> Numbers:
         "resid_df": float(fit.residual_df),
         "deviance": deviance,
         "null_deviance": null,
-        "deviance_explained": float(1 - deviance / null) if null else np.nan,
+        "deviance_explained": float(1 - deviance / null) if _varies(fit, null) else np.nan,
         "adj_r_squared": row_statistics(fit).r_squared,
         "scale": float(own.scale()),
         "score": float(own.score()),
@@ -88,6 +88,12 @@ def statistics(fit: Fit) -> Numbers:
         "gradient": fit.estimate.gradient,
         "execution_path": fit.path,
     }
+
+
+def _varies(fit: Fit, null_deviance: float) -> bool:
+    """Whether the response leaves anything to explain. For a constant one, both deviances are rounding
+    error."""
+    return null_deviance != 0 and not row_statistics(fit).constant
 
 
 def criteria(fit: Fit) -> Numbers:

@@ -10,6 +10,7 @@ from jaxgam.annotations import (
     Context,
     Contrasts,
     Control,
+    Data,
     FamilyLike,
     Knots,
     Labels,
@@ -151,6 +152,9 @@ class _Band(TypedDict, total=False):
 
 
 class ProfileOptions(_Band, total=False):
+    over: "str | Data"
+    weights: PerRow
+    exclude: Labels
     varying: str
 
 

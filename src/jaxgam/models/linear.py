@@ -14,7 +14,6 @@ from jaxgam.checks import choose, refuse_unknown
 from jaxgam.data.containers import as_table, open_data
 from jaxgam.design.variables import column_key
 from jaxgam.fitted.scenario import Scenario
-from jaxgam.inference.influence import influence
 from jaxgam.models.gam import GAM
 from jaxgam.models.keywords import LinearOptions, ModelOptions, lists_options
 from jaxgam.models.model import Model
@@ -87,27 +86,6 @@ class LinearModel(GAM):
         if self.array_columns and isinstance(newdata, np.ndarray | list):
             newdata = _columns_of(newdata, self.array_columns)
         return super()._scenario(newdata, *rest)
-
-    def influence(self) -> pd.DataFrame:
-        """Measure how much each row moves the fit, as R's `influence.measures` and `rstudent` do.
-
-        Returns
-        -------
-        DataFrame
-            A row for each row of the fit.
-
-        Raises
-        ------
-        InputError
-            If the model was saved without its rows.
-
-        Examples
-        --------
-        >>> jaxgam.lm("y ~ z", jaxgam.example_data()).influence().columns.tolist()
-        ['.hat', '.sigma', '.student_resid', '.dffits', '.covratio', '.cooksd', '.dfbetas.(Intercept)',
-        '.dfbetas.z']
-        """
-        return influence(self._fit)
 
 
 def _columns_of(X: "pd.DataFrame | ArrayLike", names: Sequence[str] | None = None) -> dict[str, np.ndarray]:

@@ -19,7 +19,7 @@ from jaxgam.annotations import Context, Data, FamilyLike, Formulas, PerRow, Valu
 from jaxgam.checks import count, refuse_unknown
 from jaxgam.data.containers import open_data
 from jaxgam.data.table import Table, own
-from jaxgam.design.frame import Prepared, expressions_of, parse_formulas
+from jaxgam.design.frame import Prepared, column_words, expressions_of, parse_formulas
 from jaxgam.design.variables import column_key
 from jaxgam.formula.constants import BUILT_IN
 from jaxgam.formula.syntax import names_in, parse
@@ -76,6 +76,7 @@ class _Job:
     name: str
     weights: PerRow
     offset: PerRow
+    notes: tuple[str, ...]
 
     @property
     def taken(self) -> set[str]:
@@ -94,7 +95,7 @@ class _Job:
             pipeline.run({**self.columns, name: values}, self.weights, self.offset),
             copy.copy(self.template),
         )
-        model.formula, model._result = formula, fit
+        model.formula, model._result = formula, replace(fit, notes=(*self.notes, *fit.notes))
         return model
 
     def results(self, responses: Sequence[Response]) -> list[_Result]:
@@ -226,6 +227,9 @@ def fit_many(
     named = isinstance(responses, list | tuple | pd.Index) and all(
         isinstance(name, str) for name in responses
     )
+    right = [text.rpartition("~")[2] for text in np.ravel(np.array(formula, object)) if isinstance(text, str)]
+    words = column_words([f"~ {text}" for text in right], options.get("context"), weights, offset)
+    source = source.spelt_as([*words, *(responses if named else ())])
     covariates = [name for name in source.names if not named or name not in set(responses)]
     formula, name = _with_response(formula, covariates, options.get("context"))
     template = GAM(formula, family, method, progress=False, **options)
@@ -240,7 +244,9 @@ def fit_many(
     for word in sorted(used - {*covariates, *(template.context or ()), *BUILT_IN}):
         raise InputError(f"The data has no column {word!r} beside the responses. {suggest(word, covariates)}")
     table = source.read({*used, *(responses if named else ())})
-    given = _named(table, responses) if named else _columns(responses, table.n_rows)
+    with collect_notes() as matched:
+        given = _named(table, responses) if named else _columns(responses, table)
+        weights, offset = table.in_row_order(weights, "weights"), table.in_row_order(offset, "offset")
     if not given:
         raise InputError("responses is empty, so there is nothing to fit.")
     columns = {column: table.values(column) for column in covariates if column in used}
@@ -251,6 +257,7 @@ def fit_many(
         name,
         own(weights),
         own(offset),
+        tuple(matched),
     )
     results = list(_run(job, list(given.items()), workers))
     return ManyFits(*_tables(list(given), results), job, given)
@@ -280,7 +287,8 @@ def _named(table: Table, names: Any) -> dict[Hashable, object]:
     return {name: table.values(name) for name in names}
 
 
-def _columns(responses: Any, n_rows: int) -> dict[Hashable, object]:
+def _columns(responses: Any, data: Table) -> dict[Hashable, object]:
+    n_rows = data.n_rows
     if isinstance(responses, np.ndarray) and responses.ndim == 2:
         responses = dict(enumerate((responses.A if isinstance(responses, np.matrix) else responses).T))
     wanted = "responses must be a list of column names, a table, or a matrix with a column for each"
@@ -298,7 +306,7 @@ def _columns(responses: Any, n_rows: int) -> dict[Hashable, object]:
     keys = list(responses) if isinstance(responses, Mapping | pd.DataFrame) else table.names
     if len(set(map(str, keys))) < len(keys):
         raise InputError("responses has two columns of one name.")
-    return {key: table.values(str(key)) for key in keys}
+    return {key: data.in_row_order(table.values(str(key)), "responses") for key in keys}
 
 
 def _run(job: _Job, responses: Sequence[Response], workers: int) -> Iterator[_Result]:

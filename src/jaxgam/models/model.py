@@ -4,11 +4,13 @@ from collections.abc import Callable
 from typing import ClassVar, Self, Unpack
 
 import numpy as np
+import pandas as pd
 
 from gam_core import InputError
 from gam_core.state import SAVEABLE, saved_name
-from jaxgam.annotations import Contrasts, Data, Formulas, Location, PerRow
+from jaxgam.annotations import Contrasts, Data, Drawn, Formulas, Labels, Location, Panels, PerRow
 from jaxgam.export.stan_program import to_stan
+from jaxgam.inference.influence import group_influence, influence
 from jaxgam.models.keywords import RefitOptions
 from jaxgam.models.members.applies import applies
 from jaxgam.models.members.fitted import NotFitted as NotFitted
@@ -115,6 +117,86 @@ class Model(Results, Pictures):
         <GAM y ~ s(x) + z; gaussian; 158 rows>
         """
         return refit(self, formula, data, subset, options)
+
+    def influence(self, groups: Labels = None, *, progress: bool | str = "auto") -> pd.DataFrame:
+        """Measure how much each group of rows moves the fit; or for `lm` and `glm`, each single row.
+
+        The model is fitted again without each group, as by lme4's `influence`. Single rows need no refit,
+        and have the measures of R's `influence.measures` and `rstudent`.
+
+        Parameters
+        ----------
+        groups : str or list of str, optional
+            The column whose levels are left out in turn, or several for their combinations. By default
+            `lm` and `glm` leave out single rows, and another model the groups of its random effects.
+        progress : bool or str, default "auto"
+            Whether to show a bar. "auto" shows one for long work in a terminal or a notebook.
+
+        Returns
+        -------
+        DataFrame
+            A row for each that was left out. `.cooksd` is Cook's distance of the parametric coefficients.
+            `.dfbetas` is by how many standard errors it raises each one. `.sigma` is the residual
+            deviation without it, and `.covratio` the factor by which the determinant of their covariance
+            then grows.
+
+        Raises
+        ------
+        InputError
+            If the model was saved without its rows, or it is not plain which groups are meant.
+
+        Examples
+        --------
+        >>> jaxgam.lm("y ~ z", jaxgam.example_data()).influence().columns.tolist()
+        ['.hat', '.sigma', '.student_resid', '.dffits', '.covratio', '.cooksd', '.dfbetas.(Intercept)',
+        '.dfbetas.z']
+        >>> model = jaxgam.lmer("y ~ z + (1 | subject)", jaxgam.example_data())
+        >>> model.influence("subject").columns.tolist()
+        ['n', '.sigma', '.covratio', '.cooksd', '.dfbetas.(Intercept)', '.dfbetas.z']
+        """
+        if groups is None and self._fit.linear:
+            return influence(self._fit)
+        return group_influence(
+            self._fit, groups, lambda rows: self.refit(subset=rows, progress=False)._fit, progress
+        )
+
+    def plot_influence(
+        self,
+        groups: Labels = None,
+        *,
+        progress: bool | str = "auto",
+        ncols: int | None = None,
+        axes: Panels = None,
+    ) -> Drawn:
+        """Draw the table of `influence`: Cook's distance, and the change in each coefficient.
+
+        Parameters
+        ----------
+        groups, progress
+            As in `influence`.
+        ncols : int, optional
+            The number of panels in a row.
+        axes : matplotlib Axes, or a list of them, optional
+            Where to draw, with one for each panel. By default there is a new figure.
+
+        Returns
+        -------
+        (Figure, array of Axes)
+            The matplotlib figure, and its panels in a flat array.
+
+        Raises
+        ------
+        InputError
+            If `influence` does.
+
+        Examples
+        --------
+        >>> model = jaxgam.lmer("y ~ z + (1 | subject)", jaxgam.example_data())
+        >>> figure, axes = model.plot_influence()
+        """
+        from jaxgam.plot.tables import plot_influence
+
+        return plot_influence(self.influence(groups, progress=progress), ncols, axes)
 
     def update(self, more_data: Data, weights: PerRow = None, offset: PerRow = None) -> "Model":
         """Refuse to add rows to a mixed model. `GAM.update` adds them to any other.

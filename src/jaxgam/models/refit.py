@@ -11,8 +11,9 @@ from jaxgam.annotations import Data, Formulas, PerRow
 from jaxgam.checks import refuse_unknown
 from jaxgam.data.containers import open_data
 from jaxgam.data.table import Table
-from jaxgam.design.variables import read_argument
-from jaxgam.fitted.inputs import in_row_order, origin_of
+from jaxgam.design.frame import column_words
+from jaxgam.design.variables import beside, read_argument
+from jaxgam.fitted.inputs import origin_of
 from jaxgam.formula.evaluate import Evaluator
 from jaxgam.formula.parse import update_formula
 from jaxgam.values.vectors import as_number
@@ -36,7 +37,8 @@ def refit(
         options["weights"] = fit.variances.text
     refuse_unknown({name: 0 for name in changes if name not in options}, model.refit)
     options |= changes
-    source = open_data(data)
+    words = column_words(formula or (), options["context"], *map(options.get, BY_ROW))
+    source = open_data(data).spelt_as([*fit.variables.inputs, *words])
     arguments = [given for name in BY_ROW if isinstance(given := options.get(name), str)]
     options["formula"] = _updated(model.formula, formula, [n for n in source.names if n not in arguments])
     if subset is not None:
@@ -45,7 +47,7 @@ def refit(
                 "nei names the rows of the first fit. Give the smaller table as data=, with its own nei."
             )
         table = source.read(source.names)
-        rows = _chosen(table, subset, options["context"] or {})
+        rows = _chosen(table, subset, beside(table, options["context"] or {}))
         for name in BY_ROW:
             if not isinstance(given := options.get(name), str | None):
                 options[name] = read_argument(table, given, name)[rows]
@@ -82,7 +84,7 @@ def _chosen(table: Table, subset: Any, context: Mapping[str, object]) -> np.ndar
     if isinstance(subset, str):
         flags = as_number(Evaluator(table.names, table.column, table.n_rows, context, {}).variable(subset))
     else:
-        flags = read_argument(table, in_row_order(subset, table), "subset")
+        flags = read_argument(table, subset, "subset")
     if flags.ndim != 1 or not np.isin(flags[~np.isnan(flags)], (0, 1)).all() or not (flags == 1).any():
         raise InputError("subset must be true or false for each row, and true for some, such as 'age > 8'.")
     return np.flatnonzero(flags == 1)

@@ -114,6 +114,11 @@ def _finished(fit: Fit, read: Input) -> Fit:
     report_trouble(fit.design, fit.estimate)
     if fit.design.n_coef >= fit.estimate.totals.n and np.isnan(fit.scale):
         warn("The fit passes through every row, so it has no scale and no standard errors.")
+    if fit.family.defines("limit_reached"):
+        sample = fit.rows.sample()
+        eta = fit.eta(sample.frame, sample.n) + sample.obs.offset
+        if message := fit.family.limit_reached(sample.obs, eta, fit.estimate.theta):
+            warn(message)
     fit = replace(fit, has_mean=has_mean(fit))
     if not read.rows.in_memory:
         fit.stored.columns = describe_columns(fit.variables, read.prepared.table, read.prepared.kept)

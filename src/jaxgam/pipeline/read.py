@@ -16,7 +16,7 @@ from jaxgam.data.table import Table, own
 from jaxgam.design.arguments import with_contrasts
 from jaxgam.design.autoregression import SERIES, series_numbers
 from jaxgam.design.file_rows import FileRows, prepare_files
-from jaxgam.design.frame import Prepared, prepare
+from jaxgam.design.frame import Prepared, column_words, prepare
 from jaxgam.design.learned import NeedsAllRows
 from jaxgam.design.variables import read_argument
 from jaxgam.fitted.fit import Origin, Training
@@ -74,9 +74,13 @@ class Reader:
         peers: Peers | None,
     ) -> Input:
         """`resources` holds any workers or `peers` for as long as the fit takes."""
+        texts = [*(self.formula if isinstance(self.formula, list | tuple) else [self.formula]), *self.extra]
+        words = column_words(texts, self.context, weights, offset, self.ar_start)
+        source, cluster = open_data(data).spelt_as(words), self.cluster
+        if isinstance(source, Table):
+            weights, offset = source.in_row_order(weights, "weights"), source.in_row_order(offset, "offset")
         if peers is not None:
-            return self._with_peers(data, weights, offset, family, resources, peers)
-        source, cluster = open_data(data), self.cluster
+            return self._with_peers(source, weights, offset, family, resources, peers)
         if cluster:
             if self.series:
                 raise InputError(f"The {cluster.path.name} path takes no rho, as it splits the series.")

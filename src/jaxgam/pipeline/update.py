@@ -61,7 +61,9 @@ def _read(
     fit: Fit, data: Data, weights: PerRow, offset: PerRow, series: PerRow, missing: str
 ) -> tuple[Prepared, int]:
     """The new rows, and how many were dropped."""
-    variables, source = fit.variables, open_data(data)
+    variables = fit.variables
+    wanted = [*variables.inputs, *(name for name in (weights, offset, series) if isinstance(name, str))]
+    source = open_data(data).spelt_as(wanted)
     if isinstance(source, Source) and not source.small and weights is None and offset is None:
         survey = survey_variables(variables, (), missing, source)
         if not survey.n_complete:
@@ -70,7 +72,7 @@ def _read(
         block, kept = variables.row_block(table, fit.family)
         rows = FileRows(source, variables, fit.family, survey.n_complete, block, {})
         return Prepared((), variables, rows, table, kept), survey.n_read - survey.n_complete
-    table = source.read([*variables.inputs, *(n for n in (weights, offset, series) if isinstance(n, str))])
+    table = source.read(wanted)
     if not table.n_rows:
         raise InputError("The new data has no complete row.")
     block, kept = variables.row_block(table, fit.family, weights, offset)

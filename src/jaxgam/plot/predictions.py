@@ -12,6 +12,7 @@ from jaxgam.annotations import Axes, Drawn, Panels
 from jaxgam.design.variables import ColumnType
 from jaxgam.fitted.fit import Fit
 from jaxgam.fitted.inputs import input_blocks
+from jaxgam.fitted.left_side import LeftSide
 from jaxgam.inference import typical
 from jaxgam.plot import groups, panels
 from jaxgam.plot.layout import FAINT, label, make_axes, shown
@@ -46,8 +47,16 @@ def plot_predictions(
     table = table.assign(
         **{name: natural(fit, name, table[name]) for name in x if known[name].levels is None}
     )
+    left = LeftSide.of(fit.variables, fit.variables.responses[0])
+    undone = scale.lower() == "original" and not fit.family.classes
     height = (
-        "Linear predictor" if on_link else "Probability" if fit.family.classes else fit.variables.responses[0]
+        "Linear predictor"
+        if on_link
+        else "Probability"
+        if fit.family.classes
+        else left.original
+        if undone
+        else left.text
     )
     height = (
         "Prediction"
@@ -56,6 +65,8 @@ def plot_predictions(
         else height
     )
     data = some_data(fit, [name for name in names if name in known], not (on_link or outputs))
+    if undone and data is not None and RESPONSE in data:
+        data[RESPONSE] = left.undo(data[RESPONSE].to_numpy())[0]
     split = outputs + by * is_surface
     parts = list(table.groupby(split, observed=True, sort=False)) if split else [((), table)]
     levels = [] if is_surface or not by else [key for key, _ in table.groupby(by, observed=True, sort=False)]

@@ -1,4 +1,5 @@
-"""Pictures of single tables: differences and derivatives, survival, random effects and autocorrelation."""
+"""Pictures of single tables: differences and derivatives, survival, random effects, influence,
+autocorrelation."""
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from jaxgam.plot.layout import FAINT, INK, WASH, label, make_axes, plain, shown
 from jaxgam.plot.terms import MAX_MARKS, natural
 
 MARK = "#d55e00"
+MAX_COEFFICIENTS = 8
 KEYS = (".smooth", ".wrt", ".by", ".level_1", ".level_2")
 
 
@@ -114,6 +116,36 @@ def plot_random_effects(table: pd.DataFrame, level: float, ncols: int | None, ax
         if few:
             ax.set_yticks(ranks + 1, [plain(name) for name in part["level"]], fontsize="small")
         label(ax, "Effect", group if few else f"{group}, by rank", term)
+    return figure, made
+
+
+def plot_influence(table: pd.DataFrame, ncols: int | None, axes: Panels) -> Drawn:
+    """The groups of most influence, and the coefficients that they move most. Dotted lines are at the usual
+    marks for a second look: 4 / n for Cook's distance, and 2 / sqrt(n) for a coefficient."""
+    n, unit, changes = len(table), table.index.name or "row", table.filter(like=".dfbetas.")
+    largest = changes.abs().max().nlargest(MAX_COEFFICIENTS).index
+    columns = [".cooksd", *(name for name in changes if name in largest)]
+    table = table.sort_values(".cooksd", na_position="last").iloc[-groups.MAX_NAMED :]
+    names, places = [plain(name) for name in table.index], np.arange(len(table))
+    extra = 0.06 * max(max(map(len, names)) - 8, 0), max(0.16 * len(names) - 2.6, 0)
+    figure, made = make_axes(len(columns), ncols, axes, extra)
+    for column, ax in zip(columns, made):
+        values, limit = table[column].to_numpy(), 4 / n if column == ".cooksd" else 2 / np.sqrt(n)
+        colours = np.where(np.abs(values) > limit, MARK, INK)
+        ax.axvline(0, color=FAINT, linewidth=0.8)
+        for side in [limit] if column == ".cooksd" else [-limit, limit]:
+            ax.axvline(side, color=FAINT, linewidth=0.8, linestyle=":")
+        ax.hlines(places, 0, values, color=WASH, linewidth=2.5)
+        ax.scatter(values, places, s=16, c=colours, zorder=3)
+        for place in places[np.isnan(values)]:
+            ax.text(0, place, " no fit without it", color=MARK, fontsize="small", va="center")
+        ax.set_yticks(places, names, fontsize="small")
+        ax.set_ylim(-1, len(names))
+        heading = unit if n == len(table) else f"{unit}: the {len(table)} of {n:,} with most influence"
+        if column == ".cooksd":
+            label(ax, "Cook's distance", heading, "All coefficients")
+        else:
+            label(ax, "Change, in standard errors", "", column.removeprefix(".dfbetas."))
     return figure, made
 
 

@@ -8,7 +8,7 @@ import zipfile
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from gam_core import InputError
 from gam_core.errors import PluginError
 from gam_core.machine import available_memory
 from jaxgam.annotations import Location
-from jaxgam.atomic import replacing
+from jaxgam.atomic import is_address, replacing
 from jaxgam.fitted.fit import Fit
 from jaxgam.inference.stored import store_all
 from jaxgam.storage.codec import Decoder, Encoder
@@ -42,7 +42,8 @@ class Saved(NamedTuple):
 def write_model(saved: Saved, path: Location, keep_data: bool) -> None:
     kind, fit = saved.model, saved.fit
     store_all(fit)
-    options = {name: _plain(value) for name, value in saved.options.items()}
+    table = fit.training.table if fit.training else None
+    options = {k: _plain(v if table is None else table.in_row_order(v, k)) for k, v in saved.options.items()}
     encoder = Encoder()
     document = {
         "format": FORMAT,
@@ -67,7 +68,7 @@ def read_model(path: Location) -> Saved:
     if not isinstance(path, str | PathLike):
         raise InputError(f"load takes the path of a saved model, not {type(path).__name__}.")
     try:
-        with zipfile.ZipFile(Path(path).expanduser()) as archive:
+        with _opened(path) as stream, zipfile.ZipFile(stream) as archive:
             return _read(archive, path)
     except (PluginError, _Refused):
         raise
@@ -77,6 +78,17 @@ def read_model(path: Location) -> Saved:
         raise InputError(
             f"{path} is not a jaxgam model, or it is damaged ({type(error).__name__}: {error})."
         ) from error
+
+
+def _opened(path: Location) -> IO[bytes]:
+    if not is_address(path):
+        return Path(path).expanduser().open("rb")
+    from jaxgam.data.locations import content_at
+
+    try:
+        return io.BytesIO(content_at(str(path)))
+    except InputError as error:
+        raise _Refused(str(error)) from None
 
 
 class _Refused(InputError):

@@ -73,7 +73,7 @@ RECORDS = {
         "row_statistics null_deviance null_centre plain_deviance ranges columns column_means means_at "
         "baseline curvature log_sd_errors variance_slopes centres aliases",
     ),
-    "row statistics": Record(extras.RowStatistics, "log_likelihood r_squared fingerprint"),
+    "row statistics": Record(extras.RowStatistics, "log_likelihood r_squared fingerprint constant"),
     "column summary": Record(extras.ColumnSummary, "typical levels range=span"),
     "curvature": Record(Curvature, "hessian slopes exact"),
     "variance slopes": Record(extras.VarianceSlopes, "fixed groups residual"),

@@ -28,6 +28,7 @@ def pack_rows(fit: Fit) -> dict[str, object]:
         "kept": training.kept,
         "origin": _pack_origin(fit, training),
         "normalized": training.normalized,
+        "index": _pack_index(training),
     }
 
 
@@ -36,7 +37,9 @@ def unpack_rows(data: dict[str, Any]) -> Training:
     rows, origin = MemoryRows(frame, Observations(**data["observations"])), None
     if data.get("origin"):
         columns, weights, offset = data["origin"]
-        table = Table({name: _unpack_column(*parts) for name, parts in columns.items()}, len(data["kept"]))
+        index = _unpack_index(data.get("index"))
+        values = {name: _labelled(_unpack_column(*parts), index) for name, parts in columns.items()}
+        table = Table(values, len(data["kept"]))
         origin = Origin(table, weights, offset)
     return Training(rows, None, data["kept"], origin, data.get("normalized"))
 
@@ -51,6 +54,27 @@ def _pack_origin(fit: Fit, training: Training) -> tuple[object, ...] | None:
         v if v is None or isinstance(v, str) else np.asarray(v, dtype=float) for v in training.origin[1:]
     )
     return None if None in columns.values() else (columns, *arguments)
+
+
+def _pack_index(training: Training) -> list[tuple[object, ...] | None] | None:
+    """The labels of the rows, by which a Series is matched after loading too: a column for each level."""
+    table = training.table or (training.origin and training.origin.data)
+    if not isinstance(table, Table) or table.index is None:
+        return None
+    levels = (table.index.get_level_values(j) for j in range(table.index.nlevels))
+    packed = [_pack_column(pd.Series(level), "the index") for level in levels]
+    return None if any(part is None for part in packed) else packed
+
+
+def _unpack_index(packed: list[tuple[Any, ...]] | None) -> pd.Index | None:
+    if packed is None:
+        return None
+    levels = [pd.Index(_unpack_column(*parts)) for parts in packed]
+    return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+
+
+def _labelled(column: Any, index: pd.Index | None) -> object:
+    return column if index is None or column.ndim > 1 else pd.Series(column).set_axis(index)
 
 
 def _pack_column(given: Any, name: str) -> tuple[object, ...] | None:

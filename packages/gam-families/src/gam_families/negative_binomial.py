@@ -24,6 +24,10 @@ STAN_DENSITY = (
 )
 
 
+NO_EXCESS = 1e-5
+"""A variance within this share of the Poisson's. Telling it from that would take about 1e10 rows."""
+
+
 def _log_ratio(y: Array, mu: Array, size: Array) -> Array:
     """`log((y + size) / (mu + size))`."""
     xp = namespace(y, mu, size)
@@ -78,6 +82,14 @@ class NegativeBinomial(ClosedForm, _Distribution, ExtendedFamily):
 
     def dispersion(self, theta: Array) -> Array:
         return namespace(working := self.working(theta)).exp(working[0])
+
+    def limit_reached(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> str | None:
+        if not len(theta) or self.mean(eta, theta).mean() > NO_EXCESS * self.dispersion(theta):
+            return None
+        return (
+            "The counts vary no more than Poisson counts do, so theta has no finite estimate, and its size "
+            "means nothing. The fit is that of the poisson family."
+        )
 
     def guess_theta(self, obs: Observations) -> np.ndarray:
         mean = self.typical_mean(obs)

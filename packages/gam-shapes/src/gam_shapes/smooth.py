@@ -29,6 +29,7 @@ class ShapeConstrained(Smooth):
 
     centred = False
     nests = False
+    second_basis_in_xt = True
     unit_free: ClassVar[bool] = False
     """Whether a free covariate's coefficients and logarithms have a penalty each. In scam they share."""
 
@@ -141,7 +142,10 @@ def _is_cyclic(spec: SmoothSpec, shapes: Sequence[Shape]) -> bool:
         else np.ravel(np.array(spec.xt, object)).tolist()
     )
     if spec.xt is not None and (given not in (["cc"], ["ps"]) or Shape() not in shapes):
-        spec.refuse("xt is for a surface with one free covariate, whose basis it makes 'ps' or 'cc'.")
+        spec.refuse(
+            "xt, or a second name in bs, is for a surface with one free covariate, whose basis it makes "
+            "'ps' or 'cc'."
+        )
     return given == ["cc"]
 
 

@@ -125,6 +125,11 @@ def margin_specs(spec: SmoothSpec, options: Collection[str]) -> list[tuple[Smoot
         bs = (
             "tp" if d > 1 and bs in (None, "cr", "ps", "cp") else "ts" if d > 1 and bs == "cs" else bs or "cr"
         )
+        if d == 1 and registry.get("smooth", bs).display == "levels":
+            spec.refuse(
+                f"bs={bs!r} joins a covariate and a factor in one basis, so it is no margin of one variable. "
+                f"For a curve at each level, write s({', '.join(spec.variables)}, bs={bs!r})."
+            )
         own = replace(
             spec,
             variables=spec.variables[first : first + d],

@@ -1,6 +1,6 @@
 """The methods that give means, differences, slopes and coefficients, with their intervals."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
@@ -29,6 +29,8 @@ class Questions(Fitted):
         scale: str = "link",
         over: "str | Data" = "grid",
         *,
+        weights: PerRow = None,
+        exclude: Labels = None,
         varying: str = "exclude",
         level: float = 0.95,
         vcov: str | None = None,
@@ -48,11 +50,15 @@ class Questions(Fitted):
             `{column: values}`, in place of every level of a factor or the typical value of a number.
             Several values are averaged over, unless their column is also in `of` or `by`.
         scale : str, default "link"
-            "link" for the scale of the linear predictor, such as the log; or "response" for that of the
-            data.
+            "link" for the scale of the linear predictor, such as the log; "response" for that of the
+            formula's left side; or "original", which also undoes a left side such as `log(y + 1)`.
         over : str or table, default "grid"
             "grid" gives each level of another factor equal weight, with numbers at their means. "data"
             averages over the rows of the fit, and a table over its own rows.
+        weights : str or array, optional
+            The weight of each of those rows in the average, as a column's name or a value for each.
+        exclude : str or list of str, optional
+            Terms to set to zero, such as "s(site)".
         varying : str, default "exclude"
             Under "exclude", random effects are zero unless their group is named. "include" counts them
             all, and "integrate" averages the response over them.
@@ -81,7 +87,7 @@ class Questions(Fitted):
         1    b      0.73        0.1
         2    c      1.23        0.1
         """
-        found = self._means(of, by, at, scale, over, varying).quantities(link_first=True)
+        found = self._means(of, by, at, scale, over, varying, weights, exclude).quantities(link_first=True)
         return tabulate(found, Uncertainty(self._fit, vcov, cluster, df, unconditional), level)
 
     def contrasts(
@@ -89,12 +95,16 @@ class Questions(Fitted):
         of: Labels,
         by: Labels = None,
         at: At = None,
-        method: str = "pairwise",
+        method: "comparisons.Method | Sequence[comparisons.Method]" = "pairwise",
         adjust: str | None = None,
         exponentiate: bool = False,
         *,
+        interaction: bool = False,
+        slope: str | None = None,
         scale: str = "link",
         over: "str | Data" = "grid",
+        weights: PerRow = None,
+        exclude: Labels = None,
         varying: str = "exclude",
         level: float = 0.95,
         vcov: str | None = None,
@@ -108,17 +118,24 @@ class Questions(Fitted):
         ----------
         of : str or list of str
             The columns whose levels are compared.
-        method : str, default "pairwise"
-            "pairwise"; "reference", for each level less the first; or "consecutive".
+        method : str or dict, default "pairwise"
+            "pairwise"; "reference", for each level less the first; "consecutive"; "poly", for trends over
+            evenly spaced levels; or "effect", for each level less the mean of all. A dict has your own:
+            `{name: weights}`, with a weight for each level in order, or `{level: weight}`.
         adjust : str, optional
             How p-values and intervals allow for several comparisons: "tukey", "dunnett" or "mvt",
-            "holm", "bonferroni", "sidak", "scheffe", "fdr" or "none". It is "tukey" for pairs, and
-            otherwise "mvt".
+            "holm", "bonferroni", "sidak", "scheffe", "fdr" or "none". It is "tukey" for pairs, "mvt" for
+            "reference" and "consecutive", "fdr" for "effect", and otherwise "none".
         exponentiate : bool, default False
             Whether to report ratios, such as those of odds, rates or hazards.
+        interaction : bool, default False
+            Whether to give differences of differences: each contrast of the first column in `of`,
+            contrasted in the next. `method` may then be a list, with one for each column.
+        slope : str, optional
+            A numeric column, whose slopes are compared in place of the means.
         level : float, default 0.95
             The coverage of the intervals.
-        by, at, scale, over, varying
+        by, at, scale, over, weights, exclude, varying
             As in `marginal_means`.
         vcov, cluster, df, unconditional
             As in `coefficient_table`.
@@ -142,10 +159,11 @@ class Questions(Fitted):
         1    a - c     -1.01  -1.21  -0.80
         2    b - c     -0.50  -0.71  -0.30
         """
-        adjust = comparisons.adjustment(method, adjust)
-        found, size = comparisons.contrasts(
-            self._means(of, by, at, scale, over, varying), method, exponentiate
-        )
+        adjust = comparisons.adjustment(method, adjust, interaction)
+        if len(column_names(self._fit, slope, "slope")) > 1:
+            raise InputError("slope takes one column.")
+        means = self._means(of, by, at, scale, over, varying, weights, exclude)
+        found, size = comparisons.contrasts(means, method, exponentiate, interaction, slope)
         return tabulate(found, Uncertainty(self._fit, vcov, cluster, df, unconditional), level, adjust, size)
 
     def slopes(
@@ -156,6 +174,8 @@ class Questions(Fitted):
         scale: str = "link",
         over: "str | Data" = "grid",
         *,
+        weights: PerRow = None,
+        exclude: Labels = None,
         varying: str = "exclude",
         level: float = 0.95,
         vcov: str | None = None,
@@ -172,7 +192,7 @@ class Questions(Fitted):
             The column. There is a row for each of its values in `at`.
         level : float, default 0.95
             The coverage of the intervals.
-        by, at, scale, over, varying
+        by, at, scale, over, weights, exclude, varying
             As in `marginal_means`.
         vcov, cluster, df, unconditional
             As in `coefficient_table`.
@@ -199,7 +219,7 @@ class Questions(Fitted):
         if len(names) != 1:
             raise InputError("slopes takes one column at a time.")
         shown = [name for name in names if name in (at or ()) and name not in groups]
-        found = slopes(self._means(shown, groups, at, scale, over, varying), names[0])
+        found = slopes(self._means(shown, groups, at, scale, over, varying, weights, exclude), names[0])
         return tabulate(found, Uncertainty(self._fit, vcov, cluster, df, unconditional), level)
 
     def predictions(
@@ -210,6 +230,9 @@ class Questions(Fitted):
         scale: str = "response",
         *,
         n: int = 100,
+        over: "str | Data" = "grid",
+        weights: PerRow = None,
+        exclude: Labels = None,
         varying: str = "exclude",
         level: float = 0.95,
         unconditional: bool = False,
@@ -225,9 +248,13 @@ class Questions(Fitted):
         at : dict, optional
             `{column: values}`, in place of the usual values.
         scale : str, default "response"
-            "response" or "link".
+            "response", "link" or "original", as in `marginal_means`.
         n : int, default 100
             The number of points along a curve.
+        over : str or table, default "grid"
+            "data", or a table, averages the prediction over those rows, in place of typical values.
+        weights, exclude
+            As in `marginal_means`.
         varying : str, default "exclude"
             "include" counts the random effects, "exclude" sets them to zero, and "integrate" averages
             the response over them.
@@ -252,7 +279,7 @@ class Questions(Fitted):
         >>> model.predictions("x", n=3)["estimate"].round(2).tolist()
         [1.67, 1.47, 1.01]
         """
-        means = self._means(x, by, at, scale, "grid", varying)
+        means = self._means(x, by, at, scale, over, varying, weights, exclude)
         return predictions(means, n, Uncertainty(self._fit, unconditional=unconditional), level)
 
     def coefficient_table(
@@ -373,11 +400,29 @@ class Questions(Fitted):
             )
         return table
 
-    def _means(self, of: Labels, by: Labels, at: At, scale: str, over: "str | Data", varying: str) -> Means:
+    def _means(
+        self,
+        of: Labels,
+        by: Labels,
+        at: At,
+        scale: str,
+        over: "str | Data",
+        varying: str,
+        weights: PerRow,
+        exclude: Labels,
+    ) -> Means:
         fit = self._fit
         if not isinstance(at, Mapping | None):
             raise InputError(f"at must be a dict such as {{'age': [8, 14]}}, not {at!r}.")
         column_names(fit, at, "at")
         return Means(
-            fit, column_names(fit, of, "of"), column_names(fit, by, "by"), at or {}, scale, over, varying
+            fit,
+            column_names(fit, of, "of"),
+            column_names(fit, by, "by"),
+            at or {},
+            scale,
+            over,
+            varying,
+            weights,
+            exclude,
         )

@@ -155,6 +155,10 @@ class Smooth(ABC):
     chosen_by: ClassVar[tuple[str, ...]] = ()
     """Further arguments of `s`, which ask for this smooth in place of `bs`. They arrive as `options`."""
 
+    second_basis_in_xt: ClassVar[bool] = False
+    """Whether `xt` names the basis of one of its margins, so that `bs=c(name, other)` may stand for
+    `xt=other`."""
+
     display: ClassVar[str] = "function"
     """How to draw it: `function`, `random` (a Q-Q plot), `levels` (a curve a level), `map` or `sphere`."""
 

@@ -48,6 +48,10 @@ class Diagnostics(Prediction):
             raise InputError(f"The {self.name} family defines no deviance residuals. Try kind='response'.")
         return np.sign(raw) * np.sqrt(np.maximum(self.deviance(obs, eta, theta), 0))
 
+    def limit_reached(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> str | None:
+        """If a parameter has run to a limit at these fitted rows: a warning that names the simpler model."""
+        return None
+
     def at_boundary(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """Which rows are fitted at the very edge of the support, the mark of separation."""
         return np.zeros(eta.shape[1], dtype=bool)
