@@ -46,7 +46,8 @@ def shaped(rng):
         terms.append(f"s({name}, bs='{bases[mirrored]}', k={rng.choice([10, 10, 15, 20])})")
         eta = eta + (-1) ** mirrored * (curve(x) - curve(x).mean())
     y = rng.normal(eta, rng.uniform(0.1, 0.7)) if family == "gaussian" else rng.poisson(np.exp(1 + eta / 2))
-    return {"formula": "y ~ " + " + ".join(terms), "data": data | {"y": y}, "family": family}
+    data |= {"y": y, "truth": eta if family == "gaussian" else 1 + eta / 2}
+    return {"formula": "y ~ " + " + ".join(terms), "data": data, "family": family}
 
 
 def quantile(rng):
@@ -66,8 +67,11 @@ def beside_r(function, cases):
     for case, theirs in zip(cases, answers):
         seconds, model = timed(lambda case=case: function(**case))
         gap = np.abs((model.predict(None, "link") - theirs["fit"]) / theirs["se"]).max()
-        rows.append((seconds, theirs["seconds"], gap, model.score_ < theirs["score"], model.converged_))
-    table = pd.DataFrame(rows, columns=["ours", "theirs", "gap", "lower", "converged"])
+        truth = case["data"].get("truth", np.nan)
+        errors = [np.mean((fit - truth) ** 2) for fit in (model.predict(None, "link"), theirs["fit"])]
+        lower = model.score_ < theirs["score"]
+        rows.append((seconds, theirs["seconds"], gap, lower, errors[0] < errors[1], model.converged_))
+    table = pd.DataFrame(rows, columns=["ours", "theirs", "gap", "lower", "closer", "converged"])
     print(
         f"{function.__name__}: {table.converged.sum()} of {len(table)} converge, in "
         f"{table.ours.sum():.1f} s against "
@@ -82,4 +86,5 @@ if __name__ == "__main__":
     rng = np.random.default_rng(0)
     others = beside_r(jaxgam.scam, [shaped(rng) for _ in range(200)]).query("gap > 0.15")
     print(f"{len(others)} end in another minimum, which is lower in {others.lower.sum()}.")
+    print(f"Of those that end higher, {others.query('not lower').closer.sum()} are closer to the true curve.")
     beside_r(jaxgam.qgam, [quantile(rng) for _ in range(30)])

@@ -17,7 +17,8 @@ def rows():
     data = table()
     data["day"] = pd.Timestamp("2021-03-01") + pd.to_timedelta((data["v"] * 300).round(), "D")
     return data.assign(
-        number=2**60 + data["g"].cat.codes.astype("int64"), word=np.where(data["yes"], "yes", "no")
+        number=2**60 + data["g"].cat.codes.astype("int64"),
+        word=np.where(data["yes"], "yes", "no"),
     )
 
 
@@ -54,6 +55,7 @@ KINDS = {
     "files": lambda: jaxgam.bam("mixed ~ s(x) + z + f + s(g, bs='re')", files(), weights="w"),
     "updated": lambda: jaxgam.bam("y ~ s(x) + z + f", rows()[:150]).update(rows()[150:]),
     "one of many": lambda: jaxgam.fit_many("~ s(x) + z", rows(), ["hits", "count"], "nb").model("count"),
+    "logs": fit("gam", "log(size + 1) ~ s(x) + z + s(g, bs='re')"),
     "lm": fit("lm", "y ~ poly(x, 3) + z + C(f, contr.sum) + o", weights="w"),
     "glm": fit("glm", "size ~ x + z * f", "Gamma(link=log)", offset="v"),
     "inverse link": fit("glm", "size ~ x + z", "Gamma"),
@@ -123,6 +125,11 @@ def through_file(model, new, **options):
         return pd.read_parquet(Path(folder, "out.parquet"))
 
 
+def halves(model):
+    """A column of 0 and 1 that the model does not read."""
+    return "event" if model.family_.independent_rows and "event" not in str(model.formula) else "yes"
+
+
 def unseen(new):
     return new.assign(g="new", h="other", number=5)
 
@@ -139,12 +146,18 @@ ALWAYS = {
     "grid": lambda m, new: m.predict(m.grid("x", n=3), "link"),
     "summary": lambda m, new: (str(m.summary()), m.summary().to_dict(), m.summary()._repr_html_()),
     "glance": lambda m, new: m.glance(),
-    "anova": lambda m, new: jaxgam.anova(m),
+    "anova": lambda m, new: [jaxgam.anova(m, type=kind) for kind in (1, 2, 3)],
     "plot": lambda m, new: drawn(m.plot(parametric=True, n=8)),
     "plot response": lambda m, new: drawn(m.plot(parametric=True, scale="response", n=8, with_mean=True)),
     "variance_components": lambda m, new: m.variance_components(),
     "marginal_means": lambda m, new: m.marginal_means("z", at={"z": [0.2, 0.7]}),
     "contrasts": lambda m, new: m.contrasts("x", at={"x": [0.1, 0.4, 0.9]}),
+    "contrasts of slopes": lambda m, new: m.contrasts(
+        "z", at={"z": [0.2, 0.7]}, method={"a": [1, 2]}, slope="x"
+    ),
+    "contrasts of contrasts": lambda m, new: m.contrasts(
+        ["x", "z"], at={"x": [0.1, 0.4], "z": [0.2, 0.7]}, interaction=True
+    ),
     "slopes": lambda m, new: m.slopes("x", at={"x": [0.3, 0.6]}),
     "predictions": lambda m, new: m.predictions("x", "z", scale="link", n=3),
     "plot_predictions": lambda m, new: drawn(m.plot_predictions("x", "z", scale="link", n=3)),
@@ -206,6 +219,11 @@ SOMETIMES = {
         scale="response", over=new, varying="integrate"
     ),
     "predict integrate": lambda m, new: m.predict(new, se_fit=True, varying="integrate"),
+    "interval integrate": lambda m, new: m.interval(new, varying="integrate", n_draws=100),
+    "sample integrate": lambda m, new: m.sample(new, 5, varying="integrate"),
+    "predictions original": lambda m, new: m.predictions(
+        "x", scale="original", n=3, over=new, weights="w", exclude="z"
+    ),
     "summary freq": lambda m, new: m.summary(freq=True).parametric,
     "compare": lambda m, new: jaxgam.compare(m),
     "plot_derivatives": lambda m, new: drawn(m.plot_derivatives(n=4)),
@@ -237,7 +255,6 @@ WITH_ROWS = {
     "plot_autocorrelation": lambda m, new: drawn(m.plot_autocorrelation("deviance", lags=3)),
     "shares_below": lambda m, new: m.shares_below("x", bins=3),
     "plot_shares_below": lambda m, new: drawn(m.plot_shares_below("f", rows())),
-    "influence": lambda m, new: m.influence(),
     "update": lambda m, new: m.update(new).coefficients_,
     "to_stan": lambda m, new: m.to_stan(),
     "to_numpyro": lambda m, new: m.to_numpyro()[1],
@@ -245,6 +262,7 @@ WITH_ROWS = {
 # These fit the model again, so each is tried once.
 COSTLY = {
     "refit": lambda m: m.refit(),
+    "influence": lambda m: m.influence(halves(m)),
     "coefficient_table profile": lambda m: m.coefficient_table("profile"),
     "coefficient_table bootstrap": lambda m: m.coefficient_table("bootstrap", n_boot=20),
 }

@@ -109,6 +109,48 @@ def test_a_change_that_should_not_matter(name, change):
     )
 
 
+def tables(model):
+    """Those that name no level. As in R, a restricted likelihood depends on the contrasts, so it is left
+    out."""
+    return {
+        **{
+            f"type {kind}": jaxgam.anova(model, type=kind)
+            .filter(regex=r"^(?!s\(x\):)", axis=0)
+            .drop(columns="ref_df")
+            for kind in (1, 2, 3)
+        },
+        "means": model.marginal_means("z", at={"z": [0.2, 0.6]})
+        .select_dtypes("number")
+        .drop(columns="p_value"),
+        "slopes": model.slopes("z")[["estimate", "std_error"]],
+        "trend": model.contrasts("z", at={"z": [0.1, 0.4, 0.7]}, method="poly")[["estimate", "std_error"]][
+            ::2
+        ],
+        "glance": model.glance()[["edf", "scale", "n_obs"]],
+    }
+
+
+@pytest.mark.parametrize("cells", ["all", "one empty"])
+@pytest.mark.parametrize(
+    "name", [name for name in CASES if name not in FAMILIES] + ["cox.ph", "gaulss", "ocat(R=4)"]
+)
+def test_a_table_that_names_no_level_does_not_depend_on_the_coding(name, cells):
+    case, data = CASES[name], table()
+    data["k"] = pd.Categorical(data["o"], ordered=False)
+    data = data if cells == "all" else data[(data["f"] != "a") | (data["k"] != "low")]
+    wanted = tables(case.fit(data, "f * k + f:z"))
+    if not case.fit(data).family_.has_intercept:  # its means are measured from the first level
+        del wanted["means"]
+    turned = reversed_levels(data).assign(k=data["k"].cat.reorder_categories(["mid", "high", "low"]))
+    for model in (
+        case.fit(turned, "f * k + f:z"),
+        case.fit(data, "f * k + f:z", contrasts={"f": "contr.helmert", "k": "contr.poly"}),
+    ):
+        for key, found in tables(model).items():
+            if key in wanted:
+                np.testing.assert_allclose(found, wanted[key], rtol=2e-3, atol=1e-4, err_msg=key)
+
+
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.repeats])
 def test_a_weight_of_two_is_a_repeated_row(name):
     case, data = CASES[name], table()

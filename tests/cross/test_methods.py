@@ -9,7 +9,18 @@ import pandas as pd
 import pytest
 
 import jaxgam
-from cross.kinds import ALWAYS, COSTLY, KINDS, SOMETIMES, WITH_ROWS, drawn, model_of, rows, through_file
+from cross.kinds import (
+    ALWAYS,
+    COSTLY,
+    KINDS,
+    SOMETIMES,
+    WITH_ROWS,
+    drawn,
+    halves,
+    model_of,
+    rows,
+    through_file,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxgam.GAMWarning")
 CALLS = ALWAYS | SOMETIMES | WITH_ROWS
@@ -22,7 +33,7 @@ NEW = rows()[3::60]
 
 def outcome(call, model):
     """A result, or the refusal. Any other exception fails the test."""
-    if call.split()[0] in ("influence", "singular_") and not hasattr(model, call.split()[0]):
+    if call == "singular_" and not hasattr(model, call):
         return None
     try:
         return CALLS[call](model, NEW)
@@ -46,7 +57,7 @@ def assert_equal(a, b):
 
 
 def test_the_table_has_every_public_member():
-    listed = {call.split()[0] for call in CALLS | COSTLY} | {"fit", "save"}
+    listed = {call.split()[0] for call in CALLS | COSTLY} | {"fit", "save", "plot_influence"}
     for kind in ("gaussian", "rho", "lm", "lmer", "gamm"):
         members = inspect.getmembers(type(model_of(kind)), lambda m: callable(m) or isinstance(m, property))
         assert {name for name, _ in members if name[0] != "_"} <= listed
@@ -184,10 +195,21 @@ def test_what_fits_again_agrees_with_the_fit_or_is_refused(kind):
         try:
             found = call(model)
         except jaxgam.InputError as error:
-            assert re.search(f"{re.escape(model.family_.name)}|{CAUSES}", str(error)), (name, error)
+            causes = "no column" if kind == "one of many" else CAUSES  # it keeps only those that it reads
+            assert re.search(f"{re.escape(model.family_.name)}|{causes}", str(error)), (name, error)
             continue
         if name == "refit":
             np.testing.assert_allclose(found.coefficients_, model.coefficients_, atol=1e-7)
+        elif name == "influence":
+            moved = (
+                wald["estimate"]
+                - (without := model.refit(subset=f"{halves(model)} == 1").coefficient_table().dropna())[
+                    "estimate"
+                ]
+            )
+            np.testing.assert_allclose(
+                found.filter(like=".dfbetas").iloc[0], moved / without["std_error"], atol=1e-6
+            )
         elif kind == "shash":  # its likelihood is far from quadratic in the skewness
             assert ((found["lower"] < wald["estimate"]) & (wald["estimate"] < found["upper"])).all()
         else:

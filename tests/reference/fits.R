@@ -130,7 +130,11 @@ fit <- function(case, d) {
 satterthwaite <- function(m, d, case) {
   a <- list(as.formula(case$formula), d, REML = isREML(m), start = getME(m, "theta"), weights = if (length(case$options$weights)) d$w,
             control = lmerControl("bobyqa", optCtrl = list(rhobeg = 1e-4, rhoend = 1e-10)))
-  m <- do.call(lmerTest::lmer, a); table <- coef(summary(m)); terms <- anova(m)
+  m <- do.call(lmerTest::lmer, a); table <- coef(summary(m))
+  # The df of anova() follow the order of levels. Those of orthonormal contrasts do not.
+  op <- options(contrasts = c("contr.poly", "contr.poly")); on.exit(options(op))
+  m <- do.call(lmerTest::lmer, a); own <- attr(getME(m, "X"), "assign")
+  terms <- do.call(rbind, lapply(seq_len(max(own)), function(j) lmerTest::contestMD(m, diag(length(own))[own == j, , drop = FALSE])))
   list(df = table[, "df"], parametric_p = table[, "Pr(>|t|)"], term_df = terms$DenDF, term_p = terms$`Pr(>F)`)
 }
 

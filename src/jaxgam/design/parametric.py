@@ -54,6 +54,11 @@ class ParametricTerm(Term):
         return self.codings[:1] == ((),)
 
     @property
+    def has_constant(self) -> bool:
+        """Whether the intercept, or the indicators of a factor, span the constant."""
+        return any(all(coding.kind == "indicator" for coding in term) for term in self.codings)
+
+    @property
     def kept_names(self) -> tuple[str, ...]:
         return tuple(self.names[j] for j in self.kept)
 

@@ -10,7 +10,7 @@ from gam_core import InputError
 from jaxgam.data.table import Table
 from jaxgam.design.variables import Variables
 from jaxgam.formula.functions import PURE
-from jaxgam.formula.syntax import Call, Name, Node, deparse, names_in, parse
+from jaxgam.formula.syntax import Call, Name, Node, calls_in, deparse, names_in, parse
 
 Inverse = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """The values of an inverse function, and its slopes."""
@@ -77,7 +77,7 @@ FUNCTIONS = {
 class LeftSide:
     """`text` is `original` after the `steps`, of which the first is the outermost.
 
-    It is `whole` if `original` is a column, or joins several, as a rate does.
+    It is `whole` if `original` is a column, a condition, or a plain function of several, as a rate is.
     """
 
     text: str
@@ -91,7 +91,10 @@ class LeftSide:
         while isinstance(node, Call) and (found := _outermost(variables, node)):
             steps.append(found[0])
             node = found[1]
-        whole = isinstance(node, Name) or len(variables.columns_of(deparse(node))) > 1
+        calls = [call.function for call in calls_in(node)]
+        joins = calls[:1] == ["cbind"] or len(variables.columns_of(deparse(node))) > 1
+        bends = any(name == "^" or (name in FUNCTIONS and name not in "+-(I") for name in calls)
+        whole = isinstance(node, Name) or text in variables.levels or (joins and not bends)
         return cls(text, deparse(node), tuple(steps), whole)
 
     @property
@@ -135,7 +138,7 @@ def _outermost(variables: Variables, node: Call) -> tuple[Step, Node] | None:
         return None
     other = node.arguments[1 - reading[0]]
     if any(
-        word not in variables.columns and np.size(variables.context.get(word, 0)) > 1
+        word not in variables.columns and np.asarray(variables.context.get(word)).size > 1
         for word in names_in(other)
     ):
         return None

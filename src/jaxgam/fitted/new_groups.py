@@ -24,11 +24,15 @@ from jaxgam.fitted.scenario import Scenario
 
 
 class NewEffects(NamedTuple):
-    """A term adds `loadings @ z` to a predictor, for standard normal z. There is a row for each new row."""
+    """A term adds `loadings @ z` to a predictor, for standard normal z. There is a row for each new row.
+
+    For a term such as `(x | g)`, `effects` has the columns of one group, at the rows that have loadings.
+    """
 
     term: Term
     predictor: int
     loadings: Sparse
+    effects: np.ndarray
 
     @property
     def variances(self) -> np.ndarray:
@@ -67,17 +71,16 @@ def new_effects(scenario: Scenario, of_responses: bool) -> list[NewEffects]:
                 )
             labels = np.vstack([keys, np.where(nameless, np.arange(len(positions)), -1)])[:, rows]
             members = np.unique(labels, axis=1, return_inverse=True)[1].ravel()
-            loadings = _loadings(fit, term, take(frame, rows), len(rows))
-            found.append(NewEffects(term, k, _by_group(loadings, members, positions[rows], scenario.n_rows)))
+            found.append(_effects(scenario, term, k, take(frame, rows), members, positions[rows]))
     return found
 
 
 def between_groups(scenario: Scenario) -> np.ndarray:
     """The (K, n) variance that the random terms add to the predictors, over the population of groups."""
     variances = np.zeros((scenario.fit.family.n_predictors, scenario.n_rows))
-    for k, _, positions, loadings in _population(scenario):
+    for k, term, frame, positions in _population(scenario):
         own = np.full(scenario.n_rows, np.nan)
-        own[positions] = np.ravel((loadings**2).sum(axis=1))
+        own[positions] = np.ravel((_loadings(scenario.fit, term, frame, len(positions)) ** 2).sum(axis=1))
         variances[k] += own
     return variances
 
@@ -85,13 +88,25 @@ def between_groups(scenario: Scenario) -> np.ndarray:
 def _own_groups(scenario: Scenario) -> list[NewEffects]:
     """Each row comes from a new group of its own."""
     return [
-        NewEffects(term, k, _by_group(loadings, np.arange(len(positions)), positions, scenario.n_rows))
-        for k, term, positions, loadings in _population(scenario)
+        _effects(scenario, term, k, frame, np.arange(len(positions)), positions)
+        for k, term, frame, positions in _population(scenario)
     ]
 
 
-def _population(scenario: Scenario) -> Iterator[tuple[int, Term, np.ndarray, Sparse]]:
-    """Each random term that was not left out: its predictor, the complete rows, and their loadings."""
+def _effects(
+    scenario: Scenario, term: Term, predictor: int, frame: Frame, members: np.ndarray, positions: np.ndarray
+) -> NewEffects:
+    """The rows of `frame` stand at these positions, and are in the new groups that `members` numbers."""
+    effects = np.zeros((scenario.n_rows, term.tied if isinstance(term, GroupedTerm) else 0))
+    if isinstance(term, GroupedTerm):
+        effects[positions] = term.effects.matrix(frame, len(positions))
+    loadings = _loadings(scenario.fit, term, frame, len(positions))
+    return NewEffects(term, predictor, _by_group(loadings, members, positions, scenario.n_rows), effects)
+
+
+def _population(scenario: Scenario) -> Iterator[tuple[int, Term, Frame, np.ndarray]]:
+    """Each random term that was not left out, after its predictor; then the complete rows and their
+    positions."""
     fit, table = scenario.fit, scenario.table
     if fit.averaged and fit.averaged.modes and not fit.integrated:
         raise InputError("This model was saved without its random terms. Fit it again.")
@@ -109,7 +124,7 @@ def _population(scenario: Scenario) -> Iterator[tuple[int, Term, np.ndarray, Spa
             frame, complete = fit.variables.evaluate(table, names)
         n = int(complete.sum())
         frame |= {name: Factor(np.zeros(n, dtype=int), fit.variables.levels[name]) for name in groups}
-        yield k, term, np.flatnonzero(complete), _loadings(fit, term, frame, n)
+        yield k, term, frame, np.flatnonzero(complete)
 
 
 def _random_terms(fit: Fit, design: Design) -> list[tuple[int, Term]]:

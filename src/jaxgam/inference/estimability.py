@@ -44,14 +44,17 @@ def _null_directions(fit: Fit, term: ParametricTerm) -> np.ndarray:
 
     def sums(block: RowBlock) -> tuple[np.ndarray, np.ndarray]:
         used = block.obs.weights[:, None] > 0
-        Z = term.matrix(block.frame, block.n) * used
+        # Where the constant has no column, as in Cox's model, a column may be aliased with it all the same.
+        Z = (
+            np.hstack([term.matrix(block.frame, block.n), np.ones((block.n, int(not term.has_constant)))])
+            * used
+        )
         X = model_matrix(term.codings, block.frame, block.n)[:, lost] * used
         return Z.T @ np.hstack([Z, X]), np.square(X).sum(axis=0)
 
     products, squares = fit.rows.fold(fit.block_size, sums)
-    directions[term.kept] = (
-        -term.to_user @ np.linalg.lstsq(products[:, : term.n_coef], products[:, term.n_coef :])[0]
-    )
+    weights = np.linalg.lstsq(products[:, : len(products)], products[:, len(products) :])[0]
+    directions[term.kept] = -term.to_user @ weights[: term.n_coef]
     return directions / np.where(squares > 0, np.sqrt(squares / fit.rows.n_rows), 1.0)
 
 

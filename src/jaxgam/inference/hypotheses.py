@@ -114,8 +114,7 @@ class _Effects:
         alive = np.unique(owner[term.kept])
         self.terms = [Effect.of(term.codings[j]) for j in alive]
         # Without a column for the constant, as in Cox's model, only differences mean anything.
-        has_constant = any(all(c.kind == "indicator" for c in codings) for codings in term.codings)
-        self._always = set() if has_constant else {CONSTANT}
+        self._always = set() if term.has_constant else {CONSTANT}
         blocks: dict[Effect, np.ndarray] = {}
         for j, own in zip(alive, self.terms):
             for effect in own.spanned():
@@ -198,7 +197,7 @@ def _effect_of(
         return helmert(len(known)) @ by_level / np.sqrt(len(known))
 
     margins = [margin(coding) for coding in reversed(codings)]
-    product = reduce(np.kron, margins, np.ones((1, 1)))
+    product: np.ndarray = reduce(np.kron, margins) if margins else np.ones((1, 1))
     by_name = np.argsort([coding.variable for coding in reversed(codings)]).tolist()
     by_axis = product.reshape(*map(len, margins), product.shape[1])
     return by_axis.transpose(*by_name, len(margins)).reshape(product.shape)

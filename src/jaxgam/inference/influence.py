@@ -53,6 +53,8 @@ def group_influence(
     fit: Fit, groups: Labels, fit_to: Callable[[np.ndarray], Fit], progress: bool | str
 ) -> pd.DataFrame:
     """Each group is left out in turn. `fit_to` fits the model again to the rows that a mask marks."""
+    if fit.settings.criterion.leaves_out:
+        raise InputError("Under NCV, nei names the rows of the fit, so no group can be left out. Use REML.")
     names, labels, codes = _groups(fit, groups)
     table, V = _parametric(fit)
     p, found = len(table), np.full((len(labels), 3 + len(table)), np.nan)

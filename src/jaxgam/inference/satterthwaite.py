@@ -84,6 +84,5 @@ def row_df(
     moves = _quadratics(to_dense(X[:, :p]), slopes.fixed) + np.outer(slopes.residual, residuals)
     for (term, _), own in zip(grouped(fit.design), slopes.groups):
         for part in (part for part in effects if part.term is term):
-            new = part.loadings[rows.positions].power(2).sum(axis=1) > 0
-            moves += _quadratics(term.effects.matrix(rows.frame, rows.n), own) * new
+            moves += _quadratics(part.effects[rows.positions], own)
     return np.where(abs(X[:, p:]).sum(axis=1) > 0, fit.residual_df, _df(variance, moves))

@@ -100,6 +100,8 @@ LOG_ROUNDING = 1e-12
 """As `INNER_TOLERANCE` and `INNER_ROUNDING`. They are tighter, as the gradient in x is then differenced."""
 ROUGHER_GAIN = 4.0
 """What a less smooth minimum of GCV must gain."""
+ROUGHER_REACH = 25.0
+"""How far below its start a log smoothing parameter is scanned for such a minimum, to report it."""
 POSITIVE_START = 7.0
 MAX_POSITIVE_STEP = 1.0
 """Such a term starts so far above its balanced log smoothing parameter, and steps are no longer than this.

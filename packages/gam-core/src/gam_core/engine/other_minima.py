@@ -15,6 +15,7 @@ from gam_core.engine.context import Context
 from gam_core.engine.criteria.working import WorkingPoint
 from gam_core.engine.driver import Box, Driver, Outcome, attempt
 from gam_core.engine.passes import Sweep
+from gam_core.errors import note
 from gam_core.protocols.solver import NotPositiveDefinite
 
 
@@ -54,7 +55,7 @@ def look_rougher(search: Search, outcome: Outcome[WorkingPoint]) -> Outcome[Work
     """With positive coefficients the search comes from the smooth side, and may stop short of a clear effect.
 
     GCV must gain much. It often dips again as the penalty vanishes, where active constraints hide the
-    freedom.
+    freedom, and those fits are further from the truth. One that is passed over is noted.
     """
     least = limits.CLEAR_GAIN if search.context.method.marginal else limits.ROUGHER_GAIN
     for j in np.flatnonzero(search.context.on_logs)[: limits.MANY_SCANS]:
@@ -67,7 +68,30 @@ def look_rougher(search: Search, outcome: Outcome[WorkingPoint]) -> Outcome[Work
             if rival is not None and rival.value < here.value - least:
                 outcome = _confirm(search, rival, here) or outcome
                 break
+    if not search.context.method.marginal:
+        _note_rougher(search, outcome.point)
     return outcome
+
+
+def _note_rougher(search: Search, here: WorkingPoint) -> None:
+    lowest = here
+    for j in np.flatnonzero(search.context.on_logs)[: limits.MANY_SCANS]:
+        top, floor = (
+            min(here.x[j], search.first[j]),
+            max(search.first[j] - limits.ROUGHER_REACH, search.box.lower[j]),
+        )
+        for rho in np.arange(top - limits.SCAN_SPACING, floor, -limits.SCAN_SPACING):
+            rival = attempt(here.working.at, np.where(np.arange(len(here.x)) == j, rho, here.x))
+            if rival is None or rival.value > here.value + limits.BARRIER:
+                break
+            lowest = rival if rival.value < lowest.value else lowest
+    if lowest.value < here.value - limits.CLEAR_GAIN:
+        sp = ", ".join(f"{value:.2g}" for value in search.context.sp(lowest.x))
+        note(
+            f"{search.context.settings.method} is lower for a rougher fit, near sp=[{sp}]. The smoother "
+            "minimum "
+            "was kept, as such dips come from active constraints and tend to overfit."
+        )
 
 
 def other_ends(search: Search, here: WorkingPoint) -> list[WorkingPoint]:

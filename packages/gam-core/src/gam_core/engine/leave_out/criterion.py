@@ -116,7 +116,8 @@ class LeaveOutPoint:
     ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
         """The loss of rows whose predictors move so, and its derivatives in the move, eta and theta.
 
-        `gamma` multiplies the part that is due to the move.
+        As in mgcv, `gamma` multiplies the move itself for a classical family under NCV, and otherwise the
+        part of the loss that is due to the move.
         """
         family, gamma, obs, eta = (
             self.context.family,
@@ -125,7 +126,8 @@ class LeaveOutPoint:
             self.eta[:, rows],
         )
         quadratic = self.context.settings.method == "QNCV"
-        here = family.derivatives(obs, eta, self.theta) if quadratic or gamma != 1 else None
+        stretch = gamma if family.classical and not quadratic else 1.0
+        here = family.derivatives(obs, eta, self.theta) if quadratic or gamma != stretch else None
         if here is not None and quadratic:
             slope = here.gradient + np.einsum("kln,ln->kn", here.hessian, moves)
             third = family.curvature_gradient(obs, eta, self.theta, moves[:, None] * moves / 2)
@@ -136,7 +138,7 @@ class LeaveOutPoint:
                 + (0 if here.cross is None else (here.cross * moves).sum((1, 2)))
             )
         else:
-            there = family.derivatives(obs, eta + moves, self.theta)
+            there = family.derivatives(obs, eta + stretch * moves, self.theta)
             loss, slope, in_eta, in_theta = there.loss, there.gradient, there.gradient, _theta_gradient(there)
         if here is not None:
             loss, in_eta = (
