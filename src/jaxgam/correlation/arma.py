@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from gam_core import InputError
-from gam_core.engine.mixed.whitening import Whitener
+from gam_core.engine.correlated.whitening import Whitener
 from jaxgam.checks import count
 from jaxgam.correlation.base import Bound, ByGroup, Correlation, also_sparse, positions_in_group, whole_times
 

@@ -15,7 +15,7 @@ from scipy.linalg import solve_triangular
 
 from gam_core import InputError
 from gam_core.arrays import Matrix
-from gam_core.engine.mixed.whitening import Whitener
+from gam_core.engine.correlated.whitening import Whitener
 
 MAX_GROUP = 5000
 

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.special import expit, logit
 
 from gam_core import InputError
-from gam_core.engine.mixed.whitening import Whitener
+from gam_core.engine.correlated.whitening import Whitener
 from jaxgam.correlation.base import Bound, Correlation, positions_in_group
 
 

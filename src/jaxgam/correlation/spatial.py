@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit, gammaln, kve, logit
 
 from gam_core import InputError
-from gam_core.engine.mixed.whitening import Whitener
+from gam_core.engine.correlated.whitening import Whitener
 from jaxgam.correlation.base import Bound, ByGroup, Correlation, positions_in_group
 
 

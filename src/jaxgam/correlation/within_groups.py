@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.special import expit, logit
 
 from gam_core import InputError
-from gam_core.engine.mixed.whitening import Whitener
+from gam_core.engine.correlated.whitening import Whitener
 from jaxgam.correlation.base import Bound, ByGroup, Correlation, whole_times
 
 MAX_OCCASIONS = 15

@@ -13,6 +13,7 @@ from gam_core import InputError, Observations, registry
 from gam_core.arrays import Matrix
 from gam_core.covariates import Covariate, Frame, join, numeric
 from gam_core.problem import Problem, RowBlock, Rows, Term
+from gam_core.protocols.covariance import Covariance
 from jaxgam.annotations import Values
 from jaxgam.data.table import Table
 from jaxgam.design.linear import linear_predictor
@@ -75,6 +76,10 @@ class LaggedTerm(Term):
 
     def __post_init__(self) -> None:
         self.label, self.variables, self.n_coef = self.inner.label, self.inner.variables, self.inner.n_coef
+
+    @property
+    def covariance(self) -> Covariance | None:
+        return self.inner.covariance
 
     def nonzeros_per_row(self) -> float:
         return min(2 * self.inner.nonzeros_per_row(), self.n_coef)

@@ -1,6 +1,6 @@
 """Freezing a model's terms into its coefficient map."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,8 +13,9 @@ from gam_core.problem import Design, Rows, Term
 from jaxgam.annotations import Knots
 from jaxgam.design.arguments import Times, on_scale_of
 from jaxgam.design.constraints import absorb, independent_columns, null_space_penalty
-from jaxgam.design.parametric import constant_term, freeze_parametric
+from jaxgam.design.parametric import ParametricTerm, constant_term, freeze_parametric
 from jaxgam.design.penalties import Smoothing, penalty_set
+from jaxgam.design.random_term import freeze_random, with_random
 from jaxgam.design.smooth_setup import (
     Draft,
     Frozen,
@@ -42,8 +43,9 @@ def build_design(
     select: bool = False,
     smoothing: Smoothing | None = None,
     drop_intercept: object = None,
+    freeze_columns: Callable[..., ParametricTerm] = freeze_parametric,
 ) -> Design:
-    """Each predictor has its parametric columns, then its smooths."""
+    """Each predictor has its parametric columns, then its smooths, and then its terms such as `(x | g)`."""
     calls = [call for formula in formulas for call in formula.smooths]
     knots = _read_knots(knots, calls, times or {})
     shared: dict[str, Frozen] = {}
@@ -52,7 +54,7 @@ def build_design(
     smoothing, dropped = smoothing or Smoothing(), _read_dropped(drop_intercept, len(formulas))
     for k, formula in enumerate(formulas):
         suffix = f".{k}" if k else ""
-        parametric = freeze_parametric(
+        parametric = freeze_columns(
             formula.parametric,
             rows,
             suffix=suffix,
@@ -88,7 +90,10 @@ def build_design(
         known=_by_coefficient(layout, "known", float),
         positive=_by_coefficient(layout, "positive", bool),
     )
-    return replace(layout, penalties=penalty_set(layout, drafts, smoothing, rows.n_rows))
+    random = [
+        [freeze_random(t, rows, f".{k}" if k else "") for t in part.random] for k, part in enumerate(formulas)
+    ]
+    return with_random(replace(layout, penalties=penalty_set(layout, drafts, smoothing, rows.n_rows)), random)
 
 
 def _by_coefficient(layout: Design, method: str, kind: type) -> np.ndarray | None:
@@ -132,7 +137,7 @@ def _check_main_effect(call: SmoothCall, draft: Draft, formula: Formula) -> None
     if draft.term.by_level is None or draft.term.constraint is None or by is None:
         return
     if not any(by in term for term in formula.parametric.terms) and not any(
-        by in c.variables for c in formula.smooths
+        by in names for names in (*(c.variables for c in formula.smooths), *(t.group for t in formula.random))
     ):
         warn(
             f"{label_of(call)}: the smooths by {by} are centred, so its levels cannot differ in mean. "

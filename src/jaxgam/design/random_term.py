@@ -1,19 +1,30 @@
 """`(effects | group)`: some columns for each level of a grouping factor."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 
 import numpy as np
 
 from gam_core import Compact, DiagonalPenalty, InputError
 from gam_core.arrays import Matrix
+from gam_core.covariances import Diagonal, Exchangeable, Identical, Unstructured
 from gam_core.covariates import Frame, categorical
-from gam_core.penalties import PenaltyBlock
+from gam_core.lazy import cached_property
+from gam_core.penalties import PenaltyBlock, PenaltySet
 from gam_core.problem import Design, Rows, Term
+from gam_core.protocols.covariance import Covariance
 from jaxgam.design.parametric import ParametricTerm, freeze_parametric
 from jaxgam.design.variables import group_key, in_population
 from jaxgam.formula.terms import RandomTerm
+
+STRUCTURES: dict[str | None, Callable[[int], Covariance]] = {
+    None: Unstructured,
+    "pdIdent": Identical,
+    "pdDiag": Diagonal,
+    "pdCompSymm": Exchangeable,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,27 +51,20 @@ class GroupedTerm(Term):
     def n_coef(self) -> int:  # type: ignore[override]
         return len(self.cells) * self.tied
 
-    @property
-    def tied(self) -> int:
-        return self.effects.n_coef
+    @cached_property
+    def covariance(self) -> Covariance:
+        return STRUCTURES[self.structure if self.effects.n_coef > 1 else None](self.effects.n_coef)
+
+    def with_factor(self, factor: np.ndarray) -> "GroupedTerm":
+        return replace(self, factor=factor)
 
     @property
-    def projectors(self) -> np.ndarray | None:
-        identity = np.eye(self.tied)
-        if self.structure is None or self.tied == 1:
-            return None
-        if self.structure == "pdCompSymm":
-            return np.array([0 * identity + 1 / self.tied, identity - 1 / self.tied])
-        return identity[:, :, None] * identity if self.structure == "pdDiag" else identity[None]
-
-    @property
-    def n_parameters(self) -> int:
-        return self.tied * (self.tied + 1) // 2 if self.projectors is None else len(self.projectors)
+    def correlated(self) -> bool:
+        """Whether its structure has correlations to report."""
+        return self.structure in (None, "pdCompSymm")
 
     @property
     def singular(self) -> bool:
-        if self.structure != "pdCompSymm":
-            return not self.factor.diagonal().all()
         return bool(np.linalg.matrix_rank(self.factor) < self.tied)
 
     @property
@@ -101,9 +105,21 @@ class GroupedTerm(Term):
             )
 
     def matrix(self, frame: Frame, n: int) -> Matrix:
+        return self._by_level(frame, self.effects.matrix(frame, n) @ self.factor)
+
+    def user_matrix(self, frame: Frame, n: int) -> Matrix:
+        """The columns of each level's effects, as R has them."""
+        return self._by_level(frame, self.effects.user_matrix(frame, n))
+
+    def levels_at(self, frame: Frame) -> np.ndarray:
+        """Each row's place among the `cells`."""
+        return self._find(frame)[0]
+
+    def _by_level(self, frame: Frame, values: np.ndarray) -> Matrix:
         place, known = self._find(frame)
-        values = self.effects.matrix(frame, n) @ self.factor * known[:, None]
-        return Compact(place[:, None] * self.tied + np.arange(self.tied), values, self.n_coef).tocsr()
+        return Compact(
+            place[:, None] * self.tied + np.arange(self.tied), values * known[:, None], self.n_coef
+        ).tocsr()
 
     def _find(self, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
         cell = cell_of(frame, self.group, self.levels)
@@ -125,7 +141,7 @@ def cell_of(frame: Frame, group: Sequence[str], levels: Sequence[tuple[str, ...]
     )
 
 
-def freeze_random(term: RandomTerm, rows: Rows) -> GroupedTerm:
+def freeze_random(term: RandomTerm, rows: Rows, suffix: str = "") -> GroupedTerm:
     frame, name = rows.sample().frame, ":".join(term.group)
     levels = tuple(categorical(frame[group_key(factor)]).levels for factor in term.group)
     cells = np.unique(cell_of(frame, term.group, levels))
@@ -133,13 +149,14 @@ def freeze_random(term: RandomTerm, rows: Rows) -> GroupedTerm:
         cells = rows.fold(
             1 << 17, lambda block: np.unique(cell_of(block.frame, term.group, levels)), np.union1d
         )
-    effects = freeze_parametric(term.effects, rows, penalized=None if term.structure else ())
+    effects = freeze_parametric(term.effects, rows, suffix=suffix, penalized=None if term.structure else ())
     if term.structure == "pdDiag":  # only this structure lets each effect have its own unit
         sizes = np.sqrt(np.square(effects.matrix(frame, rows.sample().n)).mean(axis=0))
         effects = replace(effects, whiten=np.diag(1 / np.where(sizes > 0, sizes, 1.0)))
     written = ["1" if term.effects.intercept else "0", *map(":".join, term.effects.terms)]
     left = " + ".join(written)
     label = f"({term.structure}({left}) | {name})" if term.structure else f"({left} | {name})"
+    label += suffix
     if len(cells) < 2:
         raise InputError(
             f"{label}: {name} has one level in the rows used, and a random effect needs two or more."
@@ -151,49 +168,76 @@ def freeze_random(term: RandomTerm, rows: Rows) -> GroupedTerm:
     return GroupedTerm(label, term.group, levels, cells, effects, np.eye(effects.n_coef), term.structure)
 
 
-def with_random(design: Design, terms: Sequence[GroupedTerm]) -> Design:
-    """`design` followed by these terms, each with an identity penalty of weight 1."""
-    penalties, blocks, start = design.penalties, [], design.n_coef
-    for j, term in enumerate(terms, len(penalties.names)):
-        blocks.append(PenaltyBlock(start, (DiagonalPenalty(np.ones(term.n_coef)),), (j,)))
-        start += term.n_coef
-    penalties = replace(
-        penalties,
-        n_coef=start,
-        blocks=(*penalties.blocks, *blocks),
-        names=(*penalties.names, *(term.label for term in terms)),
-        fixed=np.append(penalties.fixed, np.ones(len(terms))),
+def with_random(design: Design, terms: Sequence[Sequence[GroupedTerm]]) -> Design:
+    """Each predictor followed by its own of these terms, with an identity penalty of a hidden weight 1."""
+    flat, penalties = [term for own in terms for term in own], design.penalties
+    if not flat:
+        return design
+    predictors = [(*before, *own) for before, own in zip_longest(design.predictors, terms, fillvalue=())]
+    wider, count = _moved(design, predictors), len(penalties.names)
+    added = [
+        PenaltyBlock(own.start, (DiagonalPenalty(np.ones(term.n_coef)),), (j,))
+        for j, (term, own) in enumerate(grouped(wider), count)
+    ]
+    least, first = (
+        v if v is None else np.append(v, np.zeros(len(flat))) for v in (penalties.least, penalties.first)
     )
-    return Design(((*design.predictors[0], *terms),), penalties)
+    blocks = tuple(sorted([*wider.penalties.blocks, *added], key=lambda block: block.start))
+    names, fixed = (
+        (*penalties.names, *(t.label for t in flat)),
+        np.append(penalties.fixed, np.ones(len(flat))),
+    )
+    return replace(
+        wider,
+        penalties=PenaltySet(
+            wider.n_coef, blocks, names, fixed, least, first, penalties.n_hidden + len(flat)
+        ),
+    )
+
+
+def without_random(design: Design) -> Design:
+    if not design.random:
+        return design
+    narrower = _moved(
+        design, [[term for term in own if term.covariance is None] for own in design.predictors]
+    )
+    penalties, kept = narrower.penalties, slice(-len(design.random))
+    least, first = (v if v is None else v[kept] for v in (penalties.least, penalties.first))
+    n_hidden = penalties.n_hidden - len(design.random)
+    return replace(
+        narrower,
+        penalties=replace(
+            penalties,
+            names=penalties.names[kept],
+            fixed=penalties.fixed[kept],
+            least=least,
+            first=first,
+            n_hidden=n_hidden,
+        ),
+    )
+
+
+def _moved(design: Design, predictors: Sequence[Sequence[Term]]) -> Design:
+    """With these terms. Those that it had keep their penalties, and what it knew of their coefficients."""
+    new = replace(design, predictors=tuple(map(tuple, predictors)))
+    before = {id(term): own for term, own in zip(design.terms, design.term_slices)}
+    pairs = [
+        (before[id(t)], own) for t, own in zip(new.terms, new.term_slices) if id(t) in before and t.n_coef
+    ]
+    starts = {old.start: own.start for old, own in pairs}
+
+    def carried(values: np.ndarray | None) -> np.ndarray | None:
+        if values is None:
+            return None
+        moved = np.zeros(new.n_coef, values.dtype)
+        for old, own in pairs:
+            moved[own] = values[old]
+        return moved
+
+    blocks = tuple(replace(b, start=starts[b.start]) for b in design.penalties.blocks if b.start in starts)
+    penalties = replace(design.penalties, n_coef=new.n_coef, blocks=blocks)
+    return replace(new, penalties=penalties, known=carried(design.known), positive=carried(design.positive))
 
 
 def grouped(design: Design) -> list[tuple[GroupedTerm, slice]]:
     return [(t, own) for t, own in zip(design.terms, design.term_slices) if isinstance(t, GroupedTerm)]
-
-
-def runs(design: Design) -> list[tuple[slice, int]]:
-    """The random terms as the engine takes them."""
-    return [(own, term.tied) for term, own in grouped(design)]
-
-
-def with_factors(design: Design, triangles: Sequence[np.ndarray] | None) -> Design:
-    """The same design with these covariance factors, or with none."""
-    terms = [term for term, _ in grouped(design)]
-    scaled = [
-        replace(t, factor=np.eye(t.tied) if triangles is None else triangles[j]) for j, t in enumerate(terms)
-    ]
-    return replace(design, predictors=((*design.terms[: len(design.terms) - len(terms)], *scaled),))
-
-
-def without_random(design: Design) -> Design:
-    """The design up to its first random term."""
-    terms, penalties = grouped(design), design.penalties
-    kept = len(penalties.names) - len(terms)
-    penalties = replace(
-        penalties,
-        n_coef=terms[0][1].start if terms else design.n_coef,
-        blocks=penalties.blocks[: len(penalties.blocks) - len(terms)],
-        names=penalties.names[:kept],
-        fixed=penalties.fixed[:kept],
-    )
-    return Design((design.terms[: len(design.terms) - len(terms)],), penalties)

@@ -6,25 +6,22 @@ lme4's `bootMer` does.
 
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from gam_core import GAMWarning, InputError, warn
-from gam_core.engine.run import run
 from gam_core.problem import MemoryRows, RowBlock
 from jaxgam.annotations import PerRow
 from jaxgam.checks import count, tail_area
 from jaxgam.design.linear import linear_predictor
-from jaxgam.design.random_term import grouped, with_factors
+from jaxgam.design.random_term import grouped
 from jaxgam.effects.quantities import Quantities
 from jaxgam.effects.sandwich import cluster_codes, warn_if_separated
+from jaxgam.fitted.again import fitted_again
 from jaxgam.fitted.fit import Fit
 from jaxgam.fitted.inputs import with_table
-from jaxgam.fitted.laplace import laplace_fit
-from jaxgam.inference import mixed_tables
-from jaxgam.inference.components import smooth_components
+from jaxgam.inference.components import components
 from jaxgam.progress import repeats as counted
 
 MAX_DENSE = 3000
@@ -49,10 +46,7 @@ def standard_deviations(fit: Fit, level: float, repeats: Repeats) -> np.ndarray:
     """In the order of `variance_components`."""
 
     def measure(fit: Fit) -> np.ndarray:
-        parts = [*mixed_tables.components(fit), *mixed_tables.residual_component(fit)]
-        return np.array(
-            [*(sd for _, _, sd in smooth_components(fit).values()), *(part.std_dev for part in parts)]
-        )
+        return np.array([part.std_dev for part in components(fit)])
 
     return _percentiles(fit, measure, level, repeats)
 
@@ -91,16 +85,8 @@ def _percentiles(
 
 
 def _refit(fit: Fit, rows: RowBlock) -> Fit | None:
-    problem = replace(fit.problem(), rows=MemoryRows(*rows))
     try:
-        if fit.conditional is None:
-            again = replace(
-                fit, estimate=run(problem, fit.route(problem).path, fit.settings, fit.estimate.state)
-            )
-        else:
-            problem = replace(problem, design=with_factors(fit.design, None))
-            design, estimate, _ = laplace_fit(fit.route(problem), problem, fit.settings, fit.conditional.nAGQ)
-            again = replace(fit, design=design, estimate=estimate)
+        again = fitted_again(fit, rows=MemoryRows(*rows))
     except InputError:
         return None
     return again if again.estimate.converged and again.estimate.aliased == fit.estimate.aliased else None

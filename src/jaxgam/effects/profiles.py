@@ -11,6 +11,7 @@ from gam_core.engine.context import Context
 from gam_core.engine.fit import numerics
 from gam_core.engine.inner import descend, factorize_damped
 from gam_core.engine.passes import Passes, Sweep
+from gam_core.engine.penalty import TotalPenalty
 from gam_core.protocols.solver import NotPositiveDefinite
 from jaxgam.checks import tail_area
 from jaxgam.effects import mixed_profiles
@@ -26,8 +27,10 @@ def coefficients(found: Quantities, level: float) -> np.ndarray:
     from scipy.special import ndtri, stdtrit
 
     fit, tail = found.fit, tail_area(level)
-    if fit.conditional is not None:
-        return mixed_profiles.fixed_effects(fit, level)
+    rows = np.zeros((len(found.values), fit.design.n_coef))
+    rows[:, found.used] = found.jacobian
+    if fit.design.random:
+        return mixed_profiles.fixed_effects(fit, rows, level)
     if fit.averaged is not None or (fit.whitened and not fit.family.quadratic):
         raise InputError(
             "gamm, and correlated working errors, give no likelihood to profile. Use Wald intervals."
@@ -37,8 +40,7 @@ def coefficients(found: Quantities, level: float) -> np.ndarray:
             "A smooth with a constrained shape is not profiled. Use Wald or bootstrap intervals."
         )
     limit = -stdtrit(fit.residual_df, tail) if fit.family.quadratic and not fit.scale_known else -ndtri(tail)
-    problem, rows = fit.problem(), np.zeros((len(found.values), fit.design.n_coef))
-    rows[:, found.used] = found.jacobian
+    problem = fit.problem()
     with numerics(problem), fit.route(problem).path(problem) as path:
         passes = Passes(problem, path)
         best = passes.sweep(passes.estimated(fit.estimate.coefficients), fit.estimate.theta)
@@ -49,7 +51,9 @@ def coefficients(found: Quantities, level: float) -> np.ndarray:
         for j, row in enumerate(rows):
             error = np.sqrt(fit.scale * row @ fit.posterior.solve(row))
             for side, sign in enumerate((-1, 1)):
-                profile = _Profile(context, fit.weights, best, row, fit.scale)
+                profile = _Profile(
+                    context, TotalPenalty(context.penalties, solver, fit.weights), best, row, fit.scale
+                )
                 distance = _crossing(partial(profile.root, sign * error), limit) if error > 0 else np.nan
                 ends[j, side] = found.values[j] + sign * error * distance
     if not np.isfinite(ends).all():
@@ -64,21 +68,21 @@ class _Profile:
     """Newton's method on the penalized loss, with `row @ b` held. Each fit starts from the last."""
 
     def __init__(
-        self, context: Context, weights: np.ndarray, best: Sweep, row: np.ndarray, scale: float
+        self, context: Context, penalty: TotalPenalty, best: Sweep, row: np.ndarray, scale: float
     ) -> None:
-        self._context, self._weights, self._row, self._scale = context, weights, row, scale
+        self._context, self._penalty, self._row, self._scale = context, penalty, row, scale
         self._best = self._last = best
 
     def root(self, unit: float, distance: float) -> float:
         """Of the likelihood ratio statistic. It is infinite where the family has no valid fit."""
-        context, weights, row, sweep = self._context, self._weights, self._row, self._last
+        context, penalty, row, sweep = self._context, self._penalty, self._row, self._last
         target = row @ self._best.b + unit * distance
         for _ in range(MAX_STEPS):
             try:
-                factor = factorize_damped(context.solver, sweep.gram, weights, 1e-12)[0]
+                factor = factorize_damped(penalty, sweep.gram, 1e-12)[0]
             except NotPositiveDefinite:
                 break
-            score = sweep.gradient + context.penalties.product(sweep.b, weights)
+            score = sweep.gradient + penalty.gradient(sweep.b)
             downhill, along = -factor.solve(score), factor.solve(row)
             gap = target - row @ sweep.b
             step, held = (
@@ -88,7 +92,7 @@ class _Profile:
             moved = None
             if not held or -step @ score > 1e-11 * self._scale:
                 moved = descend(
-                    context, sweep.b, sweep.loss if held else np.inf, sweep.b + step, weights, sweep.theta
+                    context, sweep.b, sweep.loss if held else np.inf, sweep.b + step, penalty, sweep.theta
                 )[0]
             if moved is None and not held:
                 break
@@ -101,7 +105,7 @@ class _Profile:
         return np.inf
 
     def _value(self, sweep: Sweep) -> float:
-        return float(sweep.loss + self._context.penalties.quadratics(sweep.b, self._weights).sum() / 2)
+        return sweep.loss + self._penalty.value(sweep.b)
 
 
 def _crossing(root: Callable[[float], float], limit: float) -> float:

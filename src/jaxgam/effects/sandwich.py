@@ -21,7 +21,7 @@ LEVERAGE_POWERS = {"HC0": 0.0, "HC1": 0.0, "HC2": 0.5, "HC3": 1.0}
 
 def robust_covariance(fit: Fit, columns: np.ndarray, kind: str | None, cluster: PerRow) -> np.ndarray:
     """Of `columns' b`. A penalty's share of the Bayesian covariance is kept, as it stands for the bias."""
-    if fit.is_mixed or fit.whitened:
+    if fit.design.random or fit.whitened:
         raise InputError(
             "Robust errors are not for a mixed model or correlated errors, which model the dependence."
         )

@@ -11,13 +11,11 @@ from jaxgam.annotations import PerRow
 from jaxgam.checks import choose
 from jaxgam.effects.sandwich import robust_covariance
 from jaxgam.fitted.fit import Fit
-from jaxgam.inference.conventions import conventions_of
 from jaxgam.inference.covariance import corrected_covariance
 from jaxgam.inference.extra_parameters import extra_moves
 from jaxgam.inference.kenward_roger import kenward_roger
-from jaxgam.inference.satterthwaite import contrast_df
+from jaxgam.inference.satterthwaite import RULES, contrast_df, denominator_df, variance_slopes
 from jaxgam.inference.simulation import square_root
-from jaxgam.inference.smooth_tests import denominator_df
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,12 +40,7 @@ class Uncertainty:
         `with_extra`, the caller adds the `extra_moves` itself.
         """
         fit = self.fit
-        rule = (
-            None if self.df is None else choose("df", self.df, ("satterthwaite", "kenward-roger", "normal"))
-        )
-        is_lmer = fit.conditional is not None and fit.family.quadratic
-        if rule not in (None, "normal") and not is_lmer:
-            raise InputError(f"df={rule!r} is for a linear mixed model, from lmer.")
+        rule = self.df and choose("df", self.df, RULES)
         if 24.0 * fit.design.n_coef * min(jacobian.shape) > available_memory():
             raise InputError(
                 f"The covariance of {len(jacobian):,} rows does not fit in memory. Ask for fewer."
@@ -62,22 +55,19 @@ class Uncertainty:
         if with_extra and (moves := extra_moves(fit)):
             counted = columns.T @ moves.counted(self.unconditional)
             V = V - counted @ counted.T
-        df = np.full(len(jacobian), np.inf if rule == "normal" or fit.conditional else denominator_df(fit))
-        if is_lmer and rule != "normal":
-            fixed = fit.parametric[0][1]
-            rows, of_groups = left @ columns[fixed].T, jacobian[:, used >= fixed.stop].any(axis=1)
-            if rule == "kenward-roger":
-                if of_groups.any():
-                    raise InputError(
-                        "Kenward and Roger's method is for fixed effects, not for a group's own."
-                    )
-                found = kenward_roger(fit)
-                V, df = (
-                    columns[fixed].T @ found.covariance @ columns[fixed],
-                    contrast_df(fit, found.slopes, rows),
-                )
-            elif (slopes := conventions_of(fit).variance_slopes()) is not None:
-                df = np.where(of_groups, fit.residual_df, contrast_df(fit, slopes, rows))
+        df, slopes = (
+            np.full(len(jacobian), np.inf if rule == "normal" else denominator_df(fit)),
+            variance_slopes(fit, rule),
+        )
+        if rule == "kenward-roger":
+            found = kenward_roger(fit)
+            if jacobian[:, used >= len(found.plain)].any():
+                raise InputError("Kenward and Roger's method is for fixed effects, not for a group's own.")
+            fixed, slopes = columns[: len(found.plain)], found.slopes
+            variances, V = ((left @ V) * left).sum(axis=1), fixed.T @ found.covariance @ fixed
+            df = contrast_df(fit, slopes, jacobian, used, variances)
+        elif slopes is not None:
+            df = contrast_df(fit, slopes, jacobian, used, ((left @ V) * left).sum(axis=1))
         if not np.isfinite(V).all():
             return np.full((len(jacobian), 1), np.nan), df
         sizes = np.sqrt(np.abs(V.diagonal())) + 1e-150

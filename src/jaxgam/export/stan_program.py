@@ -3,6 +3,8 @@
 import numpy as np
 
 from gam_core import InputError, registry
+from gam_core.covariances import Linear
+from gam_core.protocols.covariance import SCALE
 from jaxgam.export.prior import FIXED_SD, LOG_SP_SD, PARAMETER_SD, as_prior
 from jaxgam.fitted.fit import Fit
 
@@ -27,14 +29,14 @@ data {{
   vector[n_sp] log_sp;
   vector[n_sp] is_free;
   real first_scale;
-  real first_theta;{stacks}
+  real first_theta;{stacks}{groups_data}
 }}
 parameters {{
   vector[n_fixed] a;
   vector[n_random] z;
   vector[n_sp] log_sp_shift;
   vector[{n_scale}] log_scale_shift;
-  vector[{n_theta}] theta_shift;
+  vector[{n_theta}] theta_shift;{groups_parameters}
 }}
 transformed parameters {{
   vector[n_sp] sp = exp(log_sp + is_free .* log_sp_shift);
@@ -43,10 +45,10 @@ transformed parameters {{
   vector[n_fixed] b_fixed = fixed_centre + fixed_step .* a;
   vector[n_random] b_random;
   if (n_diagonal > 0)
-    b_random[1:n_diagonal] = z[1:n_diagonal] .* sqrt(scale ./ (penalty_values * sp));{solves}
+    b_random[1:n_diagonal] = z[1:n_diagonal] .* sqrt(scale ./ (penalty_values * sp));{solves}{groups_factors}
 }}
 model {{
-  vector[n] eta = known + X_fixed * b_fixed + X_random * b_random;
+  vector[n] eta = known + X_fixed * b_fixed + X_random * b_random;{groups_model}
 {mean}  a ~ normal(0, {fixed_sd});
   z ~ std_normal();
   log_sp_shift ~ normal(0, {sp_sd});
@@ -55,9 +57,37 @@ model {{
   for (i in 1:n) target += {density};
 }}
 generated quantities {{
-  vector[p] coefficients = fixed_basis * b_fixed + random_basis * b_random;
+  vector[p] coefficients = fixed_basis * b_fixed + random_basis * b_random;{groups_quantities}
 }}
 """
+GROUPS = {
+    "data": """
+  array[n] int<lower=1, upper={n_levels}> level_{k};
+  matrix[n, {size}] Z_{k};
+  array[{count}] matrix[{size}, {size}] bases_{k};
+  vector[{count}] is_scale_{k};
+  real unit_{k};
+  matrix[{size}, {size}] to_user_{k};""",
+    "parameters": """
+  vector[{count}] covariance_shift_{k};
+  matrix[{n_levels}, {size}] z_{k};""",
+    "factors": """
+  matrix[{size}, {size}] L_{k} = rep_matrix(0, {size}, {size});
+  {{
+    vector[{count}] logs = {sd} * covariance_shift_{k} .* is_scale_{k};
+    vector[{count}] loadings = exp(sum(logs) / sum(is_scale_{k})) * covariance_shift_{k};
+    vector[{count}] sizes = is_scale_{k} .* exp(logs) + (1 - is_scale_{k}) .* loadings;
+    for (j in 1:{count}) L_{k} += sqrt(scale) * unit_{k} * sizes[j] * bases_{k}[j];
+  }}""",
+    "model": """
+  eta += rows_dot_product(Z_{k}, z_{k}[level_{k}] * L_{k}');
+  covariance_shift_{k} ~ std_normal();
+  to_vector(z_{k}) ~ std_normal();""",
+    "quantities": """
+  matrix[{n_levels}, {size}] effects_{k} = z_{k} * (to_user_{k} * L_{k})';
+  matrix[{size}, {size}] covariance_{k} = tcrossprod(to_user_{k} * L_{k});""",
+}
+"""What each term such as `(x | g)` adds to each block of the program."""
 SOLVE = """
   {{
     matrix[{size}, {size}] S = rep_matrix(0, {size}, {size});
@@ -101,8 +131,29 @@ def to_stan(fit: Fit) -> tuple[str, dict[str, object]]:
         stacks += f"\n  array[n_sp] matrix[{size}, {size}] penalty_{k};"
         solves += SOLVE.format(k=k, size=size, run=f"{first + 1}:{first + size}")
         first += size
+    added = dict.fromkeys(GROUPS, "")
+    for k, groups in enumerate(prior.groups, 1):
+        if not isinstance(covariance := groups.covariance, Linear):
+            raise InputError(
+                f"to_stan does not have the covariance of {fit.grouped_terms[k - 1].label}. Try to_numpyro."
+            )
+        own = {
+            "level": groups.levels + 1,
+            "Z": groups.effects,
+            "bases": covariance.bases,
+            "is_scale": groups.role(SCALE),
+        }
+        data |= {
+            f"{name}_{k}": value
+            for name, value in (own | {"unit": groups.unit, "to_user": groups.to_user}).items()
+        }
+        sizes = {"k": k, "size": covariance.size, "count": len(covariance.roles), "n_levels": groups.n_levels}
+        added = {
+            block: text + GROUPS[block].format(**sizes, sd=LOG_SP_SD / 2) for block, text in added.items()
+        }
     density = density.format(log_mu=forms.log_mu, log_rest=forms.log_rest)
     program = PROGRAM.format(
+        **{f"groups_{block}": text for block, text in added.items()},
         stacks=stacks,
         solves=solves,
         n_scale=int(not fit.scale_known),

@@ -30,28 +30,11 @@ class Component:
 
 
 @dataclass(frozen=True, eq=False)
-class Conditional:
-    """Random terms that are part of the design, as in lme4.
-
-    `x` minimizes the mixed criterion. If `joint`, it ends in the fixed effects of a non-Gaussian model.
-    `points` are those of the quadrature. `fixed_covariance` is from the Hessian, if that was asked for.
-    """
-
-    x: np.ndarray
-    joint: bool
-    points: int = 1
-    fixed_covariance: np.ndarray | None = None
-
-    @property
-    def nAGQ(self) -> int:
-        return self.points * self.joint
-
-
-@dataclass(frozen=True, eq=False)
 class Averaged:
     """Random terms that were integrated out of the design, as in `gamm`.
 
-    `modes` has the columns of their `random_effects`. A model of the first release has those but no `terms`.
+    `modes` has the columns of their `random_effects`. A model of the first release has those but no `terms`,
+    and only a model of an earlier release has its `components` here.
     """
 
     terms: tuple[GroupedTerm, ...]
@@ -86,18 +69,26 @@ class RowStatistics:
 class VarianceSlopes:
     """How each covariance moves along independent directions of the parameters, each of variance 1.
 
-    The first axis is the direction. `fixed` is for the internal fixed effects, `groups` for the effects of
-    one group of each random term, and `residual` for the residual variance.
+    The first axis is the direction. `fixed` is for the coefficients at `columns`, or else for the first ones,
+    `groups` for the effects of one group of each random term, and `residual` for the residual variance.
     """
 
     fixed: np.ndarray
     groups: tuple[np.ndarray, ...]
     residual: np.ndarray
+    columns: np.ndarray | None = None
+
+    @property
+    def places(self) -> np.ndarray:
+        return np.arange(self.fixed.shape[1]) if self.columns is None else self.columns
 
 
 @dataclass(eq=False)
 class Stored:
-    """Small results that need the rows. Each is computed when first asked for, or before a save."""
+    """Small results that need the rows. Each is computed when first asked for, or before a save.
+
+    Only a model of an earlier release has `log_sd_errors` and `variance_slopes`, in place of a `curvature`.
+    """
 
     row_statistics: RowStatistics | None = None
     null_deviance: float | None = None

@@ -8,9 +8,11 @@ import numpy as np
 
 from gam_core import Family, InputError, Observations, registry
 from gam_core.arrays import Matrix
+from gam_core.block_diagonal import BlockDiagonal
 from gam_core.covariates import Frame
 from gam_core.engine.curvature import measure_curvature, with_held
 from gam_core.engine.estimate import Curvature, Estimate, Settings
+from gam_core.engine.spherical import spherical_curvature
 from gam_core.engine.tuning import Relabel
 from gam_core.lazy import cached_property
 from gam_core.paths.rooted import RootedPath
@@ -29,11 +31,13 @@ from jaxgam.data.table import Table
 from jaxgam.design.autoregression import SERIES, linearized, whiten
 from jaxgam.design.linear import block_rows, linear_predictor
 from jaxgam.design.parametric import ParametricTerm
-from jaxgam.design.random_term import GroupedTerm
+from jaxgam.design.random_term import GroupedTerm, grouped
 from jaxgam.design.smooth_term import SmoothTerm
 from jaxgam.design.variables import Variables
 from jaxgam.design.variances import Variances
-from jaxgam.fitted.extras import Averaged, Cache, Conditional, CorrelatedErrors, Stored
+from jaxgam.fitted.extras import Averaged, Cache, CorrelatedErrors, Stored
+
+MAX_SLOPES = 1_000_000
 
 
 class Origin(NamedTuple):
@@ -73,9 +77,11 @@ class Fit:
     """A finished fit, in the internal coefficients of `design`; `reported` gives the user's.
 
     `notes` lists each fallback, approximation and warning. `training` is None in a loaded model, so
-    small results that need the rows are `stored`. A `linear` fit follows R's `lm` and `glm`. `has_mean` is
-    False if the family's predictions were found not to be means. `verdicts` has the name, seconds, bytes and
-    refusal of each path that the router asked. `timing` has the seconds of each stage.
+    small results that need the rows are `stored`. Its tables have the `layout` of one of R's packages:
+    "mgcv", "glm", "lme4" or "nlme". `hessian_covariance` is that of the unpenalized coefficients, if
+    `use_hessian` asked for it. `outdated` says why a saved model should be fitted again, if it should.
+    `has_mean` is False if the family's predictions were found not to be means. `verdicts` has the name,
+    seconds, bytes and refusal of each path that the router asked. `timing` has the seconds of each stage.
     """
 
     formulas: tuple[str, ...]
@@ -89,21 +95,63 @@ class Fit:
     n_dropped: int = 0
     notes: tuple[str, ...] = ()
     path_options: PathOptions = field(default_factory=dict)
-    linear: bool = False
+    layout: str = "mgcv"
     has_mean: bool = True
     errors: CorrelatedErrors | None = None
-    conditional: Conditional | None = None
+    hessian_covariance: np.ndarray | None = None
     averaged: Averaged | None = None
     stored: Stored = field(default_factory=Stored)
     training: Training | None = None
     variances: Variances | None = None
     verdicts: tuple[tuple[str, float, float, str], ...] = ()
     timing: dict[str, float] = field(default_factory=dict)
+    outdated: str = ""
+
+    @property
+    def linear(self) -> bool:
+        """Whether it follows R's `lm` and `glm`."""
+        return self.layout == "glm"
 
     @property
     def is_mixed(self) -> bool:
-        """Whether it minimized a mixed model's criterion, in which smooths are integrated out too."""
-        return self.conditional is not None or self.averaged is not None
+        """Whether the likelihood that it reports is the marginal one, with smooths and groups integrated
+        out."""
+        return self.layout in ("lme4", "nlme")
+
+    @property
+    def n_parameters(self) -> int:
+        """Those of the marginal likelihood."""
+        if self.averaged is not None:
+            return self.averaged.n_parameters
+        penalties, covariances = self.design.penalties, sum(len(c.roles) for _, c in self.design.random)
+        unpenalized = penalties.n_coef - penalties.rank - len(self.estimate.aliased)
+        others = int(np.isnan(penalties.fixed).sum()) + self.family.n_theta + (not self.scale_known)
+        return unpenalized + covariances + others
+
+    @property
+    def grouped_terms(self) -> list[GroupedTerm]:
+        """The terms such as `(x | g)`, in `design` or `integrated`."""
+        return [*(term for term, _ in grouped(self.design)), *self.integrated]
+
+    @property
+    def has_groups(self) -> bool:
+        """Whether it has any random effect: such a term, or a smooth such as `s(g, bs='re')`."""
+        return any(map(self.groups_of, (*self.design.terms, *self.integrated)))
+
+    @property
+    def common_columns(self) -> np.ndarray:
+        return common_columns(self.design)
+
+    @cached_property
+    def plain(self) -> Estimate:
+        """The estimate as the engine gave it, in the coefficients of a design without covariance factors."""
+        terms, estimate = grouped(self.design), self.estimate
+        if not terms:
+            return estimate
+        values = estimate.factors or tuple(np.asarray(t.covariance.nearest(t.factor)) for t, _ in terms)
+        return replace(
+            estimate, coefficients=self.design.factor(values) @ estimate.coefficients, factors=values
+        )
 
     @property
     def whitened(self) -> bool:
@@ -154,10 +202,9 @@ class Fit:
     @cached_property
     def spread(self) -> Factorization | GivenInverse | GivenBlock:
         """The covariance over the scale. It is `posterior`, unless NCV or `use_hessian` gave another."""
-        if self.conditional and self.conditional.fixed_covariance is not None:
-            return GivenBlock(
-                self.posterior, self.conditional.fixed_covariance / self.scale, self.design.n_coef
-            )
+        if self.hessian_covariance is not None:
+            basis = self.design.penalties.null_space[1]
+            return GivenBlock(self.posterior, basis, self.hessian_covariance / self.scale)
         given = self.estimate.covariances
         return self.posterior if given is None else GivenInverse(given[0] / self.scale)
 
@@ -220,7 +267,7 @@ class Fit:
         moved = np.array(internal)
         for term, columns in self.parametric:
             moved[columns] = term.to_user @ internal[columns]
-        return moved
+        return BlockDiagonal(len(moved), [(own, term.to_user) for term, own in grouped(self.design)]) @ moved
 
     @cached_property
     def coefficient_names(self) -> list[str]:
@@ -279,6 +326,12 @@ class Fit:
         """A diagonal block of the Bayesian covariance."""
         return self.scale * self.spread.inverse_block(columns, self.design.n_coef)
 
+    def covariance_of(self, places: np.ndarray) -> np.ndarray:
+        """The same, of the coefficients at any places."""
+        units = np.zeros((self.design.n_coef, len(places)))
+        units[places, np.arange(len(places))] = 1
+        return self.scale * self.spread.solve(units)[places]
+
     def fitted_blocks(self) -> Iterator[tuple[RowBlock, np.ndarray]]:
         """The training rows in blocks, each with its linear predictors, offsets included."""
         for block in self.rows.blocks(self.block_size):
@@ -294,9 +347,11 @@ class Fit:
 
     def problem(self) -> Problem:
         """What the engine was given."""
-        problem = Problem(self.design, self.family, self.rows, self.settings.method, self.path_options)
+        problem = Problem(
+            self.design.with_factors(None), self.family, self.rows, self.settings.method, self.path_options
+        )
         if self.errors is not None and not self.family.quadratic:
-            problem = linearized(problem, self.estimate.coefficients, self.estimate.theta)
+            problem = linearized(problem, self.plain.coefficients, self.estimate.theta)
         return with_errors(problem, self.errors)
 
     def route(self, problem: Problem) -> Route:
@@ -306,15 +361,27 @@ class Fit:
         any_will_do = not rows.spread and (held_it or issubclass(path, ClusterPath))
         return route(problem, "auto" if any_will_do else self.path, lean=not rows.in_memory)
 
+    @property
+    def has_curvature(self) -> bool:
+        """Whether the criterion has parameters, and says how uncertain they are."""
+        estimated = np.isnan(self.design.penalties.fixed).any() or self.design.random or self.family.n_theta
+        return self.settings.criterion.marginal and bool(estimated or not self.scale_known or self.averaged)
+
     @spooling()
-    def curvature(self) -> Curvature:
-        """The uncertainty of the smoothing parameters, by REML or ML. It costs a few passes, once."""
+    def curvature(self, of_held: bool = False) -> Curvature:
+        """The uncertainty of the criterion's parameters, by REML or ML. It costs a few passes, once."""
         if self.stored.curvature is None:
-            problem = self.problem()
+            if self.outdated or (self.design.random and self.training is None):
+                raise InputError(
+                    "This mixed model was saved without the uncertainty of its variances. Fit it again."
+                )
+            problem, columns = self.problem(), self.common_columns if self.has_groups else None
             settings = replace(self.settings, scale=self.settings.known_scale(self.family))
-            estimate = replace(self.estimate, theta=self.estimate.theta[: problem.family.n_theta])
+            estimate = replace(self.plain, theta=self.estimate.theta[: problem.family.n_theta])
             with (self.route(problem).path if self.estimate.root is None else RootedPath)(problem) as held:
-                curvature = measure_curvature(problem, held, settings, estimate)
+                curvature = measure_curvature(problem, held, settings, estimate, columns, of_held)
+            if self.design.random:
+                curvature = spherical_curvature(self.design.factor(estimate.factors), curvature)
             free = int(np.isnan(self.design.penalties.fixed).sum())
             self.stored.curvature = with_held(curvature, free, self.family.n_theta - problem.family.n_theta)
         return self.stored.curvature
@@ -350,6 +417,17 @@ class Fit:
     def _acting_on(self, columns: slice) -> np.ndarray:
         starts = np.array([own.start for _, own in self.design.penalties.members], dtype=int)
         return (columns.start <= starts) & (starts < columns.stop)
+
+
+def common_columns(design: Design) -> np.ndarray:
+    """The coefficients that belong to no group, for which Satterthwaite's degrees of freedom are kept.
+
+    Where the smooths would make that a large array, they are only the parametric ones.
+    """
+    pairs = [(term, own) for term, own in zip(design.terms, design.term_slices) if not term.groups]
+    if sum(term.n_coef for term, _ in pairs) ** 2 * len(design.penalties.names) > MAX_SLOPES:
+        pairs = [(term, own) for term, own in pairs if isinstance(term, ParametricTerm)]
+    return np.concatenate([np.arange(own.start, own.stop) for _, own in pairs])
 
 
 def fit_of(model: object, argument: str) -> Fit:

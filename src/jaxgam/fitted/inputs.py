@@ -36,13 +36,19 @@ def origin_of(fit: Fit) -> Origin:
     return origin
 
 
-def with_table(fit: Fit) -> Fit:
-    """A mixed model offers the same of long files as of short ones, so it reads them whole on demand."""
+def with_table(fit: Fit, any_model: bool = False) -> Fit:
+    """`lmer` and `glmer` offer the same of long files as of short ones, so they read them whole on demand."""
     training = fit.training
-    if fit.conditional is None or training is None or training.rows.in_memory or training.origin is None:
+    if (
+        not (any_model or fit.is_mixed)
+        or training is None
+        or training.rows.in_memory
+        or training.origin is None
+    ):
         return fit
     table = training.origin.data.read(fit.variables.inputs)
     block, kept = fit.variables.row_block(table, fit.family)
+    block = block if training.relabel is None else training.relabel(block)
     return replace(fit, training=Training(MemoryRows(*block), table, kept, training.origin))
 
 

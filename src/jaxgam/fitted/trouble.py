@@ -5,12 +5,10 @@ from itertools import islice
 
 from gam_core.engine.estimate import Estimate
 from gam_core.engine.limits import MAX_AMPLIFICATION
-from gam_core.engine.mixed.conclusion import on_boundary
-from gam_core.engine.mixed.search import Found
 from gam_core.errors import ConvergenceWarning, warn
 from gam_core.problem import Design
 from jaxgam.design.parametric import ParametricTerm
-from jaxgam.design.random_term import grouped
+from jaxgam.design.random_term import GroupedTerm
 from jaxgam.design.smooth_term import SmoothTerm
 from jaxgam.formula.syntax import names_in, parse
 
@@ -108,14 +106,9 @@ def _positive_beside_intercept(design: Design) -> Iterator[str]:
             yield term.label
 
 
-def report_singular(design: Design, found: Found) -> None:
+def report_singular(terms: Iterable[GroupedTerm]) -> None:
     """Warn of each random term whose covariance is on the boundary."""
-    criterion = found.point.criterion
-    zero = on_boundary(found)[criterion.in_factors] & criterion.factors.on_diagonal
-    labels = {
-        grouped(design)[t][0].label: None for (t, _, _), flag in zip(criterion.factors.cells, zero) if flag
-    }
-    if labels:
+    if labels := {term.label: None for term in terms if term.singular}:
         warn(
             f"The fit is singular: in {', '.join(labels)}, a variance is zero or a correlation is perfect. "
             "The estimates stand, but the data do not support so many random effects."

@@ -14,8 +14,7 @@ from jaxgam.inference.covariance import corrected_edf
 from jaxgam.inference.goodness import row_statistics
 from jaxgam.inference.hypotheses import Hypothesis, hypotheses
 from jaxgam.inference.kenward_roger import kenward_roger
-from jaxgam.inference.satterthwaite import joint_df
-from jaxgam.inference.smooth_tests import denominator_df
+from jaxgam.inference.satterthwaite import joint_df, variance_slopes
 from jaxgam.inference.summary import smooth_table
 
 TYPES = {1: "I", 2: "II", 3: "III"}
@@ -37,7 +36,8 @@ def anova(
     test : str, optional
         "F" or "Chisq". It is F by default where the scale is estimated.
     df : str, optional
-        For the F tests of one `lmer` model: "satterthwaite", the default, or "kenward-roger".
+        For F tests of one model with random effects: "satterthwaite" or "kenward-roger". The first is the
+        default for a Gaussian `gamm`, and for any Gaussian model with a term such as `(1 | g)`.
     type : int, optional
         For one model. 3, the default, tests a term at the average over the levels of the factors that it
         interacts with. 2 tests it without the terms that contain it, and 1 without the later terms. A
@@ -64,10 +64,12 @@ def anova(
     fits = [fit_of(model, "Each argument of anova") for model in models]
     test = test if test is None else choose("test", "Chisq" if test == "LRT" else test, ("F", "Chisq"))
     rule = df and choose("df", df, ("satterthwaite", "kenward-roger"))
-    if rule and (len(fits) > 1 or fits[0].conditional is None or not fits[0].family.quadratic):
-        raise InputError("df= is for the terms of one linear mixed model, from lmer.")
+    if rule and len(fits) > 1:
+        raise InputError(
+            "df= is for the terms of one model. Several are compared by their likelihood or deviance."
+        )
     if len(models) == 1:
-        if test not in (None, "Chisq" if fits[0].scale_known else "F"):
+        if test not in (None, "Chisq" if fits[0].scale_known and not rule else "F"):
             raise InputError(
                 "The terms of one model are tested by F if its scale is estimated, and otherwise by Chisq."
             )
@@ -87,9 +89,9 @@ def _type_of(given: int | str | None) -> int:
 
 def term_tests(fit: Fit, kind: int, rule: str | None) -> pd.DataFrame:
     adjusted = kenward_roger(fit) if rule == "kenward-roger" else None
-    slopes = None if adjusted else conventions_of(fit).variance_slopes()
-    found = list(hypotheses(fit, kind, as_lmertest=fit.conditional is not None and fit.family.quadratic))
-    rows = {}
+    slopes = None if adjusted else variance_slopes(fit, rule)
+    found = list(hypotheses(fit, kind, as_lmertest=fit.layout == "lme4" and fit.family.quadratic))
+    rows, residual_df = {}, np.inf if fit.scale_known else fit.residual_df
     for label, columns, contrasts, _ in found:
         if contrasts is None:
             continue
@@ -102,11 +104,11 @@ def term_tests(fit: Fit, kind: int, rule: str | None) -> pd.DataFrame:
             wald = df * f_value
         else:
             wald, df = _wald(basis @ b, basis @ fit.covariance(columns) @ basis.T)
-            denominator = joint_df(fit, slopes, contrasts) if slopes else denominator_df(fit)
-        statistic = wald if fit.scale_known or not df else wald / df
+            denominator = joint_df(fit, slopes, contrasts, columns) if slopes else residual_df
+        statistic = wald if (fit.scale_known and not slopes) or not df else wald / df
         rows[label] = df, df, statistic, chi_square_tail(wald, df, denominator), denominator
     names = ["df", "ref_df", "statistic", "p_value", "resid_df"]
-    smooth = smooth_table(fit)[0].rename(columns={"edf": "df"})
+    smooth = smooth_table(fit, slopes)[0].rename(columns={"edf": "df"})
     table = pd.concat([pd.DataFrame(list(rows.values()), list(rows), names, float), smooth])
     table = table[names if slopes or adjusted else names[:-1]].rename_axis(columns=f"Type {TYPES[kind]}")
     table.attrs = {"type": kind, "notes": _estimability_notes(found)}
@@ -145,10 +147,12 @@ def check_same_rows(fits: Sequence[Fit]) -> None:
             "Test its terms "
             "with anova(model)."
         )
-    if len({fit.conditional.nAGQ for fit in fits if fit.conditional and not fit.family.quadratic}) > 1:
+    if len({fit.settings.nodes for fit in fits if fit.layout == "lme4" and not fit.family.quadratic}) > 1:
         raise InputError(
             "The models have different nAGQ, which alone changes the likelihood. Give them the same."
         )
+    for fit in (fit for fit in fits if fit.outdated and len(fits) > 1):
+        raise InputError(fit.outdated)
     masks = [fit.training.kept for fit in fits if fit.training is not None and fit.training.kept is not None]
     same_masks = all(np.array_equal(mask, masks[0]) for mask in masks if len(mask) == len(masks[0]))
     if len({(fit.estimate.totals.n, row_statistics(fit).fingerprint) for fit in fits}) > 1 or not same_masks:
@@ -177,7 +181,7 @@ def _compare(fits: Sequence[Fit], test: str | None) -> pd.DataFrame:
     if by_likelihood and test == "F":
         raise InputError("These models are compared by their likelihood ratio. Use test='Chisq'.")
     if mixed:
-        if any(fit.smooths and not fit.is_mixed for fit in fits):
+        if any((fit.smooths or fit.design.random) and not fit.is_mixed for fit in fits):
             raise InputError(
                 "The likelihood of a GAM is conditional on its smooths, "
                 "so it cannot be compared with a mixed model's."

@@ -45,7 +45,7 @@ def compare(*models: object, **named: object) -> pd.DataFrame:
     check_same_rows(fits)
     own = [conventions_of(fit) for fit in fits]
     if any(fit.is_mixed for fit in fits):
-        if any(fit.smooths and not fit.is_mixed for fit in fits):
+        if any((fit.smooths or fit.design.random) and not fit.is_mixed for fit in fits):
             raise InputError(
                 "A GAM's AIC is given its smooths, and a mixed model's averages over them. They do "
                 "not compare."

@@ -1,28 +1,20 @@
 """The numbers that R's packages define differently: mgcv, `lm` and `glm`, lme4, and nlme under `gamm`."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from gam_core import InputError, warn
-from gam_core.arrays import Matrix
-from gam_core.engine.mixed.conclusion import uncertainty
-from gam_core.engine.mixed.correlated import CorrelatedCriterion
-from gam_core.engine.mixed.search import Found
-from gam_core.problem import Problem
-from jaxgam.design.random_term import grouped, with_factors, without_random
-from jaxgam.fitted.extras import Averaged, Conditional, Stored, VarianceSlopes
+from gam_core import InputError
+from jaxgam.design.random_term import without_random
+from jaxgam.fitted.again import fitted_again
 from jaxgam.fitted.fit import Fit
-from jaxgam.fitted.laplace import criterion_on, laplace_fit
-from jaxgam.fitted.new_groups import NewEffects
-from jaxgam.fitted.scenario import NewRows, Scenario
+from jaxgam.fitted.scenario import Scenario
 from jaxgam.fitted.selection import term_labels
 from jaxgam.fitted.trouble import report_trouble
-from jaxgam.inference import components, covariance, goodness, mixed_tables, satterthwaite
+from jaxgam.inference import covariance, goodness
 from jaxgam.inference.predict import predict_matrix
-from jaxgam.inference.smooth_tests import denominator_df
+from jaxgam.inference.random_effects import random_effects
 
 
 @dataclass(frozen=True)
@@ -31,13 +23,17 @@ class Mgcv:
 
     fit: Fit
 
+    def shown(self) -> np.ndarray:
+        """Which of the fit's `coefficient_names` count as the model's coefficients."""
+        return np.ones(len(self.fit.coefficient_names), dtype=bool)
+
     def coefficient_names(self) -> list[str]:
         return list(self.fit.coefficient_names)
 
     def coefficients(self) -> np.ndarray:
         coefficients = np.full(len(self.fit.coefficient_names), np.nan)
         coefficients[self.fit.reported_positions] = self.fit.reported(self.fit.estimate.coefficients)
-        return coefficients[: len(self.coefficient_names())]
+        return coefficients[self.shown()]
 
     def covariance(self, kind: str) -> np.ndarray:
         return covariance.reported_covariance(self.fit, kind)
@@ -47,9 +43,8 @@ class Mgcv:
 
     def smoothing_params(self) -> np.ndarray:
         penalties = self.fit.design.penalties
-        return np.maximum(self.fit.estimate.sp - (0 if penalties.least is None else penalties.least), 0)[
-            : penalties.n_reported
-        ]
+        sp = np.maximum(self.fit.estimate.sp - (0 if penalties.least is None else penalties.least), 0)
+        return sp[: penalties.n_reported]
 
     def method(self) -> str:
         return self.fit.settings.method
@@ -88,71 +83,50 @@ class Mgcv:
         """The model whose `log_likelihood` can be compared with another's."""
         return self
 
-    def variance_slopes(self) -> VarianceSlopes | None:
-        """What Satterthwaite's degrees of freedom need, if the model's tests use them."""
-        return None
-
-    def row_df(
-        self,
-        rows: NewRows,
-        X: Matrix,
-        effects: Sequence[NewEffects],
-        residuals: np.ndarray,
-        variance: np.ndarray,
-    ) -> np.ndarray | float:
-        """The degrees of freedom of intervals. `residuals` is how often the residual variance counts."""
-        slopes, fit = self.variance_slopes(), self.fit
-        if slopes is not None:
-            return satterthwaite.row_df(fit, slopes, rows, X, effects, residuals, variance)
-        return denominator_df(fit) if fit.linear else np.inf
-
     def random_effects(self) -> pd.DataFrame:
-        return components.random_effects(self.fit)
-
-    def variance_components(self, level: float) -> pd.DataFrame:
-        return components.variance_components(self.fit, level)
-
-    def store_uncertainty(self) -> None:
-        """That of the variance or smoothing parameters, which needs the rows."""
-        fit = self.fit
-        if fit.settings.criterion.marginal and (
-            covariance.n_estimated(fit) or fit.family.n_theta or not fit.scale_known
-        ):
-            fit.curvature()
+        return random_effects(self.fit)
 
 
 class Glm(Mgcv):
     def score(self) -> float:
-        return self.deviance()
+        return self.deviance() if self.fit.family.classical else super().score()
 
     def log_likelihood(self) -> float:
         return super().log_likelihood() if self.fit.family.has_likelihood else float("nan")
 
 
-@dataclass(frozen=True)
 class Lme4(Mgcv):
-    """The coefficients are the fixed effects."""
+    """The coefficients leave out the groups' effects, and the likelihood is the marginal one."""
 
-    random: Conditional
+    @property
+    def _fixed(self) -> Fit:
+        """Only its design's terms are of use."""
+        return replace(self.fit, design=without_random(self.fit.design))
+
+    def shown(self) -> np.ndarray:
+        shown = super().shown()
+        for own, _ in self.fit.design.random:
+            shown[self.fit.reported_positions[own]] = False
+        return shown
 
     def coefficient_names(self) -> list[str]:
-        return list(self.fit.parametric[0][0].names)
+        return list(self._fixed.coefficient_names)
 
     def covariance(self, kind: str) -> np.ndarray:
+        fit, fixed = self.fit, self._fixed
+        if kind != "bayesian" and fit.smooths:
+            return super().covariance(kind)[np.ix_(self.shown(), self.shown())]
         if kind == "corrected":
-            raise InputError("Vc_ is for smoothing parameters. A mixed model has Vp_.")
-        term, own = self.fit.parametric[0]
-        V = np.full((len(term.names),) * 2, np.nan)
-        V[np.ix_(term.kept, term.kept)] = term.to_user @ self.fit.covariance(own) @ term.to_user.T
-        return V
+            raise InputError("Vc_ is for smoothing parameters. A mixed model without smooths has Vp_.")
+        own = np.flatnonzero(self.shown()[fit.reported_positions])
+        return covariance.on_user_scale(fixed, fit.covariance_of(own))
 
     def predict_matrix(self, scenario: Scenario) -> np.ndarray:
-        fixed = replace(self.fit, design=without_random(self.fit.design))
+        fixed = self._fixed
         labels = set(scenario.labels) & set(term_labels(fixed.design))
-        return predict_matrix(Scenario(fixed, scenario.newdata, terms=labels))
-
-    def smoothing_params(self) -> np.ndarray:
-        return np.zeros(0)
+        return predict_matrix(
+            Scenario(fixed, scenario.newdata, terms=labels, allow_new_levels=scenario.allow_new_levels)
+        )
 
     def deviance(self) -> float:
         return 2 * self.score() if self.fit.family.quadratic else super().deviance()
@@ -164,66 +138,21 @@ class Lme4(Mgcv):
         return -self.score()
 
     def likelihood_df(self) -> float:
-        fit = self.fit
-        covariances = sum(term.n_parameters for term, _ in grouped(fit.design)) + fit.family.n_theta
-        return fit.parametric[0][0].n_coef - len(fit.estimate.aliased) + covariances + (not fit.scale_known)
+        return self.fit.n_parameters
 
     def by_maximum_likelihood(self) -> "Lme4":
         fit = self.fit
-        if not fit.settings.criterion.restricted:
-            return self
-        settings, problem = replace(fit.settings, method="ML"), self.problem("ML")
-        design, estimate, random = laplace_fit(fit.route(problem), problem, settings, self.random.nAGQ)
-        report_trouble(design, estimate)
-        fit = replace(
-            fit, design=design, settings=settings, estimate=estimate, conditional=random, stored=Stored()
-        )
-        return Lme4(fit, random)
-
-    def variance_slopes(self) -> VarianceSlopes | None:
-        if not self.fit.family.quadratic:
-            return None
-        self.store_uncertainty()
-        if self.fit.stored.variance_slopes is None:
-            warn(
-                "This model was saved without Satterthwaite's degrees of freedom, so the normal is used. "
-                "Fit it again."
-            )
-        return self.fit.stored.variance_slopes
+        if fit.settings.criterion.restricted:
+            fit = fitted_again(fit, replace(fit.settings, method="ML"))
+            report_trouble(fit.design, fit.estimate)
+        return Lme4(fit)
 
     def random_effects(self) -> pd.DataFrame:
-        return mixed_tables.conditional_modes(self.fit)
-
-    def variance_components(self, level: float) -> pd.DataFrame:
-        self.store_uncertainty()
-        rows = mixed_tables.components(self.fit) + mixed_tables.residual_component(self.fit)
-        return mixed_tables.component_table(self.fit, rows, level)
-
-    def store_uncertainty(self) -> None:
-        fit, stored, x, linear = self.fit, self.fit.stored, self.random.x, self.fit.family.quadratic
-        if fit.training is None or (stored.variance_slopes if linear else stored.log_sd_errors) is not None:
-            return
-        problem = self.problem(fit.settings.method)
-        with criterion_on(fit.route(problem), problem, fit.settings, self.random.points) as criterion:
-            if self.random.joint and not linear:
-                criterion.hold_fixed_effects()
-            found = Found(x, criterion.at(x), 0.0, 0.0, 0)
-            V = uncertainty(CorrelatedCriterion.without_correlation(criterion), found)
-            stored.log_sd_errors = mixed_tables.log_sd_errors([t for t, _ in grouped(fit.design)], found, V)
-            if linear:
-                stored.variance_slopes = satterthwaite.variance_slopes(found, V, fit.parametric[0][0].n_coef)
-
-    def problem(self, method: str) -> Problem:
-        """What the search was given, before the random terms had their factors."""
-        fit = self.fit
-        return Problem(with_factors(fit.design, None), fit.family, fit.rows, method, fit.path_options)
+        return random_effects(self.fit, given_fixed=True)
 
 
-@dataclass(frozen=True)
 class Nlme(Mgcv):
     """The likelihood and the scale are those of the linear mixed model."""
-
-    random: Averaged
 
     def method(self) -> str:
         return super().method() if self.fit.family.quadratic else f"PQL {super().method()}"
@@ -235,26 +164,16 @@ class Nlme(Mgcv):
         return -self.score() if self.fit.family.quadratic else float("nan")
 
     def likelihood_df(self) -> float:
-        return self.random.n_parameters
+        return self.fit.n_parameters
 
     def by_maximum_likelihood(self) -> "Nlme":
         if self.fit.settings.criterion.restricted:
             raise InputError("Restricted likelihoods cannot be compared. Fit each gamm with method='ML'.")
         return self
 
-    def random_effects(self) -> pd.DataFrame:
-        return super().random_effects() if self.random.modes is None else pd.DataFrame(self.random.modes)
 
-    def variance_components(self, level: float) -> pd.DataFrame:
-        return mixed_tables.component_table(self.fit, self.random.components, level)
-
-    def store_uncertainty(self) -> None:
-        """The fit itself did."""
+CONVENTIONS = {"mgcv": Mgcv, "glm": Glm, "lme4": Lme4, "nlme": Nlme}
 
 
 def conventions_of(fit: Fit) -> Mgcv:
-    if fit.conditional is not None:
-        return Lme4(fit, fit.conditional)
-    if fit.averaged is not None:
-        return Nlme(fit, fit.averaged)
-    return Glm(fit) if fit.linear else Mgcv(fit)
+    return CONVENTIONS[fit.layout](fit)

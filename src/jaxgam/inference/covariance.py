@@ -7,6 +7,7 @@ from gam_core import InputError, warn
 from gam_core.arrays import to_dense
 from gam_core.engine.limits import MAX_AMPLIFICATION
 from gam_core.machine import available_memory
+from jaxgam.design.random_term import grouped
 from jaxgam.fitted.fit import Fit
 
 MAX_CORRECTED = 4000
@@ -27,6 +28,10 @@ def reported_covariance(fit: Fit, kind: str) -> np.ndarray:
         V = fit.covariance(slice(0, p))
     else:
         V = corrected_covariance(fit) if kind == "corrected" else frequentist_covariance(fit)
+    return on_user_scale(fit, V)
+
+
+def on_user_scale(fit: Fit, V: np.ndarray) -> np.ndarray:
     V = fit.reported(fit.reported(V).T)
     whole = np.full((len(fit.coefficient_names),) * 2, np.nan)
     whole[np.ix_(fit.reported_positions, fit.reported_positions)] = (V + V.T) / 2
@@ -50,12 +55,19 @@ def n_estimated(fit: Fit) -> int:
     return int(np.isnan(fit.design.penalties.fixed).sum())
 
 
+def _has_variances(fit: Fit) -> bool:
+    """Whether it estimated a smoothing parameter, or the covariance of a random term."""
+    return bool(n_estimated(fit) or fit.design.random)
+
+
 def obstacle(fit: Fit) -> str | None:
     """Why there is no correction for the uncertainty of the smoothing parameters, if there is none."""
     if not fit.settings.criterion.marginal:
         return f"{fit.settings.method} gives no uncertainty for smoothing parameters; fit with REML or ML"
     if fit.averaged:
         return "gamm has none, as in mgcv"
+    if fit.hessian_covariance is not None:
+        return "with use_hessian=True, this mixed model's errors allow for it already"
     if fit.estimate.amplification > MAX_AMPLIFICATION and not fit.estimate.totals.at_boundary:
         return "the model is too ill-conditioned"
     if fit.design.n_coef > MAX_CORRECTED or n_estimated(fit) * fit.design.n_coef**2 > 3e8:
@@ -78,10 +90,10 @@ def parameter_covariance(fit: Fit, prior: float = 0.0) -> np.ndarray:
 
 def corrected_covariance(fit: Fit) -> np.ndarray:
     """Wood, Pya and Saefken (2016, JASA 111, equation 7), in the internal coefficients."""
-    if n_estimated(fit) and (reason := obstacle(fit)):
+    if _has_variances(fit) and (reason := obstacle(fit)):
         raise InputError(f"The correction for smoothing parameter uncertainty is not available: {reason}.")
     V = fit.covariance(slice(0, fit.design.n_coef))
-    if not n_estimated(fit):
+    if not _has_variances(fit):
         return V
     if fit.cache.correction is None:
         slopes = fit.curvature().slopes
@@ -95,14 +107,21 @@ def _second_order(fit: Fit) -> np.ndarray:
     A = rq(fit.posterior.draw(np.eye(penalties.n_coef)), mode="r")
     working = A / fit.design.stretch(fit.estimate.coefficients)[:, None]
     place = np.cumsum(np.isnan(penalties.fixed)) - 1
-    halves = np.zeros((m, *A.shape))
+    changes, size = fit.curvature().changes, len(fit.curvature().hessian)
+    used = [j for j in range(size) if j < m or any(own[j].any() for own in changes)]
+    halves = np.zeros((len(used), *A.shape))
+    for (term, own), of_term in zip(grouped(fit.design), changes):
+        inverse, by_level = np.linalg.pinv(term.factor), A[own].reshape(len(term.cells), term.tied, -1)
+        for half, change in zip(halves, inverse @ of_term[used] @ inverse.T):
+            change = -A[own].T @ (change @ by_level).reshape(A[own].shape) if change.any() else 0 * A
+            half += np.triu(change) - np.diag(change.diagonal()) / 2
     for j, weight, (penalty, own) in zip(penalties.parameters, fit.weights, penalties.members):
         if np.isnan(penalties.fixed[j]):
             change = weight * working[own].T @ penalty.product(working[own])
             halves[place[j]] += np.triu(change) - np.diag(change.diagonal()) / 2
     total = np.zeros(A.shape)
     prior = PRIOR_PRECISION if fit.family.n_predictors == 1 and fit.family.independent_rows else 0.02
-    for column in np.linalg.cholesky(parameter_covariance(fit, prior)[:m, :m]).T:
+    for column in np.linalg.cholesky(parameter_covariance(fit, prior)[np.ix_(used, used)]).T:
         mixed = np.tensordot(column, halves, 1)
         total += mixed @ mixed.T
     return A @ total @ A.T
@@ -110,7 +129,7 @@ def _second_order(fit: Fit) -> np.ndarray:
 
 def corrected_edf(fit: Fit) -> float:
     """The degrees of freedom of AIC: `trace(Vc X'WX) / scale`, but no more than the reference df."""
-    if not n_estimated(fit) or not fit.settings.criterion.marginal:
+    if not _has_variances(fit) or not fit.settings.criterion.marginal:
         return fit.edf_total
     if reason := obstacle(fit):
         warn(f"These degrees of freedom are not corrected for smoothing parameter uncertainty: {reason}.")

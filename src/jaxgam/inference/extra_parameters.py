@@ -58,7 +58,7 @@ class Moves(NamedTuple):
 def extra_moves(fit: Fit) -> Moves | None:
     """None if no prediction depends on an estimated theta."""
     family, theta = fit.family, fit.estimate.theta
-    if not family.n_theta or fit.is_mixed or not family.independent_rows:
+    if not family.n_theta or not family.independent_rows:
         return None
     with np.errstate(all="ignore"):
         here, there = (family.predict(np.ones((family.n_predictors, 1)), theta + h) for h in (0, 0.1))

@@ -10,17 +10,20 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from gam_core import GAMWarning, InputError, warn
-from gam_core.errors import suggest
 from jaxgam.annotations import Labels
-from jaxgam.data.table import Table
 from jaxgam.fitted.fit import Fit
-from jaxgam.fitted.inputs import origin_of
+from jaxgam.fitted.inputs import input_labels, origin_of, with_table
 from jaxgam.inference.residuals import leverage
 from jaxgam.progress import repeats
+from jaxgam.values.read import read_vector
 from jaxgam.values.vectors import as_factor
 
 
 def influence(fit: Fit) -> pd.DataFrame:
+    if not fit.family.classical:
+        raise InputError(
+            f"Single rows have no influence measures in the {fit.family.name} family. Give groups=."
+        )
     (term, own), family, theta = fit.parametric[0], fit.family, fit.estimate.theta
     V, p, df = fit.posterior.inverse_block(own, term.n_coef), fit.edf_total, fit.residual_df
     deviance, errors = fit.estimate.totals.deviance, np.sqrt((term.to_user @ V @ term.to_user.T).diagonal())
@@ -50,27 +53,30 @@ def influence(fit: Fit) -> pd.DataFrame:
 
 
 def group_influence(
-    fit: Fit, groups: Labels, fit_to: Callable[[np.ndarray], Fit], progress: bool | str
+    fit: Fit, groups: Labels, fit_to: Callable[[Fit, np.ndarray], Fit], progress: bool | str
 ) -> pd.DataFrame:
-    """Each group is left out in turn. `fit_to` fits the model again to the rows that a mask marks."""
+    """Each group is left out in turn. `fit_to` fits the same terms to the rows that a mask marks."""
     if fit.settings.criterion.leaves_out:
         raise InputError("Under NCV, nei names the rows of the fit, so no group can be left out. Use REML.")
+    if fit.errors and not fit.rows.in_memory:
+        raise InputError("With correlated errors, leaving groups out needs the rows as a table in memory.")
+    fit = with_table(fit, any_model=True)
     names, labels, codes = _groups(fit, groups)
     table, V = _parametric(fit)
     p, found = len(table), np.full((len(labels), 3 + len(table)), np.nan)
     if not p:
         raise InputError("The model has no parametric coefficient for a group to move, only smooths.")
     # lme4's Cook's distance has this further factor, which is not positive with few groups.
-    few = 1 - p / len(labels) if fit.conditional is not None else 1.0
+    few = 1 - p / len(labels) if fit.layout == "lme4" else 1.0
     if few <= 0:
         warn(
             "There are no more groups than coefficients, so Cook's distance lacks lme4's factor (n - p) / n."
         )
     for j in repeats(len(labels), progress):
         with warnings.catch_warnings(action="ignore", category=GAMWarning), suppress(InputError):
-            again = fit_to(codes != j)
+            again = fit_to(fit, codes != j)
             other, W = _parametric(again)
-            if again.estimate.converged and other.index.equals(table.index):
+            if again.estimate.converged and again.estimate.aliased == fit.estimate.aliased:
                 change = (table["estimate"] - other["estimate"]).to_numpy()
                 scaled, errors = change / table["std_error"].to_numpy(), other["std_error"].to_numpy()
                 ratio = (
@@ -106,9 +112,9 @@ def _parametric(fit: Fit) -> tuple[pd.DataFrame, np.ndarray]:
 
 
 def _groups(fit: Fit, groups: Labels) -> tuple[list[str], pd.Index, np.ndarray]:
-    """The columns, the groups' labels, and each row's group. That is -1 for a row of the data that was not
+    """The columns, the groups' labels, and each row's group. That is -1 for a row that was not
     fitted."""
-    variables, (data, weights, offset) = fit.variables, origin_of(fit)
+    variables, data = fit.variables, origin_of(fit).data
     if groups is None:
         terms = [term for term in (*fit.design.terms, *fit.integrated) if fit.groups_of(term)]
         own = {":".join(c for name in fit.groups_of(t) for c in variables.columns_of(name)) for t in terms}
@@ -123,15 +129,11 @@ def _groups(fit: Fit, groups: Labels) -> tuple[list[str], pd.Index, np.ndarray]:
         if groups in data.names
         else groups.split(":")
     )
-    data = data.spelt_as(names)
-    for name in set(names) - set(data.names):
-        raise InputError(f"The model's data has no column {name!r}. {suggest(name, data.names)}")
-    table = data if isinstance(data, Table) else data.read([*variables.inputs, *names])
-    _, weights, _, complete = variables.complete_values(table, weights, offset)
-    used, factors = np.flatnonzero(complete)[weights > 0], [as_factor(table.column(name)) for name in names]
+    used = np.flatnonzero(fit.series_and_use()[1])
+    factors = [as_factor(read_vector(input_labels(fit, name), name)) for name in names]
     cells, members = np.unique([factor.codes[used] for factor in factors], axis=1, return_inverse=True)
     if cells.min() < 0 or cells.shape[1] < 2:
         raise InputError("groups needs a label in every row of the fit, and two or more groups.")
-    codes = np.full(table.n_rows, -1)
+    codes = np.full(fit.rows.n_rows, -1)
     codes[used] = members.ravel()
     return names, pd.Index([":".join(f.levels[j] for f, j in zip(factors, cell)) for cell in cells.T]), codes

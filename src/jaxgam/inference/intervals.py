@@ -9,10 +9,10 @@ from gam_core import InputError
 from jaxgam.checks import choose, count, tail_area
 from jaxgam.fitted.new_groups import new_effects
 from jaxgam.fitted.scenario import NewRows, Scenario
-from jaxgam.inference.conventions import conventions_of
 from jaxgam.inference.extra_parameters import extra_moves
 from jaxgam.inference.integration import integrated_variances, over_groups
 from jaxgam.inference.row_covariance import row_covariance
+from jaxgam.inference.satterthwaite import denominator_df, row_df, variance_slopes
 from jaxgam.inference.simulation import collect, draw_responses, draws_last, square_root
 
 
@@ -34,7 +34,7 @@ def interval(scenario: Scenario, kind: str, level: float, n_draws: int, seed: in
     moves = None if predicting else extra_moves(fit)
     exact = family.quadratic if predicting else family.n_predictors == 1 and not (family.classes or moves)
     covariance, effects = row_covariance(fit, scenario.unconditional), new_effects(scenario, predicting)
-    df = conventions_of(fit).row_df
+    slopes = variance_slopes(fit) if exact else None
     between = [(part.predictor, part.variances) for part in effects]
 
     def compute(rows: NewRows) -> np.ndarray:
@@ -49,7 +49,9 @@ def interval(scenario: Scenario, kind: str, level: float, n_draws: int, seed: in
         if exact:
             residuals = 1 / scenario.row_weights[0][rows.positions] if predicting else np.zeros(rows.n)
             variance = V[0, 0] + fit.scale * residuals
-            half = -stdtrit(df(rows, X[0], effects, residuals, variance), tail) * np.sqrt(variance)
+            plain = denominator_df(fit) if fit.linear else np.inf
+            df = plain if slopes is None else row_df(fit, slopes, rows, X[0], effects, residuals, variance)
+            half = -stdtrit(df, tail) * np.sqrt(variance)
             mean = at_group if predicting else centre
             ends = mapped_band(lambda at: mean(at[None], theta), eta[0], eta[0] - half, eta[0] + half)[1:]
         else:

@@ -13,8 +13,9 @@ from scipy import sparse
 
 from gam_core import InputError
 from gam_core.arrays import to_dense
+from gam_core.covariances import Linear
 from jaxgam.design.linear import predictor_matrix
-from jaxgam.design.random_term import grouped, with_factors
+from jaxgam.design.random_term import grouped
 from jaxgam.fitted.extras import VarianceSlopes
 from jaxgam.fitted.fit import Fit
 
@@ -46,8 +47,11 @@ class KenwardRoger(NamedTuple):
 
 def kenward_roger(fit: Fit) -> KenwardRoger:
     p = fit.parametric[0][0].n_coef
-    if fit.conditional is None or not fit.settings.criterion.restricted:
-        raise InputError("Kenward and Roger's method is for a linear mixed model from lmer, by REML.")
+    linear = fit.family.quadratic and not (fit.whitened or fit.smooths or fit.scale_known)
+    if not (linear and fit.design.random and fit.settings.criterion.restricted):
+        raise InputError(
+            "Kenward and Roger's method is for a linear mixed model without smooths, by REML, as from lmer."
+        )
     if fit.design.n_coef - p > MAX_EFFECTS:
         raise InputError(
             f"Kenward and Roger's method takes up to {MAX_EFFECTS:,} random effects. Use Satterthwaite's."
@@ -74,7 +78,7 @@ def kenward_roger(fit: Fit) -> KenwardRoger:
 
 
 def _products(fit: Fit) -> np.ndarray:
-    design, terms = with_factors(fit.design, None), grouped(fit.design)
+    design, terms = fit.design.with_factors(None), grouped(fit.design)
     gram, p = np.zeros((design.n_coef,) * 2), terms[0][1].start
     for block in fit.rows.blocks(fit.block_size):
         M = sparse.csr_array(predictor_matrix(design, block.frame, block.n, range(len(design.terms))))
@@ -91,9 +95,9 @@ def _directions(fit: Fit) -> list[sparse.csr_array]:
     """Each D, on all coefficients."""
     found, size = [], fit.design.n_coef
     for term, own in grouped(fit.design):
-        axes = np.eye(term.tied)
-        general = [np.outer(a, b) + np.outer(b, a) for i, a in enumerate(axes) for b in axes[: i + 1]]
-        for block in general if term.projectors is None else term.projectors:
+        if not isinstance(term.covariance, Linear):
+            raise InputError(f"Kenward and Roger's method does not take the structure of {term.label}.")
+        for block in term.covariance.spans:
             D = sparse.coo_array(sparse.kron(sparse.eye_array(len(term.cells)), block))
             found.append(sparse.csr_array((D.data, (D.row + own.start, D.col + own.start)), (size, size)))
     return found

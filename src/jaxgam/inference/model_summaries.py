@@ -1,28 +1,29 @@
 """The summary of any model, in the form that R prints for its kind."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from gam_core import InputError
 from gam_core.spool import spooling
-from jaxgam.design.random_term import grouped
-from jaxgam.fitted.extras import Averaged, Component, Conditional, VarianceSlopes
+from jaxgam.checks import choose
+from jaxgam.fitted.extras import VarianceSlopes
 from jaxgam.fitted.fit import Fit
 from jaxgam.inference.chi_square_sum import chi_square_tail
+from jaxgam.inference.components import components, of_groups
 from jaxgam.inference.conventions import conventions_of
 from jaxgam.inference.covariance import frequentist_covariance
-from jaxgam.inference.mixed_tables import as_frame, components, residual_component
 from jaxgam.inference.report import Section, Summary
-from jaxgam.inference.satterthwaite import contrast_df
-from jaxgam.inference.smooth_tests import denominator_df
+from jaxgam.inference.satterthwaite import denominator_df, few_groups_note, variance_slopes
 from jaxgam.inference.summary import (
+    components_section,
     criteria,
+    group_counts,
     heading,
     parametric_section,
     parametric_table,
     provenance,
+    smooth_section,
     smooth_table,
     statistics,
     summarize_gam,
@@ -30,17 +31,25 @@ from jaxgam.inference.summary import (
 
 
 @spooling()
-def summarize(fit: Fit, satterthwaite: bool = True) -> Summary:
-    if fit.conditional is not None:
-        slopes = conventions_of(fit).variance_slopes() if satterthwaite else None
-        return _summarize_mixed(fit, fit.conditional, slopes)
-    if fit.averaged is not None:
-        return _summarize_gamm(fit, fit.averaged)
-    return _summarize_linear(fit) if fit.linear else summarize_gam(fit)
+def summarize(fit: Fit, rule: str | None = None) -> Summary:
+    """`rule` is for the degrees of freedom."""
+    rule = rule and choose("df", rule, ("satterthwaite", "normal"))
+    layout = {
+        "mgcv": summarize_gam,
+        "glm": _summarize_linear,
+        "lme4": _summarize_mixed,
+        "nlme": _summarize_gamm,
+    }
+    slopes = variance_slopes(fit, rule)
+    summary = layout[fit.layout](fit, np.inf if rule == "normal" else denominator_df(fit), slopes)
+    return summary if slopes else replace(summary, notes=[*summary.notes, *few_groups_note(fit)])
 
 
-def _summarize_gamm(fit: Fit, random: Averaged) -> Summary:
-    summary, parts = summarize_gam(fit), list[str | Section]([components_section(random.components)])
+def _summarize_gamm(fit: Fit, df: float, slopes: VarianceSlopes | None) -> Summary:
+    summary, parts = (
+        summarize_gam(fit, df, slopes),
+        list[str | Section]([components_section(components(fit))]),
+    )
     if fit.errors is not None:
         values = ", ".join(
             f"{name} = {value:.5g}" for name, value in zip(fit.errors.names, fit.errors.values)
@@ -52,9 +61,8 @@ def _summarize_gamm(fit: Fit, random: Averaged) -> Summary:
     return replace(summary, parts=[*summary.parts[:-1], *parts, summary.parts[-1]])
 
 
-def _summarize_linear(fit: Fit) -> Summary:
-    numbers = statistics(fit)
-    df, rest = denominator_df(fit), round(fit.residual_df)
+def _summarize_linear(fit: Fit, df: float, slopes: VarianceSlopes | None) -> Summary:
+    numbers, rest = statistics(fit), round(fit.residual_df)
     table, null_df = parametric_table(fit, df), numbers["n_obs"] - fit.parametric[0][0].has_intercept
     if fit.family.quadratic:
         with np.errstate(all="ignore"):
@@ -81,7 +89,8 @@ def _summarize_linear(fit: Fit) -> Summary:
             f"Residual deviance: {numbers['deviance']:.5g} on {rest} degrees of freedom",
             f"AIC: {conventions_of(fit).aic():.5g}".replace("nan", "NA"),
         ]
-    aliased = len(fit.parametric[0][0].aliased)
+        footer = [line for line in footer if ": nan" not in line]
+    aliased = sum(len(term.aliased) for term, _ in fit.parametric)
     title = "Coefficients" + (f" ({aliased} not defined because of singularities)" if aliased else "")
     parts: list[str | Section] = [
         heading(fit, numbers),
@@ -92,54 +101,46 @@ def _summarize_linear(fit: Fit) -> Summary:
     return Summary(table, smooth_table(fit)[0], numbers, fit.notes, parts)
 
 
-def components_section(rows: Sequence[Component]) -> Section:
-    table = as_frame(rows).set_index("group")
-    table["variance"] = table["std_dev"] ** 2
-    table["shown"] = [" ".join(f"{r:5.2f}" for r in own.values()) for own in table["correlations"]]
-    headings = {"term": "Name", "variance": "Variance", "std_dev": "Std.Dev."}
-    return Section("Random effects", table, headings | ({"shown": "Corr"} if table["shown"].any() else {}))
-
-
-def _summarize_mixed(fit: Fit, random: Conditional, slopes: VarianceSlopes | None) -> Summary:
-
-    table = parametric_table(fit, np.inf)
-    if slopes is not None:
-        term = fit.parametric[0][0]
-        df = np.full(len(term.names), np.nan)
-        df[term.kept] = contrast_df(fit, slopes, term.to_user)
-        table = parametric_table(fit, df).assign(df=df)
+def _summarize_mixed(fit: Fit, df: float, slopes: VarianceSlopes | None) -> Summary:
+    table, (smooth, notes), nodes = (
+        parametric_table(fit, df, slopes),
+        smooth_table(fit, slopes),
+        fit.settings.nodes,
+    )
     numbers = statistics(fit) | criteria(fit)
     how = "REML" if fit.settings.criterion.restricted else "maximum likelihood"
     title = f"Linear mixed model fit by {how}"
-    title += "" if slopes is None else ". t-tests use Satterthwaite's method"
     if not fit.family.quadratic:
-        rule = "Laplace approximation" if random.points == 1 else "adaptive Gauss-Hermite quadrature"
-        title = f"Generalized linear mixed model fit by {how} ({rule}, nAGQ = {random.nAGQ})"
+        rule = "Laplace approximation" if nodes <= 1 else "adaptive Gauss-Hermite quadrature"
+        title = f"Generalized linear mixed model fit by {how} ({rule}, nAGQ = {nodes})"
+    title += "" if slopes is None else ". t-tests use Satterthwaite's method"
     scores = f"AIC {numbers['aic']:.1f}   BIC {numbers['bic']:.1f}   logLik {numbers['log_likelihood']:.1f}"
-    groups = {":".join(term.group): len(term.cells) for term, _ in grouped(fit.design)}
     parts: list[str | Section] = [
         f"{title}\n{heading(fit, numbers)}",
         f"REML criterion at convergence: {2 * numbers['score']:.1f}" if how == "REML" else scores,
-        components_section(components(fit) + residual_component(fit)),
-        f"Number of obs: {numbers['n_obs']}, groups: {'; '.join(f'{g}, {n}' for g, n in groups.items())}",
-        parametric_section("Fixed effects", table, np.inf if slopes is None else fit.residual_df),
+        components_section(of_groups(fit)),
+        f"Number of obs: {numbers['n_obs']}, groups: {group_counts(fit)}",
+        parametric_section("Fixed effects", table, df),
+        smooth_section(fit, smooth, slopes),
         provenance(fit),
     ]
-    return Summary(table, smooth_table(fit)[0], numbers, fit.notes, parts)
+    return Summary(table, smooth, numbers, [*fit.notes, *notes], parts)
 
 
 def summarize_frequentist(fit: Fit) -> Summary:
     """As in mgcv, only the parametric tests change."""
-    if fit.conditional is not None:
+    if fit.design.random:
         raise InputError(
-            "freq=True is for models with smooths. A mixed model's errors are frequentist already."
+            "freq=True would hold the groups' effects fixed. A mixed model's errors are frequentist already."
         )
     summary, V = summarize(fit), frequentist_covariance(fit)
     table = parametric_table(
         replace(fit, estimate=replace(fit.estimate, covariances=(V, V))), denominator_df(fit)
     )
     parts = [
-        p._replace(table=table) if isinstance(p, Section) and p.table is summary.parametric else p
+        parametric_section("Parametric coefficients", table, denominator_df(fit))
+        if isinstance(p, Section) and p.table is summary.parametric
+        else p
         for p in summary.parts
     ]
     notes = [*summary.notes, "The parametric tests use the frequentist covariance."]

@@ -1,46 +1,69 @@
-"""Satterthwaite's degrees of freedom for a linear mixed model (Giesbrecht and Burns 1985, Biometrics 41).
+"""Satterthwaite's degrees of freedom (Giesbrecht and Burns 1985, Biometrics 41).
 
 A variance v that depends on estimated parameters is taken to be a scaled chi-square with `2 v^2 / var(v)`
-degrees of freedom, where `var(v)` comes from the delta method.
+degrees of freedom, where `var(v)` comes from the delta method. The engine gives both parts: the derivatives
+of the coefficients' covariance, and the Hessian of the criterion.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from gam_core import InputError, warn
 from gam_core.arrays import Matrix, to_dense
-from gam_core.engine.mixed.conclusion import on_boundary
-from gam_core.engine.mixed.search import Found
-from jaxgam.design.random_term import grouped
+from jaxgam.checks import choose
 from jaxgam.fitted.extras import VarianceSlopes
 from jaxgam.fitted.fit import Fit
 from jaxgam.fitted.new_groups import NewEffects
 from jaxgam.fitted.scenario import NewRows
 
-STEP = 1e-4
+RULES = ("satterthwaite", "kenward-roger", "normal")
+FEW = 30
+"""With fewer degrees of freedom than this, a z test at 5% rejects over 6% of true hypotheses."""
 
 
-def variance_slopes(found: Found, V: np.ndarray, n_fixed: int) -> VarianceSlopes:
-    """`V` is the covariance of x and the log scale."""
-    point = found.point
+def denominator_df(fit: Fit) -> float:
+    """That of a test which takes all variances but the scale as known. It is infinite for a z test."""
+    return np.inf if fit.scale_known or fit.layout == "lme4" else fit.residual_df
 
-    def covariances(x: np.ndarray) -> list[np.ndarray]:
-        there = point.criterion.at(x)
-        fixed = there.factor.inverse_block(slice(0, n_fixed), len(there.c))
-        return [fixed, *(L @ L.T for L in there.triangles), np.ones(())]
 
-    def slopes(j: int) -> list[np.ndarray]:
-        step = STEP * np.eye(len(found.x))[j]
-        return [
-            (a - b) / (2 * STEP) for a, b in zip(covariances(found.x + step), covariances(found.x - step))
-        ]
+def variance_slopes(fit: Fit, rule: str | None = None) -> VarianceSlopes | None:
+    """What these degrees of freedom need, if they are asked for by `rule`, or are the model's default."""
+    rule = rule and choose("df", rule, RULES)
+    usual = (
+        fit.family.quadratic and bool(fit.design.random or fit.averaged) and fit.settings.criterion.marginal
+    )
+    if rule != "satterthwaite" and not (usual and rule is None):
+        return None
+    if not (fit.has_groups or fit.averaged) or not fit.settings.criterion.marginal:
+        raise InputError(
+            "Satterthwaite's degrees of freedom are for a model with random effects, by REML or ML."
+        )
+    if fit.stored.variance_slopes is None:
+        stale = fit.stored.curvature is None or fit.stored.curvature.covariances is None
+        if stale and (fit.training is None or fit.averaged or fit.outdated):
+            missing = "This model was saved without Satterthwaite's degrees of freedom"
+            if not usual:
+                raise InputError(f"{missing}. Fit it again.")
+            warn(f"{missing}, so its tests take the variances between groups as known. Fit it again.")
+            return None
+        fit.stored.curvature = None if stale else fit.stored.curvature
+        return _from_curvature(fit)
+    return fit.stored.variance_slopes
 
-    free = np.flatnonzero(~on_boundary(found))
-    values, vectors = np.linalg.eigh(V[np.ix_([*free, -1], [*free, -1])])
-    root = point.scale * vectors * np.sqrt(np.maximum(values, 0))
-    by_parameter = zip(*map(slopes, free.tolist()), covariances(found.x))
-    fixed, *groups, residual = (np.tensordot(root.T, np.array(parts), 1) for parts in by_parameter)
-    return VarianceSlopes(fixed, tuple(groups), residual)
+
+def _from_curvature(fit: Fit) -> VarianceSlopes:
+    curvature, scale = fit.curvature(), fit.estimate.scale
+    moved = curvature.in_coordinates(curvature.root)
+    assert moved.covariances is not None
+    residual = scale * curvature.root[-1] * (not fit.scale_known)
+    groups = [
+        scale * own + np.multiply.outer(residual, t.factor @ t.factor.T)
+        for t, own in zip(fit.grouped_terms, moved.changes)
+    ]
+    return VarianceSlopes(
+        moved.covariances * (fit.scale / scale), tuple(groups), residual, fit.common_columns
+    )
 
 
 def _df(variance: np.ndarray, moves: np.ndarray) -> np.ndarray:
@@ -49,20 +72,33 @@ def _df(variance: np.ndarray, moves: np.ndarray) -> np.ndarray:
 
 
 def _quadratics(X: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-    return np.array([np.einsum("ij,ij->i", X @ matrix, X) for matrix in matrices])
+    return np.array([np.einsum("ij,ij->i", X @ matrix, X) for matrix in matrices]).reshape(
+        len(matrices), len(X)
+    )
 
 
-def contrast_df(fit: Fit, slopes: VarianceSlopes, contrasts: np.ndarray) -> np.ndarray:
-    """For each row, a function of the internal fixed effects."""
-    variance = _quadratics(contrasts, fit.covariance(fit.parametric[0][1])[None])[0]
-    return _df(variance, _quadratics(contrasts, slopes.fixed))
+def contrast_df(
+    fit: Fit, slopes: VarianceSlopes, rows: np.ndarray, used: np.ndarray, variance: np.ndarray
+) -> np.ndarray:
+    """For each row, a function of the coefficients that are `used`, with this variance.
+
+    One that reads a group's own effect has the residual degrees of freedom.
+    """
+    known = np.isin(used, slopes.places)
+    own = np.searchsorted(slopes.places, used[known])
+    moves = _quadratics(rows[:, known], slopes.fixed[:, own[:, None], own])
+    return np.where(rows[:, ~known].any(axis=1), _residual_df(fit), _df(variance, moves))
 
 
-def joint_df(fit: Fit, slopes: VarianceSlopes, contrasts: np.ndarray) -> float:
+def _residual_df(fit: Fit) -> float:
+    return np.inf if fit.scale_known else fit.residual_df
+
+
+def joint_df(fit: Fit, slopes: VarianceSlopes, contrasts: np.ndarray, columns: slice) -> float:
     """The denominator's, for an F test of all the rows (Fai and Cornelius 1996, JSCS 54)."""
-    axes = np.linalg.eigh(contrasts @ fit.covariance(fit.parametric[0][1]) @ contrasts.T)[1]
-    df = contrast_df(fit, slopes, axes.T @ contrasts)
-    if np.ptp(df) < 1e-6 * df.min():
+    variances, axes = np.linalg.eigh(contrasts @ fit.covariance(columns) @ contrasts.T)
+    df = contrast_df(fit, slopes, axes.T @ contrasts, np.arange(columns.start, columns.stop), variances)
+    if df.min() > 1e9 or np.ptp(df) < 1e-6 * df.min():
         return float(df.mean())
     if (df <= 2).any():
         return 2.0
@@ -79,10 +115,50 @@ def row_df(
     residuals: np.ndarray,
     variance: np.ndarray,
 ) -> np.ndarray:
-    """For intervals. A row that uses a fitted group's own effect has the residual degrees of freedom."""
-    p = slopes.fixed.shape[1]
-    moves = _quadratics(to_dense(X[:, :p]), slopes.fixed) + np.outer(slopes.residual, residuals)
-    for (term, _), own in zip(grouped(fit.design), slopes.groups):
+    """For intervals. `residuals` is how often the residual variance counts."""
+    moves = _quadratics(to_dense(X[:, slopes.places]), slopes.fixed) + np.outer(slopes.residual, residuals)
+    for term, own in zip(fit.grouped_terms, slopes.groups):
         for part in (part for part in effects if part.term is term):
             moves += _quadratics(part.effects[rows.positions], own)
-    return np.where(abs(X[:, p:]).sum(axis=1) > 0, fit.residual_df, _df(variance, moves))
+    others = np.ones(X.shape[1])
+    others[slopes.places] = 0
+    return np.where(abs(X) @ others > 0, _residual_df(fit), _df(variance, moves))
+
+
+def few_groups_note(fit: Fit) -> list[str]:
+    """For tests that take the variances between groups as known: the terms for which that matters.
+
+    If a random term with e EDF gives the share s of an estimate's variance, that has about `e / s^2` degrees
+    of freedom. So only terms with few levels need a look.
+    """
+    if fit.averaged is not None:
+        counts = [len(term.cells) for term in fit.integrated if len(term.cells) < FEW]
+        return (
+            [_few_groups("An effect that is the same within a group", f"{min(counts)} groups", fit)]
+            if counts
+            else []
+        )
+    pairs = zip(fit.design.terms, fit.design.term_slices)
+    few = [(term, own) for term, own in pairs if fit.groups_of(term) and term.n_coef <= 4 * FEW * term.tied]
+    resting = dict[str, None]()
+    for term, columns in fit.parametric if few else ():
+        rows = np.zeros((fit.design.n_coef, term.n_coef))
+        rows[columns] = term.to_user.T
+        response = fit.posterior.solve(rows)
+        variances = np.einsum("ij,ij->j", rows, response) + 1e-300
+        pulled = fit.design.penalties.product(response, fit.weights) * response
+        excess = sum(
+            (pulled[own].sum(axis=0) / variances) ** 2 * t.tied / max(fit.edf(own), 1e-8) for t, own in few
+        )
+        resting |= {
+            label: None for label, _, places in term.assign if (np.asarray(excess)[places] > 1 / FEW).any()
+        }
+    return [_few_groups(f"The test of {', '.join(resting)}", "few groups", fit)] if resting else []
+
+
+def _few_groups(subject: str, groups: str, fit: Fit) -> str:
+    way = "" if fit.settings.criterion.marginal else "method='REML' and "
+    return (
+        f"{subject} rests on {groups}, and takes their variance as known, so its p-value may be too small. "
+        f"Use {way}df='satterthwaite'."
+    )

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gam_core.arrays import to_dense
+from jaxgam.fitted.extras import VarianceSlopes
 from jaxgam.fitted.fit import Fit
 from jaxgam.inference.chi_square_sum import chi_square_tail, upper_tail
+from jaxgam.inference.satterthwaite import joint_df
 
 EPSILON = np.finfo(float).eps
 MAX_EXACT = 1500
@@ -22,12 +24,9 @@ class Test(NamedTuple):
     approximate: bool = False
 
 
-def denominator_df(fit: Fit) -> float:
-    """That of an F test; infinite if the scale is known."""
-    return np.inf if fit.scale_known else fit.residual_df
-
-
-def test_smooth(fit: Fit, columns: slice) -> Test:
+def test_smooth(fit: Fit, columns: slice, slopes: VarianceSlopes | None = None) -> Test:
+    """With `slopes`, a smooth that has unpenalized functions is tested on Satterthwaite's degrees of
+    freedom."""
     size = columns.stop - columns.start
     if not 0 < fit.scale < np.inf:
         return Test(np.nan, fit.reference_df(columns), np.nan)
@@ -37,11 +36,15 @@ def test_smooth(fit: Fit, columns: slice) -> Test:
     known = fit.design.known is not None and fit.design.known[columns].any()
     if blocks and blocks[0].rank == size and not known and fit.estimate.covariances is None:
         return _random_effect_test(fit, columns)
-    return _fractional_rank_test(fit, columns)
+    return _fractional_rank_test(fit, columns, slopes)
 
 
-def _whole_df(fit: Fit) -> float:
-    return max(float(np.round(denominator_df(fit))), 1.0)
+def _residual_df(fit: Fit) -> float:
+    return np.inf if fit.scale_known else fit.residual_df
+
+
+def _whole(df: float) -> float:
+    return max(float(np.round(df)), 1.0) if df < 1e8 else np.inf
 
 
 def _root(matrix: np.ndarray) -> np.ndarray:
@@ -51,7 +54,7 @@ def _root(matrix: np.ndarray) -> np.ndarray:
     return (vectors * np.sqrt(np.maximum(values, 0))).T * sizes
 
 
-def _fractional_rank_test(fit: Fit, columns: slice) -> Test:
+def _fractional_rank_test(fit: Fit, columns: slice, slopes: VarianceSlopes | None) -> Test:
     """Wood (2013, Biometrika 100, 221): a Wald statistic of the fitted values, at the reference rank."""
     R = _root(to_dense(fit.estimate.gram[columns, columns]))
     values, vectors = np.linalg.eigh(R @ fit.covariance(columns) @ R.T)
@@ -63,13 +66,18 @@ def _fractional_rank_test(fit: Fit, columns: slice) -> Test:
     z = (R @ b) @ vectors / np.sqrt(values[usable])
     rank = float(np.clip(fit.reference_df(columns), 1, len(z)))
     k, part = int(rank + 1e-9), rank % 1
+    df = (
+        _residual_df(fit)
+        if slopes is None
+        else min(joint_df(fit, slopes, vectors[:, :k].T @ R, columns), _residual_df(fit))
+    )
     if min(part, 1 - part) < 1e-9:
         statistic = float(z[:k] @ z[:k])
-        return Test(statistic, k, chi_square_tail(statistic, k, denominator_df(fit)))
+        return Test(statistic, k, chi_square_tail(statistic, k, df))
     plain, cross = z[:k] @ z[:k] + part * z[k] ** 2, np.sqrt(2 * part * (1 - part)) * z[k - 1] * z[k]
     larger = (1 + part + np.sqrt(1 - part**2)) / 2
     weights = np.append(np.ones(k - 1), [larger, 1 + part - larger])
-    p_value = np.mean([upper_tail(plain + sign * cross, weights, _whole_df(fit)) for sign in (1, -1)])
+    p_value = np.mean([upper_tail(plain + sign * cross, weights, _whole(df)) for sign in (1, -1)])
     return Test(float(plain + cross), rank, float(p_value))
 
 
@@ -79,12 +87,12 @@ def _random_effect_test(fit: Fit, columns: slice) -> Test:
     pushed = fit.gram @ response
     under_null = response.T @ pushed
     random = [own for term, own in fit.smooths if term.smooth.display == "random" and own != columns]
-    for own in random:
+    for own in (*random, *(own for own, _ in fit.design.random)):
         under_null += pushed[own].T @ _prior_covariance_times(fit, own, pushed[own])
     statistic = float(np.square(fit.estimate.coefficients[columns] @ whiten).sum() / fit.scale)
     weights = np.linalg.eigvalsh(under_null)
     weights = weights[weights > max(weights[-1] * EPSILON**0.8, min(fit.rounding, weights[-1] / 2))]
-    return Test(statistic, len(weights), upper_tail(statistic, weights, _whole_df(fit)))
+    return Test(statistic, len(weights), upper_tail(statistic, weights, _whole(_residual_df(fit))))
 
 
 def _prior_covariance_times(fit: Fit, columns: slice, values: np.ndarray) -> np.ndarray:
@@ -142,5 +150,5 @@ def _two_moment_test(fit: Fit, columns: slice) -> Test:
         statistic -= pushed[rest] @ factor.solve(pushed[rest])
     mean, square = max(fit.edf(columns), 1e-12), max(fit.edf_squared(columns), 1e-24)
     df = float(np.clip(mean**2 / square, 1, len(b)))
-    p_value = chi_square_tail(statistic / fit.scale * df / mean, df, denominator_df(fit))
+    p_value = chi_square_tail(statistic / fit.scale * df / mean, df, _residual_df(fit))
     return Test(float(statistic / fit.scale), len(b), p_value, True)

@@ -5,7 +5,6 @@ from gam_core.spool import spooling
 from jaxgam.fitted.fit import Fit
 from jaxgam.inference import goodness, partial, survival, typical
 from jaxgam.inference.centres import centres
-from jaxgam.inference.conventions import conventions_of
 from jaxgam.inference.estimability import aliases
 
 
@@ -26,4 +25,5 @@ def store_all(fit: Fit) -> None:
     if fit.family.quadratic:
         goodness.null_centre(fit)
     goodness.plain_deviance(fit)
-    conventions_of(fit).store_uncertainty()
+    if fit.has_curvature and fit.stored.log_sd_errors is None:
+        fit.curvature()

@@ -1,41 +1,50 @@
 """The summary of a GAM, and the pieces that other models' summaries share."""
 
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gam_core.blas import single_threaded_blas
+from jaxgam.fitted.extras import Component, VarianceSlopes
 from jaxgam.fitted.fit import Fit
+from jaxgam.inference.components import as_frame, of_groups
 from jaxgam.inference.conventions import conventions_of
 from jaxgam.inference.goodness import row_statistics
 from jaxgam.inference.report import Section, Summary
-from jaxgam.inference.smooth_tests import MAX_EXACT, denominator_df, test_smooth
+from jaxgam.inference.satterthwaite import contrast_df
+from jaxgam.inference.smooth_tests import MAX_EXACT, test_smooth
 
 Numbers = dict[str, Any]
 
 
-def parametric_table(fit: Fit, df: float | np.ndarray) -> pd.DataFrame:
-    """Wald tests, with t on `df` degrees of freedom. An aliased column has NaN."""
+def parametric_table(fit: Fit, df: float, slopes: VarianceSlopes | None = None) -> pd.DataFrame:
+    """Wald tests, with t on `df` degrees of freedom, or on Satterthwaite's. An aliased column has NaN."""
     from scipy.special import stdtr
 
-    names, estimates, variances = list[str](), list[float](), list[float]()
+    names, parts = list[str](), list[np.ndarray]()
     for term, columns in fit.parametric:
-        estimate, variance = np.full((2, len(term.names)), np.nan)
+        estimate, variance, own = part = np.full((3, len(term.names)), np.nan)
         estimate[term.kept] = term.to_user @ fit.estimate.coefficients[columns]
         variance[term.kept] = np.einsum("ij,ij->i", term.to_user @ fit.covariance(columns), term.to_user)
-        names, estimates, variances = [*names, *term.names], [*estimates, *estimate], [*variances, *variance]
+        used = np.arange(columns.start, columns.stop)
+        own[term.kept] = (
+            df if slopes is None else contrast_df(fit, slopes, term.to_user, used, variance[term.kept])
+        )
+        names, parts = [*names, *term.names], [*parts, part]
+    estimates, variances, dfs = np.hstack(parts)
     with np.errstate(all="ignore"):
         errors = np.sqrt(variances)
-        statistic = np.array(estimates) / errors
-    p_value = 2 * stdtr(df, -np.abs(statistic))
-    values = np.array([estimates, errors, statistic, p_value]).T
-    return pd.DataFrame(values, names, ["estimate", "std_error", "statistic", "p_value"])
+        statistic = estimates / errors
+    values = np.array([estimates, errors, statistic, 2 * stdtr(dfs, -np.abs(statistic))]).T
+    table = pd.DataFrame(values, names, ["estimate", "std_error", "statistic", "p_value"])
+    return table if slopes is None else table.assign(df=dfs)
 
 
 def parametric_section(title: str, table: pd.DataFrame, df: float) -> Section:
-    letter = "z" if np.isinf(df) else "t"
+    letter = "z" if np.isinf(df) and "df" not in table else "t"
     headings = {
         "estimate": "Estimate",
         "std_error": "Std. Error",
@@ -46,13 +55,36 @@ def parametric_section(title: str, table: pd.DataFrame, df: float) -> Section:
     return Section(title, table, headings)
 
 
-def smooth_table(fit: Fit) -> tuple[pd.DataFrame, list[str]]:
+def components_section(rows: Sequence[Component]) -> Section:
+    table = as_frame(rows).set_index("group")
+    table["variance"] = table["std_dev"] ** 2
+    table["shown"] = [" ".join(f"{r:5.2f}" for r in own.values()) for own in table["correlations"]]
+    headings = {"term": "Name", "variance": "Variance", "std_dev": "Std.Dev."}
+    return Section("Random effects", table, headings | ({"shown": "Corr"} if table["shown"].any() else {}))
+
+
+def group_counts(fit: Fit) -> str:
+    counts = {":".join(term.group): len(term.cells) for term in fit.grouped_terms}
+    return "; ".join(f"{group}, {n}" for group, n in counts.items())
+
+
+def smooth_section(fit: Fit, table: pd.DataFrame, slopes: VarianceSlopes | None) -> Section:
+    statistic = "Chi.sq" if fit.scale_known and slopes is None else "F"
+    headings = {"edf": "edf", "ref_df": "Ref.df", "statistic": statistic, "p_value": "p-value"}
+    return Section("Approximate significance of smooth terms", table, headings)
+
+
+def smooth_table(fit: Fit, slopes: VarianceSlopes | None = None) -> tuple[pd.DataFrame, list[str]]:
     """The tests of the smooths, and a note on any that is approximate."""
     rows, notes = {}, []
     with single_threaded_blas():
         for term, columns in fit.smooths:
-            test = test_smooth(fit, columns)
-            statistic = test.statistic if fit.scale_known or not test.df else test.statistic / test.df
+            test = test_smooth(fit, columns, slopes)
+            statistic = (
+                test.statistic
+                if (fit.scale_known and slopes is None) or not test.df
+                else test.statistic / test.df
+            )
             rows[term.label] = fit.edf(columns), test.df, statistic, test.p_value
             if test.approximate:
                 notes.append(
@@ -130,15 +162,16 @@ def provenance(fit: Fit) -> str:
     return "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines)
 
 
-def summarize_gam(fit: Fit) -> Summary:
-    numbers, df = statistics(fit), denominator_df(fit)
-    parametric, (smooth, notes) = parametric_table(fit, df), smooth_table(fit)
-    tests = {
-        "edf": "edf",
-        "ref_df": "Ref.df",
-        "statistic": "Chi.sq" if fit.scale_known else "F",
-        "p_value": "p-value",
-    }
+def summarize_gam(fit: Fit, df: float, slopes: VarianceSlopes | None) -> Summary:
+    numbers, parametric, (smooth, notes) = (
+        statistics(fit),
+        parametric_table(fit, df, slopes),
+        smooth_table(fit, slopes),
+    )
+    title = "Parametric coefficients" + (", on Satterthwaite's degrees of freedom" if slopes else "")
+    groups: list[str | Section] = []
+    if fit.design.random:
+        groups = [components_section(of_groups(fit)), f"Groups: {group_counts(fit)}"]
     quality = [
         f"R-sq.(adj) = {numbers['adj_r_squared']:.3f}",
         f"Deviance explained = {numbers['deviance_explained']:.1%}",
@@ -150,8 +183,9 @@ def summarize_gam(fit: Fit) -> Summary:
     ]
     parts: list[str | Section] = [
         heading(fit, numbers),
-        parametric_section("Parametric coefficients", parametric, df),
-        Section("Approximate significance of smooth terms", smooth, tests),
+        parametric_section(title, parametric, df),
+        smooth_section(fit, smooth, slopes),
+        *groups,
         "\n".join(footer).strip(),
         provenance(fit),
     ]

@@ -189,6 +189,10 @@ class GAM(Model):
         model._result = updated(pipeline, self._fit, more_data, weights, offset, ar_start)
         return model
 
+    def _optimizer(self) -> Optimize:
+        optimize = self._pipeline().optimize
+        return by_smoothness if isinstance(optimize, ByTuning) else optimize  # the family is set up by now
+
     def _pipeline(self) -> Pipeline:
         """Check the options, and choose the parts."""
         if not isinstance(self.select, bool | np.bool_):

@@ -1,6 +1,7 @@
 """`gamm`: smooths with random effects and correlated errors, as a linear mixed model or by PQL."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Self, Unpack
 
 from gam_core import InputError
@@ -8,14 +9,15 @@ from jaxgam.annotations import Context, Contrasts, Control, Data, FamilyLike, Kn
 from jaxgam.checks import choose, refuse_unknown
 from jaxgam.correlation import STRUCTURES, Correlation
 from jaxgam.design.variables import group_key
-from jaxgam.design.variances import read_variances
+from jaxgam.design.variances import Variances, read_variances
 from jaxgam.formula.nlme import random_terms, split_form, structure_call
 from jaxgam.formula.syntax import parse
 from jaxgam.models.keywords import GAMMOptions, lists_options
 from jaxgam.models.model import Model
 from jaxgam.models.options import resolve_family, resolve_settings
 from jaxgam.models.placement import path_options
-from jaxgam.pipeline.freeze import SmoothTerms
+from jaxgam.pipeline.freeze import gamm_terms
+from jaxgam.pipeline.optimize import Optimize
 from jaxgam.pipeline.pipeline import Pipeline
 from jaxgam.pipeline.pql import ByPQL
 from jaxgam.pipeline.read import Reader
@@ -106,14 +108,22 @@ class GAMM(Model):
         >>> jaxgam.GAMM("y ~ s(x)").fit(jaxgam.example_data(), "varIdent(form=~1|site)").converged_
         True
         """
+        variances = read_variances(weights, self.context)
+        self._result = self._pipeline(variances).run(data, None if variances else weights, offset)
+        return self
+
+    def _optimizer(self) -> Optimize:
+        known = self._fit.variances
+        return self._pipeline(known and read_variances(known.text, self.context)).optimize
+
+    def _pipeline(self, variances: Variances | None) -> Pipeline:
         family, structure = resolve_family(self.family, self.context), self._structure()
         if not family.classical or not isinstance(self.formula, str):
             raise InputError(
-                f"gamm takes one formula and a fixed variance function. For {family.name}, use gam with s(g, "
-                "bs='re')."
+                f"gamm takes one formula and a fixed variance function. For {family.name}, use gam with (1 "
+                "| g)."
             )
         settings = resolve_settings(family, self.method, control=self.control)
-        variances = read_variances(weights, self.context)
         if variances is not None and not family.quadratic:
             raise InputError(
                 f"A variance function is for Gaussian models. The {family.name} family has its own."
@@ -125,16 +135,15 @@ class GAMM(Model):
             "\n+ ".join([self.formula, *bars]),
             (*positions, *map(group_key, groups), *(variances.variables if variances else ())),
         )
-        self._result = Pipeline(
+        return Pipeline(
             family,
             settings,
             Reader(text, self.context, self.missing, extra, contrasts=self.given_contrasts, needs_table=True),
-            SmoothTerms(self.knots, random=True),
+            partial(gamm_terms, knots=self.knots),
             Routing(self.execution_path, path_options(self.device, self.mesh)),
             ByPQL(self.formula, resolve_family("gaussian"), structure, positions, groups, variances),
             self.progress,
-        ).run(data, None if variances else weights, offset)
-        return self
+        )
 
     def _structure(self) -> Correlation | None:
         if self.correlation is None or isinstance(self.correlation, Correlation):

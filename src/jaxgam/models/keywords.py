@@ -110,8 +110,8 @@ class LinearOptions(ModelOptions, total=False):
     force: bool
 
 
-class MixedOptions(_Blocks, ModelOptions):
-    pass
+class MixedOptions(_Blocks, ModelOptions, total=False):
+    knots: Knots
 
 
 class GAMMOptions(ModelOptions, total=False):

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from gam_core import InputError
-from jaxgam.annotations import Data, FamilyLike, NewData, PerRow
+from jaxgam.annotations import Data, FamilyLike, Formulas, NewData, PerRow
 from jaxgam.checks import choose, refuse_unknown
 from jaxgam.data.containers import as_table, open_data
 from jaxgam.design.variables import column_key
@@ -58,7 +58,7 @@ class LinearModel(GAM):
     @lists_options(GAM.__init__)
     def __init__(
         self,
-        formula: str,
+        formula: Formulas,
         family: FamilyLike = "gaussian",
         *,
         solver: str = "qr",
@@ -73,10 +73,9 @@ class LinearModel(GAM):
 
     def _pipeline(self) -> Pipeline:
         pipeline = super()._pipeline()
-        if not (family := resolve_family(self.family, self.context)).classical:
+        if (family := resolve_family(self.family, self.context)).quantile is not None:
             raise InputError(
-                f"glm needs a fixed variance function, which {family.name} lacks. gam takes it, "
-                "with or without smooths."
+                f"glm needs a likelihood or a variance function, which {family.name} lacks. Use qgam."
             )
         terms = LinearTerms(self.solver, self.device is not None, self.force)
         return replace(pipeline, freeze=terms, optimize=by_likelihood)
@@ -115,7 +114,9 @@ def _fit(
     options: LinearOptions,
 ) -> LinearModel:
     names = list[str]()
-    if isinstance(formula, str):
+    if isinstance(formula, str) or (
+        isinstance(formula, list | tuple) and formula and isinstance(formula[0], str)
+    ):
         if intercept is not None:
             raise InputError("intercept= is for plain arrays. In a formula, write - 1.")
     else:

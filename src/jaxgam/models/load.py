@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from gam_core import InputError
+from gam_core import InputError, warn
 from jaxgam.annotations import Context, Location
 from jaxgam.models.bam import BAM
 from jaxgam.models.gam import GAM
@@ -55,6 +55,8 @@ def load(path: Location, *, context: Context = None) -> "Model | Any":
             {**options, "context": context},
             replace(fit, variables=fit.variables.with_context(context)),
         )
+    if fit.outdated:
+        warn(fit.outdated)
     model = object.__new__(cls)
     vars(model).update(options, _result=fit)
     return with_others(model) if OTHERS in options and isinstance(model, GAM) else model

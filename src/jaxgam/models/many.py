@@ -109,6 +109,7 @@ class _Job:
         except (InputError, np.linalg.LinAlgError) as error:
             return _Result({"converged": False, "error": str(error)}, [], np.zeros((0, len(TESTS))))
         first, second = summary.parametric, summary.smooth
+        first = first.drop(columns="df") if "df" in first else first
         tests = np.full((len(first) + len(second), len(TESTS)), np.nan)
         tests[: len(first), [TESTS.index(name) for name in first]] = first.to_numpy()
         tests[len(first) :, [TESTS.index(name) for name in second]] = second.to_numpy()

@@ -1,20 +1,19 @@
 """`lmer` and `glmer`: linear and generalized linear mixed models, as lme4 fits them."""
 
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Self, Unpack
 
 from gam_core import Family, InputError
-from jaxgam.annotations import Context, Contrasts, Control, Data, FamilyLike, PerRow
+from jaxgam.annotations import Context, Contrasts, Control, Data, FamilyLike, Formulas, Knots, PerRow
 from jaxgam.checks import choose, count, refuse_unknown
-from jaxgam.design.random_term import grouped
-from jaxgam.inference.model_summaries import summarize
 from jaxgam.inference.report import Summary
 from jaxgam.models.keywords import MixedOptions, lists_options
 from jaxgam.models.model import Model
 from jaxgam.models.options import resolve_family, resolve_settings
 from jaxgam.models.placement import cluster_for, path_options
 from jaxgam.pipeline.freeze import mixed_terms
-from jaxgam.pipeline.optimize import by_laplace
+from jaxgam.pipeline.optimize import Optimize, by_laplace
 from jaxgam.pipeline.pipeline import Pipeline
 from jaxgam.pipeline.read import Reader
 from jaxgam.pipeline.routing import Routing
@@ -26,6 +25,13 @@ if TYPE_CHECKING:
 MAX_POINTS = 100
 LONG_FILES = 1_000_000
 """Files with more rows than this are read in blocks."""
+
+
+class _Default(str):
+    """It tells a default from the same word when the user gives it."""
+
+
+USUAL_DF = _Default("satterthwaite")
 
 
 class MixedModel(Model):
@@ -63,6 +69,7 @@ class MixedModel(Model):
 
     # A model that was saved before there were these options has none of them.
     use_hessian = False
+    knots: Knots = None
     device: "Device | str | None" = None
     mesh: "Mesh | None" = None
     chunk_size: int | str | None = None
@@ -71,12 +78,13 @@ class MixedModel(Model):
 
     def __init__(
         self,
-        formula: str,
+        formula: Formulas,
         family: FamilyLike = "gaussian",
         method: str = "REML",
         *,
         nAGQ: int = 1,
         use_hessian: bool = False,
+        knots: Knots = None,
         contrasts: Contrasts = None,
         context: Context = None,
         missing: str = "drop",
@@ -95,7 +103,7 @@ class MixedModel(Model):
             raise InputError(
                 "use_hessian must be True or False. With nAGQ=0 there is no Hessian in the fixed effects."
             )
-        self.use_hessian, self.given_contrasts = use_hessian, contrasts
+        self.use_hessian, self.given_contrasts, self.knots = use_hessian, contrasts, knots
         self.formula, self.family, self.method = formula, family, choose("method", method, ("REML", "ML"))
         self.nAGQ, self.context, self.missing = nAGQ, context, missing
         self.execution_path, self.control, self.progress = execution_path, control, progress
@@ -131,10 +139,11 @@ class MixedModel(Model):
         True
         """
         family = resolve_family(self.family, self.context)
-        _check_family(family, self.method, self.nAGQ)
+        _check_family(family, self.method)
+        nodes = 0 if family.quadratic else int(self.nAGQ)
         options = path_options(self.device, self.mesh, self.chunk_size)
         cluster = cluster_for(self.execution_path, self.workers, self.timeout)
-        by_quadrature = self.nAGQ > 1 and not family.quadratic
+        by_quadrature = nodes > 1
         if by_quadrature and (cluster or self.chunk_size is not None):
             raise InputError(
                 "nAGQ above 1 holds all the rows, so it takes no chunk_size or workers. Use nAGQ=1."
@@ -147,25 +156,27 @@ class MixedModel(Model):
             cluster=cluster,
             contrasts=self.given_contrasts,
             blocks_from=LONG_FILES,
-            needs_table=by_quadrature,
+            needs_table=by_quadrature or not family.independent_rows,
         )
         self._result = Pipeline(
             family,
-            resolve_settings(family, self.method, control=self.control),
+            replace(
+                resolve_settings(family, self.method, control=self.control),
+                nodes=nodes,
+                fisher=family.fisher_in_glmer,
+            ),
             reader,
-            mixed_terms,
+            partial(mixed_terms, knots=self.knots, nodes=nodes),
             Routing(self.execution_path, options),
-            partial(by_laplace, points=int(self.nAGQ), use_hessian=self.use_hessian),
+            self._optimizer(),
             self.progress,
         ).run(data, weights, offset)
         return self
 
-    @property
-    def singular_(self) -> bool:
-        """Whether a variance is zero or a correlation perfect."""
-        return any(term.singular for term, _ in grouped(self._fit.design))
+    def _optimizer(self) -> Optimize:
+        return partial(by_laplace, use_hessian=self.use_hessian)
 
-    def summary(self, *, df: str = "satterthwaite", freq: bool = False) -> Summary:
+    def summary(self, *, df: str | None = USUAL_DF, freq: bool = False) -> Summary:
         """Summarize the fit, with its variance components and tests of the fixed effects.
 
         Parameters
@@ -192,23 +203,16 @@ class MixedModel(Model):
         >>> model.summary().parametric["estimate"].round(2).tolist()
         [0.51, 0.7]
         """
-        rule = choose("df", df, ("satterthwaite", "normal"))
-        return super().summary(freq=True) if freq else summarize(self._fit, rule == "satterthwaite")
+        return super().summary(df=None if df is USUAL_DF else df, freq=freq)
 
 
-def _check_family(family: Family, method: str, points: int) -> None:
-    single = family.n_predictors == 1 and family.independent_rows and not family.classes
-    if not (family.has_likelihood and (family.classical or (single and not family.has_scale))):
+def _check_family(family: Family, method: str) -> None:
+    if not family.has_likelihood or family.quantile is not None:
         raise InputError(
-            "glmer needs a likelihood for a mean, with a fixed variance function or no scale. "
-            f"{family.name} is not one. Use gam with s(g, bs='re'), which takes every family."
+            f"glmer needs a likelihood, which {family.name} lacks. gam takes it, with the same formula."
         )
     if method == "REML" and not family.quadratic:
         raise InputError("REML is for Gaussian mixed models. Use glmer.")
-    if points > 1 and family.has_scale and not family.quadratic:
-        raise InputError(
-            f"nAGQ above 1 is for families with no scale, and {family.name} has one. Use nAGQ=1."
-        )
 
 
 @lists_options(MixedModel.__init__)
@@ -263,7 +267,7 @@ def lmer(
 
 @lists_options(MixedModel.__init__)
 def glmer(
-    formula: str,
+    formula: Formulas,
     data: Data,
     family: FamilyLike,
     *,

@@ -1,6 +1,7 @@
 """What every fitted model offers. The numbers live in its `Fit`; this class gives them their public names."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import ClassVar, Self, Unpack
 
 import numpy as np
@@ -17,7 +18,9 @@ from jaxgam.models.members.fitted import NotFitted as NotFitted
 from jaxgam.models.members.pictures import Pictures
 from jaxgam.models.members.results import Results
 from jaxgam.models.refit import refit
+from jaxgam.pipeline.optimize import Optimize, by_smoothness
 from jaxgam.pipeline.routing import LIVE_OPTIONS
+from jaxgam.pipeline.update import on_some_rows
 from jaxgam.storage.model_file import Saved, write_model
 
 LIVE = ("context", *LIVE_OPTIONS)
@@ -156,9 +159,11 @@ class Model(Results, Pictures):
         """
         if groups is None and self._fit.linear:
             return influence(self._fit)
-        return group_influence(
-            self._fit, groups, lambda rows: self.refit(subset=rows, progress=False)._fit, progress
-        )
+        return group_influence(self._fit, groups, partial(on_some_rows, self._optimizer()), progress)
+
+    def _optimizer(self) -> Optimize:
+        """What fits this model's terms again."""
+        return by_smoothness
 
     def plot_influence(
         self,

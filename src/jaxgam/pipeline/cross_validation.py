@@ -50,10 +50,11 @@ class ByNeighbourhoods:
             estimate, point = fit_leaving_out(
                 problem, path, task.settings, _sampled(sets, given.get("sample")), task.start, task.progress
             )
-        fit = task.record(task.design, estimate, chosen._replace(reason=f"{method} needs the model matrix"))
+        chosen = chosen._replace(reason=f"{method} needs the model matrix")
+        fit = task.record(task.design, estimate, chosen)
         with single_threaded_blas():
             found = _covariances(point, sets, given.get("jackknife"), fit.scale)
-        return replace(fit, estimate=replace(estimate, covariances=found))
+        return task.record(task.design, replace(estimate, covariances=found), chosen)
 
 
 def _spelled(nei: Mapping[str, Any] | None) -> dict[str, Any]:

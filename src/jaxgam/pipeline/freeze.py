@@ -2,18 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from gam_core import Family, InputError, warn
-from gam_core.penalties import PenaltySet
 from gam_core.problem import Design
 from jaxgam.annotations import Knots
 from jaxgam.design.build import build_design
 from jaxgam.design.frame import Prepared
-from jaxgam.design.parametric import freeze_parametric
+from jaxgam.design.parametric import ParametricTerm, freeze_parametric
 from jaxgam.design.penalties import Smoothing
-from jaxgam.design.random_term import freeze_random, grouped, with_random
+from jaxgam.design.random_term import grouped
 
 MAX_CONDITION = 1e4
 MAX_CHOLESKY_CONDITION = 1e6
@@ -23,19 +23,16 @@ Freeze = Callable[[Prepared, Family], Design]
 
 @dataclass(frozen=True, eq=False)
 class SmoothTerms:
-    """Parametric terms and smooths; and terms such as `(1 | g)` if it takes `random` ones."""
+    """Parametric terms, smooths, and terms such as `(1 | g)`."""
 
     knots: Knots = None
     select: bool = False
     smoothing: Smoothing | None = None
     drop_intercept: object = None
-    random: bool = False
 
     def __call__(self, prepared: Prepared, family: Family) -> Design:
         formulas, rows, times = prepared.formulas, prepared.rows, prepared.variables.times
-        if not self.random and any(formula.random for formula in formulas):
-            raise InputError("A GAM takes random effects as s(g, bs='re'). For (1 | g), use lmer or glmer.")
-        design = build_design(
+        return build_design(
             formulas,
             rows,
             family,
@@ -44,17 +41,6 @@ class SmoothTerms:
             select=self.select,
             smoothing=self.smoothing,
             drop_intercept=self.drop_intercept,
-        )
-        if self.random and design.known is not None:
-            raise InputError("A smooth with known boundary values needs gam or bam.")
-        if self.random and design.positive is not None:
-            raise InputError(
-                "A smooth with a constrained shape needs gam or bam. Use s(g, bs='re') for groups."
-            )
-        return (
-            with_random(design, [freeze_random(t, rows) for t in formulas[0].random])
-            if self.random
-            else design
         )
 
 
@@ -68,9 +54,12 @@ class LinearTerms:
 
     def __call__(self, prepared: Prepared, family: Family) -> Design:
         formulas = prepared.formulas
-        if formulas[0].smooths or formulas[0].random:
+        if any(formula.smooths or formula.random for formula in formulas):
             raise InputError("lm and glm take neither smooths nor random effects. Use gam, lmer or glmer.")
-        term = freeze_parametric(formulas[0].parametric, prepared.rows, weighted=True, solver=self.solver)
+        return build_design(formulas, prepared.rows, family, freeze_columns=self._columns)
+
+    def _columns(self, *arguments: Any, **options: Any) -> ParametricTerm:
+        term = freeze_parametric(*arguments, **options, weighted=True, solver=self.solver)
         if term.n_coef and (self.on_device or self.solver == "cholesky"):
             R = np.linalg.inv(term.to_user)
             condition = np.linalg.cond(R / np.linalg.norm(R, axis=0))
@@ -86,22 +75,38 @@ class LinearTerms:
                 warn(
                     f"{problem}, and Cholesky's method was forced. It may misjudge which columns are aliased."
                 )
-        return Design(((term,),), PenaltySet(term.n_coef, (), (), np.zeros(0)))
+        return term
 
 
-def mixed_terms(prepared: Prepared, family: Family) -> Design:
-    """Fixed effects, and at least one random term."""
-    (formula,), n = prepared.formulas, prepared.rows.n_rows
-    if formula.smooths or not formula.random:
+def mixed_terms(prepared: Prepared, family: Family, knots: Knots, nodes: int) -> Design:
+    """With at least one random term. `nodes` is lme4's `nAGQ`."""
+    if not any(formula.random for formula in prepared.formulas):
+        raise InputError("A mixed model needs a term such as (1 | g). Without one, use lm, glm or gam.")
+    design, n = SmoothTerms(knots)(prepared, family), prepared.rows.n_rows
+    if design.positive is not None and not family.quadratic:
         raise InputError(
-            "A mixed model needs a term such as (1 | g), and no smooth. For smooths use gamm; "
-            "for neither, lm or glm."
+            "glmer takes no smooth with a constrained shape. gam takes it, with the same formula."
         )
-    design = SmoothTerms(random=True)(prepared, family)
+    single = family.n_predictors == 1 and family.independent_rows
+    if nodes > 1 and not (single and len(design.penalties.blocks) == 1 and design.terms[-1].tied == 1):
+        raise InputError(
+            f"nAGQ={nodes} needs a single random effect for each group, such as (1 | g), no penalized "
+            "smooth, and "
+            "a family with one predictor and independent rows. Use nAGQ=1."
+        )
     for term, _ in grouped(design):
         if family.has_scale and term.n_coef >= n:
             raise InputError(
                 f"{term.label} has {term.n_coef:,} effects for {n:,} rows, so its variance "
                 "cannot be told from the residual's. Remove the term or its slopes."
             )
+    return design
+
+
+def gamm_terms(prepared: Prepared, family: Family, knots: Knots) -> Design:
+    design = SmoothTerms(knots)(prepared, family)
+    if design.known is not None:
+        raise InputError("A smooth with known boundary values needs gam or bam.")
+    if design.positive is not None:
+        raise InputError("A smooth with a constrained shape needs gam or bam, which take (1 | g) for groups.")
     return design

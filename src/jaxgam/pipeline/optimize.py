@@ -9,10 +9,11 @@ import numpy as np
 from gam_core.engine.driver import Progress
 from gam_core.engine.estimate import Estimate, Settings, State
 from gam_core.engine.run import run
+from gam_core.errors import FitError
 from gam_core.problem import Design, Problem
 from gam_core.router import Route
+from jaxgam.fitted.again import in_layout
 from jaxgam.fitted.fit import Fit
-from jaxgam.fitted.laplace import laplace_fit
 from jaxgam.pipeline.routing import Routing
 
 
@@ -43,20 +44,16 @@ def by_smoothness(task: Task) -> Fit:
 
 
 def by_likelihood(task: Task) -> Fit:
-    return as_glm(by_smoothness(task))
+    return in_layout(by_smoothness(task), "glm")
 
 
-def as_glm(fit: Fit) -> Fit:
-    """R's dispersion is Pearson's, without Fletcher's correction, and its likelihood has another."""
-    totals, scale = replace(fit.estimate.totals, skew=0.0), fit.estimate.scale
-    if not fit.scale_known and not fit.family.quadratic:
-        scale = totals.deviance / fit.rows.fold(1 << 16, lambda block: block.obs.weights.sum())
-    return replace(fit, estimate=replace(fit.estimate, totals=totals, scale=scale), linear=True)
-
-
-def by_laplace(task: Task, points: int, use_hessian: bool) -> Fit:
-    chosen = task.routing.route(task.problem)
-    design, estimate, random = laplace_fit(
-        chosen, task.problem, task.settings, points, task.progress, use_hessian
-    )
-    return replace(task.record(design, estimate, chosen), conditional=random)
+def by_laplace(task: Task, use_hessian: bool) -> Fit:
+    fit = in_layout(by_smoothness(task), "lme4")
+    if not (use_hessian and task.settings.nodes):
+        return fit
+    V = fit.curvature(of_held=True).unpenalized
+    assert V is not None
+    own = np.flatnonzero(V.diagonal())
+    if not np.isfinite(V).all() or np.linalg.eigvalsh(V[np.ix_(own, own)]).min(initial=1) <= 0:
+        raise FitError("The Hessian gives the fixed effects no covariance. Use use_hessian=False.")
+    return replace(fit, hessian_covariance=V)

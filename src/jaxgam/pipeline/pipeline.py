@@ -9,6 +9,7 @@ import numpy as np
 from gam_core import Family, InputError, warn
 from gam_core.blas import single_threaded_blas
 from gam_core.engine.estimate import Estimate, Settings, State
+from gam_core.engine.spherical import spherical
 from gam_core.engine.tuning import relabelled
 from gam_core.errors import collect_notes
 from gam_core.problem import Design, Problem
@@ -17,9 +18,10 @@ from gam_core.scratch import scratch_space
 from gam_core.spool import spooling
 from jaxgam.annotations import Data, PerRow
 from jaxgam.design.parametric import ParametricTerm
+from jaxgam.design.random_term import GroupedTerm
 from jaxgam.fitted.extras import CorrelatedErrors
 from jaxgam.fitted.fit import Fit, Training, with_errors
-from jaxgam.fitted.trouble import report_trouble
+from jaxgam.fitted.trouble import report_singular, report_trouble
 from jaxgam.inference.family_check import has_mean
 from jaxgam.inference.stored import store_all
 from jaxgam.inference.typical import describe_columns
@@ -92,6 +94,7 @@ class Pipeline:
         return Task(design, problem, self.settings, self.routing, state, monitor, record, kept)
 
     def _record(self, read: Input, design: Design, estimate: Estimate, chosen: Route) -> Fit:
+        design, estimate = spherical(design, estimate)
         return Fit(
             formulas=tuple(formula.text for formula in read.prepared.formulas),
             variables=read.prepared.variables,
@@ -112,6 +115,7 @@ class Pipeline:
 def _finished(fit: Fit, read: Input) -> Fit:
     """With its warnings given, and whatever needs rows that will not outlast the fit."""
     report_trouble(fit.design, fit.estimate)
+    report_singular(fit.grouped_terms)
     if fit.design.n_coef >= fit.estimate.totals.n and np.isnan(fit.scale):
         warn("The fit passes through every row, so it has no scale and no standard errors.")
     if fit.family.defines("limit_reached"):
@@ -150,4 +154,6 @@ def _starting_state(earlier: Fit, design: Design, family: Family) -> State:
     for term, columns in zip(design.terms, design.term_slices):
         if isinstance(term, ParametricTerm) and term.n_coef:
             b[columns] = np.linalg.solve(term.to_user, b[columns])
-    return earlier.estimate.state._replace(coefficients=b)
+        elif isinstance(term, GroupedTerm):
+            b[columns] = np.linalg.solve(term.to_user, b[columns].reshape(-1, term.tied).T).T.ravel()
+    return earlier.plain.state._replace(coefficients=b)

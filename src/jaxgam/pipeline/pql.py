@@ -9,23 +9,20 @@ from gam_core import Factor, Family, InputError
 from gam_core.arrays import to_dense
 from gam_core.blas import single_threaded_blas
 from gam_core.covariates import categorical
-from gam_core.engine.driver import Driver
-from gam_core.engine.mixed.conclusion import conclude, uncertainty
-from gam_core.engine.mixed.correlated import CorrelatedCriterion
-from gam_core.engine.mixed.pql import pql
-from gam_core.engine.mixed.search import Found
-from gam_core.engine.mixed.whitening import Whitener, Whitening
+from gam_core.engine.correlated.pql import pql
+from gam_core.engine.correlated.whitening import Whitener, Whitening
+from gam_core.engine.driver import Driver, Outcome
+from gam_core.engine.estimate import Curvature
+from gam_core.engine.fit import conclude
 from gam_core.errors import note
 from gam_core.problem import RowBlock
 from jaxgam.correlation import Bound, Correlation
-from jaxgam.design.random_term import cell_of, grouped, runs, with_factors, without_random
+from jaxgam.design.random_term import cell_of, grouped, without_random
 from jaxgam.design.variables import group_key
 from jaxgam.design.variances import Variances
-from jaxgam.fitted.extras import Averaged, Component, CorrelatedErrors, Stored
-from jaxgam.fitted.fit import Fit, Training
-from jaxgam.fitted.trouble import report_singular
-from jaxgam.inference import mixed_tables
-from jaxgam.inference.components import smooth_components
+from jaxgam.fitted.extras import Averaged, CorrelatedErrors, Stored
+from jaxgam.fitted.fit import Fit, Training, common_columns
+from jaxgam.inference.random_effects import random_effects
 from jaxgam.pipeline.optimize import Task
 
 
@@ -62,7 +59,6 @@ class ByPQL:
         working = replace(task.settings, scale=task.settings.known_scale(family))
         with Whitening(
             design,
-            runs(design),
             rows,
             self.gaussian,
             working,
@@ -72,22 +68,21 @@ class ByPQL:
         ) as whitening:
             starts, driver = errors.starts, Driver(task.settings, task.progress)
             follow = errors.follow if self.variances and self.variances.follows_fit else None
-            found = pql(whitening, family, rows.obs, starts, driver, follow)
-            criterion = CorrelatedCriterion(whitening, len(starts[0]))
-            V, inner = uncertainty(criterion, found), criterion.inner(found.x)
-            found = found._replace(point=inner.at(found.point.x))
-            estimate, point = conclude(found, inner.context.solver.aliased)
-        eta = whitening.linear_predictor(point.sweep.b) + rows.obs.offset
-        normalized = whitening.residuals(criterion.split(found.x)[1], point.sweep.b) / np.sqrt(estimate.scale)
+            found, remaining = pql(whitening, family, rows.obs, starts, driver, follow)
+            in_errors, curvature = found.criterion.split(found.x)[1], found.curvature(common_columns(design))
+            point = found.criterion.at(found.x).inner  # the whitening has its rows again
+            estimate = conclude(Outcome(point, remaining), driver, "newton", "gamm takes Newton steps")
+            estimate = replace(estimate, score=found.value, totals=replace(estimate.totals, pearson=np.nan))
+        eta = whitening.linear_predictor(point.b) + rows.obs.offset
+        normalized = whitening.residuals(in_errors, point.b) / np.sqrt(estimate.scale)
         edge = family.at_boundary(rows.obs, eta, np.zeros(0))[rows.obs.weights > 0]
         estimate = replace(estimate, totals=replace(estimate.totals, at_boundary=int(edge.sum())))
         for message in whitening.notes:
             note(message)
-        report_singular(design, found)
         assert whitening.route is not None
-        correlation, variances = errors.at(criterion.split(found.x)[1])
-        joint = task.record(with_factors(design, point.triangles), estimate, whitening.route)
-        fit = _average(replace(joint, variances=variances), found, V)
+        correlation, variances = errors.at(in_errors)
+        joint = replace(task.record(design, estimate, whitening.route), variances=variances, layout="nlme")
+        fit = _average(joint, curvature)
         if bound is not None:
             values = tuple(bound.natural(correlation))
             fit = replace(fit, errors=CorrelatedErrors(type(structure).__name__, bound.names, values))
@@ -173,7 +168,7 @@ def _bind(
     return errors, x
 
 
-def _average(joint: Fit, found: Found, V: np.ndarray) -> Fit:
+def _average(joint: Fit, curvature: Curvature) -> Fit:
     """Integrate out the random effects: the Gram matrix of the rest becomes its Schur complement."""
     design, estimate, terms = (
         without_random(joint.design),
@@ -184,19 +179,10 @@ def _average(joint: Fit, found: Found, V: np.ndarray) -> Fit:
     if terms:
         border = to_dense(gram[:, :p])
         gram = border[:p] - border.T @ joint.factorize(tuple(range(p))).solve(border)
-        table = mixed_tables.conditional_modes(joint)
+        table = random_effects(joint, given_fixed=True).iloc[-sum(term.n_coef for term in terms) :]
         modes = {name: v.to_numpy(float if v.dtype.kind == "f" else str) for name, v in table.items()}
     b, sp = estimate.coefficients[:p], estimate.sp[: len(penalties.names)]
-    fit = replace(joint, design=design, estimate=replace(estimate, coefficients=b, sp=sp, gram=gram))
-
-    smooths, free = smooth_components(fit), np.flatnonzero(np.isnan(penalties.fixed))
-    components = [Component(*parts) for parts in smooths.values()]
-    components += mixed_tables.components(joint) + mixed_tables.residual_component(fit)
-    in_scale = np.eye(len(V) - len(free))[-1]
-    slopes = np.array([np.append(-1.0 * (free == j), in_scale) / 2 for j in smooths]).reshape(-1, len(V))
-    errors = np.append(
-        np.sqrt((slopes @ V * slopes).sum(axis=1)), mixed_tables.log_sd_errors(terms, found, V)
-    )
-    n_parameters = len(found.x) + p - penalties.rank + (not fit.scale_known)
-    averaged = Averaged(tuple(terms), modes, tuple(components), n_parameters)
-    return replace(fit, averaged=averaged, stored=Stored(log_sd_errors=errors))
+    estimate = replace(estimate, coefficients=b, sp=sp, gram=gram, factors=())
+    averaged = Averaged(tuple(terms), modes, (), len(curvature.hessian) + p - penalties.rank)
+    stored = Stored(curvature=replace(curvature, slopes=curvature.slopes[:p]))
+    return replace(joint, design=design, estimate=estimate, averaged=averaged, stored=stored)

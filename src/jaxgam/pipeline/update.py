@@ -12,8 +12,9 @@ from gam_core.engine.earlier_rows import WithEarlierRows, expand_loss
 from gam_core.engine.estimate import Estimate
 from gam_core.engine.fit import fit as run_engine
 from gam_core.engine.limits import AMPLIFICATION_FOR_QR
+from gam_core.engine.spherical import spherical
 from gam_core.errors import collect_notes, note
-from gam_core.problem import Design, MemoryRows, RowBlock, Rows
+from gam_core.problem import Design, MemoryRows, Problem, RowBlock, Rows
 from gam_core.router import Route
 from gam_core.scratch import scratch_space
 from gam_core.spool import spooling
@@ -22,9 +23,11 @@ from jaxgam.data.containers import open_data
 from jaxgam.data.source import Source
 from jaxgam.design.file_rows import FileRows, survey_variables
 from jaxgam.design.frame import Prepared
+from jaxgam.design.random_term import with_random
+from jaxgam.fitted.again import in_layout
 from jaxgam.fitted.extras import ColumnSummary, RowStatistics, Span, Stored
-from jaxgam.fitted.fit import Fit, Training
-from jaxgam.fitted.trouble import report_trouble
+from jaxgam.fitted.fit import Fit, Training, with_errors
+from jaxgam.fitted.trouble import report_singular, report_trouble
 from jaxgam.inference import typical
 from jaxgam.inference.goodness import (
     gaussian_log_likelihood,
@@ -32,7 +35,7 @@ from jaxgam.inference.goodness import (
     null_deviance,
     null_has_constant,
 )
-from jaxgam.pipeline.optimize import Task, as_glm
+from jaxgam.pipeline.optimize import Optimize, Task
 from jaxgam.pipeline.pipeline import Pipeline
 from jaxgam.pipeline.routing import Routing, verdicts_of
 from jaxgam.progress import Monitor, monitoring
@@ -85,7 +88,7 @@ def updated(
     pipeline: Pipeline, old: Fit, data: Data, weights: PerRow, offset: PerRow, ar_start: PerRow
 ) -> Fit:
     """See `GAM.update`."""
-    constrained = old.design.known is not None or old.design.positive is not None
+    constrained = old.design.known is not None or old.design.positive is not None or bool(old.design.random)
     needs_rows = not old.family.quadratic or old.settings.criterion.leaves_out or constrained
     if needs_rows and old.errors is not None:
         raise InputError(
@@ -93,8 +96,9 @@ def updated(
         )
     if needs_rows and old.training is None:
         raise InputError(
-            "Only a Gaussian model can be updated without its rows, and not by NCV or with constrained "
-            f"smooths. Save this {old.family.name} model with keep_data=True, or fit all the rows with "
+            "Only a Gaussian model can be updated without its rows, and not by NCV, with constrained "
+            f"smooths or with random effects such as (1 | g). Save this {old.family.name} model with "
+            "keep_data=True, or fit all the rows with "
             "start=."
         )
     if ar_start is None and not isinstance(pipeline.reader.ar_start, str | None):
@@ -104,6 +108,8 @@ def updated(
     reader = pipeline.reader if ar_start is None else replace(pipeline.reader, ar_start=ar_start)
     with collect_notes() as notes, monitoring(pipeline.progress) as monitor, scratch_space(), spooling():
         prepared, dropped = _read(old, data, weights, offset, reader.ar_start, reader.missing)
+        for term in old.grouped_terms:
+            term.refuse_new_levels(prepared.rows.sample().frame)
         rows, stored = reader.mark_series(prepared), Stored(columns=_widen(old, prepared))
         fit = replace(old, stored=stored, n_dropped=old.n_dropped + dropped, training=Training(rows))
         note("The model was updated with more rows. Its knots and centring are those of the first fit.")
@@ -114,11 +120,13 @@ def updated(
         else:
             fit = _refit(pipeline, replace(fit, training=Training(ChainedRows(old.rows, rows))), monitor)
         report_trouble(fit.design, fit.estimate)
+        report_singular(fit.grouped_terms)
         monitor.begin("finish")
     return replace(fit, notes=tuple(notes), timing=monitor.seconds)
 
 
 def _record(fit: Fit, design: Design, estimate: Estimate, chosen: Route) -> Fit:
+    design, estimate = spherical(design, estimate)
     return replace(
         fit,
         design=design,
@@ -130,10 +138,23 @@ def _record(fit: Fit, design: Design, estimate: Estimate, chosen: Route) -> Fit:
 
 
 def _refit(pipeline: Pipeline, fit: Fit, monitor: Monitor) -> Fit:
-    start, record = fit.estimate.state, partial(_record, fit)
+    design, record = fit.design.with_factors(None), partial(_record, fit)
     return pipeline.optimize(
-        Task(fit.design, fit.problem(), fit.settings, pipeline.routing, start, monitor, record)
+        Task(design, fit.problem(), fit.settings, pipeline.routing, fit.plain.state, monitor, record)
     )
+
+
+def on_some_rows(optimize: Optimize, fit: Fit, chosen: np.ndarray) -> Fit:
+    """The same terms, with the same knots and constants, fitted to those of the fit's rows that are
+    chosen."""
+    design = with_random(fit.design, [fit.integrated]).with_factors(None)
+    rows, errors = MemoryRows(*fit.rows.sample().take(chosen)), None if fit.averaged else fit.errors
+    some = replace(
+        fit, stored=Stored(), training=Training(rows), averaged=None, errors=errors, hessian_covariance=None
+    )
+    problem = with_errors(Problem(design, fit.family, rows, fit.settings.method, fit.path_options), errors)
+    start, routing = None if fit.averaged else fit.plain.state, Routing("auto", fit.path_options)
+    return optimize(Task(design, problem, fit.settings, routing, start, None, partial(_record, some)))
 
 
 def _widen(old: Fit, new: Prepared) -> dict[str, ColumnSummary]:
@@ -161,7 +182,7 @@ def _from_statistics(routing: Routing, old: Fit, new: Fit) -> Fit:
         if settings.criterion.marginal:
             new.stored.curvature = measure_curvature(problem, both, settings, estimate)
     fit = _record(new, new.design, estimate, chosen)
-    fit = as_glm(fit) if fit.linear else fit
+    fit = in_layout(fit, fit.layout)
     if old.training is not None and old.rows.in_memory and old.errors is None:
         return replace(fit, training=Training(ChainedRows(old.rows, new.rows)))
     if fit.errors is not None:

@@ -69,5 +69,47 @@ def from_version_1(document: dict[str, Json]) -> dict[str, Json]:
     return document | {"version": 2, "model": model, "objects": objects}
 
 
-MIGRATIONS = {1: from_version_1}
+WITH_SCALE = ("Gamma", "inverse.gaussian", "Tweedie", "gaussian")
+OUTDATED = (
+    "This model was fitted by an earlier release, with lme4's criterion for a family that has a scale. Its "
+    "variances and standard errors may be far off. It has the numbers that it was saved with. Fit it again."
+)
+
+
+def from_version_2(document: dict[str, Json]) -> dict[str, Json]:
+    """Version 2 had a record of its own for the fits of `lmer` and `glmer`, and a flag for those of `glm`."""
+    objects = document["objects"]
+
+    def fields(reference: Json) -> dict[str, Json]:
+        return objects[reference["object"]]["fields"]
+
+    for fit in [own["fields"] for own in objects if own.get("record") == "fit"]:
+        linear, conditional = fit.pop("linear", False), fit.pop("conditional", None)
+        fit["layout"] = (
+            "lme4" if conditional else "nlme" if fit.get("averaged") else "glm" if linear else "mgcv"
+        )
+        if not conditional:
+            continue
+        random, family, penalties = (
+            fields(conditional),
+            objects[fit["family"]["object"]],
+            fields(fields(fit["design"])["penalties"]),
+        )
+        link = (
+            objects[family["fields"]["link"]["object"]].get("name")
+            if family.get("name") == "gaussian"
+            else None
+        )
+        nodes = 0 if link == "identity" else random.get("points", 1) * random["joint"]
+        fields(fit["settings"]).update(nodes=nodes, fisher=True)
+        fit["hessian_covariance"], penalties["n_hidden"] = (
+            random.get("fixed_covariance"),
+            len(penalties["names"]["tuple"]),
+        )
+        if family.get("name") in WITH_SCALE and link != "identity":
+            fit["outdated"], fit["notes"] = OUTDATED, {"tuple": [*fit["notes"]["tuple"], OUTDATED]}
+    return document | {"version": 3}
+
+
+MIGRATIONS = {1: from_version_1, 2: from_version_2}
 """By the version that each reads. It returns the next."""

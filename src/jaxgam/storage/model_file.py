@@ -26,7 +26,7 @@ from jaxgam.values.read import read_time
 from jaxgam.version import __version__
 
 FORMAT = "jaxgam model"
-VERSION = 2
+VERSION = 3
 MAX_JSON_BYTES = 1 << 28
 MAX_UNPACKED_BYTES = 1 << 35
 

@@ -37,7 +37,7 @@ RECORDS = {
     "fit": Record(
         Fit,
         "formulas variables design family settings estimate path path_reason n_dropped notes path_options "
-        "linear has_mean errors conditional averaged stored variances verdicts timing",
+        "layout has_mean errors hessian_covariance averaged stored variances verdicts timing outdated",
         ("training",),
     ),
     "variables": Record(
@@ -57,15 +57,16 @@ RECORDS = {
     "random term": Record(GroupedTerm, "label group levels cells effects factor structure"),
     "penalties": Record(PenaltySet, "n_coef blocks names fixed least first n_hidden"),
     "penalty block": Record(PenaltyBlock, "start penalties parameters"),
-    "settings": Record(Settings, "method optimizer gamma scale tolerance max_iter", ("thorough",)),
+    "settings": Record(
+        Settings, "method optimizer gamma scale tolerance max_iter nodes fisher", ("thorough",)
+    ),
     "estimate": Record(
         Estimate,
         "coefficients sp theta scale score gram aliased totals converged n_iter gradient strategy "
-        "strategy_reason amplification root covariances newton",
+        "strategy_reason amplification root covariances newton factors",
     ),
     "totals": Record(Totals, "n deviance pearson skew at_boundary log_weights"),
     "correlated errors": Record(extras.CorrelatedErrors, "structure names values"),
-    "conditional effects": Record(extras.Conditional, "optimum=x joint points fixed_covariance"),
     "averaged effects": Record(extras.Averaged, "terms modes components n_parameters"),
     "variance component": Record(extras.Component, "group term std_dev correlations"),
     "stored results": Record(
@@ -75,8 +76,8 @@ RECORDS = {
     ),
     "row statistics": Record(extras.RowStatistics, "log_likelihood r_squared fingerprint constant"),
     "column summary": Record(extras.ColumnSummary, "typical levels range=span"),
-    "curvature": Record(Curvature, "hessian slopes exact"),
-    "variance slopes": Record(extras.VarianceSlopes, "fixed groups residual"),
+    "curvature": Record(Curvature, "hessian slopes exact changes covariances unpenalized"),
+    "variance slopes": Record(extras.VarianceSlopes, "fixed groups residual columns"),
     "corAR1": Record(correlation.corAR1, "value form fixed"),
     "corCAR1": Record(correlation.corCAR1, "value form fixed"),
     "corARMA": Record(correlation.corARMA, "value form fixed p q"),

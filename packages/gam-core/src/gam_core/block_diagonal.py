@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 
 from gam_core.arrays import Sparse, Symmetric
+from gam_core.lazy import cached_property
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,15 +16,22 @@ class BlockDiagonal:
     size: int
     runs: Sequence[tuple[slice, np.ndarray]]
 
-    @property
+    @cached_property
     def T(self) -> "BlockDiagonal":
         return BlockDiagonal(self.size, [(own, block.T) for own, block in self.runs])
+
+    @cached_property
+    def inverse(self) -> "BlockDiagonal":
+        """A singular block has its pseudo-inverse."""
+        return BlockDiagonal(self.size, [(own, _inverse(block)) for own, block in self.runs])
 
     def __matmul__(self, values: np.ndarray) -> np.ndarray:
         result = values.copy()
         for own, block in self.runs:
             if len(block) == 1:
                 result[own] *= block[0, 0]
+            elif not values.size:
+                continue
             elif values.ndim == 1:
                 result[own] = (values[own].reshape(-1, len(block)) @ block.T).ravel()
             else:
@@ -47,3 +56,11 @@ class BlockDiagonal:
         if isinstance(matrix, np.ndarray):
             return self.T @ (self.T @ matrix).T
         return matrix.congruence(self.tocsr())
+
+
+def _inverse(block: np.ndarray) -> np.ndarray:
+    if len(block) == 1:
+        return 1 / block if block[0, 0] else block
+    if not np.triu(block, 1).any() and block.diagonal().all():
+        return lapack.dtrtri(block, lower=True)[0]
+    return np.linalg.pinv(block, 1e-14)

@@ -2,16 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
 from gam_core.arrays import Index, Matrix, Sparse, to_dense
+from gam_core.block_diagonal import BlockDiagonal
 from gam_core.covariates import Frame, join, take
 from gam_core.lazy import cached_property
 from gam_core.penalties import PenaltySet
+from gam_core.protocols.covariance import Covariance
 from gam_core.protocols.family import Family, Observations
 from gam_core.threads import add_results, as_long_job, ordered_map
 
@@ -58,15 +60,21 @@ class Term(ABC):
     n_coef: int
 
     @property
-    def tied(self) -> int:
-        """The length of the runs of columns that a covariance factor mixes, as for correlated effects."""
-        return 1
+    def covariance(self) -> Covariance | None:
+        """For a term such as `(x | g)`, which has a run of columns for each level: how each run varies.
+
+        Its penalty is the identity, with a fixed weight of 1.
+        """
+        return None
 
     @property
-    def projectors(self) -> np.ndarray | None:
-        """If the covariance of such a run is a weighted sum of some orthogonal projections: a stack of
-        those."""
-        return None
+    def tied(self) -> int:
+        """The length of the runs of columns that a covariance factor mixes."""
+        return 1 if self.covariance is None else self.covariance.size
+
+    def with_factor(self, factor: np.ndarray) -> "Term":
+        """For a term with a `covariance`: the same, with each run of its plain columns times this factor."""
+        raise NotImplementedError
 
     @abstractmethod
     def matrix(self, frame: Frame, n: int) -> Matrix:
@@ -143,6 +151,30 @@ class Design:
     @property
     def n_coef(self) -> int:
         return self.predictor_slices[-1].stop
+
+    @cached_property
+    def random(self) -> tuple[tuple[slice, Covariance], ...]:
+        """The coefficients and the covariance of each term that has one."""
+        pairs = zip(self.term_slices, (term.covariance for term in self.terms))
+        return tuple((own, covariance) for own, covariance in pairs if covariance is not None)
+
+    @cached_property
+    def random_parameters(self) -> list[int]:
+        """The smoothing parameter that weights the identity penalty of each of those."""
+        by_start = {block.start: block.parameters[0] for block in self.penalties.blocks}
+        return [by_start[own.start] for own, _ in self.random]
+
+    def factor(self, values: Sequence[np.ndarray]) -> BlockDiagonal:
+        """T, from the parameters of each covariance."""
+        return BlockDiagonal(self.n_coef, [(own, c.factor(v)) for (own, c), v in zip(self.random, values)])
+
+    def with_factors(self, factors: Sequence[np.ndarray] | None) -> "Design":
+        """With these factors in the columns of its random terms, or with none."""
+        each = iter(factors or [np.eye(covariance.size) for _, covariance in self.random])
+        scaled = [
+            [t if t.covariance is None else t.with_factor(next(each)) for t in own] for own in self.predictors
+        ]
+        return replace(self, predictors=tuple(map(tuple, scaled))) if self.random else self
 
     @property
     def mostly_zero(self) -> bool:

@@ -80,6 +80,10 @@ class NegativeBinomial(ClosedForm, _Distribution, ExtendedFamily):
     def fisher_differs(self) -> bool:
         return True
 
+    @property
+    def fisher_in_glmer(self) -> bool:
+        return True
+
     def dispersion(self, theta: Array) -> Array:
         return namespace(working := self.working(theta)).exp(working[0])
 

@@ -20,6 +20,7 @@ from gam_core.engine.estimate import Estimate, State
 from gam_core.engine.fit import numerics
 from gam_core.engine.inner import factorize_damped
 from gam_core.engine.passes import Passes
+from gam_core.engine.penalty import TotalPenalty
 from gam_core.engine.tuning import Trial, Tuned, first_predictor, relabelled
 from gam_core.errors import note
 from gam_core.paths.dense import ChunkedPath, DensePath
@@ -224,8 +225,8 @@ def _mismatch(passes: Passes, theta: float, estimate: Estimate) -> float:
 def _inverse(design: Design, estimate: Estimate, gram: np.ndarray) -> np.ndarray:
     """Of `gram` plus the penalties, which may act on logarithms."""
     stretch = np.outer(*[design.stretch(estimate.coefficients)] * 2)
-    solver, weights = (
-        DenseSolver(design.penalties, gram * stretch, estimate.aliased),
-        estimate.sp[design.penalties.parameters],
-    )
-    return stretch * factorize_damped(solver, gram * stretch, weights)[0].inverse()
+    solver, sp = DenseSolver(design.penalties, gram * stretch, estimate.aliased), estimate.sp.copy()
+    sp[design.random_parameters] = 1.0
+    T = design.factor(estimate.factors) if design.random else None
+    penalty = TotalPenalty(design.penalties, solver, sp[design.penalties.parameters], T)
+    return stretch * factorize_damped(penalty, gram * stretch)[0].inverse()

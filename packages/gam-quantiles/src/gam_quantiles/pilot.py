@@ -8,6 +8,8 @@ from gam_core import Family, InputError
 from gam_core.arrays import to_dense
 from gam_core.engine.estimate import Estimate, State
 from gam_core.engine.inner import factorize_damped
+from gam_core.engine.penalty import TotalPenalty
+from gam_core.engine.spherical import spherical
 from gam_core.engine.tuning import relabelled
 from gam_core.problem import Design, MemoryRows, Problem, RowBlock
 from gam_core.router import sparse_solver
@@ -116,11 +118,14 @@ class Pilot:
 
 
 def _edf_of_mean(design: Design, estimate: Estimate) -> float:
+    design, estimate = spherical(design, estimate)
     size, penalties = design.predictor_slices[0].stop, design.penalties
     gram = estimate.gram if estimate.newton is None else estimate.newton
     solver = (DenseSolver if isinstance(gram, np.ndarray) else sparse_solver("sparse"))(
         penalties, gram, estimate.aliased
     )
-    traces = factorize_damped(solver, gram, estimate.sp[penalties.parameters])[0].traces()
+    traces = factorize_damped(TotalPenalty(penalties, solver, estimate.sp[penalties.parameters]), gram)[
+        0
+    ].traces()
     taken = sum(trace for trace, (_, own) in zip(traces, penalties.members) if own.start < size)
     return max(size - sum(j < size for j in estimate.aliased) - float(taken), 1.0)

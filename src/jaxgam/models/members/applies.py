@@ -7,7 +7,7 @@ from jaxgam.fitted.fit import Fit
 
 
 def _may_have_smooths(fit: Fit) -> bool:
-    return not fit.linear and fit.conditional is None
+    return fit.layout in ("mgcv", "nlme") or bool(fit.smooths)
 
 
 NEEDS: dict[str, Callable[[Fit], bool]] = {
@@ -29,13 +29,14 @@ NEEDS: dict[str, Callable[[Fit], bool]] = {
     **dict.fromkeys(
         ("edf_", "smoothing_params_", "lambda_strategy_", "lambda_strategy_reason_"), _may_have_smooths
     ),
-    **dict.fromkeys(("Ve_", "null_deviance_"), lambda fit: fit.conditional is None),
-    "Vc_": lambda fit: not fit.linear and not fit.is_mixed,
-    "theta_": lambda fit: not fit.linear and (not fit.is_mixed or bool(fit.family.n_theta)),
+    **dict.fromkeys(("Ve_", "null_deviance_"), lambda fit: fit.layout != "lme4"),
+    "Vc_": lambda fit: _may_have_smooths(fit) and fit.averaged is None,
+    "theta_": lambda fit: fit.layout == "mgcv" or bool(fit.family.n_theta),
+    "singular_": lambda fit: bool(fit.grouped_terms),
     **dict.fromkeys(
         ("random_effects", "plot_random_effects", "variance_components"), lambda fit: not fit.linear
     ),
-    **dict.fromkeys(("to_numpyro", "to_stan", "update"), lambda fit: not fit.is_mixed),
+    "update": lambda fit: not fit.is_mixed,
     **dict.fromkeys(("shares_below", "plot_shares_below"), lambda fit: fit.family.quantile is not None),
     "variance_function_": lambda fit: fit.variances is not None,
     "correlation_": lambda fit: fit.whitened,

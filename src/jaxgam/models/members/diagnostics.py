@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from gam_core import InputError
 from jaxgam.annotations import NewData
 from jaxgam.effects.autocorrelation import autocorrelation
 from jaxgam.inference.basis_check import k_check
@@ -16,11 +17,15 @@ from jaxgam.models.members.fitted import Fitted
 
 
 class Diagnostics(Fitted):
-    def summary(self, *, freq: bool = False) -> Summary:
+    def summary(self, *, df: str | None = None, freq: bool = False) -> Summary:
         """Summarize the fit, with a test of each coefficient and each smooth.
 
         Parameters
         ----------
+        df : str, optional
+            "satterthwaite" for t tests that allow for the estimation of the variances between groups, or
+            "normal" for z tests. The first is the default for a Gaussian `gamm`, and for any Gaussian model
+            with a term such as `(1 | g)`.
         freq : bool, default False
             Whether the tests of coefficients use the frequentist covariance, `Ve_`.
 
@@ -41,7 +46,11 @@ class Diagnostics(Fitted):
               edf  statistic
         s(x)  5.6       29.0
         """
-        return (summarize_frequentist if freq else summarize)(self._fit)
+        if freq and df is not None:
+            raise InputError(
+                "df= does not go with freq=True, whose tests hold the smoothing parameters fixed."
+            )
+        return summarize_frequentist(self._fit) if freq else summarize(self._fit, df)
 
     def glance(self) -> pd.DataFrame:
         """Give the statistics of the fit, in a form that stacks with those of other models.

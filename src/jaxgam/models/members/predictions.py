@@ -362,11 +362,7 @@ class Predictions(Fitted):
             newdata, offset, None, terms, exclude, varying, allow_new_levels, unconditional
         )
         draws = sample(scenario, n, pred_type, seed)
-        return (
-            draws[: len(self._conventions.coefficient_names())]
-            if pred_type.lower() == "coefficients"
-            else draws
-        )
+        return draws[self._conventions.shown()] if pred_type.lower() == "coefficients" else draws
 
     def simulate(
         self,

@@ -15,6 +15,7 @@ from jaxgam.effects.predictions import predictions
 from jaxgam.effects.quantities import tabulate
 from jaxgam.effects.slopes import slopes
 from jaxgam.effects.uncertainty import Uncertainty
+from jaxgam.inference.components import variance_components
 from jaxgam.models.members.fitted import Fitted
 
 
@@ -309,7 +310,8 @@ class Questions(Fitted):
         cluster : str or array, optional
             A column or labels, for errors that allow any correlation within them.
         df : str, optional
-            "normal" for z tests. For `lmer`: "satterthwaite", the default, or "kenward-roger".
+            "normal" for z tests. With random effects: "satterthwaite", which is the default as in `summary`,
+            or "kenward-roger".
         level : float, default 0.95
             The coverage of the intervals.
         unconditional : bool, default False
@@ -364,7 +366,7 @@ class Questions(Fitted):
         level : float, default 0.95
             The coverage of the intervals.
         interval : str, default "wald"
-            "wald", on the log scale; "profile", for `lmer` and `glmer`; or "bootstrap".
+            "wald", on the log scale; "profile", for a model with a term such as `(1 | g)`; or "bootstrap".
         n_boot : int, default 1000
             The number of refits in a bootstrap.
         seed : int, default 0
@@ -389,9 +391,11 @@ class Questions(Fitted):
         [0.3, 0.93]
         """
         fit, interval = self._fit, choose("interval", interval, INTERVALS)
-        if interval == "profile" and fit.conditional is None:
-            raise InputError("Profiles of variances are for a mixed model from lmer or glmer.")
-        table = self._conventions.variance_components(level)
+        if interval == "profile" and not fit.design.random:
+            raise InputError(
+                "Profiles of variances are for a mixed model with a term such as (1 | g), not from gamm."
+            )
+        table = variance_components(fit, level)
         if interval == "profile":
             table[["lower", "upper"]] = mixed_profiles.standard_deviations(fit, level)
         elif interval == "bootstrap" and len(table):

@@ -86,6 +86,11 @@ class Results(Predictions):
         return {} if variances is None else variances.reported()
 
     @property
+    def singular_(self) -> bool:
+        """Whether, in a term such as `(x | g)`, a variance is zero or a correlation perfect."""
+        return any(term.singular for term in self._fit.grouped_terms)
+
+    @property
     def converged_(self) -> bool:
         """Whether the exact gradient of the criterion reached its tolerance."""
         return self._fit.estimate.converged

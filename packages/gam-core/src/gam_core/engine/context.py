@@ -1,6 +1,7 @@
 """What stays the same through one fit, and the vector x that the optimizers move.
 
-x holds the free log smoothing parameters, then theta, then the log scale if the criterion estimates it.
+x holds the free log smoothing parameters, theta, the covariance parameters of any random terms, and last the
+log scale if the criterion estimates it.
 """
 
 import math
@@ -9,8 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from gam_core.engine.estimate import Settings
+from gam_core.engine.factors import Factors, Values
 from gam_core.engine.methods import Method
 from gam_core.engine.passes import Passes
+from gam_core.engine.penalty import TotalPenalty
 from gam_core.lazy import cached_property
 from gam_core.penalties import PenaltySet
 from gam_core.protocols.family import Family
@@ -19,7 +22,11 @@ from gam_core.protocols.solver import Solver
 
 @dataclass(frozen=True, eq=False)
 class Context:
-    """`n` counts rows of positive weight. `floor` is the rounding error of a loss of zero."""
+    """`n` counts rows of positive weight. `floor` is the rounding error of a loss of zero.
+
+    `aliased` are the directions that the data do not determine. `factors` is None unless x has covariance
+    parameters. If it `profiles`, a point takes the best scale in place of the one that x has.
+    """
 
     passes: Passes
     penalties: PenaltySet
@@ -27,6 +34,9 @@ class Context:
     settings: Settings
     n: int
     floor: float
+    aliased: tuple[int, ...] = ()
+    factors: Factors | None = None
+    profiles: bool = False
 
     @property
     def family(self) -> Family:
@@ -67,12 +77,28 @@ class Context:
     @cached_property
     def theta(self) -> slice:
         """Where theta lies in x."""
-        return slice(self.n_free, self.n_free + self.family.n_theta)
+        return slice(self.n_free, self.n_free + self.family.n_theta + self.passes.n_held)
+
+    @cached_property
+    def covariance(self) -> slice:
+        """Where the covariance parameters lie in x."""
+        return slice(self.theta.stop, self.theta.stop + (self.factors.size if self.factors else 0))
+
+    @cached_property
+    def scales(self) -> frozenset[int]:
+        """The positions in x of those covariance parameters that may fall to zero."""
+        own = np.flatnonzero(self.factors.is_scale) if self.factors else np.zeros(0, dtype=int)
+        return frozenset((self.theta.stop + own).tolist())
+
+    @cached_property
+    def fisher_determinant(self) -> bool:
+        """Whether the determinant has other weights than the Hessian."""
+        return self.settings.fisher and self.family.fisher_differs
 
     @cached_property
     def gather(self) -> np.ndarray:
-        """The derivative of (log penalty weights, theta, log scale) in x."""
-        m, t = len(self.penalties.parameters), self.family.n_theta
+        """The derivative of (log penalty weights, theta, covariance parameters, log scale) in x."""
+        m, t = len(self.penalties.parameters), self.covariance.stop - self.n_free
         matrix = np.zeros((m + t + 1, self.n_free + t + 1))
         matrix[:m, : self.n_free] = self.penalties.parameters[:, None] == self.free
         matrix[m:, self.n_free :] = np.eye(t + 1)
@@ -87,10 +113,20 @@ class Context:
 
     @cached_property
     def null_dimension(self) -> int:
-        return self.penalties.n_coef - self.penalties.rank - len(self.solver.aliased)
+        return self.penalties.n_coef - self.penalties.rank - len(self.aliased)
 
-    def pack(self, sp: np.ndarray, theta: np.ndarray, scale: float) -> np.ndarray:
-        return np.concatenate([np.log(sp[self.free]), theta, [np.log(scale)] if self.estimates_scale else []])
+    def pack(self, sp: np.ndarray, theta: np.ndarray, scale: float, values: Values = ()) -> np.ndarray:
+        """Without the covariances' `values`, they are at their start."""
+        own, factors = np.zeros(0), self.factors
+        if factors is not None:
+            own = np.clip(factors.pack(values), factors.lower, factors.upper) if values else factors.start
+        return np.concatenate(
+            [np.log(sp[self.free]), theta, own, [np.log(scale)] if self.estimates_scale else []]
+        )
+
+    def penalty(self, x: np.ndarray) -> TotalPenalty:
+        T = None if self.factors is None else self.factors.matrix(x[self.covariance])
+        return TotalPenalty(self.penalties, self.solver, self.weights(x), T)
 
     def sp(self, x: np.ndarray) -> np.ndarray:
         sp = self.penalties.fixed.copy()

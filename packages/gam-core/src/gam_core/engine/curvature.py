@@ -1,64 +1,197 @@
-"""The Hessian of the criterion at the optimum, which measures the uncertainty of the smoothing parameters."""
+"""The Hessian of the criterion at the optimum, which measures the uncertainty of its parameters."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 import numpy as np
 
 from gam_core.engine.context import Context
+from gam_core.engine.criteria.marginal import MarginalPoint
+from gam_core.engine.driver import Point
 from gam_core.engine.estimate import Curvature, Estimate, Settings
 from gam_core.engine.fit import numerics
+from gam_core.engine.held import HeldPasses, holding
 from gam_core.engine.outer import WorkingModels
 from gam_core.engine.passes import Passes
+from gam_core.engine.penalty import Spherical
 from gam_core.engine.positive.logs import on_logs
+from gam_core.engine.start import factors_of
 from gam_core.errors import InputError
 from gam_core.problem import Problem
 from gam_core.protocols.path import Totalling
 
 STEP = 1e-3
+QUADRATIC_STEP = 1e-4
+"""A quadratic loss has no inner iteration, so its gradient bears a shorter step."""
 MAX_DIFFERENCES = 40
 HELD = 1e7
 
 
-def measure_curvature(problem: Problem, path: Totalling, settings: Settings, estimate: Estimate) -> Curvature:
-    """Exact at fixed weights; what the weights add comes from differences of the exact gradient.
-
-    Over a step this short the forecast of b is right to second order, so each difference is two passes.
-    """
-    penalties = problem.design.penalties
-    passes = Passes(problem, path, scoring=settings.criterion.scoring)
-    sweep = passes.sweep(passes.estimated(estimate.coefficients), estimate.theta)
-    solver = path.solver(penalties, sweep.gram, estimate.aliased)
-    context = Context(passes, penalties, solver, settings, estimate.totals.n, 0.0)
-    if not context.method.marginal:
+def point_at(
+    problem: Problem, path: Totalling, settings: Settings, estimate: Estimate
+) -> tuple[WorkingModels, MarginalPoint]:
+    """The criterion at a finished estimate, with the scale left where x has it."""
+    if not settings.criterion.marginal:
         raise InputError(
             f"{settings.method} gives no uncertainty for smoothing parameters. Fit with REML or ML."
         )
+    penalties, n = problem.design.penalties, estimate.totals.n
+    passes = Passes(problem, path, scoring=settings.criterion.scoring)
+    sweep = passes.sweep(passes.estimated(estimate.coefficients), estimate.theta)
+    passes.constant_gram = sweep.gram if problem.family.quadratic else None
+    solver, factors = (
+        path.solver(penalties, sweep.gram, estimate.aliased),
+        factors_of(problem.design, sweep, n),
+    )
+    context = Context(passes, penalties, solver, settings, n, 0.0, estimate.aliased, factors, profiles=False)
     if problem.design.positive is not None:
         context, logs = on_logs(context, sweep)
-        passes, sweep = context.passes, context.passes.sweep(logs.working(sweep.b, 40.0), sweep.theta)
-    x = context.pack(estimate.sp, estimate.theta, estimate.scale)
+        sweep = context.passes.sweep(logs.working(sweep.b, 40.0), sweep.theta)
+    x = context.pack(estimate.sp, estimate.theta, estimate.scale, estimate.factors)
+    if settings.nodes:
+        context, sweep, x = holding(context, sweep, x)
     models = WorkingModels(context)
+    point = models.about(sweep, x).exact_at(x)
+    assert isinstance(point, MarginalPoint)
+    return models, point
+
+
+def measure_curvature(
+    problem: Problem,
+    path: Totalling,
+    settings: Settings,
+    estimate: Estimate,
+    columns: np.ndarray | None = None,
+    of_held: bool = False,
+) -> Curvature:
+    """It is exact in the smoothing parameters at fixed weights. The rest comes from differences of the exact
+    gradient.
+
+    Over a step this short the forecast of b is right to second order, so each difference is two passes, and
+    none for a quadratic loss. `columns` are the coefficients whose covariance's slopes are wanted. `of_held`
+    asks for the covariance of those that are part of x.
+    """
     with numerics(problem):
-        point = models.about(sweep, x).exact_at(x)
-        hessian, moves = point.hessian.copy(), context.theta.stop
-        weights_move = point.working.drift is not None
-        if weights_move and moves <= MAX_DIFFERENCES:
-            for j in range(moves):
-                shifted = x.copy()
-                shifted[j] += STEP
-                forecast = point.working.at(shifted)
-                sweep = passes.sweep(forecast.b, shifted[context.theta])
-                truth = models.about(sweep, shifted).exact_at(shifted)
-                hessian[:moves, j] += (truth.gradient - forecast.gradient)[:moves] / STEP
-        exact = not weights_move or moves <= MAX_DIFFERENCES
-        if penalties.least is not None:  # a parameter at its bound does not vary
-            held = np.flatnonzero((estimate.sp <= penalties.least * (1 + 1e-9))[context.free])
-            hessian[held] = hessian[:, held] = 0
-            hessian[held, held] = HELD
-        return Curvature((hessian + hessian.T) / 2, point.slopes @ context.gather[:-1], exact)
+        models, point = point_at(problem, path, settings, estimate)
+        context, hessian = models.context, point.hessian.copy()
+
+        def truth(x: np.ndarray) -> Point:
+            if point.working.is_exact:
+                return point.working.at(x)
+            return models.about(context.passes.sweep(point.working.at(x).b, x[context.theta]), x).exact_at(x)
+
+        places, moves = np.arange(len(point.x)), context.theta.stop - context.passes.n_held
+        exact = point.working.is_exact or moves <= MAX_DIFFERENCES
+        if context.factors is None and not point.working.is_exact and exact:
+            for j, x in enumerate(point.x + STEP * np.eye(len(places))[:moves]):
+                hessian[:moves, j] += (truth(x).gradient - point.working.at(x).gradient)[:moves] / STEP
+        elif context.factors is not None:
+            chosen = np.isin(places, places[context.covariance])
+            if not point.working.is_exact:
+                chosen |= (
+                    (places < moves) & exact | (places >= context.theta.stop) | (places >= moves) & of_held
+                )
+            step = QUADRATIC_STEP if context.family.quadratic else STEP
+            hessian = differenced(truth, point, np.flatnonzero(chosen & ~at_bound(point)), step)
+        return curvature_of(point, hessian, exact, columns)
+
+
+def differenced(
+    at: Callable[[np.ndarray], Point], point: Point, chosen: Iterable[int], step: float
+) -> np.ndarray:
+    """The point's Hessian, with the chosen rows and columns from differences of the gradient."""
+    hessian, axes, chosen = point.hessian.copy(), np.eye(len(point.x)), list(chosen)
+    columns = [(at(point.x + step * axes[j]).gradient - point.gradient) / step for j in chosen]
+    hessian[chosen] = np.reshape(columns, (len(chosen), len(axes)))
+    hessian[:, chosen] = hessian[chosen].T.copy()
+    return hessian
+
+
+def at_bound(point: MarginalPoint) -> np.ndarray:
+    """Which of x do not vary, as they are at a bound."""
+    context, held = point.context, np.zeros(len(point.x), dtype=bool)
+    if (least := context.penalties.least) is not None:
+        held[: context.n_free] = (context.sp(point.x) <= least * (1 + 1e-9))[context.free]
+    if context.factors is not None:
+        held[context.covariance] = context.factors.on_boundary(point.x[context.covariance])
+    return held
+
+
+def curvature_of(
+    point: MarginalPoint, hessian: np.ndarray, exact: bool, columns: np.ndarray | None
+) -> Curvature:
+    """`hessian` may go on, beyond the point's own x, to further parameters."""
+    context, size, own = point.context, len(hessian), len(point.x)
+    held = np.flatnonzero(at_bound(point))
+    hessian = (hessian + hessian.T) / 2
+    hessian[held] = hessian[:, held] = 0
+    hessian[held, held] = HELD
+    changes = []
+    for places, change in zip(context.factors.places, point.in_covariance.changes) if context.factors else ():
+        changes.append(np.zeros((size, *change.shape[1:])))
+        changes[-1][context.covariance][places] = change
+    covariances = None if columns is None else _padded(_covariance_slopes(point, columns), size)
+    slopes = _padded((point.slopes @ context.gather[:-1]).T, size).T
+    found = Curvature(hessian, slopes, exact, tuple(changes), covariances)
+    varies = ~np.isin(np.arange(size), held)
+    found = found.in_coordinates(np.diag(varies * 1.0), hessian) if context.factors else found
+    if context.estimates_scale and size > own:
+        found = found.in_coordinates(np.eye(size)[:, np.r_[: own - 1, own:size, own - 1]])
+    return _without_held(found, context) if context.passes.n_held else found
+
+
+def _padded(values: np.ndarray, size: int) -> np.ndarray:
+    return np.concatenate([values, np.zeros((size - len(values), *values.shape[1:]))])
+
+
+def _covariance_slopes(point: MarginalPoint, columns: np.ndarray) -> np.ndarray:
+    """The derivative in x of the covariance `phi C` of some coefficients, at fixed weights.
+
+    It is `-C dS C` for a penalty, and `R' dSigma R` with `R = -G C` for a random term.
+    """
+    context, gram, factor = point.context, point.working.sweep.gram, point.factor
+    if context.passes.n_held:
+        solver = context.passes.path.solver(context.penalties, gram, context.aliased)
+        factor = point.penalty._replace(solver=solver).factorize(gram)
+    units = np.zeros((context.penalties.n_coef, len(columns)))
+    units[columns, np.arange(len(columns))] = 1
+    C, slopes = factor.solve(units), np.zeros((len(point.x), len(columns), len(columns)))
+    for (penalty, own), weight, places in zip(context.penalties.members, point.weights, context.gather):
+        if places.any():
+            slopes[places.argmax()] -= weight * C[own].T @ penalty.product(C[own])
+    if context.factors is not None:
+        assert isinstance(factor, Spherical)
+        R = gram @ C
+        for (own, _), places, changes in zip(
+            context.factors.terms, context.factors.places, point.in_covariance.changes
+        ):
+            by_level = R[own].reshape(-1, changes.shape[1], len(columns))
+            slopes[context.covariance][places] = [
+                R[own].T @ (c @ by_level).reshape(R[own].shape) for c in changes
+            ]
+    if context.estimates_scale:
+        slopes[-1] = C[columns]
+    stretch = context.passes.design.stretch(np.exp(np.minimum(point.b, 700)))[columns]
+    return point.scale * slopes * np.outer(stretch, stretch)
+
+
+def _without_held(found: Curvature, context: Context) -> Curvature:
+    """The held coefficients follow the other parameters. One with no finite estimate has no variance."""
+    passes, H = context.passes, found.hessian
+    assert isinstance(passes, HeldPasses)
+    held = np.arange(context.theta.stop - passes.n_held, context.theta.stop)
+    others = np.setdiff1d(np.arange(len(H)), held)
+    inverse = np.linalg.pinv(H[np.ix_(held, held)], 1e-7, hermitian=True)
+    follow, slopes = np.eye(len(H))[:, others], found.slopes.copy()
+    follow[held], slopes[:, held] = -inverse @ H[np.ix_(held, others)], slopes[:, held] + passes.directions
+    reduced, basis = replace(found, slopes=slopes).in_coordinates(follow), context.penalties.null_space[1]
+    given, along = basis.T @ passes.directions, basis.T @ reduced.slopes
+    return replace(reduced, unpenalized=given @ inverse @ given.T + along @ reduced.covariance @ along.T)
 
 
 def with_held(curvature: Curvature, position: int, count: int) -> Curvature:
     """With `count` more parameters at this position in x, which were held fixed."""
-    at = [position] * count
-    hessian = np.insert(np.insert(curvature.hessian, at, 0, axis=0), at, 0, axis=1)
-    hessian[range(position, position + count), range(position, position + count)] = HELD
-    return Curvature(hessian, np.insert(curvature.slopes, at, 0, axis=1), curvature.exact)
+    moves = np.insert(np.eye(len(curvature.hessian)), [position] * count, 0, axis=1)
+    return curvature.in_coordinates(
+        moves, moves.T @ curvature.hessian @ moves + np.diag(HELD * ~moves.any(axis=0))
+    )

@@ -5,18 +5,40 @@ The gradient in `rho_j` is `(roughness_j - complexity_j)/2`, and the update mult
 is Newton's optimum. A secant estimate lengthens the steps of parameters that creep.
 """
 
+from collections.abc import Callable
+from typing import Protocol, TypeVar
+
 import numpy as np
 
 from gam_core.engine.criteria.marginal import MarginalPoint
-from gam_core.engine.driver import Point
-from gam_core.engine.limits import FALSE_MINIMUM, MAX_STEP
+from gam_core.engine.driver import Box, Point, attempt
+from gam_core.engine.limits import FALSE_MINIMUM, MAX_STEP, WARM_UP_STEPS
 from gam_core.engine.newton import newton_step
 
 MAX_STRETCH = 200.0
 
 
+class Rescalable(Point, Protocol):
+    def rescaled(self) -> np.ndarray: ...
+
+
+P = TypeVar("P", bound=Rescalable)
+
+
+def warmed_up(at: Callable[[np.ndarray], P], point: P, box: Box) -> P:
+    """Such updates of the covariances, while they gain much. Newton's steps are poor so far from the
+    optimum."""
+    for _ in range(WARM_UP_STEPS):
+        moved = np.clip(point.rescaled(), *box)
+        trial = attempt(at, moved) if np.abs(moved - point.x).max(initial=0) > 0.1 else None
+        if trial is None or trial.value > point.value - 1:
+            break
+        point = trial
+    return point
+
+
 class FellnerSchall:
-    """The `Stepper`. Theta and the scale take Newton steps."""
+    """The `Stepper`. All but the smoothing parameters take Newton steps."""
 
     max_steps = 400
 

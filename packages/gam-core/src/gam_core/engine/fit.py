@@ -10,16 +10,18 @@ from gam_core.arrays import to_plain
 from gam_core.blas import single_threaded_blas
 from gam_core.engine import limits
 from gam_core.engine.context import Context
+from gam_core.engine.criteria.working import WorkingPoint
 from gam_core.engine.driver import Box, Driver, Progress, Stepper
 from gam_core.engine.estimate import Estimate, Settings, State
 from gam_core.engine.fellner_schall import FellnerSchall
+from gam_core.engine.held import holding
 from gam_core.engine.inner import fit_coefficients
 from gam_core.engine.limits import LOG_SP_RANGE, THETA_RANGE
 from gam_core.engine.newton import Newton
-from gam_core.engine.other_minima import look_further, look_rougher
+from gam_core.engine.other_minima import look_across_zero, look_further, look_rougher
 from gam_core.engine.outer import Reached, Search, WorkingModels
 from gam_core.engine.passes import Sweep
-from gam_core.engine.start import begin
+from gam_core.engine.start import begin, starting_sp
 from gam_core.errors import FitError
 from gam_core.problem import Problem
 from gam_core.protocols.path import Factorization, NotPositiveDefinite, Totalling
@@ -63,21 +65,20 @@ def fit(
 
 
 def _fit(problem: Problem, path: Totalling, driver: Driver, start: State | None) -> Estimate:
-    context, sweep, sp = begin(problem, path, driver.settings, start)
+    settings = driver.settings
+    context, sweep, sp = begin(problem, path, settings, start)
     box = bounds(context, context.pack(sp, sweep.theta, 1.0))
-    for given in (context.penalties.first, None if start is None else start.sp):
-        sp = sp if given is None else np.where(np.isnan(context.penalties.fixed) & (given > 0), given, sp)
-    sp = sp if context.penalties.least is None else np.maximum(sp, context.penalties.least)
+    sp, values = starting_sp(context, sp, start), start.factors if start else ()
+    penalty = context.penalty(context.pack(sp, sweep.theta, 1.0, values))
     if not context.family.classical:
-        sweep = fit_coefficients(context, sweep, sp[context.penalties.parameters], 1 + context.n / 1000)[0]
-    scale = context.unit(
-        sweep.misfit + context.penalties.quadratics(sweep.b, sp[context.penalties.parameters]).sum() / 2
-    )
-    x = np.clip(context.pack(sp, sweep.theta, scale), box.lower, box.upper)
+        sweep = fit_coefficients(context, sweep, penalty, 1 + context.n / 1000)[0]
+    scale = context.unit(sweep.misfit + penalty.value(sweep.b))
+    x = np.clip(context.pack(sp, sweep.theta, scale, values), box.lower, box.upper)
     strategy, reason = _strategy(context)
     search = Search(WorkingModels(context), driver, box, _stepper(context, strategy), x)
     if not context.method.marginal:
         x = _leave_residual_df(search, sweep, x)
+    driver.settings = replace(settings, tolerance=limits.ROUGH_HELD_GRADIENT) if settings.nodes else settings
     outcome, stalled = (
         _around_folds(search, sweep, x) if context.on_logs.any() else _minimize(search, sweep, x)
     )
@@ -85,11 +86,30 @@ def _fit(problem: Problem, path: Totalling, driver: Driver, start: State | None)
         reason += "; the fast iteration stalled, so it continued on the exact criterion"
     if outcome is None:
         raise NotPositiveDefinite
+    near = outcome.point.working.sweep
+    outcome = look_across_zero(context, outcome, lambda x: _minimize(search, near, x)[0])
     if search.can_look and context.n_free and driver.converged(outcome.remaining):
         outcome = look_further(search, outcome)
     if context.on_logs.any() and driver.converged(outcome.remaining):
         outcome = look_rougher(search, outcome)
-    return _conclude(search, outcome, strategy, reason)
+    driver.settings = settings
+    outcome = _with_coefficients_in_x(search, outcome.point) if settings.nodes else outcome
+    return conclude(outcome, driver, strategy, reason)
+
+
+def _with_coefficients_in_x(rough: Search, point: WorkingPoint) -> Reached:
+    """From a rough fit in which the unpenalized coefficients were at the joint mode."""
+    context, sweep, x = holding(rough.context, point.working.sweep, point.x)
+    at, count = rough.context.theta.stop, context.passes.n_held
+    box = Box(*(np.insert(side, at, np.full(count, end)) for side, end in zip(rough.box, (-np.inf, np.inf))))
+    search = Search(WorkingModels(context), rough.driver, box, _stepper(context, "newton"), x)
+    sweep = (
+        context.passes.sweep(sweep.b, x[context.theta]) if (x[context.theta] != sweep.theta).any() else sweep
+    )
+    if (outcome := search.safe(None, sweep, x)) is None:
+        raise NotPositiveDefinite
+    near = outcome.point.working.sweep
+    return look_across_zero(context, outcome, lambda x: search.safe(None, near, x))
 
 
 def _minimize(search: Search, sweep: Sweep, x: np.ndarray) -> tuple[Reached | None, bool]:
@@ -121,6 +141,11 @@ def bounds(context: Context, x: np.ndarray) -> Box:
     radius = np.full(len(x), np.inf)
     radius[: context.n_free], radius[context.theta] = LOG_SP_RANGE, THETA_RANGE
     box, least = Box(x - radius, x + radius), context.penalties.least
+    if context.factors is not None:
+        box.lower[context.covariance], box.upper[context.covariance] = (
+            context.factors.lower,
+            context.factors.upper,
+        )
     if least is not None:
         for side in box:
             side[: context.n_free] = np.maximum(side[: context.n_free], np.log(least[context.free]))
@@ -129,6 +154,8 @@ def bounds(context: Context, x: np.ndarray) -> Box:
 
 def _strategy(context: Context) -> tuple[str, str]:
     asked, count = context.settings.optimizer, context.n_free
+    if not count and context.factors is not None:
+        return "newton", "covariance parameters take Newton steps on the average information"
     if not count:
         return "fixed", "there is no smoothing parameter to estimate"
     if asked != "auto":
@@ -141,7 +168,9 @@ def _strategy(context: Context) -> tuple[str, str]:
 def _stepper(context: Context, strategy: str) -> Stepper:
     if strategy == "efs":
         return FellnerSchall()
-    return Newton() if context.passes.design.positive is None else Newton(limits.MAX_POSITIVE_STEP)
+    return Newton(
+        np.inf if context.passes.design.positive is None else limits.MAX_POSITIVE_STEP, context.scales
+    )
 
 
 def _leave_residual_df(search: Search, sweep: Sweep, x: np.ndarray) -> np.ndarray:
@@ -156,11 +185,11 @@ def _leave_residual_df(search: Search, sweep: Sweep, x: np.ndarray) -> np.ndarra
     raise FitError("GCV is undefined, because gamma times the degrees of freedom exceeds the rows. Use REML.")
 
 
-def _conclude(search: Search, outcome: Reached, strategy: str, reason: str) -> Estimate:
-    context, (point, remaining) = search.context, outcome
-    sweep = point.working.sweep
+def conclude(outcome: Reached, driver: Driver, strategy: str, reason: str) -> Estimate:
+    point, remaining = outcome
+    context, sweep = point.context, point.working.sweep
     b = point.b if context.family.quadratic or abs(point.decrement) < 1e-6 else sweep.b
-    estimate = estimate_at(context, sweep, b, point.x, point.factor, search.driver, remaining)
+    estimate = estimate_at(context, sweep, b, point.x, point.factor, driver, remaining)
     scale = context.known_scale or point.scale
     estimate = replace(estimate, scale=scale, score=point.score, strategy=strategy, strategy_reason=reason)
     return point.completed(estimate)
@@ -176,7 +205,9 @@ def estimate_at(
     remaining: float,
 ) -> Estimate:
     """All but what is the criterion's own: the scale, the score and the strategy."""
-    gram, known, theta = context.passes.expected_gram(sweep), context.passes.design.known, x[context.theta]
+    gram, known = context.passes.expected_gram(sweep), context.passes.design.known
+    totals = context.passes.totals(b, x[context.theta], context.known_scale is None)
+    b, theta = context.passes.whole(b, x[context.theta])
     return Estimate(
         coefficients=b if known is None else np.where(known == 0, b, known),
         sp=context.sp(x),
@@ -184,8 +215,8 @@ def estimate_at(
         scale=np.nan,
         score=np.nan,
         gram=to_plain(gram),
-        aliased=context.solver.aliased,
-        totals=context.passes.totals(b, theta, context.known_scale is None),
+        aliased=context.aliased,
+        totals=totals,
         converged=driver.converged(remaining),
         n_iter=max(driver.count, 1),
         gradient=float(remaining),
@@ -193,4 +224,17 @@ def estimate_at(
         strategy_reason="",
         amplification=factor.amplification(sweep.gram.diagonal()),
         root=(gram.positive, gram.negative) if isinstance(gram, Rooted) else None,
+        factors=_covariance_values(context, x, factor),
     )
+
+
+def _covariance_values(context: Context, x: np.ndarray, factor: Factorization) -> tuple[np.ndarray, ...]:
+    """A variance that the search left at its floor is exactly zero."""
+    design, own = context.passes.design, x[context.covariance]
+    if context.factors is not None:
+        return context.factors.values(np.where(context.factors.on_boundary(own), 0.0, own))
+    values = []
+    for (columns, covariance), j in zip(design.random, design.random_parameters):
+        edf = columns.stop - columns.start - factor.traces()[context.penalties.parameters == j].sum()
+        values.append(covariance.start(context.sp(x)[j] ** -0.5 * (edf > limits.VANISHED_EDF)))
+    return tuple(values)

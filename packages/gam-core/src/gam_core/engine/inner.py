@@ -6,35 +6,35 @@ from gam_core.arrays import Symmetric
 from gam_core.engine.context import Context
 from gam_core.engine.limits import DAMPINGS, INNER_ROUNDING, MAX_INNER_HALVINGS, MAX_INNER_STEPS
 from gam_core.engine.passes import Sweep
-from gam_core.protocols.solver import Factorization, NotPositiveDefinite, Solver
+from gam_core.engine.penalty import TotalPenalty
+from gam_core.protocols.solver import Factorization, NotPositiveDefinite
 
 
 def factorize_damped(
-    solver: Solver, gram: Symmetric, weights: np.ndarray, brake: float = 0.0
+    penalty: TotalPenalty, gram: Symmetric, brake: float = 0.0
 ) -> tuple[Factorization, float]:
     """The factorization with the least damping, beyond `brake`, that makes H positive definite; and that."""
     for damping in DAMPINGS:
         try:
-            factor = solver.factorize(gram, weights, damping=brake + damping)
+            factor = penalty.factorize(gram, damping=brake + damping)
         except NotPositiveDefinite:
             continue
         # Just enough damping leaves an indefinite H nearly singular, and its step enormous.
-        return (solver.factorize(gram, weights, damping=brake + 2 * damping) if damping else factor), damping
+        return (penalty.factorize(gram, damping=brake + 2 * damping) if damping else factor), damping
     raise NotPositiveDefinite
 
 
 def descend(
-    context: Context, b: np.ndarray, loss: float, target: np.ndarray, weights: np.ndarray, theta: np.ndarray
+    context: Context, b: np.ndarray, loss: float, target: np.ndarray, penalty: TotalPenalty, theta: np.ndarray
 ) -> tuple[Sweep | None, bool]:
     """Move from `b`, where the loss is `loss`, towards `target` so that the penalized loss does not rise.
 
     Returns the sweep there, or None if no step helps; and whether the whole step was taken.
     """
-    passes, penalties = context.passes, context.penalties
-    before = loss + penalties.quadratics(b, weights).sum() / 2
+    passes, before = context.passes, loss + penalty.value(b)
     limit = before + 1e-12 * abs(before) + 1e-9 * context.unit(loss) if np.isfinite(before) else np.inf
     for halvings in range(MAX_INNER_HALVINGS):
-        allowed = limit - penalties.quadratics(target, weights).sum() / 2
+        allowed = limit - penalty.value(target)
         if not halvings or passes.loss(target, theta) <= allowed:
             sweep = passes.sweep(target, theta)
             if sweep.loss <= allowed and sweep.valid:
@@ -44,24 +44,23 @@ def descend(
 
 
 def fit_coefficients(
-    context: Context, sweep: Sweep, weights: np.ndarray, tolerance: float, brake: float = 0.0
+    context: Context, sweep: Sweep, penalty: TotalPenalty, tolerance: float
 ) -> tuple[Sweep, bool]:
     """Iterate until the squared Newton step, in standard errors, is below `tolerance`.
 
-    Says if it got there. A `brake` is a damping too small to slow any coefficient but one that has no finite
-    estimate. It stops that one before its weights are lost to rounding.
+    Says if it got there.
     """
     previous = np.inf
     for _ in range(MAX_INNER_STEPS):
-        factor, damping = factorize_damped(context.solver, sweep.gram, weights, brake)
-        residual = sweep.gradient + context.penalties.product(sweep.b, weights)
+        factor, damping = factorize_damped(penalty, sweep.gram)
+        residual = sweep.gradient + penalty.gradient(sweep.b)
         step = factor.solve(residual)
         decrement = step @ residual / context.unit(sweep.misfit)
         # Newton's steps shrink faster than this, unless they are rounding error or head for infinity.
-        at_rounding_error = previous * (0.25 if brake else 1.0) <= decrement < INNER_ROUNDING
+        at_rounding_error = previous <= decrement < INNER_ROUNDING
         if (decrement < tolerance and not damping) or decrement < 1e-20 or at_rounding_error:
             return sweep, not damping
-        moved, whole = descend(context, sweep.b, sweep.loss, sweep.b - step, weights, sweep.theta)
+        moved, whole = descend(context, sweep.b, sweep.loss, sweep.b - step, penalty, sweep.theta)
         if moved is None or (not whole and np.abs(moved.b - sweep.b).max() <= 1e-14 * np.abs(sweep.b).max()):
             break
         sweep, previous = moved, decrement

@@ -31,7 +31,6 @@ MAX_INNER_STEPS = 200
 MAX_INNER_HALVINGS = 40
 INNER_TOLERANCE = 1e-13
 LEAVE_OUT_TOLERANCE = 1e-17
-MIXED_INNER_TOLERANCE = 1e-15
 INNER_ROUNDING = 1e-8
 """Below this, a step that has stopped shrinking is rounding error."""
 DAMPINGS = (0.0, 1e-12, 1e-9, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 0.3, 1.0, 3.0, 10.0, 1e2, 1e4, 1e8)
@@ -79,12 +78,20 @@ AMPLIFICATION_FOR_QR = 1e11
 MAX_AMPLIFICATION = 1e12
 """Beyond this, what is computed from X'WX itself has few correct digits."""
 
-# Mixed models.
+# The covariances of random terms.
+FACTOR_FLOOR = 1e-5
+"""The least scale during the search, in standard errors of one level's effect. It then becomes 0."""
+OFF_ZERO = 0.3
+"""The step away from a scale near zero, where the criterion has a maximum and so hardly any slope."""
+VANISHED_EDF = 1e-4
+"""A random term that has a smoothing parameter in place of a covariance is zero with fewer EDF than this."""
 WARM_UP_STEPS = 4
-ROUGH_MIXED_GRADIENT = 0.3
-"""How closely to fit the covariances before the fixed effects join x."""
-MIXED_GAIN = 1e-7
-"""A descent from another start must gain this much to be kept."""
+ROUGH_HELD_GRADIENT = 0.3
+"""How closely to fit the other parameters before the unpenalized coefficients join x."""
+ZERO_GAIN = 1e-7
+"""A descent from the other side of a zero must gain this much to be kept."""
+CANCELLATION = 1e-5
+"""A loss that is this small a share of the one it was expanded from is measured on the rows instead."""
 
 MAX_LEAVE_OUT_GROWTH = 1e10
 """Where leaving rows out raises a variance so many times, the rest do not determine the model."""

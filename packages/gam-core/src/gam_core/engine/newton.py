@@ -1,7 +1,7 @@
 """Newton's steps in x."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 from scipy.linalg import lapack
@@ -12,6 +12,7 @@ from gam_core.engine.limits import (
     FLAT_CURVATURE,
     MAX_INDEFINITE_STEP,
     MAX_STEP,
+    OFF_ZERO,
     ROUGH_GRADIENT,
     TAIL_GRADIENT,
 )
@@ -66,9 +67,14 @@ class Newton:
 
     max_steps = 100
 
-    def __init__(self, longest: float = math.inf) -> None:
-        """No step off the tails is longer than `longest`."""
-        self.longest = longest
+    def __init__(self, longest: float = math.inf, zeros: Collection[int] = ()) -> None:
+        """No step off the tails is longer than `longest`. V is even about zero in the coordinates `zeros`."""
+        self.longest, self.zeros = longest, zeros
+
+    def _on_ridges(self, point: Point) -> list[int]:
+        """The coordinates that are at a maximum at zero, where the gradient is small too."""
+        near = [j for j in self.zeros if point.x[j] < OFF_ZERO / 10 and point.gradient[j] < 0]
+        return [j for j in near if point.hessian[j, j] < -TAIL_GRADIENT / 10]
 
     def hessian(self, point: Point) -> np.ndarray:
         return point.hessian
@@ -78,13 +84,17 @@ class Newton:
             FALSE_MINIMUM if tail and bend < 0 else abs(slope) / max(bend, 1.0) ** 0.5
             for _, slope, bend, tail in _coordinates(point, free)
         ]
+        sizes += [FALSE_MINIMUM for _ in self._on_ridges(point)]
         return math.nan if math.isnan(sum(sizes)) else max(sizes, default=0.0)
 
     def propose(self, point: Point, free: np.ndarray, tolerance: float) -> np.ndarray:
         gradient, hessian = point.gradient, self.hessian(point)
         step, moving, shallow = np.zeros(len(gradient)), [], []
+        ridges = self._on_ridges(point)
         for j, slope, bend, tail in _coordinates(point, free):
-            if tail:
+            if j in ridges:
+                step[j] = OFF_ZERO
+            elif tail:
                 size = abs(slope)
                 length = (
                     max(math.log(ROUGH_GRADIENT / size), 1) if bend < 0 else math.log(3 * size / tolerance)

@@ -4,7 +4,7 @@ A weak term often has two minima: smoothed away, and wiggly. Terms that overlap 
 share an effect. They are sought on the working model, which costs no pass over the rows.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Protocol
 
@@ -13,7 +13,7 @@ import numpy as np
 from gam_core.engine import limits
 from gam_core.engine.context import Context
 from gam_core.engine.criteria.working import WorkingPoint
-from gam_core.engine.driver import Box, Driver, Outcome, attempt
+from gam_core.engine.driver import Box, Driver, Outcome, P, attempt
 from gam_core.engine.passes import Sweep
 from gam_core.errors import note
 from gam_core.protocols.solver import NotPositiveDefinite
@@ -48,6 +48,21 @@ def look_further(search: Search, outcome: Outcome[WorkingPoint]) -> Outcome[Work
         if lower is None:
             break
         outcome = lower
+    return outcome
+
+
+def look_across_zero(
+    context: Context, outcome: Outcome[P], descend: Callable[[np.ndarray], Outcome[P] | None]
+) -> Outcome[P]:
+    """Where a covariance is singular, other parameters may give the same one, and lead further down."""
+    for _ in context.scales:
+        assert context.factors is not None
+        x = outcome.point.x.copy()
+        x[context.covariance] = context.factors.mirrored(x[context.covariance])
+        again = descend(x) if np.abs(x - outcome.point.x).max() > 1e-3 else None
+        if again is None or again.point.value > outcome.point.value - limits.ZERO_GAIN:
+            break
+        outcome = again
     return outcome
 
 

@@ -9,8 +9,10 @@ import numpy as np
 from gam_core.engine import limits
 from gam_core.engine.context import Context
 from gam_core.engine.criteria import WORKING_MODELS
+from gam_core.engine.criteria.quadrature import QuadratureWorking
 from gam_core.engine.criteria.working import Working, WorkingPoint
 from gam_core.engine.driver import Box, Driver, Outcome, Stepper, attempt
+from gam_core.engine.fellner_schall import warmed_up
 from gam_core.engine.inner import descend, fit_coefficients
 from gam_core.engine.newton import Newton, SecantNewton
 from gam_core.engine.other_minima import gains, other_ends
@@ -28,6 +30,8 @@ class WorkingModels:
         self.context, self._kind = context, WORKING_MODELS[context.settings.method]
         if context.passes.design.positive is not None:
             self._kind = PositiveMarginal if context.method.marginal else PositiveError
+        if context.passes.n_held and context.settings.nodes > 1:
+            self._kind = QuadratureWorking
         self._last: Working | None = None
 
     def about(self, sweep: Sweep, x: np.ndarray) -> Working:
@@ -36,7 +40,7 @@ class WorkingModels:
 
     def converged_point(self, sweep: Sweep, x: np.ndarray) -> WorkingPoint:
         """The true criterion at x, with the coefficients iterated from those of `sweep`."""
-        sweep, found = fit_coefficients(self.context, sweep, self.context.weights(x), limits.INNER_TOLERANCE)
+        sweep, found = fit_coefficients(self.context, sweep, self.context.penalty(x), limits.INNER_TOLERANCE)
         if not found:
             raise NotPositiveDefinite
         return self.about(sweep, x).exact_at(x)
@@ -51,12 +55,13 @@ class TrueCriterion:
 
     def at(self, x: np.ndarray) -> WorkingPoint:
         context, near = self.models.context, self.lowest.working
-        b, theta, weights = near.sweep.b, x[context.theta], context.weights(x)
+        b, theta, penalty = near.sweep.b, x[context.theta], context.penalty(x)
         loss = context.passes.loss(b, theta) if len(theta) else near.sweep.loss
         forecast = attempt(near.at, x)
         sweep = context.passes.sweep(b if forecast is None else forecast.b, theta)
-        after, before = (context.penalties.quadratics(c, weights) for c in (sweep.b, b))
-        if not sweep.valid or sweep.loss + (after - before).sum() / 2 > loss + context.unit(loss):
+        if not sweep.valid or sweep.loss + penalty.value(sweep.b) - penalty.value(b) > loss + context.unit(
+            loss
+        ):
             sweep = context.passes.sweep(b, theta)
         if not sweep.valid:
             raise NotPositiveDefinite
@@ -89,12 +94,20 @@ class Search:
     def quadratic(self, sweep: Sweep, x: np.ndarray) -> Reached:
         """For a quadratic loss the working model is the truth."""
         driver, working = self.driver, self.models.about(sweep, x)
-        point, remaining = outcome = driver.minimize(working, working.at(x), self.box, self.stepper)
-        if driver.converged(remaining) or driver.count >= driver.settings.max_iter:
+        start = warmed_up(working.at, working.at(x), self.box)
+        point, remaining = outcome = driver.minimize(working, start, self.box, self._learning())
+        cancelled = self.context.factors is not None and point.loss < limits.CANCELLATION * sweep.loss
+        if (driver.converged(remaining) and not cancelled) or driver.count >= driver.settings.max_iter:
             return outcome
         # Rounding error has halted it. About the fit itself, the expansion loses fewer digits.
-        working = self.models.about(self.context.passes.sweep(point.b, sweep.theta), point.x)
-        return driver.minimize(working, working.at(point.x), self.box, self.stepper)
+        working = self.models.about(self.context.passes.sweep(point.b, point.x[self.context.theta]), point.x)
+        return driver.minimize(working, working.at(point.x), self.box, self._learning())
+
+    def _learning(self) -> Stepper:
+        """For one descent. The Hessian in covariance parameters is not exact, so the steps correct it."""
+        if self.context.factors is None or not isinstance(self.stepper, Newton):
+            return self.stepper
+        return SecantNewton(self.stepper.longest, self.stepper.zeros)
 
     def fast(self, sweep: Sweep, x: np.ndarray, exact: bool = False) -> Reached | None:
         """With scoring there is no true criterion to fall back on, so it has all the iterations."""
@@ -115,7 +128,7 @@ class Search:
             working = self.models.about(sweep, x)
             here = attempt(working.exact_at if exact else working.at, x)
             if here is None:
-                sweep, found = fit_coefficients(context, sweep, context.weights(x), 1e-2)
+                sweep, found = fit_coefficients(context, sweep, context.penalty(x), 1e-2)
                 setbacks += 1
                 if not found or setbacks > limits.MAX_SETBACKS:
                     return
@@ -141,10 +154,10 @@ class Search:
                 self._looks_early = False
             theta = there.x[context.theta]
             loss = _loss_at(context, sweep, theta)
-            moved, whole = descend(context, sweep.b, loss, there.b, there.weights, theta)
+            moved, whole = descend(context, sweep.b, loss, there.b, there.penalty, theta)
             if moved is None:
                 return
-            sweep, x = moved if whole else fit_coefficients(context, moved, there.weights, 1.0)[0], there.x
+            sweep, x = moved if whole else fit_coefficients(context, moved, there.penalty, 1.0)[0], there.x
             exact = (
                 exact or abs(there.decrement) < limits.SMALL_MOVE or driver.count >= limits.ROUGH_ITERATIONS
             )
@@ -164,7 +177,9 @@ class Search:
         point = next((point for point in points if point is not None), None)
         if point is None:
             return outcome
-        stepper = SecantNewton() if isinstance(self.stepper, Newton) else self.stepper
+        stepper = (
+            SecantNewton(zeros=self.context.scales) if isinstance(self.stepper, Newton) else self.stepper
+        )
         return self.driver.minimize(TrueCriterion(self.models, point), point, self.box, stepper)
 
     def approach(self, here: WorkingPoint, reach: float, goal: float) -> WorkingPoint:
@@ -174,7 +189,8 @@ class Search:
         if self.context.estimates_scale:
             radius[-1] = np.inf if here.working.scale_is_exact else 2.0
         box = Box(np.maximum(self.box.lower, here.x - radius), np.minimum(self.box.upper, here.x + radius))
-        return self.driver.approach(here.working, here, box, self.stepper, goal)
+        start = here if self.context.factors is None else warmed_up(here.working.at, here, box)
+        return self.driver.approach(here.working, start, box, self._learning(), goal)
 
 
 def _loss_at(context: Context, sweep: Sweep, theta: np.ndarray) -> float:

@@ -29,7 +29,7 @@ class Sweep(NamedTuple):
     theta_gradient: np.ndarray
     theta_hessian: np.ndarray
     cross: np.ndarray  # (p, T)
-    linear: "Sweep | None" = None  # if b holds logarithms: the sweep in the coefficients themselves
+    linear: "Sweep | None" = None  # if b holds logarithms or theta some coefficients: the plain sweep
 
     @property
     def valid(self) -> bool:
@@ -63,8 +63,11 @@ class Drift(NamedTuple):
 class Passes:
     """Runs kernels on a path. With `scoring`, sweeps use Fisher's weights, as fREML does."""
 
+    n_held = 0
+    """How many coefficients stand at the end of theta."""
+
     def __init__(self, problem: Problem, path: Totalling, scoring: bool = False) -> None:
-        self.family, self.path, self.design = problem.family, path, problem.design
+        self.problem, self.family, self.path, self.design = problem, problem.family, path, problem.design
         self.scoring = scoring and not self.family.quadratic and self.family.independent_rows
         self.constant_gram: Symmetric | None = None
 
@@ -74,6 +77,10 @@ class Passes:
     def estimated(self, coefficients: np.ndarray) -> np.ndarray:
         """A model's coefficients as the engine has them: less any that are known."""
         return coefficients if self.design.known is None else coefficients - self.design.known
+
+    def whole(self, b: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """With any held coefficients moved from theta to b."""
+        return b, theta
 
     def sweep(self, b: np.ndarray, theta: np.ndarray) -> Sweep:
         parts: Sums

@@ -32,11 +32,11 @@ def pilot_state(problem: Problem, settings: Settings) -> State | None:
         return None
     try:
         with DensePath(small) as path:
-            estimate = fit(small, path, replace(settings, tolerance=0.02, max_iter=15))
+            estimate = fit(small, path, replace(settings, tolerance=0.02, max_iter=15, nodes=0))
     except FitError:
         return None
     if not estimate.converged or estimate.aliased or estimate.totals.at_boundary:
         return None
     return estimate.state._replace(
-        sp=0 * estimate.sp
+        sp=0 * estimate.sp, factors=()
     )  # a term that is flat in the pilot may not be in all rows

@@ -1,19 +1,22 @@
 """The first coefficients and smoothing parameters."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from gam_core.engine import kernels, limits
 from gam_core.engine.context import Context
 from gam_core.engine.estimate import Settings, State
+from gam_core.engine.factors import Factors
 from gam_core.engine.inner import factorize_damped
 from gam_core.engine.passes import Passes, Sweep
+from gam_core.engine.penalty import TotalPenalty
 from gam_core.engine.positive.logs import on_logs, refuse_repeats
 from gam_core.engine.positive.solve import Objective
 from gam_core.errors import FitError, InputError
 from gam_core.penalties import PenaltySet
-from gam_core.problem import Problem
+from gam_core.problem import Design, Problem
 from gam_core.protocols.path import NotPositiveDefinite, Totalling
 
 ATTEMPTS = 10
@@ -41,10 +44,17 @@ def balanced_sp(penalties: PenaltySet, information: np.ndarray) -> np.ndarray:
 
 
 def begin(
-    problem: Problem, path: Totalling, settings: Settings, earlier: State | None
+    problem: Problem,
+    path: Totalling,
+    settings: Settings,
+    earlier: State | None,
+    factors: Factors | None = None,
 ) -> tuple[Context, Sweep, np.ndarray]:
-    """The context of a fit, a valid first sweep, and balanced smoothing parameters."""
-    family, penalties = problem.family, problem.design.penalties
+    """The context of a fit, a valid first sweep, and balanced smoothing parameters.
+
+    `factors` keeps the units of an earlier context's covariance parameters.
+    """
+    family, design, penalties = problem.family, problem.design, _estimated_penalties(problem.design, settings)
     start = family.start(problem.rows.sample().obs)
     theta = np.asarray(start.theta, dtype=float)
     passes = Passes(problem, path, scoring=settings.criterion.scoring)
@@ -56,11 +66,17 @@ def begin(
         )
     solver = path.solver(penalties, gram)
     sp = balanced_sp(penalties, gram.diagonal())
-    factor = factorize_damped(solver, gram, sp[penalties.parameters])[0]
+    first = (
+        Factors(design, gram.diagonal(), int(n)) if design.random and settings.criterion.marginal else None
+    )
+    penalty = TotalPenalty(
+        penalties, solver, sp[penalties.parameters], first.matrix(first.start) if first else None
+    )
+    factor = factorize_damped(penalty, gram)[0]
     b, safe = factor.solve(np.column_stack([guess, constant])).T.copy()
     passes.constant_gram = gram if family.quadratic else None
     floor = 1e-29 * float(b @ guess) + 1e-200 if family.classical else 0.0
-    context = Context(passes, penalties, solver, settings, int(n), floor)
+    context = Context(passes, penalties, solver, settings, int(n), floor, solver.aliased)
 
     if context.known_scale is None and context.n <= context.null_dimension:
         raise FitError(
@@ -70,15 +86,51 @@ def begin(
     if earlier is not None:
         _check(earlier, problem)
         # Solving and multiplying back drops any part along aliased directions.
-        weights = sp[penalties.parameters]
         b = passes.estimated(earlier.coefficients)
-        b = factor.solve(gram @ b + penalties.product(b, weights)) if solver.aliased else b
+        b = factor.solve(gram @ b + penalty.gradient(b)) if solver.aliased else b
         theta = earlier.theta
     sweep = _first_valid(passes, b, safe, theta)
+    if first is not None:
+        profiles = (
+            family.quadratic and family.classical and context.estimates_scale and not context.method.pearson
+        )
+        context = replace(context, factors=factors or factors_of(design, sweep, context.n), profiles=profiles)
     if problem.design.positive is not None:
         refuse_repeats(problem.design, gram, solver.aliased)
         return _begin_on_logs(context, sweep, safe, earlier is not None)
     return context, sweep, sp if family.classical else balanced_sp(penalties, sweep.gram.diagonal())
+
+
+def factors_of(design: Design, sweep: Sweep, n_rows: int) -> Factors | None:
+    return Factors(design, sweep.gram.diagonal(), n_rows) if design.random else None
+
+
+def _estimated_penalties(design: Design, settings: Settings) -> PenaltySet:
+    """Only a marginal likelihood estimates a covariance. Under another criterion, independent effects with
+    one variance are a ridge with a smoothing parameter of its own."""
+    if settings.criterion.marginal or not design.random:
+        return design.penalties
+    for term in design.terms:
+        if term.covariance is not None and len(term.covariance.roles) > 1:
+            raise InputError(
+                f"{settings.method} cannot estimate the covariance of {term.label}. Use method='REML', or "
+                "make the "
+                "effects independent with ||."
+            )
+    fixed = design.penalties.fixed.copy()
+    fixed[design.random_parameters] = np.nan
+    return replace(design.penalties, fixed=fixed)
+
+
+def starting_sp(context: Context, balanced: np.ndarray, earlier: State | None) -> np.ndarray:
+    """Those that the user or an earlier fit gave, and otherwise the `balanced` ones."""
+    penalties, sp, given = context.penalties, balanced, None if earlier is None else earlier.sp.copy()
+    if earlier is not None and given is not None and context.factors is None:
+        own = context.passes.design.random_parameters
+        given[own] = [values[0] ** -2 if values[0] else 0.0 for values in earlier.factors] or 0.0
+    for values in (penalties.first, given):
+        sp = sp if values is None else np.where(np.isnan(penalties.fixed) & (values > 0), values, sp)
+    return sp if penalties.least is None else np.maximum(sp, penalties.least)
 
 
 def _begin_on_logs(
@@ -93,7 +145,9 @@ def _begin_on_logs(
     )
     sp[context.free[context.on_logs]] *= np.exp(limits.POSITIVE_START)
     if not warm:
-        objective = Objective(context, logs, linear, linear.gradient, sp[penalties.parameters])
+        objective = Objective(
+            context, logs, linear, linear.gradient, context.penalty(context.pack(sp, linear.theta, 1.0))
+        )
         with suppress(NotPositiveDefinite):
             u = objective.minimum(objective.at(u))[0].u
     return context, _first_valid(context.passes, u, logs.working(safe, 8.0), linear.theta), sp
@@ -114,7 +168,7 @@ def _first_valid(passes: Passes, b: np.ndarray, safe: np.ndarray, theta: np.ndar
 def _check(state: State, problem: Problem) -> None:
     needed = problem.design.n_coef, len(problem.design.penalties.fixed), problem.family.n_theta
     for name, values, size in zip(
-        ("coefficients", "smoothing parameters", "extra parameters"), state, needed
+        ("coefficients", "smoothing parameters", "extra parameters"), state[:3], needed
     ):
         if np.shape(values) != (size,):
             raise InputError(

@@ -6,13 +6,11 @@ import numpy as np
 
 from gam_core.arrays import Array, Symmetric, namespace
 from gam_core.engine import kernels
+from gam_core.engine.limits import CANCELLATION
 from gam_core.penalties import PenaltySet
 from gam_core.problem import Problem
 from gam_core.protocols.family import Family
 from gam_core.protocols.path import Block, ExecutionPath, Kernel, Solver, Sums, Totalling
-
-CANCELLATION = 1e-5
-"""A loss that is this small a share of the terms that add up to it is measured on the rows instead."""
 
 
 def sparing(problem: Problem, path: ExecutionPath) -> Totalling:

@@ -78,6 +78,24 @@ class PenaltySet:
     def rank(self) -> int:
         return sum(block.rank for block in self.blocks)
 
+    @cached_property
+    def null_space(self) -> tuple[np.ndarray, np.ndarray]:
+        """The solvers' coordinates that no penalty acts on, and orthonormal columns for their directions."""
+        free, rotated = np.ones(self.n_coef, dtype=bool), []
+        for block in self.blocks:
+            partly = block.rank < block.penalties[0].size
+            free[block.columns] = partly and ~block.form.penalized
+            rotated += (
+                [(block.columns, block.form.transform)] if partly and block.form.transform is not None else []
+            )
+        places = np.flatnonzero(free)
+        basis = np.zeros((self.n_coef, len(places)))
+        basis[places, np.arange(len(places))] = 1
+        for columns, transform in rotated:
+            own = (columns.start <= places) & (places < columns.stop)
+            basis[columns, own] = np.linalg.qr(transform @ basis[columns, own])[0]
+        return places, basis
+
     def product(self, b: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """`S b`."""
         total = np.zeros(b.shape)

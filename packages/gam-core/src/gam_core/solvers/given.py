@@ -30,12 +30,14 @@ class GivenInverse:
 
 
 class GivenBlock:
-    """`H^-1` with another covariance for its first coefficients. Given those, the rest are as they were."""
+    """`H^-1` with another covariance, `block`, for `basis' b`. Given those, the coefficients are as they
+    were."""
 
-    def __init__(self, whole: Factorization, block: np.ndarray, n_coef: int) -> None:
-        self._whole, self._own = whole, np.flatnonzero(block.diagonal())
-        columns = whole.solve(np.eye(n_coef, len(block))[:, self._own])
-        before, after = columns[self._own], block[np.ix_(self._own, self._own)]
+    def __init__(self, whole: Factorization, basis: np.ndarray, block: np.ndarray) -> None:
+        own = np.flatnonzero(block.diagonal())
+        self._whole, self._basis = whole, basis[:, own]
+        columns = whole.solve(self._basis)
+        before, after = self._basis.T @ columns, block[np.ix_(own, own)]
         self._regression, self._change = np.linalg.solve(before, columns.T).T, after - before
         self._stretch = np.linalg.cholesky(after) @ np.linalg.inv(np.linalg.cholesky(before))
 
@@ -51,7 +53,8 @@ class GivenBlock:
 
     def draw(self, normals: np.ndarray) -> np.ndarray:
         draws = self._whole.draw(normals)
-        return draws + self._regression @ (self._stretch @ draws[self._own] - draws[self._own])
+        own = self._basis.T @ draws
+        return draws + self._regression @ (self._stretch @ own - own)
 
     def row_variances(self, left: Matrix, right: Matrix) -> np.ndarray:
         extra = np.einsum("ij,ij->i", left @ self._regression @ self._change, right @ self._regression)

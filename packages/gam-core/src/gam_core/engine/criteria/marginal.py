@@ -4,7 +4,8 @@ With the penalized loss `P = loss + b'Sb/2`, the scale phi, and M unpenalized di
 
     V = (P/phi - normalizer)/gamma + log|H|/2 - log|S|+/2 - M log(2 pi phi/gamma)/2
 
-ML takes `log|H|` on the range space of S and has no last term.
+ML takes `log|H|` on the range space of S and has no last term. With random terms, b and H are those of the
+spherical coefficients, on which S is the identity: `H = T'X'WX T + S`.
 """
 
 import math
@@ -13,8 +14,10 @@ import numpy as np
 
 from gam_core.arrays import diagonal_of
 from gam_core.engine.context import Context
+from gam_core.engine.criteria.covariance import CovarianceSlopes
 from gam_core.engine.criteria.working import Working, WorkingPoint
 from gam_core.engine.passes import Drift, Expansion, Sweep
+from gam_core.engine.penalty import Spherical
 from gam_core.lazy import cached_property
 from gam_core.protocols.solver import Factorization
 
@@ -32,13 +35,14 @@ class MarginalWorking(Working):
         elif known is None or (centre.tolist() != known.centre.tolist() and _curved(context, known)):
             known = context.passes.normalizer(sweep.theta, centre[-1])
         self.normalizer: Expansion = known
+        self.expected_gram = context.passes.expected_gram(sweep) if context.fisher_determinant else None
 
     @property
     def scale_is_exact(self) -> bool:
         return not _curved(self.context, self.normalizer)
 
     def at(self, x: np.ndarray, factor: Factorization | None = None) -> "MarginalPoint":
-        return MarginalPoint(self, x, factor)
+        return MarginalPoint(self, x, factor, self.context.profiles)
 
 
 def _curved(context: Context, normalizer: Expansion) -> bool:
@@ -46,27 +50,42 @@ def _curved(context: Context, normalizer: Expansion) -> bool:
 
 
 class MarginalPoint(WorkingPoint):
-    """V, with derivatives first in (log penalty weights, theta, log scale) and then gathered into x."""
+    """V, with derivatives first in the order of `Context.gather`, and then gathered into x.
 
-    def __init__(self, working: MarginalWorking, x: np.ndarray, factor: Factorization | None = None) -> None:
+    If it `profiles`, the scale in x is replaced by the best one, which a quadratic loss gives in closed form.
+    """
+
+    def __init__(
+        self,
+        working: MarginalWorking,
+        x: np.ndarray,
+        factor: Factorization | None = None,
+        profiles: bool = False,
+    ) -> None:
         super().__init__(working, x, factor)
-        context = self.context
-        gamma, log_scale = context.settings.gamma, self.log_scale()
-        self._drift = working.drift
-        self._precision = (math.exp(-log_scale) if log_scale > -700 else math.inf) / gamma
+        context, gamma, self._drift = self.context, self.context.settings.gamma, working.drift
+        self._null = context.null_dimension if context.method.restricted else 0
         self._penalized = max(
             self.loss + sum(self.quadratics.tolist()) / 2,
             context.floor if context.family.classical else -np.inf,
         )
+        if profiles and context.estimates_scale and self._penalized > 0:
+            self.x = np.append(
+                x[:-1], math.log(2 * self._penalized / max(context.n - gamma * self._null, 1e-8))
+            )
+        log_scale = self.log_scale()
+        self._precision = (math.exp(-log_scale) if log_scale > -700 else math.inf) / gamma
+        self._determinant = self.factor
+        if working.expected_gram is not None:
+            self._determinant = self.penalty.factorize(working.expected_gram, working.on_range_space)
         self._normalizer = working.normalizer
         if len(x) > context.n_free:
             self._normalizer = working.normalizer.at(np.array([*x[context.theta].tolist(), log_scale]))
         self._log_det = context.penalties.log_det(self.weights)
-        self._null = context.null_dimension if context.method.restricted else 0
         self._parts = [
             self._penalized * self._precision,
             -self._normalizer.value / gamma,
-            self.factor.log_det / 2,
+            self._determinant.log_det / 2,
             -self._log_det[0] / 2,
             -self._null * (math.log(2 * math.pi / gamma) + log_scale) / 2,
         ]
@@ -87,23 +106,72 @@ class MarginalPoint(WorkingPoint):
 
     @property
     def noise(self) -> float:
-        return 1e-13 * float(sum(map(abs, self._parts))) + 1e-10
+        expanded = abs(self.working.sweep.misfit) * self._precision if self.context.factors else 0.0
+        return 1e-13 * (float(sum(map(abs, self._parts))) + expanded) + 1e-10
+
+    @cached_property
+    def in_covariance(self) -> CovarianceSlopes:
+        context = self.context
+        assert context.factors is not None and isinstance(self._determinant, Spherical)
+        return CovarianceSlopes(
+            context.factors, self.x[context.covariance], self._determinant, self._scores()
+        )
+
+    def _scores(self) -> np.ndarray:
+        """Minus the gradient of the loss in the random effects, which at the fit is that of their penalty."""
+        assert self.penalty.T is not None
+        return self.penalty.T.inverse.T @ self.spherical
+
+    @cached_property
+    def _places(self) -> tuple[slice, slice, np.ndarray]:
+        """Before they are gathered: where theta is, where the covariances are, and where theta and the scale
+        are."""
+        m, context = len(self.weights), self.context
+        theta, covariance = (
+            slice(own.start + m - context.n_free, own.stop + m - context.n_free)
+            for own in (context.theta, context.covariance)
+        )
+        return theta, covariance, np.array([*range(m, theta.stop), covariance.stop])
+
+    @cached_property
+    def forces(self) -> np.ndarray:
+        forces = self._forces()
+        if self.context.factors is None:
+            return forces
+        forces = np.hstack([forces, self.working.sweep.gram @ self.in_covariance.moves])
+        forces[:, ~self.context.gather[:-1].any(axis=1)] = 0  # a weight that is fixed needs no solve
+        return forces
+
+    @cached_property
+    def slopes(self) -> np.ndarray:
+        slopes = -self.factor.solve(self.forces)
+        if self.context.factors is not None:
+            slopes[:, self._places[1]] += self.in_covariance.moves
+        return slopes
+
+    def rescaled(self) -> np.ndarray:
+        x = self.x.copy()
+        if self.context.factors is not None and self._drift is None:
+            x[self.context.covariance] = self.in_covariance.rescaled(self.spherical, self._precision)
+        return x
 
     @cached_property
     def _fit_gradient(self) -> np.ndarray:
         """The gradient of P/(phi gamma). P is stationary in b."""
-        sweep, m = self.working.sweep, len(self.weights)
-        gradient = np.empty(m + len(sweep.theta) + 1)
-        gradient[:m], gradient[-1] = self.quadratics / 2, -self._penalized
+        sweep, (theta, covariance, _) = self.working.sweep, self._places
+        gradient = np.empty(covariance.stop + 1)
+        gradient[: theta.start], gradient[-1] = self.quadratics / 2, -self._penalized
         if len(sweep.theta):
-            gradient[m:-1] = (
+            gradient[theta] = (
                 sweep.theta_gradient + sweep.theta_hessian.dot(self.theta_step) + self.step.dot(sweep.cross)
             )
+        if self.context.factors is not None:
+            gradient[covariance] = self.in_covariance.gradient(self.in_covariance.in_fit)
         return self._precision * gradient
 
     @cached_property
     def _traces(self) -> np.ndarray:
-        return self.factor.traces()
+        return self._determinant.traces() if self.n_log_sp else np.zeros(len(self.weights))
 
     @cached_property
     def complexity(self) -> np.ndarray:
@@ -116,33 +184,60 @@ class MarginalPoint(WorkingPoint):
         return self._gradient()
 
     def _gradient(self) -> np.ndarray:
-        m, gradient = len(self.weights), self._fit_gradient.copy()
-        gradient[:m] += (self._traces - self._log_det[1]) / 2
+        gradient, (theta, covariance, normalized) = self._fit_gradient.copy(), self._places
+        gradient[: theta.start] += (self._traces - self._log_det[1]) / 2
         if len(self.x) > self.n_log_sp:
-            gradient[m:] -= self._normalizer.gradient / self.context.settings.gamma
+            gradient[normalized] -= self._normalizer.gradient / self.context.settings.gamma
             gradient[-1] -= self._null / 2
+        if self.context.factors is not None:
+            gradient[covariance] += self.in_covariance.gradient(self.in_covariance.in_determinant)
         if self._drift is not None:
             gradient[:-1] += self._drift.b.dot(self.slopes) / 2
-            if len(self.theta_step):
-                gradient[m:-1] += self._drift.theta / 2
+            gradient[theta] += self._drift.theta / 2
         return self.context.gathered(gradient)
 
     def _fit_hessian(self) -> np.ndarray:
-        m, size = len(self.weights), len(self._fit_gradient)
-        hessian, inner = np.zeros((size, size)), self.forces.T.dot(self.slopes)
+        (theta, covariance, normalized), m = self._places, len(self.weights)
+        hessian, inner = np.zeros((covariance.stop + 1,) * 2), self.forces.T.dot(self.slopes)
         if len(self.theta_step):
-            inner[m:, m:] += self.working.sweep.theta_hessian
+            inner[theta, theta] += self.working.sweep.theta_hessian
+            inner[covariance, theta] = inner[theta, covariance].T
         inner *= self._precision
         hessian[:-1, :-1] = inner if self._drift is None else inner + self.hessian_of(self._drift.b / 2)
         diagonal_of(hessian)[:m] += self._fit_gradient[:m]
         if len(self.x) > self.n_log_sp:
             hessian[-1] = hessian[:, -1] = -self._fit_gradient
-            hessian[m:, m:] -= self._normalizer.hessian / self.context.settings.gamma
+            hessian[normalized[:, None], normalized] -= self._normalizer.hessian / self.context.settings.gamma
+        if self.context.factors is not None:
+            self._add_average_information(hessian)
         return hessian
+
+    def _add_average_information(self, hessian: np.ndarray) -> None:
+        """In a covariance parameter, the determinant's curvature is about minus half that of the fit, once
+        the held coefficients and the scale have followed. `hessian` has the fit's, as if Sigma were linear in
+        x."""
+        context, slopes, (theta, own, _) = self.context, self.in_covariance, self._places
+        follow = [
+            *range(theta.stop - context.passes.n_held, theta.stop),
+            *[own.stop] * context.estimates_scale,
+        ]
+        information = hessian[own].copy()
+        if follow:
+            information -= (
+                hessian[own, follow] @ np.linalg.lstsq(hessian[np.ix_(follow, follow)], hessian[follow])[0]
+            )
+        information[:, theta] = information[:, -1] = 0
+        hessian[own] -= information / 2
+        hessian[:, own] = hessian[own].T.copy()
+        parts = [[self._precision * each for each in slopes.in_fit], slopes.in_determinant]
+        if self._drift is not None:
+            half = self._drift.b / 2
+            parts.append(slopes.in_drift(half - self.working.sweep.gram @ self.factor.solve(half)))
+        hessian[own, own] += slopes.bend([np.sum(each, axis=0) for each in zip(*parts)])
 
     @cached_property
     def fit_hessian(self) -> np.ndarray:
-        """The Hessian without the determinants. They do not involve theta or the scale at fixed weights."""
+        """The Hessian without the determinants' curvature in the smoothing parameters."""
         return self.context.gathered(self._fit_hessian())
 
     @cached_property
@@ -152,9 +247,10 @@ class MarginalPoint(WorkingPoint):
     def _hessian(self) -> np.ndarray:
         hessian, m = self._fit_hessian(), len(self.weights)
         if self.n_log_sp:
-            hessian[:m, :m] -= (self.factor.trace_products() + self._log_det[2]) / 2
+            hessian[:m, :m] -= (self._determinant.trace_products() + self._log_det[2]) / 2
             diagonal_of(hessian)[:m] += self._traces / 2
         return self.context.gathered(hessian)
 
     def measure_drift(self) -> Drift:
-        return self.context.passes.drift(self.working.sweep, self.factor.inverse())
+        expected = self.context.fisher_determinant
+        return self.context.passes.drift(self.working.sweep, self._determinant.inverse(), expected)

@@ -26,7 +26,7 @@ class PearsonPoint(MarginalPoint):
     @cached_property
     def _in_b(self) -> np.ndarray:
         """The gradient of P. At the fit, that of the deviance is `-2 S b`."""
-        return self.working.pearson_excess[1] - 2 * self.products.sum(axis=1)
+        return self.working.pearson_excess[1] - 2 * self.penalty.gradient(self.b)
 
     @property
     def value(self) -> float:

@@ -13,6 +13,7 @@ from gam_core.arrays import diagonal_of
 from gam_core.engine.context import Context
 from gam_core.engine.estimate import Estimate
 from gam_core.engine.passes import Drift, Sweep
+from gam_core.engine.penalty import Spherical
 from gam_core.lazy import cached_property
 from gam_core.protocols.solver import Factorization
 
@@ -23,16 +24,23 @@ class WorkingPoint(ABC):
     def __init__(self, working: "Working", x: np.ndarray, factor: Factorization | None = None) -> None:
         context, sweep = working.context, working.sweep
         self.working, self.context, self.x = working, context, x
-        self.weights = context.weights(x)
-        self.n_log_sp, restricted = context.n_free, context.method.on_range_space
-        self.factor = factor or context.solver.factorize(sweep.gram, self.weights, restricted=restricted)
+        self.penalty = context.penalty(x)
+        self.weights, self.n_log_sp = self.penalty.weights, context.n_free
+        self.factor = factor or self.penalty.factorize(sweep.gram, working.on_range_space)
         self.theta_step = x[context.theta] - sweep.theta
         gradient = sweep.gradient + sweep.cross.dot(self.theta_step) if len(sweep.theta) else sweep.gradient
-        self._downhill = -gradient - working.penalty_products.dot(self.weights)
-        self.step = self.factor.solve(self._downhill)
-        self.b = sweep.b + self.step
-        self.products = context.penalties.products(self.b, self.weights)
-        self.quadratics = self.b.dot(self.products)
+        downhill = -gradient - working.pull.dot(self.weights)
+        if isinstance(self.factor, Spherical):
+            # The sweep's random effects may be far out under this covariance, so these start from zero.
+            move = self.factor.inner.solve(self.factor.T.T @ (downhill - working.to_origin))
+            self.spherical = working.origin + move
+            self.b = self.factor.T @ self.spherical
+            self.step = self.b - sweep.b
+        else:
+            self.step = self.factor.solve(downhill)
+            self.spherical = self.b = sweep.b + self.step
+        self.products = context.penalties.products(self.spherical, self.weights)
+        self.quadratics = self.spherical.dot(self.products)
         change = float(self.step.dot(gradient)) + float(self.step.dot(sweep.gram @ self.step)) / 2
         if len(sweep.theta):
             change += float(
@@ -43,7 +51,9 @@ class WorkingPoint(ABC):
     @property
     def decrement(self) -> float:
         """The squared length, in standard errors, of the step from the sweep to `b`."""
-        return float(self.step.dot(self._downhill)) / self.context.unit(self.working.sweep.misfit)
+        sweep = self.working.sweep
+        size = float(self.step.dot(sweep.gram @ self.step)) + 2 * self.penalty.value(self.step)
+        return size / self.context.unit(sweep.misfit)
 
     @property
     def scale(self) -> float:
@@ -58,7 +68,10 @@ class WorkingPoint(ABC):
 
     @cached_property
     def forces(self) -> np.ndarray:
-        """The derivative of the penalized score in the log weights and theta."""
+        """The derivative of the penalized score in the log weights, theta, and any covariance parameters."""
+        return self._forces()
+
+    def _forces(self) -> np.ndarray:
         return (
             np.concatenate([self.products, self.working.sweep.cross], 1)
             if len(self.theta_step)
@@ -67,7 +80,7 @@ class WorkingPoint(ABC):
 
     @cached_property
     def slopes(self) -> np.ndarray:
-        """The derivative of b in the log weights and theta."""
+        """The derivative of b in the same."""
         return -self.factor.solve(self.forces)
 
     def hessian_of(self, u: np.ndarray) -> np.ndarray:
@@ -77,6 +90,10 @@ class WorkingPoint(ABC):
         half[:m] = self.context.penalties.products(self.factor.solve(-u), self.weights).T.dot(self.slopes)
         diagonal_of(half)[:m] += u.dot(self.slopes)[:m] / 2
         return half + half.T
+
+    def rescaled(self) -> np.ndarray:
+        """x, or a better one from an update that is sound far from the optimum."""
+        return self.x
 
     def completed(self, estimate: Estimate) -> Estimate:
         """The estimate at this point, with whatever only this kind of criterion knows."""
@@ -118,7 +135,15 @@ class Working(ABC):
     def __init__(self, context: Context, sweep: Sweep, x: np.ndarray, last: "Working | None") -> None:
         self.context, self.sweep = context, sweep
         self.drift: Drift | None = None
-        self.penalty_products = context.penalties.products(sweep.b, np.ones(len(context.penalties.members)))
+        self.on_range_space = context.method.on_range_space and not context.passes.n_held
+        self.origin = sweep.b
+        """The sweep's coefficients, with zero for those that have a covariance factor."""
+        if context.factors is not None:
+            self.origin = sweep.b.copy()
+            for own, _ in context.factors.terms:
+                self.origin[own] = 0
+            self.to_origin = sweep.gram @ (self.origin - sweep.b)
+        self.pull = context.penalties.products(self.origin, np.ones(len(context.penalties.members)))
 
     @abstractmethod
     def at(self, x: np.ndarray, factor: Factorization | None = None) -> WorkingPoint:
@@ -134,10 +159,15 @@ class Working(ABC):
         """Whether it holds at any scale."""
         return True
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether the weights stay as they are, or the method takes them to."""
+        return self.context.family.quadratic or self.context.method.scoring
+
     def exact_at(self, x: np.ndarray) -> WorkingPoint:
         """`at`, after measuring there how the weights move, if they do and the method counts it."""
         point = self.at(x)
-        if self.context.family.quadratic or self.context.method.scoring or not len(x):
+        if self.is_exact or not len(x):
             return point
         self.drift = point.measure_drift()
         return self.at(x, point.factor)

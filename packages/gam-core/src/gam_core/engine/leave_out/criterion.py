@@ -60,7 +60,7 @@ class LeaveOutPoint:
     def __init__(self, context: Context, rows: Rows, sweep: Sweep, x: np.ndarray) -> None:
         self.context, self.rows, self.x, self.n_log_sp = context, rows, x, context.n_free
         self.weights, self.theta = context.weights(x), x[context.theta]
-        self.sweep, found = fit_coefficients(context, sweep, self.weights, limits.LEAVE_OUT_TOLERANCE)
+        self.sweep, found = fit_coefficients(context, sweep, context.penalty(x), limits.LEAVE_OUT_TOLERANCE)
         if not found:
             raise NotPositiveDefinite
         self.factor = context.solver.factorize(self.sweep.gram, self.weights)

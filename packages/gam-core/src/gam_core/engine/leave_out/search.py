@@ -13,7 +13,7 @@ from gam_core.engine.fit import bounds, estimate_at, fit, numerics
 from gam_core.engine.leave_out.criterion import LeaveOutPoint, Rows
 from gam_core.engine.leave_out.neighbourhoods import Neighbourhoods
 from gam_core.engine.newton import Newton
-from gam_core.engine.start import begin
+from gam_core.engine.start import begin, starting_sp
 from gam_core.errors import FitError
 from gam_core.lazy import cached_property
 from gam_core.problem import Problem
@@ -105,7 +105,10 @@ def fit_leaving_out(
     with numerics(problem):
         context, sweep, sp = begin(problem, path, settings, first.state)
         rows, balanced, m = _rows(problem, sets), context.pack(sp, first.theta, first.scale), context.n_free
-        box, x = bounds(context, balanced), context.pack(first.sp, first.theta, first.scale)
+        box, x = (
+            bounds(context, balanced),
+            context.pack(starting_sp(context, sp, first.state), first.theta, first.scale),
+        )
         x[:m] = np.minimum(x[:m], balanced[:m] + limits.SCAN_REACH)
         starts = [np.clip(x + extra * (np.arange(len(x)) < m), *box) for extra in limits.SMOOTHER_STARTS]
         points = [p for x in starts if (p := attempt(lambda x: LeaveOutPoint(context, rows, sweep, x), x))]  # type: ignore[type-var]

@@ -44,15 +44,17 @@ class _Point(WorkingPoint):
     def __init__(self, working: Working, x: np.ndarray, factor: Factorization | None = None) -> None:
         context, sweep = working.context, cast(Sweep, working.sweep.linear)
         self.working, self.context, self.x, self.n_log_sp = working, context, x, context.n_free
-        self.weights, self.theta_step = context.weights(x), x[context.theta] - sweep.theta
+        self.penalty, self.theta_step = context.penalty(x), x[context.theta] - sweep.theta
+        self.weights = self.penalty.weights
         self._logs, self._G = cast(LogPasses, context.passes).logs, np.asarray(sweep.gram)
         slope = sweep.gradient + sweep.cross.dot(self.theta_step)
-        self._objective = Objective(context, self._logs, sweep, slope, self.weights)
+        self._objective = Objective(context, self._logs, sweep, slope, self.penalty)
         self._here, self._newton = self._solve(cast(_Remembering, working).visited)
         self.b, self.step, self._c = self._here.u, self._here.step, self._here.c
         self._e = self._c * self._logs.positive  # the second derivative of b, and the third
-        self.products = context.penalties.products(self.b, self.weights)
-        self.quadratics = context.penalties.quadratics(self.b, self.weights)
+        self.spherical = self.penalty.spherical(self.b)
+        self.products = context.penalties.products(self.spherical, self.weights)
+        self.quadratics = context.penalties.quadratics(self.spherical, self.weights)
         in_theta = self.theta_step.dot(sweep.theta_gradient + sweep.theta_hessian.dot(self.theta_step) / 2)
         self.loss = sweep.misfit + context.floor + self._here.change + float(in_theta)
         self.factor = self._newton
@@ -79,27 +81,30 @@ class _Point(WorkingPoint):
     def _with_prior(self) -> Factorization:
         A = self._G * self._c * self._c[:, None]
         diagonal_of(A)[:] += self._prior
-        return self.context.solver.factorize(A, self.weights, restricted=self.context.method.on_range_space)
+        return self.penalty.factorize(A, self.context.method.on_range_space)
 
     @property
     def decrement(self) -> float:
         sweep, move = self.working.sweep, self.b - self.working.sweep.b
-        size = (
-            abs(self.step.dot(self._G.dot(self.step)))
-            + self.context.penalties.quadratics(move, self.weights).sum()
-        )
+        size = abs(self.step.dot(self._G.dot(self.step))) + 2 * self.penalty.value(move)
         return float(size / self.context.unit(sweep.misfit))
 
     @cached_property
     def _moves(self) -> np.ndarray:
-        """The derivative of u in the log weights and theta."""
-        moves = -self._newton.solve(np.hstack([self.products, self._c[:, None] * self.working.sweep.cross]))
+        """The derivative of u in the log weights, theta and any covariance parameters."""
+        direct = self._direct_moves()
+        pushed = self._c[:, None] * np.hstack([self.working.sweep.cross, self._G @ direct])
+        moves = -self._newton.solve(np.hstack([self.products, pushed]))
+        moves[:, moves.shape[1] - direct.shape[1] :] += direct
         self._entry.append(moves.dot(self.context.gather[:-1]))
         return moves
 
     @cached_property
     def slopes(self) -> np.ndarray:
         return self._c[:, None] * self._moves
+
+    def _direct_moves(self) -> np.ndarray:
+        return np.zeros((len(self.b), 0))
 
     def _differences(self) -> np.ndarray:
         def column(move: np.ndarray) -> np.ndarray:
@@ -126,6 +131,16 @@ class _Point(WorkingPoint):
 
 
 class _MarginalPoint(MarginalPoint, _Point):
+    @cached_property
+    def slopes(self) -> np.ndarray:
+        return self._c[:, None] * self._moves
+
+    def _direct_moves(self) -> np.ndarray:
+        return self.in_covariance.moves if self.context.factors else super()._direct_moves()
+
+    def _scores(self) -> np.ndarray:
+        return -self._here.r
+
     def _gradient(self) -> np.ndarray:
         M = np.asarray(self.factor.inverse())
         in_u = self._e * (self._G * M).dot(self._c)

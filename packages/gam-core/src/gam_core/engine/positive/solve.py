@@ -8,6 +8,7 @@ from gam_core.engine import limits
 from gam_core.engine.context import Context
 from gam_core.engine.inner import factorize_damped
 from gam_core.engine.passes import Sweep
+from gam_core.engine.penalty import TotalPenalty
 from gam_core.engine.positive.logs import Logs
 from gam_core.protocols.solver import Factorization, NotPositiveDefinite
 
@@ -28,23 +29,17 @@ class Objective:
     """`sweep` is in b, and `slope` is its gradient once theta has moved."""
 
     def __init__(
-        self, context: Context, logs: Logs, sweep: Sweep, slope: np.ndarray, weights: np.ndarray
+        self, context: Context, logs: Logs, sweep: Sweep, slope: np.ndarray, penalty: TotalPenalty
     ) -> None:
-        self._context, self._logs, self._b, self._slope, self._weights = (
-            context,
-            logs,
-            sweep.b,
-            slope,
-            weights,
-        )
+        self._logs, self._b, self._slope, self._penalty = logs, sweep.b, slope, penalty
         self._gram, self._unit = np.asarray(sweep.gram), context.unit(sweep.misfit)
 
     def at(self, u: np.ndarray) -> Trial:
         logs, b = self._logs, self._logs.linear(u)
         step, c = b - self._b, np.where(logs.positive, b, 1.0)
-        r, pull = self._slope + self._gram.dot(step), self._context.penalties.product(u, self._weights)
+        r, pull = self._slope + self._gram.dot(step), self._penalty.gradient(u)
         change = float(step.dot(self._slope + r)) / 2
-        penalty = float(self._context.penalties.quadratics(u, self._weights).sum()) / 2 + logs.ridge(u)
+        penalty = self._penalty.value(u) + logs.ridge(u)
         return Trial(u, step, c, r, change, change + penalty, logs.gradient(u, c, r) + pull)
 
     def hessian(self, here: Trial) -> np.ndarray:
@@ -53,13 +48,13 @@ class Objective:
 
     def minimum(self, here: Trial) -> tuple[Trial, Factorization]:
         """By Newton's method. Where the Hessian is indefinite, it leaves out what makes it so."""
-        solver, previous = self._context.solver, np.inf
+        previous = np.inf
         for _ in range(limits.MAX_INNER_STEPS):
             try:
-                factor, exact = solver.factorize(self.hessian(here), self._weights), True
+                factor, exact = self._penalty.factorize(self.hessian(here)), True
             except NotPositiveDefinite:
                 convex = self._logs.hessian(self._gram, here.c, np.maximum(here.c * here.r, 0))
-                factor, exact = factorize_damped(solver, convex, self._weights)[0], False
+                factor, exact = factorize_damped(self._penalty, convex)[0], False
             step = -factor.solve(here.gradient)
             decrement = -float(step.dot(here.gradient)) / self._unit
             if exact and (decrement < limits.LOG_TOLERANCE or previous <= decrement < limits.LOG_ROUNDING):

@@ -66,6 +66,12 @@ class Traits(Required):
         return False
 
     @property
+    def fisher_in_glmer(self) -> bool:
+        """Whether `glmer`'s determinant has the expected weights, as lme4's has. glmmTMB's has the
+        observed."""
+        return self.classical and not self.has_scale
+
+    @property
     def has_intercept(self) -> bool:
         """False if a constant added to `eta` changes nothing, so that the intercept must go."""
         return True

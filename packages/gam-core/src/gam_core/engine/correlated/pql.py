@@ -5,10 +5,9 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from gam_core.engine import limits
+from gam_core.engine.correlated.criterion import CorrelatedCriterion, CorrelatedPoint, search, search_among
+from gam_core.engine.correlated.whitening import Whitening
 from gam_core.engine.driver import Driver, Outcome
-from gam_core.engine.mixed.correlated import CorrelatedCriterion
-from gam_core.engine.mixed.search import Found, search, search_among
-from gam_core.engine.mixed.whitening import Whitening
 from gam_core.protocols.family import Family, Observations
 
 NO_THETA = np.zeros(0)
@@ -22,7 +21,7 @@ def pql(
     starts: Sequence[Sequence[float]],
     driver: Driver,
     follow: Follow = None,
-) -> Found:
+) -> Outcome[CorrelatedPoint]:
     """`starts` are candidates for the correlation. For a Gaussian family the first linear model is exact,
     unless its errors `follow` the fitted values."""
     last = driver.follow(
@@ -39,25 +38,25 @@ def _linear_models(
     starts: Sequence[Sequence[float]],
     driver: Driver,
     follow: Follow,
-) -> Iterator[Outcome[Found]]:
+) -> Iterator[Outcome[Outcome[CorrelatedPoint]]]:
     """Each fit, with the root mean square of its change to the linear predictor, in residual deviations."""
     start, criterion = family.start(obs), CorrelatedCriterion(whitening, len(starts[0]))
     guess = obs.y[None] if family.quadratic else family.initial_eta(obs, start)
-    eta, found, total = start.eta[:, None] + 0.0 * obs.offset if guess is None else guess, None, 0
+    eta = start.eta[:, None] + 0.0 * obs.offset if guess is None else guess
+    found: Outcome[CorrelatedPoint] | None = None
     while True:
         w = family.expected_information(obs, eta, NO_THETA)[0, 0]
         z = eta[0] - family.derivatives(obs, eta, NO_THETA).gradient[0] / np.where(w > 0, w, 1.0)
         whitening.target(z - obs.offset[0], w)
-        if found is None:
-            found = search_among(criterion, starts, driver.progress)
-        else:
-            found = search(criterion, found.x, driver.progress)
-        total += found.n_iter
-        step = whitening.linear_predictor(found.point.sweep.b) + obs.offset - eta
-        change = (
-            0.0 if family.quadratic and not follow else np.sqrt(w @ step[0] ** 2 / found.point.scale / len(w))
+        found = (
+            search_among(criterion, starts, driver)
+            if found is None
+            else search(criterion, found.point.x, driver)
         )
-        yield Outcome(found._replace(n_iter=total), change)
+        point = found.point.inner
+        step = whitening.linear_predictor(point.b) + obs.offset - eta
+        change = 0.0 if family.quadratic and not follow else np.sqrt(w @ step[0] ** 2 / point.scale / len(w))
+        yield Outcome(found, change)
         for _ in range(limits.MAX_HALVINGS):
             if np.isfinite(family.total_loss(obs, eta + step, NO_THETA)):
                 break

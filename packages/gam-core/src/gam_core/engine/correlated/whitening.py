@@ -1,6 +1,6 @@
 """A linear mixed model with correlated errors, as one with independent errors for each correlation."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
@@ -9,10 +9,15 @@ from scipy import sparse
 
 from gam_core.arrays import Matrix
 from gam_core.covariates import Frame, numeric
+from gam_core.engine.correlated.criterion import Whitened
+from gam_core.engine.criteria.marginal import MarginalWorking
+from gam_core.engine.driver import Box
 from gam_core.engine.estimate import Settings
-from gam_core.engine.mixed.criterion import MixedCriterion
-from gam_core.engine.mixed.factors import Factors
+from gam_core.engine.factors import Factors
+from gam_core.engine.fit import bounds
+from gam_core.engine.start import begin
 from gam_core.problem import Design, MemoryRows, PathOptions, Problem, RowBlock, Term
+from gam_core.protocols.covariance import Covariance
 from gam_core.protocols.family import Family, Observations
 from gam_core.router import Route
 
@@ -33,12 +38,8 @@ class Evaluated(Term):
         self.label, self.variables, self.n_coef = self.inner.label, (ROW,), self.inner.n_coef
 
     @property
-    def tied(self) -> int:
-        return self.inner.tied
-
-    @property
-    def projectors(self) -> np.ndarray | None:
-        return self.inner.projectors
+    def covariance(self) -> Covariance | None:
+        return self.inner.covariance
 
     def nonzeros_per_row(self) -> float:
         return self.values.size / self.values.shape[0]
@@ -54,13 +55,12 @@ class Evaluated(Term):
 class Whitening(ExitStack):
     """Called with correlation parameters, it gives the criterion of the whitened rows and their log det.
 
-    `gaussian` is that linear model's family, and `terms` its random terms. `target` sets its response.
+    `gaussian` is that linear model's family. `target` sets its response.
     """
 
     def __init__(
         self,
         design: Design,
-        terms: Sequence[tuple[slice, int]],
         rows: RowBlock,
         gaussian: Family,
         settings: Settings,
@@ -70,10 +70,11 @@ class Whitening(ExitStack):
     ) -> None:
         super().__init__()
         self.columns = [term.matrix(rows.frame, rows.n) for term in design.terms]
-        self._design, self._terms, self._family = design, terms, gaussian
+        self._design, self._family = design, gaussian
         self._settings, self._choose, self._whitener = settings, choose, whitener
         self._options = options
         self._factors: Factors | None = None
+        self._box: Box | None = None
         self.route: Route | None = None
         self.notes: tuple[str, ...] = ()
 
@@ -81,7 +82,7 @@ class Whitening(ExitStack):
         self._root, dense = np.sqrt(weights), [X for X in self.columns if not sparse.issparse(X)]
         self._dense = np.ascontiguousarray(np.column_stack([*dense, y]) * self._root[:, None])
         self._edges = np.cumsum([X.shape[1] for X in dense])
-        self._last: tuple[bytes, MixedCriterion, float] | None = None
+        self._last: tuple[bytes, Whitened] | None = None
 
     def linear_predictor(self, b: np.ndarray) -> np.ndarray:
         return np.sum([X @ b[own] for X, own in zip(self.columns, self._design.term_slices)], axis=0)
@@ -92,12 +93,12 @@ class Whitening(ExitStack):
             :, 0
         ]
 
-    def __call__(self, x: np.ndarray) -> tuple[MixedCriterion, float]:
+    def __call__(self, x: np.ndarray) -> Whitened:
         if self._last is None or self._last[0] != x.tobytes():
-            self._last = x.tobytes(), *self._criterion(x)
-        return self._last[1:]
+            self._last = x.tobytes(), self._criterion(x)
+        return self._last[1]
 
-    def _criterion(self, x: np.ndarray) -> tuple[MixedCriterion, float]:
+    def _criterion(self, x: np.ndarray) -> Whitened:
         used, root = self._root > 0, self._root[:, None]
         whiten, log_det = self._whitener(x)
         *parts, y = np.split(whiten(self._dense), self._edges, axis=1)
@@ -117,6 +118,12 @@ class Whitening(ExitStack):
         self.route = self.route or self._choose(problem)
         self.close()
         path = self.enter_context(self.route.path(problem))
-        criterion = MixedCriterion(problem, path, self._settings, self._terms, self._factors)
-        self._factors, self.notes = criterion.factors, path.notes()
-        return criterion, log_det - 2 * float(np.log(self._root[used]).sum())
+        context, sweep, sp = begin(problem, path, self._settings, None, self._factors)
+        first = context.pack(sp, sweep.theta, context.unit(sweep.misfit))
+        self._factors, self._box, self.notes = (
+            context.factors,
+            self._box or bounds(context, first),
+            path.notes(),
+        )
+        working = MarginalWorking(context, sweep, first, None)
+        return Whitened(working, first, self._box, log_det - 2 * float(np.log(self._root[used]).sum()))

@@ -1,0 +1,77 @@
+"""The covariance parameters in x, and the relative covariance factor T that they give.
+
+The coefficients are `b = T u`, and the spherical u have an identity penalty (Bates, Maechler, Bolker and
+Walker 2015, J. Stat. Softw. 67). T repeats one small factor L for each level of a random term, and is the
+identity on all other coefficients.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gam_core.block_diagonal import BlockDiagonal
+from gam_core.engine import limits
+from gam_core.problem import Design
+from gam_core.protocols.covariance import SCALE, SHAPE
+
+Values = tuple[np.ndarray, ...]
+"""The parameters of each random term's `Covariance`."""
+
+
+class Factors:
+    """A scale or a loading stands in x as `asinh(value / unit)`, where `unit` is the standard error of one
+    level's effect. That is linear near zero, so that zero can be reached, and logarithmic far out.
+
+    `information` is the diagonal of `X'WX`.
+    """
+
+    def __init__(self, design: Design, information: np.ndarray, n_rows: int) -> None:
+        self.terms, self._design = design.random, design
+        counts = [len(covariance.roles) for _, covariance in self.terms]
+        self.places = [slice(end - count, end) for count, end in zip(counts, np.cumsum(counts).tolist())]
+        roles = np.array([role for _, covariance in self.terms for role in covariance.roles])
+        self.size, self.is_scale, self._is_shape = len(roles), roles == SCALE, roles == SHAPE
+        units = [(np.abs(information[own]).mean() or 1.0) ** -0.5 for own, _ in self.terms]
+        self._units = np.repeat(units, counts)
+        # The effects start as large as the residuals, but at no more than three of their standard errors.
+        rows = [n_rows * covariance.size / (own.stop - own.start) for own, covariance in self.terms]
+        self.start = self.pack(
+            [c.start(unit * min(n**0.5, 3.0)) for (_, c), unit, n in zip(self.terms, units, rows)]
+        )
+        self.upper = np.where(self._is_shape, limits.CORRELATION_RANGE, limits.FACTOR_RANGE)
+        self.lower = np.where(self.is_scale, limits.FACTOR_FLOOR, -self.upper)
+
+    def values(self, x: np.ndarray) -> Values:
+        whole = np.where(self._is_shape, x, self._units * np.sinh(x))
+        return tuple(whole[own] for own in self.places)
+
+    def pack(self, values: Sequence[np.ndarray]) -> np.ndarray:
+        whole = np.concatenate(values)
+        return np.where(self._is_shape, whole, np.arcsinh(whole / self._units))
+
+    def matrix(self, x: np.ndarray) -> BlockDiagonal:
+        return self._design.factor(self.values(x))
+
+    def slopes(self, x: np.ndarray) -> list[np.ndarray]:
+        """For each term, the derivative of its L in each of its own part of x."""
+        stretch = np.where(self._is_shape, 1.0, self._units * np.cosh(x))[:, None, None]
+        return [c.slopes(v) * stretch[own] for (_, c), v, own in zip(self.terms, self.values(x), self.places)]
+
+    def bends(self, x: np.ndarray) -> np.ndarray:
+        """The second derivative of each value, over its first."""
+        return np.where(self._is_shape, 0.0, np.tanh(x))
+
+    def by_level(self, values: np.ndarray) -> list[np.ndarray]:
+        """Each term's part of a vector of coefficients, with a row for each level."""
+        return [values[own].reshape(-1, covariance.size) for own, covariance in self.terms]
+
+    def on_boundary(self, x: np.ndarray) -> np.ndarray:
+        """Which parameters are zero, but for the floor that keeps T invertible during the search."""
+        small = (np.abs(x) < 30 * limits.FACTOR_FLOOR) & ~self._is_shape
+        return np.concatenate([c.vanishing(small[own]) for (_, c), own in zip(self.terms, self.places)])
+
+    def mirrored(self, x: np.ndarray) -> np.ndarray:
+        zero = self.is_scale & (x <= limits.FACTOR_FLOOR)
+        return self.pack(
+            [c.mirrored(v, zero[own]) for (_, c), v, own in zip(self.terms, self.values(x), self.places)]
+        )

@@ -1,0 +1,48 @@
+"""A finished estimate with its covariance factors moved into the columns of its random terms.
+
+It is then a model with ordinary penalties in the spherical coefficients, even where a variance is zero, so
+nothing after the engine needs to know of T.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gam_core.arrays import Matrix
+from gam_core.block_diagonal import BlockDiagonal
+from gam_core.engine.estimate import Curvature, Estimate
+from gam_core.problem import Design
+
+
+def spherical(design: Design, estimate: Estimate) -> tuple[Design, Estimate]:
+    if not design.random:
+        return design, estimate
+    T, sp = design.factor(estimate.factors), estimate.sp.copy()
+    sp[design.random_parameters] = 1.0
+    root, covariances = estimate.root, estimate.covariances
+    return design.with_factors([L for _, L in T.runs]), replace(
+        estimate,
+        coefficients=T.inverse @ estimate.coefficients,
+        sp=sp,
+        gram=_congruence(T, estimate.gram),
+        root=root and ((T.T @ root[0].T).T, (T.T @ root[1].T).T),
+        covariances=covariances
+        and (_congruence(T.inverse.T, covariances[0]), _congruence(T.inverse.T, covariances[1])),
+        newton=None if estimate.newton is None else _congruence(T, estimate.newton),
+    )
+
+
+def spherical_curvature(T: BlockDiagonal, curvature: Curvature) -> Curvature:
+    """Each covariance parameter is also put in a unit in which it changes its term as a log smoothing
+    parameter does."""
+    sizes = np.zeros(len(curvature.hessian))
+    for (_, inverse), changes in zip(T.inverse.runs, curvature.changes):
+        sizes += np.abs(np.linalg.eigvalsh(inverse @ changes @ inverse.T)).max(axis=1)
+    moved = replace(curvature, slopes=T.inverse @ curvature.slopes)
+    return moved.in_coordinates(np.diag(1 / np.where(sizes > 1e-6, sizes, 1.0)))
+
+
+def _congruence(T: BlockDiagonal, matrix: Matrix) -> Matrix:
+    return (
+        T.congruence(matrix) if isinstance(matrix, np.ndarray) else (T.T.tocsr() @ matrix @ T.tocsr()).tocsr()
+    )

@@ -1,0 +1,58 @@
+"""The Covariance protocol: how the effects of one group vary together."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+SCALE, LOADING, SHAPE = "scale", "loading", "shape"
+STEP = 1e-6
+
+
+class Covariance(ABC):
+    """From parameters to a factor L. One level's `size` effects have the covariance `scale * L L'`.
+
+    Implement it as a frozen dataclass with the field `size`.
+    """
+
+    size: int
+
+    @property
+    @abstractmethod
+    def roles(self) -> tuple[str, ...]:
+        """One for each parameter.
+
+        A "scale" is like a standard deviation: L is singular where it is zero, and it is never less. A
+        "loading" has the same unit, and any sign. A "shape" has no unit, and any real value.
+        """
+
+    @abstractmethod
+    def factor(self, values: np.ndarray) -> np.ndarray:
+        """The (size, size) matrix L. It must be invertible while every scale is positive."""
+
+    def slopes(self, values: np.ndarray) -> np.ndarray:
+        """The derivative of L in each parameter. The default takes central differences."""
+        unit = np.abs(values[np.array(self.roles) != SHAPE]).max() or 1.0
+        steps = STEP * np.where(np.array(self.roles) == SHAPE, 1.0, unit)
+        return np.array(
+            [(self.factor(values + h) - self.factor(values - h)) / (2 * h.sum()) for h in np.diag(steps)]
+        )
+
+    def start(self, sd: float) -> np.ndarray:
+        """The parameters of independent effects with this standard deviation."""
+        return sd * (np.array(self.roles) == SCALE)
+
+    def nearest(self, factor: np.ndarray) -> np.ndarray | None:
+        """The parameters that come nearest to a lower triangular factor, if they are easy to find.
+
+        They speed up the first steps of the search.
+        """
+        return None
+
+    def vanishing(self, small: np.ndarray) -> np.ndarray:
+        """Of the parameters that are `small`, those to set to zero. The fit is singular if there are any."""
+        return small & (np.array(self.roles) == SCALE)
+
+    def mirrored(self, values: np.ndarray, zero: np.ndarray) -> np.ndarray:
+        """Other parameters of the same covariance, given which are `zero`. The search may go on from
+        there."""
+        return values
