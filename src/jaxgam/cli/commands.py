@@ -3,7 +3,7 @@
 import json
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -16,10 +16,11 @@ from jaxgam.checks import UnknownArgument
 from jaxgam.data.column_types import Reading
 from jaxgam.data.read import read_leniently
 from jaxgam.data.table import Table
+from jaxgam.design.frame import column_words
 from jaxgam.export.predictions import prediction_table
 from jaxgam.export.writing import write_tables, write_text
 from jaxgam.fitted.scenario import Scenario
-from jaxgam.formula.syntax import Call, Node, parse
+from jaxgam.formula.syntax import Call, Node, calls_in, parse
 from jaxgam.inference.quantiles import warn_of_crossing
 from jaxgam.installed import plugin_rows
 from jaxgam.models.bam import bam
@@ -55,7 +56,8 @@ PASSED_ON = (
 def fit(options: Namespace) -> None:
     _check_targets([options.data], [options.plot, options.save])
     _check_picture(options.plot, "--plot")
-    formulas, data = _split_formulas(options.formula), _read(options)
+    formulas = _split_formulas(options.formula)
+    data = _read(options, column_words(formulas, None, options.weights, options.offset, options.ar_start))
     name = options.model or (_usual_model(formulas[0], options.family) if options.qu is None else "qgam")
     given = {key: value for key in PASSED_ON if (value := getattr(options, key)) is not None}
     if name in ("lm", "lmer") and resolve_family(given.get("family", "gaussian")).quadratic:
@@ -87,7 +89,7 @@ def plot(options: Namespace) -> None:
 def predict(options: Namespace) -> None:
     _check_targets([options.data, options.model], [options.output])
     loaded = load(options.model)
-    data = _read(options).spelt_as(next(iter(_members(loaded).values()))._fit.variables.inputs)
+    data = _read(options, next(iter(_members(loaded).values()))._fit.variables.inputs)
     if options.rearrange and (not isinstance(loaded, Quantiles) or options.se or options.type != "response"):
         raise InputError("--rearrange is for a model of several quantiles, without --se or --type.")
     tables = [
@@ -116,7 +118,10 @@ def plugins(options: Namespace) -> None:
 
 
 def _usual_model(formula: str, family: str | None) -> str:
-    if not any(call.function in ("|", "||") for call in _outside_functions(parse(formula))):
+    node = parse(formula)
+    if not any(call.function in ("|", "||") for call in _outside_functions(node)) or any(
+        call.function in ("s", "te", "ti", "t2") for call in calls_in(node)
+    ):
         return "gam"
     return "lmer" if resolve_family(family or "gaussian").quadratic else "glmer"
 
@@ -176,10 +181,10 @@ def _split_formulas(text: str) -> list[str]:
     return [part for part in parts if part.strip()] or [text]
 
 
-def _read(options: Namespace) -> Table:
+def _read(options: Namespace, wanted: Collection[str]) -> Table:
     given = {name: getattr(options, name) for name in Reading._fields}
     given["delimiter"] = "\t" if given["delimiter"] == r"\t" else given["delimiter"]
-    return read_leniently(options.data, Reading(**given))
+    return read_leniently(options.data, Reading(**given), wanted)
 
 
 def _check_targets(inputs: list[str], outputs: list[str | None]) -> None:

@@ -1,6 +1,6 @@
 """`read_table`: CSV, TSV, Parquet and xlsx files."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -80,16 +80,17 @@ def read_table(
     return frame
 
 
-def read_leniently(path: str | PathLike[str], reading: Reading) -> Table:
-    """An ambiguous column is an error only once it is needed."""
+def read_leniently(path: str | PathLike[str], reading: Reading, wanted: Collection[str] = ()) -> Table:
+    """An ambiguous column is an error only once it is needed. The `wanted` ones may be in any letter case."""
     if not isinstance(path, str | PathLike):
         raise InputError(f"read_table takes a path, not {type(path).__name__}.")
     if reading.decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {reading.decimal!r}.")
     if Path(path).is_fifo():
-        table = read_content(Path(path).read_bytes(), str(path), reading)
+        table = replace(read_content(Path(path).read_bytes(), str(path), reading), from_file=True)
+        table = table.spelt_as(wanted)
     else:
-        table = Files.find([path], reading).read(())
+        table = Files.find([path], reading).spelt_as(wanted).read(())
     _known(reading.text, table, path)
     return replace(table, from_file=True)
 

@@ -23,6 +23,7 @@ from jaxgam.effects.multiplicity import ADJUSTMENTS
 from jaxgam.effects.quantities import Quantities, exponential
 from jaxgam.effects.slopes import slopes
 from jaxgam.fitted.left_side import LeftSide
+from jaxgam.values.levels import format_number
 
 Method: TypeAlias = "str | Mapping[str, ArrayLike | Mapping[Any, float]]"
 USUAL_ADJUSTMENT = {
@@ -70,7 +71,7 @@ def contrasts(
     if interaction:
         weights = _crossed(method, axes, sign, len(found.values) // k)
     else:
-        levels = axes[0] if len(axes) == 1 else found.where[of][:k].astype(str).agg(" ".join, axis=1)
+        levels = axes[0] if len(axes) == 1 else found.where[of][:k].apply(_as_text).agg(" ".join, axis=1)
         weights = _weights(method, levels, sign, len(found.values) // k)
     size, starts = len(weights.names), np.arange(0, len(found.values), k)
     where = found.where.drop(columns=of).iloc[starts.repeat(size)].reset_index(drop=True)
@@ -99,8 +100,12 @@ def _crossed(
     return Weights(names, reduce(sparse.kron, (part.matrix for part in parts)))
 
 
+def _as_text(levels: pd.Series) -> pd.Series:
+    return levels.map(format_number) if levels.dtype.kind == "f" else levels.astype(str)
+
+
 def _weights(method: Any, levels: pd.Series, sign: str, n_groups: int) -> Weights:
-    k, names = len(levels), levels.astype(str).to_numpy(object)
+    k, names = len(levels), _as_text(levels).to_numpy(object)
     if k < 2:
         raise InputError(
             "A contrast needs two or more values of `of`. For a number, give them in at=, or use slopes."
@@ -115,8 +120,8 @@ def _weights(method: Any, levels: pd.Series, sign: str, n_groups: int) -> Weight
         gaps = np.diff(levels.to_numpy(float)) if levels.dtype.kind in "iuf" else np.ones(1)
         if np.ptp(gaps) > 1e-9 * np.abs(gaps).max():
             warn(
-                "Polynomial contrasts take the values to be evenly spaced, and these are not. Give your "
-                "own weights."
+                "Polynomial contrasts take the values to be in order and evenly spaced, and these are not. "
+                "Sort them, or give your own weights."
             )
         return Weights(list(DEGREES[: k - 1]), sparse.csr_array(_whole_polynomials(k)))
     if method == "pairwise" and n_groups * k * (k - 1) > 2 * MAX_CELLS:
@@ -132,7 +137,7 @@ def _weights(method: Any, levels: pd.Series, sign: str, n_groups: int) -> Weight
 
 def _own_weights(name: str, given: Any, levels: pd.Series) -> np.ndarray:
     """A weight for each level in order; or weights by level, with zero for the others."""
-    names = list(levels.astype(str))
+    names = list(_as_text(levels))
     if isinstance(given, Mapping) or (
         isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex)
     ):

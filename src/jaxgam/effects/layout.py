@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,6 +66,10 @@ class Layout:
 
     @property
     def balanced(self) -> bool:
+        if isinstance(self.over, str) and Path(self.over).suffix:
+            raise InputError(
+                "over takes 'grid', 'data' or a table. Read a file with jaxgam.read_table first."
+            )
         return isinstance(self.over, str) and choose("over", self.over, ("grid", "data")) == "grid"
 
     @cached_property

@@ -46,8 +46,8 @@ def stream_predictions(
             "predict_file reads files, an Arrow dataset or a lazy frame. For a table, use predict."
         )
     keep = [keep] if isinstance(keep, str) else list(dict.fromkeys(keep))
-    source = source.spelt_as(asked.fit.variables.inputs)
     kept_as = respellings(keep, asked.fit.variables.inputs)
+    source = source.spelt_as([*asked.fit.variables.inputs, *(name for name in keep if name not in kept_as)])
     keep = [name if name in source.names else kept_as.get(name, name) for name in keep]
     if source.includes(str(local_path(target))):
         raise InputError(f"{target} is one of the input files. Write the predictions elsewhere.")

@@ -17,9 +17,8 @@ def fitted_again(fit: Fit, settings: Settings | None = None, rows: Rows | None =
     """It starts from the fit."""
     fit = replace(fit, settings=settings or fit.settings, training=Training(rows) if rows else fit.training)
     problem = fit.problem()
-    design, estimate = spherical(
-        problem.design, run(problem, fit.route(problem).path, fit.settings, fit.plain.state)
-    )
+    estimate = run(problem, fit.route(problem).path, fit.settings, fit.plain.state)
+    design, estimate = spherical(fit.design, estimate)
     again = replace(
         fit, design=design, estimate=estimate, stored=Stored(), hessian_covariance=None, outdated=""
     )

@@ -55,7 +55,7 @@ def with_table(fit: Fit, any_model: bool = False) -> Fit:
 def input_blocks(fit: Fit, extra: Collection[str] = ()) -> Iterator[InputBlock]:
     """In the order of the fit's rows, with the model's columns and any `extra` ones."""
     (data, _, offset), variables, training = origin_of(fit), fit.variables, fit.trained_on
-    data = data.spelt_as([*variables.inputs, *extra]) if set(extra) - set(data.names) else data
+    data = data.spelt_as([*variables.inputs, *extra])
     for name in set(extra) - set(data.names):
         raise InputError(f"The model's data has no column {name!r}. {suggest(name, data.names)}")
     wanted = list(dict.fromkeys([*variables.inputs, *extra]))

@@ -37,9 +37,8 @@ def _power(exponent: float) -> Step:
 
     def inverse(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         size = np.abs(z) if exponent % 2 == 1 else np.maximum(z, 0)
-        return np.where(z < 0, -1, 1) ** (exponent % 2 == 1) * size ** (1 / exponent), size ** (
-            1 / exponent - 1
-        ) / exponent
+        sign = np.where(z < 0, -1, 1) ** (exponent % 2 == 1)
+        return sign * size ** (1 / exponent), size ** (1 / exponent - 1) / exponent
 
     return Step("other", inverse)
 
@@ -109,9 +108,9 @@ class LeftSide:
         """The original's values, and their slopes."""
         if not self.whole:
             raise InputError(
-                f"scale='original' cannot undo {self.original}. It knows logs, roots, powers, arithmetic "
-                "with "
-                "constants, scale(), qlogis, qnorm, asin, asinh and atanh. Use scale='response'."
+                f"scale='original' cannot undo {self.original}. It knows logs, roots, powers that are not "
+                "even, arithmetic with constants, scale(), qlogis, qnorm, asin, asinh and atanh. Use "
+                "scale='response'."
             )
         slopes = np.ones(values.shape)
         for step in self.steps:
@@ -143,6 +142,8 @@ def _outermost(variables: Variables, node: Call) -> tuple[Step, Node] | None:
     ):
         return None
     c = evaluator.number(other)
+    if name == "^" and first and c % 2 == 0:  # it has two roots
+        return None
     steps = {
         "+": lambda: _linear(1, c),
         "-": lambda: _linear(1, -c) if first else _linear(-1, c),

@@ -59,15 +59,17 @@ def _row_statistics(fit: Fit) -> RowStatistics:
         r_squared = 1 - (sums[1] - sums[0] ** 2 / n) * (n - 1) / (total * fit.residual_df)
         if fit.errors and not fit.averaged:
             log_likelihood = gaussian_log_likelihood(fit) if family.quadratic else np.nan
-    constant = family.n_predictors == 1 and family.independent_rows and _is_constant(fit)
+    constant = is_constant(fit)
     return RowStatistics(
         float(log_likelihood), np.nan if constant else float(r_squared), mark % 2**64, constant
     )
 
 
-def _is_constant(fit: Fit) -> bool:
+def is_constant(fit: Fit) -> bool:
     """The sample has the extremes. Beside an offset, only a response at the edge of its range is fitted
     so."""
+    if fit.family.n_predictors > 1 or not fit.family.independent_rows:
+        return False
     obs = fit.rows.sample().obs
     used = obs.weights > 0
     if not null_has_constant(fit) or fit.family.censored or np.ptp(obs.y[used], axis=0).any():

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gam_core import InputError
 from jaxgam.annotations import Data, Formulas, PerRow
@@ -38,6 +39,7 @@ def refit(
     refuse_unknown({name: 0 for name in changes if name not in options}, model.refit)
     options |= changes
     words = column_words(formula or (), options["context"], *map(options.get, BY_ROW))
+    words += column_words(subset, options["context"]) if isinstance(subset, str) else []
     source = open_data(data).spelt_as([*fit.variables.inputs, *words])
     arguments = [given for name in BY_ROW if isinstance(given := options.get(name), str)]
     options["formula"] = _updated(model.formula, formula, [n for n in source.names if n not in arguments])
@@ -51,7 +53,14 @@ def refit(
         for name in BY_ROW:
             if not isinstance(given := options.get(name), str | None):
                 options[name] = read_argument(table, given, name)[rows]
-        source = table.take(rows)
+        by_row = {
+            name: given.iloc[rows] if isinstance(given, pd.Series | pd.DataFrame) else np.asarray(given)[rows]
+            for name, given in beside(table, options["context"] or {}).items()
+            if isinstance(given, np.ndarray | pd.Series | pd.DataFrame)
+            and np.ndim(given) > 0
+            and len(given) == table.n_rows
+        }
+        source, options["context"] = table.take(rows), options["context"] and {**options["context"], **by_row}
     weights, offset = options.pop("weights"), options.pop("offset")
     return type(model)(**options).fit(source, weights, offset)
 

@@ -23,6 +23,7 @@ from jaxgam.fitted.extras import CorrelatedErrors
 from jaxgam.fitted.fit import Fit, Training, with_errors
 from jaxgam.fitted.trouble import report_singular, report_trouble
 from jaxgam.inference.family_check import has_mean
+from jaxgam.inference.goodness import is_constant
 from jaxgam.inference.stored import store_all
 from jaxgam.inference.typical import describe_columns
 from jaxgam.pipeline.agreement import require_same
@@ -116,7 +117,11 @@ def _finished(fit: Fit, read: Input) -> Fit:
     """With its warnings given, and whatever needs rows that will not outlast the fit."""
     report_trouble(fit.design, fit.estimate)
     report_singular(fit.grouped_terms)
-    if fit.design.n_coef >= fit.estimate.totals.n and np.isnan(fit.scale):
+    estimate = fit.estimate
+    if exact := not fit.scale_known and is_constant(fit):  # its residuals are rounding error
+        totals = replace(estimate.totals, pearson=np.nan)
+        fit = replace(fit, estimate=replace(estimate, scale=np.nan, totals=totals))
+    if exact or (fit.design.n_coef >= estimate.totals.n and np.isnan(fit.scale)):
         warn("The fit passes through every row, so it has no scale and no standard errors.")
     if fit.family.defines("limit_reached"):
         sample = fit.rows.sample()

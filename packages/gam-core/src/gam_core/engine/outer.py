@@ -124,6 +124,7 @@ class Search:
         context, driver, patient = self.context, self.driver, self.context.method.scoring
         best: Reached | None = None
         reach, setbacks, previous = 1.0, 0, np.inf
+        last: WorkingPoint | None = None
         while True:
             working = self.models.about(sweep, x)
             here = attempt(working.exact_at if exact else working.at, x)
@@ -133,6 +134,11 @@ class Search:
                 if not found or setbacks > limits.MAX_SETBACKS:
                     return
                 continue
+            if last is not None and here.value > last.value + limits.BARRIER + last.decrement:
+                here, sweep, x, reach, previous = last, last.working.sweep, last.x, reach / 2, np.inf
+            elif last is not None and here.value < last.value - limits.CLEAR_GAIN:
+                reach, previous = min(1.5 * reach, 1.0), np.inf
+            last = here if patient and exact and not context.family.classical else None
             remaining = self.stepper.remaining(here, self.box.open_at(x, here.gradient))
             distance = max(remaining, np.sqrt(abs(here.decrement)) / 10)
             driver.report(distance)
@@ -187,7 +193,7 @@ class Search:
         radius = np.full(len(here.x), 8 * reach)
         radius[self.context.theta] = reach
         if self.context.estimates_scale:
-            radius[-1] = np.inf if here.working.scale_is_exact else 2.0
+            radius[-1] = np.inf if here.working.scale_is_exact else 2 * reach
         box = Box(np.maximum(self.box.lower, here.x - radius), np.minimum(self.box.upper, here.x + radius))
         start = here if self.context.factors is None else warmed_up(here.working.at, here, box)
         return self.driver.approach(here.working, start, box, self._learning(), goal)
