@@ -53,4 +53,4 @@ lock: uv
 
 # Records R's answers again. It needs R with mgcv, lme4, lmerTest, emmeans, car, nlme, survival, scam, qgam and jsonlite.
 reference:
-	cd tests/reference && for script in data.R bases.R fits.R formulas.R options.R effects.R terms.R constrained.R; do Rscript $$script || exit 1; done
+	cd tests/reference && for script in data.R bases.R fits.R formulas.R options.R effects.R groups.R terms.R constrained.R; do Rscript $$script || exit 1; done

@@ -99,7 +99,7 @@ def linear(seed):
 MIXED = {
     "lmer": lambda terms, data: jaxgam.lmer(f"y ~ {terms} + (1 | g)", data),
     "gam": lambda terms, data: jaxgam.gam(f"y ~ {terms} + s(g, bs='re')", data),
-    "gamm": lambda terms, data: jaxgam.gamm(f"y ~ {terms}", data, random="list(g=~1)", method="ML"),
+    "gamm": lambda terms, data: jaxgam.gamm(f"y ~ {terms}", data, random="list(g=~1)"),
     "glmer": lambda terms, data: jaxgam.glmer(f"y ~ {terms} + (1 | g)", data, "poisson"),
 }
 
@@ -120,8 +120,12 @@ def groups(kind, count, seed):
         ).mean(),
         "interval: the groups' sd": holds(model.variance_components(), 0.7)[0],
         "test: a treatment of groups": model.summary().parametric["p_value"]["treated"] < 0.05,
-        "test: two models": jaxgam.anova(fit("treated", old), model)["p_value"].iloc[1] < 0.05,
     }
+    if kind in ("gam", "glmer"):
+        p_values = model.summary(df="satterthwaite").parametric["p_value"]
+        found["test: the same, by Satterthwaite"] = p_values["treated"] < 0.05
+    pair = [each.refit(method="ML") if kind == "gamm" else each for each in (fit("treated", old), model)]
+    found["test: two models"] = jaxgam.anova(*pair)["p_value"].iloc[1] < 0.05
     if kind == "gam":
         null = fit("x", old.assign(y=rng.normal(size=len(old))))
         found["test: a random effect"] = null.summary().smooth["p_value"].item() < 0.05

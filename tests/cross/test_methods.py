@@ -175,7 +175,10 @@ def test_means_and_slopes_over_a_table_are_those_of_its_predictions(kind):
         values, errors = model.predict(NEW[:1], scale, True, **options)
         found = model.marginal_means(scale=scale, over=NEW[:1])
         np.testing.assert_allclose(found["estimate"], values.ravel(), atol=1e-9)
-        if scale == "response" and kind in ("ocat(R=4)", "ziP"):  # predict takes their theta as known
+        if scale == "response" and model.family_.name in (
+            "ocat",
+            "ziP",
+        ):  # predict takes their theta as known
             drawn = model.sample(NEW[:1], 8000).std(axis=-1).ravel()  # these count second-order terms too
             assert ((errors.ravel() < found["std_error"]) & (found["std_error"] < 1.03 * drawn)).all()
         else:

@@ -28,6 +28,32 @@ def test_numpyro_samples_our_posterior(data, formula, family):
     assert_our_posterior(fitted, np.asarray(sampler.get_samples()["coefficients"]))
 
 
+def assert_our_groups(model, effects, covariance):
+    """Both have a first axis of draws."""
+    table, variances = model.random_effects(), model.variance_components().query("group == 'g'")["variance"]
+    ours = table.pivot(index="level", columns="term", values="estimate")[["(Intercept)", "u"]]
+    np.testing.assert_allclose(effects.mean(axis=0), ours, atol=0.1)
+    np.testing.assert_allclose(np.median(covariance, axis=0).diagonal(), variances, rtol=0.25)
+
+
+def test_numpyro_samples_the_groups(data):
+    fitted = jaxgam.lmer("mixed ~ x + (u | g)", data)
+    model, arguments = fitted.to_numpyro()
+    sampler = MCMC(NUTS(model), num_warmup=300, num_samples=600, progress_bar=False)
+    sampler.run(jax.random.key(0), **arguments)
+    draws = sampler.get_samples()
+    assert_our_groups(fitted, np.asarray(draws["effects_1"]), np.asarray(draws["covariance_1"]))
+
+
+@pytest.mark.stan
+def test_stan_samples_the_groups(data):
+    import stan
+
+    fitted = jaxgam.lmer("mixed ~ x + (u | g)", data)
+    draws = stan.build(*fitted.to_stan(), random_seed=1).sample(num_chains=1, num_warmup=500, num_samples=800)
+    assert_our_groups(fitted, *(np.moveaxis(draws[name], -1, 0) for name in ("effects_1", "covariance_1")))
+
+
 @pytest.mark.stan
 @pytest.mark.parametrize(
     ("formula", "family"),

@@ -29,7 +29,7 @@ def test_a_new_group_has_one_effect_of_the_fitted_variance(kind, data):
     for name, extra in (("confidence", 0), ("prediction", residual)):
         band = model.interval(NEW, name, allow_new_levels=True)
         ratio = (band["upper"] - band["fit"]) / np.sqrt(between.diagonal() + error + extra)
-        assert ratio.between(1.9599, 2.2 if kind == "lmer" else 1.9601).all()
+        assert ratio.between(1.9599, 2.2 if kind in ("lmer", "gamm") else 1.9601).all()
     np.testing.assert_allclose(
         model.simulate(NEW, 40_000, varying="exclude").var(axis=1), residual, rtol=0.03
     )

@@ -81,7 +81,6 @@ add("lmer", "mixed ~ x + offset(z) + (u | g)", weights = "w")
 add("glmer", "mixed_count ~ x + offset(v) + (1 | g)", "poisson", nAGQ = 0)
 add("glmer", "cbind(mixed_hits, 12 - mixed_hits) ~ x + (u | g)", "binomial(link='probit')")
 add("glmer", "mixed_count ~ x + (1 | g)", "negbin(4)")
-add("glmer", "mixed_size ~ x + (1 | g)", "Gamma(link='log')")
 
 for (correlation in c("corAR1(form=~1|g)", "corAR1(form=~t|g)", "corCAR1(form=~t|g)", "corCompSymm(form=~1|g)", "corAR1()",
                       "corAR1(0.4, form=~1|g, fixed=TRUE)"))
@@ -183,8 +182,7 @@ amend <- function(seen, case) {
   lost <- switch(case$family, `multinom(K=2)` = sum(d$class == 0), `mvn(d=2)` = nrow(d) * log(2 * pi), 0)
   if (lost > 0) { seen$aic <- seen$aic + 2 * lost; seen$score <- seen$score + lost - grepl("mvn", case$family) * 1.5 * log(2 * pi) }
   if (case$fn == "gam" && (grepl("^inverse", case$family) || !is.null(case$options$scale))) seen$aic <- NULL
-  if (case$fn == "glmer" && grepl("^(Gamma|negbin)", case$family)) seen$aic <- seen$aic - 2
-  if (case$fn == "glmer" && grepl("^Gamma", case$family)) seen$log_likelihood <- seen$log_likelihood + 1
+  if (case$fn == "glmer" && grepl("^negbin", case$family)) seen$aic <- seen$aic - 2
   if (grepl("gammals|ziplss", case$family)) seen$response_se <- NULL
   if (case$family == "gevlss()") seen$residuals <- seen$residuals * sqrt(2)
   if (case$family == "ziplss()" || case$family == "shash()" || (case$family == "betar()" && length(case$options))) seen$residuals <- NULL

@@ -35,6 +35,9 @@ models |= {
     "lmer": jaxgam.lmer("mixed ~ x + (u | g)", data),
     "glmer": jaxgam.glmer("mixed_count ~ x + (1 | g/f)", data, "poisson"),
     "gamm": jaxgam.gamm("serial ~ s(x)", data, random="list(g=~1)", correlation=corExp(form="~t")),
+    "bars": jaxgam.gam("mixed ~ s(x) + (u | g)", data),
+    "bars twice": jaxgam.gam(["mixed ~ s(x) + (u | g)", "~ (1 | h)"], data, "gaulss"),
+    "glmer scale": jaxgam.glmer("mixed_size ~ s(x) + (1 | g)", data, "Gamma(link=log)", use_hessian=True),
     "qr": jaxgam.gam("y ~ s(x, k=20) + s(z, k=20)", data[:30], sp=[1e-16] * 2, scale=1),
     "script": jaxgam.lm("y ~ C(f, contr.sum) + poly(x, z, degree=2) + I(v - median(v))", data),
 }

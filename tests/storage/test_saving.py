@@ -65,6 +65,22 @@ def test_what_version_1_lacks_is_said(data):
         jaxgam.load(SAVED / "v1" / "gamm.gam").interval(data[:3], "prediction")
 
 
+def test_a_fit_by_lme4s_criterion_keeps_its_numbers_and_warns(data):
+    saved = json.loads((SAVED / "v2" / "glmer-scale.json").read_text())
+    with pytest.warns(jaxgam.GAMWarning, match="(?i)fit it again"):
+        model = jaxgam.load(SAVED / "v2" / "glmer-scale.gam")
+    found = {
+        "coefficients": model.coefficients_,
+        "std_error": model.coefficient_table()["std_error"],
+        "std_dev": model.variance_components()["std_dev"],
+        "log_likelihood": model.log_likelihood_,
+        "aic": model.aic_,
+        "link": model.predict(data[:3], "link"),
+    }
+    for name, values in saved.items():
+        np.testing.assert_allclose(found[name], values, rtol=1e-9, err_msg=name)
+
+
 def test_no_name_leaves_the_format():
     now = saved_names()
     for name, fields in json.loads((SAVED / f"v{model_file.VERSION}" / "names.json").read_text()).items():

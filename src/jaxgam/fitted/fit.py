@@ -365,7 +365,8 @@ class Fit:
     def has_curvature(self) -> bool:
         """Whether the criterion has parameters, and says how uncertain they are."""
         estimated = np.isnan(self.design.penalties.fixed).any() or self.design.random or self.family.n_theta
-        return self.settings.criterion.marginal and bool(estimated or not self.scale_known or self.averaged)
+        varies = bool(estimated or not self.scale_known or self.averaged)
+        return self.settings.criterion.marginal and varies and not np.isnan(self.estimate.scale)
 
     @spooling()
     def curvature(self, of_held: bool = False) -> Curvature:

@@ -30,12 +30,10 @@ def denominator_df(fit: Fit) -> float:
 def variance_slopes(fit: Fit, rule: str | None = None) -> VarianceSlopes | None:
     """What these degrees of freedom need, if they are asked for by `rule`, or are the model's default."""
     rule = rule and choose("df", rule, RULES)
-    usual = (
-        fit.family.quadratic and bool(fit.design.random or fit.averaged) and fit.settings.criterion.marginal
-    )
+    usual = fit.family.quadratic and bool(fit.design.random or fit.averaged) and fit.has_curvature
     if rule != "satterthwaite" and not (usual and rule is None):
         return None
-    if not (fit.has_groups or fit.averaged) or not fit.settings.criterion.marginal:
+    if not (fit.has_groups or fit.averaged) or not fit.has_curvature:
         raise InputError(
             "Satterthwaite's degrees of freedom are for a model with random effects, by REML or ML."
         )

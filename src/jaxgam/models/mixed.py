@@ -49,7 +49,7 @@ class MixedModel(Model):
         REML or ML. A family other than the Gaussian needs ML.
     nAGQ, use_hessian
         As in `glmer`.
-    contrasts, context, missing, execution_path, device, mesh, control, progress
+    knots, contrasts, context, missing, execution_path, device, mesh, control, progress
         As in `gam`.
     chunk_size, workers, timeout
         As in `bam`.
@@ -182,8 +182,8 @@ class MixedModel(Model):
         Parameters
         ----------
         df : str, default "satterthwaite"
-            "satterthwaite" gives a linear model t tests, as lmerTest does. "normal" gives z tests,
-            which any other family always has.
+            "satterthwaite" gives t tests, as lmerTest does, and "normal" z tests. Those are the default
+            for any family but the Gaussian.
         freq : bool, default False
             It must be False, as a mixed model has only one covariance.
 
@@ -209,7 +209,7 @@ class MixedModel(Model):
 def _check_family(family: Family, method: str) -> None:
     if not family.has_likelihood or family.quantile is not None:
         raise InputError(
-            f"glmer needs a likelihood, which {family.name} lacks. gam takes it, with the same formula."
+            f"glmer needs a likelihood, and {family.name} is not one. gam takes it, with the same formula."
         )
     if method == "REML" and not family.quadratic:
         raise InputError("REML is for Gaussian mixed models. Use glmer.")
@@ -241,7 +241,7 @@ def lmer(
         Added to the linear predictor, as a column's name or a value for each row.
     chunk_size, workers, timeout
         As in `bam`.
-    contrasts, context, missing, execution_path, device, mesh, control, progress
+    knots, contrasts, context, missing, execution_path, device, mesh, control, progress
         As in `gam`.
 
     Returns
@@ -281,8 +281,9 @@ def glmer(
 
     Parameters
     ----------
-    formula : str
-        R's formula, with random effects such as `(1 | g)` or `(x | g)`.
+    formula : str or list of str
+        R's formula, with random effects such as `(1 | g)` or `(x | g)`, and any smooths. A family with
+        several predictors takes one for each.
     data : table or path
         A pandas, polars or Arrow table, a dict of arrays, or the path of a file or a folder.
     family : str or Family
@@ -298,7 +299,7 @@ def glmer(
         Added to the linear predictor, as a column's name or a value for each row.
     chunk_size, workers, timeout
         As in `bam`.
-    contrasts, context, missing, execution_path, device, mesh, control, progress
+    knots, contrasts, context, missing, execution_path, device, mesh, control, progress
         As in `gam`.
 
     Returns
@@ -350,7 +351,7 @@ def glmer_nb(
         As in `glmer`.
     chunk_size, workers, timeout
         As in `bam`.
-    contrasts, context, missing, execution_path, device, mesh, control, progress
+    knots, contrasts, context, missing, execution_path, device, mesh, control, progress
         As in `gam`.
 
     Returns

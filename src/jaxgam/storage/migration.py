@@ -106,7 +106,8 @@ def from_version_2(document: dict[str, Json]) -> dict[str, Json]:
             random.get("fixed_covariance"),
             len(penalties["names"]["tuple"]),
         )
-        if family.get("name") in WITH_SCALE and link != "identity":
+        proportions = family.get("name") == "betar" and nodes <= 1
+        if proportions or (family.get("name") in WITH_SCALE and link != "identity"):
             fit["outdated"], fit["notes"] = OUTDATED, {"tuple": [*fit["notes"]["tuple"], OUTDATED]}
     return document | {"version": 3}
 

@@ -32,7 +32,7 @@ NEEDS: dict[str, Callable[[Fit], bool]] = {
     **dict.fromkeys(("Ve_", "null_deviance_"), lambda fit: fit.layout != "lme4"),
     "Vc_": lambda fit: _may_have_smooths(fit) and fit.averaged is None,
     "theta_": lambda fit: fit.layout == "mgcv" or bool(fit.family.n_theta),
-    "singular_": lambda fit: bool(fit.grouped_terms),
+    "singular_": lambda fit: fit.is_mixed or bool(fit.grouped_terms),
     **dict.fromkeys(
         ("random_effects", "plot_random_effects", "variance_components"), lambda fit: not fit.linear
     ),

@@ -99,7 +99,7 @@ def _fit(problem: Problem, path: Totalling, driver: Driver, start: State | None)
 
 def _with_coefficients_in_x(rough: Search, point: WorkingPoint) -> Reached:
     """From a rough fit in which the unpenalized coefficients were at the joint mode."""
-    sweep = fit_coefficients(rough.context, point.working.sweep, point.penalty, limits.INNER_TOLERANCE)[0]
+    sweep = fit_coefficients(rough.context, point.working.sweep, point.penalty, limits.BEFORE_HOLDING)[0]
     context, sweep, x = holding(rough.context, sweep, point.x)
     at, count = rough.context.theta.stop, context.passes.n_held
     box = Box(*(np.insert(side, at, np.full(count, end)) for side, end in zip(rough.box, (-np.inf, np.inf))))

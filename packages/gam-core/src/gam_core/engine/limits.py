@@ -88,6 +88,8 @@ VANISHED_EDF = 1e-4
 WARM_UP_STEPS = 4
 ROUGH_HELD_GRADIENT = 0.3
 """How closely to fit the other parameters before the unpenalized coefficients join x."""
+BEFORE_HOLDING = 1e-9
+"""How closely to fit the coefficients then. It takes one that has no finite estimate to where that shows."""
 ZERO_GAIN = 1e-7
 """A descent from the other side of a zero must gain this much to be kept."""
 CANCELLATION = 1e-5

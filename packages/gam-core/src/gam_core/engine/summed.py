@@ -48,8 +48,9 @@ class Summed:
             self._gram, self._n, self._loss, self._gradient, self._log_weights = sums[0], *sums[3:7]
             self._normalizer = sums[7:]
             return sums[:4]
-        if kernel is kernels.normalizer and self._gram is not None and not arguments[1]:
-            return self._normalizer
+        if kernel is kernels.normalizer and self._gram is not None and not self._normalizer[2].any():
+            value, slopes, curvature = self._normalizer
+            return value + slopes[-1] * arguments[1], slopes, curvature
         if self._gram is None or kernel not in (kernels.loss, kernels.score, kernels.totals):
             return self._path.total(kernel, *arguments)
         loss, gradient = self._expand(self._gram, *arguments[:2])
