@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, DTypeLike
 
-from gam_core import InputError
+from gam_core import InputError, warn
 from gam_core.extras import install_hint
 from gam_core.problem import MemoryRows
 from jaxgam.annotations import FamilyLike
@@ -115,7 +115,15 @@ class _Estimator(BaseEstimator):
 
     def _predict(self, X: "ArrayLike | pd.DataFrame", pred_type: str = "response") -> np.ndarray:
         check_is_fitted(self, "model_")
-        values = np.asarray(self.model_.predict(self._table(X, reset=False), pred_type))
+        table = self._table(X, reset=False)
+        try:
+            values = np.asarray(self.model_.predict(table, pred_type))
+        except InputError:
+            values = np.asarray(self.model_.predict(table, pred_type, allow_new_levels=True))
+            warn(
+                "Some rows are in groups that the fit did not see. They are predicted at the population "
+                "level."
+            )
         if np.isnan(values).any():
             raise InputError("X has missing values (NaN) in columns that the model uses. Impute them first.")
         return values

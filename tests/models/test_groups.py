@@ -95,3 +95,27 @@ def test_z_tests_say_when_a_term_rests_on_few_groups(data):
 def test_influence_keeps_the_constants_of_the_fit(data):
     learned, plain = (jaxgam.lmer(f"mixed ~ {x} + (1 | g)", data) for x in ("poly(x, 2)", "x + I(x^2)"))
     assert_allclose(learned.influence()[".cooksd"], plain.influence()[".cooksd"], rtol=1e-4)
+
+
+@pytest.mark.parametrize("term", ["(1 | g)", "s(g, bs='re')"])
+@pytest.mark.filterwarnings("ignore:The random effects absorb")
+def test_gams_that_differ_in_a_term_of_whole_groups_are_compared_as_mixed_models(term, data):
+    data["treated"] = data["g"].cat.codes % 2
+    found = jaxgam.anova(*(jaxgam.gam(f"mixed ~ {x} + {term}", data) for x in ("x", "x + treated")))
+    wanted = jaxgam.anova(*(jaxgam.lmer(f"mixed ~ {x} + (1 | g)", data) for x in ("x", "x + treated")))
+    assert_allclose(found["p_value"], wanted["p_value"], rtol=1e-4)
+
+
+def test_groups_of_no_variance_add_nothing_to_a_glm_with_a_scale():
+    rows = {"g": np.arange(2000) % 20, "y": np.random.default_rng(0).gamma(1, 1, 2000)}
+    with pytest.warns(jaxgam.GAMWarning, match="singular"):
+        mixed = jaxgam.glmer("y ~ (1 | g)", rows, "Gamma(link=log)")
+    table = jaxgam.anova(jaxgam.glm("y ~ 1", rows, "Gamma(link=log)"), mixed)
+    assert table["deviance"].iloc[1] == pytest.approx(0, abs=1e-5)
+
+
+def test_a_variance_that_the_data_cannot_tell_is_named(data):
+    with pytest.warns(jaxgam.GAMWarning, match="fixed effects explain"):
+        jaxgam.lmer("mixed ~ g + (1 | g)", data)
+    with pytest.raises(jaxgam.InputError, match="residual"):
+        jaxgam.gam("mixed ~ x + (1 | row)", data.assign(row=range(len(data))))

@@ -263,7 +263,7 @@ class Variables:
                 if unseen and name not in new_levels:
                     raise InputError(
                         f"{name} has the level {', '.join(map(repr, unseen[:5]))}, which the fit did not "
-                        f"see. {suggest(unseen[0], known[:1000])} For a random effect, "
+                        f"see. {suggest(unseen[0], known[:1000])} In a prediction with a random effect, "
                         "allow_new_levels=True gives the population level."
                     )
             elif len(value) and (

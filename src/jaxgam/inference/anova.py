@@ -9,7 +9,7 @@ from gam_core import InputError, warn
 from jaxgam.checks import choose
 from jaxgam.fitted.fit import Fit, fit_of
 from jaxgam.inference.chi_square_sum import chi_square_tail
-from jaxgam.inference.conventions import conventions_of
+from jaxgam.inference.conventions import conventions_of, marginal
 from jaxgam.inference.covariance import corrected_edf
 from jaxgam.inference.goodness import row_statistics
 from jaxgam.inference.hypotheses import Hypothesis, hypotheses
@@ -27,7 +27,8 @@ def anova(
 
     The tests of one model are Wald tests. None depends on the order of a factor's levels, or on its
     contrasts. Mixed models, and families with extra parameters or several predictors, are compared by their
-    likelihood ratio. `lmer` fits are refitted by ML for that, and a `gamm` must have been fitted by ML.
+    likelihood ratio. Models with a term such as `(1 | g)` are refitted by ML for that, and a `gamm` must have
+    been fitted by ML.
 
     Parameters
     ----------
@@ -174,13 +175,36 @@ def _check_comparable(fits: Sequence[Fit]) -> None:
         )
 
 
+def _groups_compete(fits: Sequence[Fit]) -> bool:
+    """Whether the models must be compared with their groups integrated out.
+
+    Given the groups' effects, a term of whole groups adds almost no degrees of freedom and no fit, so its
+    test means nothing. With `s(g, bs='re')` that is mgcv's test, which is kept wherever no term is absorbed
+    so.
+    """
+    if any(fit.design.random for fit in fits):
+        return True
+    widths = np.diff([sum(term.n_coef for term, _ in fit.parametric) for fit in fits])
+    gains = np.diff([fit.edf_total for fit in fits])
+    if absorbed := all(fit.has_groups for fit in fits) and bool((gains * widths < widths**2 / 2).any()):
+        warn(
+            "The random effects absorb a term that is tested, so the models were fitted again by ML, and are "
+            "compared by their marginal likelihoods."
+        )
+    return absorbed
+
+
 def _compare(fits: Sequence[Fit], test: str | None) -> pd.DataFrame:
     n, mixed = fits[0].estimate.totals.n, any(fit.is_mixed for fit in fits)
     models = [conventions_of(fit) for fit in fits]
-    by_likelihood = mixed or not fits[0].family.classical
+    integrated = not mixed and _groups_compete(fits)
+    by_likelihood = mixed or integrated or not fits[0].family.classical
     if by_likelihood and test == "F":
         raise InputError("These models are compared by their likelihood ratio. Use test='Chisq'.")
-    if mixed:
+    if integrated:
+        models = [marginal(fit) for fit in fits]
+        used = [model.likelihood_df() for model in models]
+    elif mixed:
         if any((fit.smooths or fit.design.random) and not fit.is_mixed for fit in fits):
             raise InputError(
                 "The likelihood of a GAM is conditional on its smooths, "

@@ -94,6 +94,13 @@ class Glm(Mgcv):
     def log_likelihood(self) -> float:
         return super().log_likelihood() if self.fit.family.has_likelihood else float("nan")
 
+    def by_maximum_likelihood(self) -> Mgcv:
+        """R's `glm` takes its likelihood at the mean deviance, which is the best scale only if it is
+        Gaussian."""
+        family = self.fit.family
+        at_best = self.fit.scale_known or family.quadratic or not family.has_likelihood
+        return self if at_best else marginal(self.fit)
+
 
 class Lme4(Mgcv):
     """The coefficients leave out the groups' effects, and the likelihood is the marginal one."""
@@ -141,11 +148,7 @@ class Lme4(Mgcv):
         return self.fit.n_parameters
 
     def by_maximum_likelihood(self) -> "Lme4":
-        fit = self.fit
-        if fit.settings.criterion.restricted:
-            fit = fitted_again(fit, replace(fit.settings, method="ML"))
-            report_trouble(fit.design, fit.estimate)
-        return Lme4(fit)
+        return marginal(self.fit) if self.fit.settings.criterion.restricted else self
 
     def random_effects(self) -> pd.DataFrame:
         return random_effects(self.fit, given_fixed=True)
@@ -173,6 +176,13 @@ class Nlme(Mgcv):
 
 
 CONVENTIONS = {"mgcv": Mgcv, "glm": Glm, "lme4": Lme4, "nlme": Nlme}
+
+
+def marginal(fit: Fit) -> Lme4:
+    """Any model fitted again by ML, with its smooths and groups integrated out."""
+    fit = fitted_again(fit, replace(fit.settings, method="ML", optimizer="auto"))
+    report_trouble(fit.design, fit.estimate)
+    return Lme4(fit)
 
 
 def conventions_of(fit: Fit) -> Mgcv:

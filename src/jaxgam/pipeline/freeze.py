@@ -32,7 +32,7 @@ class SmoothTerms:
 
     def __call__(self, prepared: Prepared, family: Family) -> Design:
         formulas, rows, times = prepared.formulas, prepared.rows, prepared.variables.times
-        return build_design(
+        design = build_design(
             formulas,
             rows,
             family,
@@ -42,6 +42,8 @@ class SmoothTerms:
             smoothing=self.smoothing,
             drop_intercept=self.drop_intercept,
         )
+        _refuse_one_effect_a_row(design, family, rows.n_rows)
+        return design
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,7 @@ def mixed_terms(prepared: Prepared, family: Family, knots: Knots, nodes: int) ->
     """With at least one random term. `nodes` is lme4's `nAGQ`."""
     if not any(formula.random for formula in prepared.formulas):
         raise InputError("A mixed model needs a term such as (1 | g). Without one, use lm, glm or gam.")
-    design, n = SmoothTerms(knots)(prepared, family), prepared.rows.n_rows
+    design = SmoothTerms(knots)(prepared, family)
     if design.positive is not None and not family.quadratic:
         raise InputError(
             "glmer takes no smooth with a constrained shape. gam takes it, with the same formula."
@@ -94,13 +96,16 @@ def mixed_terms(prepared: Prepared, family: Family, knots: Knots, nodes: int) ->
             "smooth, and "
             "a family with one predictor and independent rows. Use nAGQ=1."
         )
+    return design
+
+
+def _refuse_one_effect_a_row(design: Design, family: Family, n: int) -> None:
     for term, _ in grouped(design):
         if family.has_scale and term.n_coef >= n:
             raise InputError(
                 f"{term.label} has {term.n_coef:,} effects for {n:,} rows, so its variance "
                 "cannot be told from the residual's. Remove the term or its slopes."
             )
-    return design
 
 
 def gamm_terms(prepared: Prepared, family: Family, knots: Knots) -> Design:

@@ -21,9 +21,10 @@ from gam_core.engine.newton import Newton
 from gam_core.engine.other_minima import look_across_zero, look_further, look_rougher
 from gam_core.engine.outer import Reached, Search, WorkingModels
 from gam_core.engine.passes import Sweep
+from gam_core.engine.penalty import Spherical
 from gam_core.engine.start import begin, starting_sp
-from gam_core.errors import FitError
-from gam_core.problem import Problem
+from gam_core.errors import FitError, warn
+from gam_core.problem import Design, Problem
 from gam_core.protocols.path import Factorization, NotPositiveDefinite, Totalling
 from gam_core.solvers.qr import Rooted
 
@@ -233,9 +234,23 @@ def _covariance_values(context: Context, x: np.ndarray, factor: Factorization) -
     """A variance that the search left at its floor is exactly zero."""
     design, own = context.passes.design, x[context.covariance]
     if context.factors is not None:
+        if isinstance(factor, Spherical) and context.method.restricted and not context.fisher_determinant:
+            _warn_of_confounding(design, [own[places] for places in context.factors.places], factor)
         return context.factors.values(np.where(context.factors.on_boundary(own), 0.0, own))
     values = []
     for (columns, covariance), j in zip(design.random, design.random_parameters):
         edf = columns.stop - columns.start - factor.traces()[context.penalties.parameters == j].sum()
         values.append(covariance.start(context.sp(x)[j] ** -0.5 * (edf > limits.VANISHED_EDF)))
     return tuple(values)
+
+
+def _warn_of_confounding(design: Design, parameters: list[np.ndarray], factor: Spherical) -> None:
+    """Of each term that has a variance and no degrees of freedom. The criterion is flat in that variance."""
+    terms = (term for term in design.terms if term.covariance is not None)
+    for term, own, explained in zip(terms, parameters, factor.explained):
+        if np.abs(own).max() > 0.01 and explained.trace() < 1e-7:
+            warn(
+                f"The fixed effects explain all that {term.label} could, so its variance is arbitrary, and "
+                "so "
+                "are the standard errors of those effects. Remove one or the other."
+            )
