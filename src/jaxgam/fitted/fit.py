@@ -10,7 +10,7 @@ from gam_core import Family, InputError, Observations, registry
 from gam_core.arrays import Matrix
 from gam_core.block_diagonal import BlockDiagonal
 from gam_core.covariates import Frame
-from gam_core.engine.curvature import measure_curvature, with_held
+from gam_core.engine.curvature import curvature_at, measure_curvature, with_held
 from gam_core.engine.estimate import Curvature, Estimate, Settings
 from gam_core.engine.spherical import spherical_curvature
 from gam_core.engine.tuning import Relabel
@@ -379,8 +379,11 @@ class Fit:
             problem, columns = self.problem(), self.common_columns if self.has_groups else None
             settings = replace(self.settings, scale=self.settings.known_scale(self.family))
             estimate = replace(self.plain, theta=self.estimate.theta[: problem.family.n_theta])
-            with (self.route(problem).path if self.estimate.root is None else RootedPath)(problem) as held:
-                curvature = measure_curvature(problem, held, settings, estimate, columns, of_held)
+            if estimate.ending is not None:
+                curvature = curvature_at(estimate.ending, columns)
+            else:
+                with (self.route(problem).path if estimate.root is None else RootedPath)(problem) as held:
+                    curvature = measure_curvature(problem, held, settings, estimate, columns, of_held)
             if self.design.random:
                 curvature = spherical_curvature(self.design.factor(estimate.factors), curvature)
             free = int(np.isnan(self.design.penalties.fixed).sum())

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from itertools import islice
 
+from gam_core.arrays import to_dense
 from gam_core.engine.estimate import Estimate
 from gam_core.engine.limits import MAX_AMPLIFICATION
 from gam_core.errors import ConvergenceWarning, warn
@@ -79,7 +80,7 @@ def _flattened(design: Design, estimate: Estimate) -> Iterator[str]:
     for term, columns in zip(design.terms, design.term_slices):
         if design.positive is not None and design.positive[columns].any():
             b = (estimate.coefficients * design.positive)[columns]
-            if b @ estimate.gram[columns, columns] @ b < VANISHED * estimate.scale:
+            if b @ to_dense(estimate.gram)[columns, columns] @ b < VANISHED * estimate.scale:
                 yield term.label
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gam_core.arrays import to_dense
+from gam_core.arrays import to_dense, to_plain
 from jaxgam.fitted.extras import VarianceSlopes
 from jaxgam.fitted.fit import Fit
 from jaxgam.inference.chi_square_sum import chi_square_tail, upper_tail
@@ -56,7 +56,7 @@ def _root(matrix: np.ndarray) -> np.ndarray:
 
 def _fractional_rank_test(fit: Fit, columns: slice, slopes: VarianceSlopes | None) -> Test:
     """Wood (2013, Biometrika 100, 221): a Wald statistic of the fitted values, at the reference rank."""
-    R = _root(to_dense(fit.estimate.gram[columns, columns]))
+    R = _root(_own_block(fit, columns))
     values, vectors = np.linalg.eigh(R @ fit.covariance(columns) @ R.T)
     usable = np.flatnonzero(values > values[-1] * EPSILON**0.9)[::-1]
     if not len(usable):
@@ -132,7 +132,7 @@ def _two_moment_test(fit: Fit, columns: slice) -> Test:
     design, b = fit.design, fit.estimate.coefficients[columns]
     b = b / design.stretch(fit.estimate.coefficients)[columns]
     H, members = (
-        csr_array(fit.estimate.gram if fit.estimate.newton is None else fit.estimate.newton),
+        csr_array(to_plain(fit.estimate.gram) if fit.estimate.newton is None else fit.estimate.newton),
         design.penalties.members,
     )
     for weight, (penalty, own) in zip(fit.weights, members):
@@ -152,3 +152,10 @@ def _two_moment_test(fit: Fit, columns: slice) -> Test:
     df = float(np.clip(mean**2 / square, 1, len(b)))
     p_value = chi_square_tail(statistic / fit.scale * df / mean, df, _residual_df(fit))
     return Test(float(statistic / fit.scale), len(b), p_value, True)
+
+
+def _own_block(fit: Fit, columns: slice) -> np.ndarray:
+    gram, size = fit.estimate.gram, columns.stop - columns.start
+    if isinstance(gram, np.ndarray) or size > 100:
+        return to_dense(to_plain(gram)[columns, columns])
+    return (gram @ np.eye(fit.design.n_coef, size, -columns.start))[columns]

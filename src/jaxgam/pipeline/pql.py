@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gam_core import Factor, Family, InputError
-from gam_core.arrays import to_dense
+from gam_core.arrays import to_dense, to_plain
 from gam_core.blas import single_threaded_blas
 from gam_core.covariates import categorical
 from gam_core.engine.correlated.pql import pql
@@ -175,7 +175,7 @@ def _average(joint: Fit, curvature: Curvature) -> Fit:
         joint.estimate,
         [t for t, _ in grouped(joint.design)],
     )
-    p, penalties, gram, modes = design.n_coef, design.penalties, estimate.gram, None
+    p, penalties, gram, modes = design.n_coef, design.penalties, to_plain(estimate.gram), None
     if terms:
         border = to_dense(gram[:, :p])
         gram = border[:p] - border.T @ joint.factorize(tuple(range(p))).solve(border)

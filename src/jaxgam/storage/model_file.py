@@ -13,6 +13,7 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from gam_core import InputError
+from gam_core.arrays import to_plain
 from gam_core.errors import PluginError
 from gam_core.machine import available_memory
 from jaxgam.annotations import Location
@@ -137,7 +138,12 @@ def _read_array(content: bytes) -> np.ndarray:
 
 def _check_sizes(fit: Fit) -> None:
     size, estimate = fit.design.n_coef, fit.estimate
-    found = estimate.coefficients.shape, estimate.gram.shape, estimate.sp.shape, fit.design.penalties.n_coef
+    found = (
+        estimate.coefficients.shape,
+        to_plain(estimate.gram).shape,
+        estimate.sp.shape,
+        fit.design.penalties.n_coef,
+    )
     if found != ((size,), (size, size), fit.design.penalties.fixed.shape, size):
         raise ValueError("its estimates do not match its terms")
 

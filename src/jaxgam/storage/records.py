@@ -64,6 +64,7 @@ RECORDS = {
         Estimate,
         "coefficients sp theta scale score gram aliased totals converged n_iter gradient strategy "
         "strategy_reason amplification root covariances newton factors",
+        unsaved=("ending",),
     ),
     "totals": Record(Totals, "n deviance pearson skew at_boundary log_weights"),
     "correlated errors": Record(extras.CorrelatedErrors, "structure names values"),

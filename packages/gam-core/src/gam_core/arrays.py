@@ -36,10 +36,13 @@ class Structured(Protocol):
         """The entries at (rows, columns), within runs of `Term.tied` columns."""
 
     def congruence(self, T: Sparse) -> Self:
-        """`T' self T`, for a T that mixes only such runs."""
+        """`T' self T`, for a T that mixes only such runs.
+
+        If the class also has `scaled`, that is given the same T as a `BlockDiagonal` instead.
+        """
 
     def tocsr(self) -> Sparse:
-        """The form that a finished fit keeps. The path's `solver` must take it too."""
+        """The form that a saved fit keeps. The path's `solver` must take it too."""
 
 
 Symmetric: TypeAlias = np.ndarray | Structured
@@ -93,9 +96,11 @@ def log_add_exp(a: Number, b: Number) -> Array:
     return np.maximum(a, b) + np.log1p(np.exp(-np.abs(a - b)))
 
 
-def to_dense(matrix: Matrix) -> np.ndarray:
+def to_dense(matrix: "Matrix | Structured") -> np.ndarray:
     """`matrix` as a NumPy array, whether it is one, or sparse, or compact."""
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+    if isinstance(matrix, np.ndarray):
+        return matrix
+    return matrix.toarray() if hasattr(matrix, "toarray") else matrix.tocsr().toarray()
 
 
 def diagonal_of(square: np.ndarray) -> np.ndarray:

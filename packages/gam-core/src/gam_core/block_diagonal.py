@@ -34,6 +34,9 @@ class BlockDiagonal:
                 continue
             elif values.ndim == 1:
                 result[own] = (values[own].reshape(-1, len(block)) @ block.T).ravel()
+            elif values[0].size * len(block) <= 32:
+                wide = np.kron(block.T, np.eye(values[0].size))
+                result[own] = (values[own].reshape(-1, len(wide)) @ wide).reshape(values[own].shape)
             else:
                 part = values[own].reshape((own.stop - own.start) // len(block), len(block), -1)
                 result[own] = (block @ part).reshape(values[own].shape)
@@ -55,7 +58,7 @@ class BlockDiagonal:
         """`self' matrix self`."""
         if isinstance(matrix, np.ndarray):
             return self.T @ (self.T @ matrix).T
-        return matrix.congruence(self.tocsr())
+        return matrix.scaled(self) if hasattr(matrix, "scaled") else matrix.congruence(self.tocsr())
 
 
 def _inverse(block: np.ndarray) -> np.ndarray:

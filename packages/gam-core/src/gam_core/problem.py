@@ -45,11 +45,15 @@ class ProductForm(NamedTuple):
 
 
 class Split(NamedTuple):
-    """A term's columns as `[D, Z] @ transform`. `evaluate` gives D, of `n_dense` columns, and a sparse Z."""
+    """A term's columns as `[D, Z] @ transform`. `evaluate` gives D, of `n_dense` columns, and a sparse Z.
+
+    If `transform` only puts them in order, `apart` marks the columns that are those of Z.
+    """
 
     evaluate: Callable[[Frame, int], tuple[np.ndarray, Sparse]]
     n_dense: int
-    transform: np.ndarray
+    transform: Matrix
+    apart: np.ndarray | None = None
 
 
 class Term(ABC):

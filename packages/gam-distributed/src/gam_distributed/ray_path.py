@@ -31,11 +31,6 @@ class _DenseShares(StoredPath):
         return DenseStorage(problem)
 
 
-def _is_sparse(problem: Problem) -> bool:
-    """Whether `bam` would choose that in one process."""
-    return route(problem, lean=True).path.name == "sparse"
-
-
 class RayPath(ClusterPath):
     """The workers store their blocks as the sparse path does, or as dense ones, on a GPU if they have one."""
 
@@ -60,12 +55,13 @@ class RayPath(ClusterPath):
 
     @classmethod
     def solver(cls, penalties: PenaltySet, gram: Symmetric, aliased: tuple[int, ...] | None = None) -> Solver:
-        path = _DenseShares if isinstance(gram, np.ndarray) else registry.get("path", "sparse")
-        return path.solver(penalties, gram, aliased)
+        if isinstance(gram, np.ndarray):
+            return _DenseShares.solver(penalties, gram, aliased)
+        return registry.get("path", "iterative").quicker_solver(penalties, gram, aliased)
 
     def __init__(self, problem: Problem) -> None:
-        if _is_sparse(problem):
-            self._path = registry.get("path", "sparse")(problem)
+        if (chosen := route(problem, lean=True).path).name in ("sparse", "iterative"):
+            self._path = chosen(problem)
         elif problem.rows.on_gpus:
             self._path = JaxPath(replace(problem, options={**problem.options, "device": "gpu"}))
         else:

@@ -8,6 +8,7 @@ from gam_core.arrays import Sparse
 from gam_core.compiled import compile_loop
 from gam_core.paths.dense import DenseBlock
 from gam_sparse.bordered import Bordered, Pending
+from gam_sparse.pattern_loops import find
 
 
 class SparseBlock:
@@ -18,7 +19,9 @@ class SparseBlock:
     ) -> None:
         self.obs, self._dense, self._layout, self._bounds = dense.obs, dense, layout, bounds
         self._Z = Z.indptr.astype(np.int64), Z.indices.astype(np.int32), Z.data, owner
-        self._pairs = layout.pattern.find(*_pairs(*self._Z[:2])).astype(np.int32)
+        self._pairs = find(layout.pattern.starts, layout.pattern.columns, *_pairs(*self._Z[:2])).astype(
+            np.int32
+        )
         self._X = np.ascontiguousarray(dense.X)
 
     def product(self, b: np.ndarray) -> np.ndarray:

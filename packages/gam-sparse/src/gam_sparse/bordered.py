@@ -1,12 +1,13 @@
 """A symmetric matrix with many sparse rows and a few dense ones."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from scipy import sparse
 
-from gam_core.arrays import Sparse
+from gam_core.arrays import Index, Sparse
+from gam_core.block_diagonal import BlockDiagonal
 from gam_core.lazy import cached_property
 from gam_sparse.pattern import Pattern
 
@@ -38,11 +39,22 @@ class Bordered:
 
     def join(self, on_many: np.ndarray, on_few: np.ndarray) -> np.ndarray:
         whole = np.empty((self.shape[0], *on_few.shape[1:]))
-        whole[self.many], whole[self.few] = on_many, on_few
+        whole[self._places[0]], whole[self._places[1]] = on_many, on_few
         return whole
 
+    def parts(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The inverse of `join`. They may be views."""
+        return values[self._places[0]], values[self._places[1]]
+
+    @cached_property
+    def _places(self) -> tuple[Index, ...]:
+        return tuple(
+            slice(own[0], own[-1] + 1) if len(own) and own[-1] - own[0] < len(own) else own
+            for own in (self.many, self.few)
+        )
+
     def __matmul__(self, values: np.ndarray) -> np.ndarray:
-        top, bottom = values[self.many], values[self.few]
+        top, bottom = self.parts(values)
         return self.join(self._inner @ top + self.B @ bottom, self.B.T @ top + self.C @ bottom)
 
     def __add__(self, other: Sparse) -> "Bordered":
@@ -68,6 +80,27 @@ class Bordered:
         top, bottom = T[self.many][:, self.many], T[self.few][:, self.few].toarray()
         A = self.pattern.congruence(self.A, top, self.pattern)
         return replace(self, A=A, B=top.T @ self.B @ bottom, C=bottom.T @ self.C @ bottom)
+
+    def scaled(self, T: BlockDiagonal) -> "Bordered":
+        """`congruence`, without a sparse product. A search along another parameter meets the same T again."""
+        key, last = b"".join(L.tobytes() for _, L in T.runs), vars(self).get("_scaled")
+        if last is None or last[0] != key:
+            top, bottom = (self._runs_among(T, places) for places in (self.many, self.few))
+            B = top.T @ self.B
+            B = (bottom.T @ B.T).T.copy() if bottom.runs else B
+            moved = replace(
+                self, A=self.pattern.scaled(self.A, top.runs), B=B, C=bottom.T @ (bottom.T @ self.C).T
+            )
+            last = vars(self)["_scaled"] = key, moved
+        return last[1]
+
+    @staticmethod
+    def _runs_among(T: BlockDiagonal, places: np.ndarray) -> BlockDiagonal:
+        moved = [(slice(*places.searchsorted([own.start, own.stop]).tolist()), L) for own, L in T.runs]
+        return BlockDiagonal(len(places), [(own, L) for own, L in moved if own.start < own.stop])
+
+    def __getstate__(self) -> dict[str, object]:
+        return {entry.name: getattr(self, entry.name) for entry in fields(self)}
 
     def tocsr(self) -> Sparse:
         border = sparse.csr_array(self.B)

@@ -1,7 +1,6 @@
 """A sparse Cholesky factor on a structure that is analysed once, with its solves and selected inverse."""
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import lapack
 
 from gam_core import InputError
@@ -11,12 +10,12 @@ from gam_core.machine import available_memory
 from gam_core.protocols.path import NotPositiveDefinite
 from gam_sparse import triangular
 from gam_sparse.backends import choose_backend
-from gam_sparse.pattern import Pattern
+from gam_sparse.factor import SOLVE_ENTRIES, Factor
+from gam_sparse.pattern import Pattern, pieces
 from gam_sparse.pattern_loops import find
 
 TAIL_DENSITY = 0.8
 LONG_COLUMN = 300
-SOLVE_ENTRIES = 1 << 23
 
 
 class Analysis:
@@ -67,11 +66,12 @@ class Analysis:
         return find(self.starts, self.rows, np.minimum(a, b), np.maximum(a, b))
 
 
-class Cholesky:
+class Cholesky(Factor):
     """The factor of the matrix A that has these values on the analysed pattern."""
 
     def __init__(self, analysis: Analysis, values: np.ndarray) -> None:
         self._analysis, self._structure = analysis, (analysis.starts, analysis.rows)
+        self.pattern = analysis.pattern
         if not (values[analysis.pattern.diagonal] > 0).all() or not np.isfinite(values.sum()):
             raise NotPositiveDefinite
         if analysis.backend is None:
@@ -80,9 +80,12 @@ class Cholesky:
             L = analysis.backend.factor(analysis.pattern.matrix(values).T)
             given = L.indptr.astype(np.int64), L.indices.astype(np.int32), L.data
             self._values = triangular.conform(*self._structure, *given)
-        self.log_det = 2 * float(np.log(self._values[analysis.starts[:-1]]).sum())
         if not np.isfinite(self.log_det):
             raise NotPositiveDefinite
+
+    @cached_property
+    def log_det(self) -> float:
+        return 2 * float(np.log(self._values[self._analysis.starts[:-1]]).sum())
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         if self._analysis.is_diagonal:
@@ -102,31 +105,18 @@ class Cholesky:
         """`A^-1` on the pattern of A."""
         return self._selected[self._analysis.positions]
 
-    def row_variances(self, left: Sparse, right: Sparse) -> np.ndarray:
-        """The diagonal of `left A^-1 right'` for CSR rows. A row that needs other entries is solved for."""
-        analysis, n = self._analysis, left.shape[0]
-        owner = np.repeat(np.arange(n), np.diff(left.indptr))
-        widths = np.diff(right.indptr)[owner]
-        a = np.repeat(np.arange(left.nnz), widths)
-        b = np.arange(len(a)) + np.repeat(right.indptr[owner] - np.cumsum(widths) + widths, widths)
-        i, j, products = left.indices[a], right.indices[b], left.data[a] * right.data[b]
-        found = analysis.find(i, j)
-        variances = np.bincount(owner[a], products * np.where(found < 0, 0, self._selected[found]), n)
-        absent = np.flatnonzero((found < 0) & (products != 0))
-        if len(absent):
-            rows = np.unique(
-                owner[
-                    a[
-                        absent[
-                            analysis.pattern.components[i[absent]] == analysis.pattern.components[j[absent]]
-                        ]
-                    ]
-                ]
-            )
-            for part in np.array_split(rows, 1 + len(rows) * left.shape[1] // SOLVE_ENTRIES):
-                solved = self.solve(right[part].T.toarray())
-                variances[part] = sparse.csr_array(left[part].multiply(solved.T)).sum(axis=1)
-        return variances
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Those that the factor lacks are solved for."""
+        found, parts = self._analysis.find(rows, columns), self.pattern.components
+        values = np.where(found < 0, 0.0, self._selected[found])
+        absent = np.flatnonzero((found < 0) & (parts[rows] == parts[columns]))
+        wanted, which = np.unique(columns[absent], return_inverse=True)
+        for own in pieces(np.full(len(wanted), self.pattern.size), SOLVE_ENTRIES):
+            units = np.zeros((self.pattern.size, own.stop - own.start))
+            units[wanted[own], np.arange(units.shape[1])] = 1
+            here = (own.start <= which) & (which < own.stop)
+            values[absent[here]] = self.solve(units)[rows[absent[here]], which[here] - own.start]
+        return values
 
     @cached_property
     def _selected(self) -> np.ndarray:

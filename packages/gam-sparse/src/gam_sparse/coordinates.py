@@ -18,7 +18,8 @@ def _separate(block: PenaltyBlock) -> tuple[Sparse, list[Sparse], np.ndarray, fl
     if len(block.penalties) > 1 or not isinstance(penalty, SparsePenalty):
         form = block.form
         assert isinstance(form, JointDiagonal)
-        diagonals = [sparse.diags_array(values) for values in form.values]
+        used = [np.flatnonzero(values) for values in form.values]
+        diagonals = [sparse.coo_array((v[at], (at, at)), (len(v),) * 2) for v, at in zip(form.values, used)]
         return form.transform, diagonals, form.penalized, form.log_det_transform
     null, penalized = penalty.null_space, np.ones(penalty.size, dtype=bool)
     if not null.shape[1]:
@@ -33,8 +34,14 @@ def _separate(block: PenaltyBlock) -> tuple[Sparse, list[Sparse], np.ndarray, fl
 class Coordinates:
     """`entries` holds the (penalty, row, column, value) of every rotated penalty, as four arrays."""
 
-    def __init__(self, blocks: Sequence[PenaltyBlock]) -> None:
-        parts = [_separate(block) for block in blocks]
+    def __init__(self, blocks: Sequence[PenaltyBlock], size: int) -> None:
+        """Coordinates between the `blocks` have no penalty."""
+        parts: list[tuple[Sparse, list[Sparse], np.ndarray, float]] = []
+        edges = [0, *(block.columns.stop for block in blocks)]
+        for block, edge in zip([*blocks, None], edges):
+            gap = (size if block is None else block.start) - edge
+            parts += [(None, [], np.zeros(gap, dtype=bool), 0.0)] * (gap > 0)
+            parts += [] if block is None else [_separate(block)]
         self.penalized = np.concatenate([np.zeros(0, dtype=bool), *(part[2] for part in parts)])
         self.log_det = sum(part[3] for part in parts)
         self.T: Sparse = None

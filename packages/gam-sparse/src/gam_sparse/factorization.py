@@ -5,8 +5,8 @@ With `W = A^-1 B`, the Schur complement `D = C - B'W` and `U = [-W; I]`,
     H^-1 = [[A^-1, 0], [0, 0]] + U D^-1 U'
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -14,12 +14,11 @@ from scipy import sparse
 from gam_core.arrays import Matrix, to_dense
 from gam_core.lazy import cached_property
 from gam_core.protocols.path import Factorization
+from gam_core.protocols.solver import Sampling
 from gam_sparse.arrangement import Arrangement
-from gam_sparse.blockwise import BlockFactor
 from gam_sparse.bordered import Bordered
-
-if TYPE_CHECKING:
-    from gam_sparse.cholesky import Cholesky
+from gam_sparse.factor import Factor
+from gam_sparse.pattern import outer_at
 
 STEP = 3e-4
 """Second-order traces are central differences of exact ones in the log weights, good to about 1e-8."""
@@ -36,8 +35,13 @@ class _Elimination:
             owner.damping,
             omitted,
         )
-        self.inner = self.factor(owner.weights[arrangement.on_many])
-        self.W = self.solve(gram.B)
+        weights, last = owner.weights[arrangement.on_many], arrangement.last
+        key = weights.tobytes(), owner.damping, omitted.any() and omitted.tobytes()
+        if last is None or last[0] is not gram or last[1] != key:
+            arrangement.last, self.inner = None, self.factor(weights)
+            held = len(arrangement.dense.aliased) == len(gram.few)
+            last = arrangement.last = gram, key, self.inner, 0 * gram.B if held else self.solve(gram.B)
+        self.inner, self.W = last[2:]
         self.outer = arrangement.dense.factorize(
             gram.C - gram.B.T @ self.W + owner.damping * np.diag(np.abs(gram.C.diagonal())),
             owner.weights[arrangement.on_few],
@@ -45,9 +49,10 @@ class _Elimination:
             damping=owner.damping,
         )
 
-    def factor(self, weights: np.ndarray) -> "BlockFactor | Cholesky":
+    def factor(self, weights: np.ndarray) -> Factor:
         arrangement, damping = self._arrangement, self._damping
-        values, pattern = self._gram.A + weights @ arrangement.penalties, arrangement.pattern
+        values, pattern = self._gram.A.copy(), arrangement.pattern
+        values[arrangement.places] += weights @ arrangement.penalties
         if damping:
             sizes = np.abs(values[pattern.diagonal])
             values[pattern.diagonal] += damping * (sizes + 1e-8 * np.abs(self._gram.diagonal()).mean())
@@ -60,8 +65,19 @@ class _Elimination:
         return self.drop(self.inner.solve(rhs))
 
     def drop(self, values: np.ndarray) -> np.ndarray:
-        values[self._omitted] = 0
+        if self._omitted.any():
+            values[self._omitted] = 0
         return values
+
+    def at_penalties(self, inner: Factor) -> np.ndarray:
+        """`A^-1` at the penalties' places."""
+        return inner.diagonal if self._arrangement.is_diagonal else inner.inverse[self._arrangement.places]
+
+    def outer_at_penalties(self, right: np.ndarray) -> np.ndarray:
+        """`W D^-1 right'` there."""
+        if self._arrangement.is_diagonal:
+            return np.einsum("ij,ij->i", self.spread, right)
+        return outer_at(self.spread, right, *self._arrangement.pairs)
 
     @cached_property
     def spread(self) -> np.ndarray:
@@ -72,7 +88,7 @@ class _Elimination:
     def inverse(self) -> np.ndarray:
         """The sparse block of `H^-1`, on the pattern."""
         pattern = self._arrangement.pattern
-        values = self.inner.inverse + pattern.outer(self.spread, self.W)
+        values = self.inner.inverse + (pattern.outer(self.spread, self.W) if self.spread.any() else 0.0)
         values[pattern.diagonal[self._omitted]] = 0
         return values
 
@@ -88,11 +104,40 @@ class SparseFactorization(Factorization):
         self._whole = self._part = _Elimination(self, arrangement.lost, restricted)
         if restricted and not self._coordinates.penalized.all():
             self._part = _Elimination(self, ~self._coordinates.penalized, True)
-        self.log_det = self._part.inner.log_det + self._part.outer.log_det - 2 * self._coordinates.log_det
+
+    @cached_property
+    def log_det(self) -> float:  # type: ignore[override]
+        return self._part.inner.log_det + self._part.outer.log_det - 2 * self._coordinates.log_det
+
+    def sampling(self) -> Sampling | None:
+        return self._part.inner.sampling(self.weights[self.arrangement.on_many] @ self.arrangement.penalties)
+
+    @property
+    def is_exact(self) -> bool:
+        return self._part.inner.is_exact
+
+    def block_sums(self, runs: Sequence[tuple[slice, int]]) -> list[np.ndarray]:
+        many, part, sums = self.gram.many, self._part, []
+        for columns, size in runs:
+            own = slice(*many.searchsorted([columns.start, columns.stop]).tolist())
+            if own.start == own.stop:
+                rows = self.gram.few.searchsorted(np.arange(columns.start, columns.stop)).reshape(-1, size)
+                sums.append(part.outer.inverse()[rows[:, :, None], rows[:, None]].sum(axis=0))
+                continue
+            count, d = (own.stop - own.start) // size, len(self.gram.few)
+            both = part.spread[own].reshape(count, size, d), part.W[own].reshape(count, size, d)
+            if size * d > 40:
+                border = np.tensordot(*both, ([0, 2], [0, 2]))
+            else:
+                square = both[0].reshape(count, -1).T @ both[1].reshape(count, -1)
+                border = square.reshape(size, d, size, d).trace(axis1=1, axis2=3)
+            sums.append(part.inner.block_sum(own, size) + border)
+        return sums
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
-        whole, top = self._whole, self._coordinates.inward(rhs[self.gram.many])
-        bottom = whole.outer.solve(rhs[self.gram.few] - whole.W.T @ top)
+        whole, (top, bottom) = self._whole, self.gram.parts(rhs)
+        top = self._coordinates.inward(top)
+        bottom = whole.outer.solve(bottom - whole.W.T @ top)
         return self.gram.join(self._coordinates.outward(whole.solve(top) - whole.W @ bottom), bottom)
 
     def draw(self, normals: np.ndarray) -> np.ndarray:
@@ -108,13 +153,15 @@ class SparseFactorization(Factorization):
 
     def traces(self) -> np.ndarray:
         arrangement, traces = self.arrangement, np.empty(len(self.weights))
-        traces[arrangement.on_many] = self.weights[arrangement.on_many] * (
-            arrangement.penalties @ self._part.inverse
-        )
+        inverse = self._part.at_penalties(self._part.inner) + self._part.outer_at_penalties(self._part.W)
+        traces[arrangement.on_many] = self.weights[arrangement.on_many] * (arrangement.penalties @ inverse)
         traces[arrangement.on_few] = self._part.outer.traces()
         return traces
 
     def trace_products(self) -> np.ndarray:
+        return self.trace_products_among(np.ones(len(self.weights), dtype=bool))
+
+    def trace_products_among(self, wanted: np.ndarray) -> np.ndarray:
         """Expanding `H^-1` gives a term in `A^-1` alone, one in `D^-1` alone, and two that mix them."""
         arrangement, part, many, few = (
             self.arrangement,
@@ -124,24 +171,27 @@ class SparseFactorization(Factorization):
         )
         products, weights = np.zeros((len(self.weights),) * 2), self.weights[many]
         products[np.ix_(few, few)] = part.outer.trace_products()
-        if not len(many):
+        if not wanted[many].any():
             return products
         pattern, terms = arrangement.pattern, arrangement.penalties.tocoo()
-        own = np.diag(weights * (arrangement.penalties @ part.inner.inverse))
+        own = np.diag(weights * (arrangement.penalties @ part.at_penalties(part.inner)))
         borders = np.zeros((len(many), *self.gram.C.shape))
         for members, reach in arrangement.colours:
             chosen = np.isin(np.arange(len(many)), members)
-            pushed = pattern.matrix((weights * chosen) @ arrangement.penalties) @ part.W
+            if not wanted[many[members]].any():
+                continue
+            values = (weights * chosen) @ arrangement.penalties
+            pushed = sparse.coo_array((values, arrangement.pairs), (pattern.size,) * 2) @ part.W
             for j in members:
                 rows = arrangement.supports.indices[
                     arrangement.supports.indptr[j] : arrangement.supports.indptr[j + 1]
                 ]
                 borders[j] = part.W[rows].T @ pushed[rows]
-            entries = 2 * weights[terms.row] * pattern.outer(part.spread, part.solve(pushed))[terms.col]
+            entries = 2 * weights[terms.row] * part.outer_at_penalties(part.solve(pushed))[terms.col]
             for step in (STEP, -STEP):
                 moved = weights * np.exp(step * chosen)
-                entries -= moved[terms.row] * part.factor(moved).inverse[terms.col] / (2 * step)
-            other = reach[pattern.rows[terms.col]]
+                entries -= moved[terms.row] * part.at_penalties(part.factor(moved))[terms.col] / (2 * step)
+            other = reach[arrangement.pairs[0][terms.col]]
             cells = (terms.row.astype(int) * len(many) + other)[other >= 0]
             own += np.bincount(cells, (entries * terms.data)[other >= 0], own.size).reshape(own.shape)
         halves = part.outer.inverse() @ borders

@@ -45,15 +45,3 @@ def congruence(
             for e in range(starts[t_rows[t]], starts[t_rows[t] + 1]):
                 work[columns[e]] = 0.0
     return out
-
-
-@compile_loop
-def outer(starts: np.ndarray, columns: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    out = np.empty(len(columns))
-    for i in range(len(starts) - 1):
-        for e in range(starts[i], starts[i + 1]):
-            total = 0.0
-            for c in range(left.shape[1]):
-                total += left[i, c] * right[columns[e], c]
-            out[e] = total
-    return out

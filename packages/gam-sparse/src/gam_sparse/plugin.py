@@ -5,4 +5,4 @@ from gam_core import hookimpl
 
 @hookimpl
 def jaxgam_paths() -> dict[str, str]:
-    return {"sparse": "gam_sparse.path:SparsePath"}
+    return {"sparse": "gam_sparse.path:SparsePath", "iterative": "gam_sparse.path:IterativePath"}

@@ -11,10 +11,12 @@ from gam_sparse.factorization import SparseFactorization
 
 
 class SparseSolver(Solver):
+    """If `iterate` is None, it iterates only where that should be much quicker."""
+
     def __init__(
-        self, penalties: PenaltySet, gram: Symmetric, aliased: tuple[int, ...] | None = None
+        self, penalties: PenaltySet, gram: Symmetric, aliased: tuple[int, ...] | None, iterate: bool | None
     ) -> None:
-        self._arrangement = Arrangement(penalties, gram, aliased)
+        self._arrangement = Arrangement(penalties, gram, aliased, iterate)
         self.aliased, self._last = self._arrangement.aliased, (gram, self._arrangement.rotated)
 
     def factorize(

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from gam_core.engine.context import Context
-from gam_core.engine.criteria.marginal import MarginalPoint
+from gam_core.engine.criteria.marginal import MarginalPoint, MarginalWorking
 from gam_core.engine.driver import Point
 from gam_core.engine.estimate import Curvature, Estimate, Settings
 from gam_core.engine.fit import numerics
@@ -72,10 +73,16 @@ def measure_curvature(
     asks for the covariance of those that are part of x.
     """
     with numerics(problem):
-        models, point = point_at(problem, path, settings, estimate)
-        context, hessian = models.context, point.hessian.copy()
+        return curvature_at(point_at(problem, path, settings, estimate)[1], columns, of_held)
+
+
+def curvature_at(point: MarginalPoint, columns: np.ndarray | None, of_held: bool = False) -> Curvature:
+    with numerics(point.context.passes.problem):
+        context, hessian, models = point.context, point.hessian.copy(), WorkingModels(point.context)
 
         def truth(x: np.ndarray) -> Point:
+            if context.factors is not None and context.family.quadratic:
+                return MarginalPoint(cast(MarginalWorking, point.working), x)
             if point.working.is_exact:
                 return point.working.at(x)
             return models.about(context.passes.sweep(point.working.at(x).b, x[context.theta]), x).exact_at(x)

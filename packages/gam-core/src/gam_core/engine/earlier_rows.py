@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import issparse
 
-from gam_core.arrays import Symmetric
+from gam_core.arrays import Symmetric, to_plain
 from gam_core.engine import kernels
 from gam_core.engine.estimate import Estimate
 from gam_core.penalties import PenaltySet
@@ -31,7 +31,7 @@ class WithEarlierRows:
         return tuple(a + (b.toarray() if isinstance(a, np.ndarray) and issparse(b) else b) for a, b in pairs)
 
     def _earlier(self, kernel: Kernel, *arguments: Any) -> Sums:
-        gram, totals = self.earlier.gram, self.earlier.totals
+        gram, totals = to_plain(self.earlier.gram), self.earlier.totals
         if kernel is kernels.begin:
             return gram, *(gram @ self.earlier.coefficients,) * 2, totals.n
         if kernel is kernels.normalizer:

@@ -1,11 +1,11 @@
 """What the engine is told, and what it returns. Neither belongs to a path."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gam_core.arrays import Matrix
+from gam_core.arrays import Symmetric, to_plain
 from gam_core.engine.methods import METHODS, Method
 from gam_core.protocols.family import Family
 
@@ -74,7 +74,7 @@ class Estimate:
     `amplification` is that of `Factorization`. `covariances` are a Bayesian and a frequentist one, where
     they are not those that `gram` implies. Where some coefficients are positive, `newton` is the Hessian of
     the loss in their logarithms and the other coefficients. `factors` has the parameters of each random
-    term's covariance.
+    term's covariance. Where the criterion needs no more passes, its last point is the `ending`.
     """
 
     coefficients: np.ndarray
@@ -82,7 +82,7 @@ class Estimate:
     theta: np.ndarray
     scale: float
     score: float
-    gram: Matrix
+    gram: Symmetric
     aliased: tuple[int, ...]
     totals: Totals
     converged: bool
@@ -95,6 +95,10 @@ class Estimate:
     covariances: tuple[np.ndarray, np.ndarray] | None = None
     newton: np.ndarray | None = None
     factors: tuple[np.ndarray, ...] = ()
+    ending: Any = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"gram": to_plain(self.gram), "ending": None}
 
     @property
     def state(self) -> State:

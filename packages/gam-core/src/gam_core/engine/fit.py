@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from gam_core.arrays import to_plain
 from gam_core.blas import single_threaded_blas
 from gam_core.engine import limits
 from gam_core.engine.context import Context
+from gam_core.engine.criteria.marginal import MarginalPoint
 from gam_core.engine.criteria.working import WorkingPoint
 from gam_core.engine.driver import Box, Driver, Progress, Stepper
 from gam_core.engine.estimate import Estimate, Settings, State
@@ -23,7 +23,7 @@ from gam_core.engine.outer import Reached, Search, WorkingModels
 from gam_core.engine.passes import Sweep
 from gam_core.engine.penalty import Spherical
 from gam_core.engine.start import begin, starting_sp
-from gam_core.errors import FitError, warn
+from gam_core.errors import FitError, note, warn
 from gam_core.problem import Design, Problem
 from gam_core.protocols.path import Factorization, NotPositiveDefinite, Totalling
 from gam_core.solvers.qr import Rooted
@@ -194,6 +194,18 @@ def conclude(outcome: Reached, driver: Driver, strategy: str, reason: str) -> Es
     estimate = estimate_at(context, sweep, b, point.x, point.factor, driver, remaining)
     scale = context.known_scale or point.scale
     estimate = replace(estimate, scale=scale, score=point.score, strategy=strategy, strategy_reason=reason)
+    if sampled := point.factor.sampling():
+        note(
+            f"The log determinant and the traces are estimates from {sampled.probes} fixed probes. Their "
+            "Monte "
+            f"Carlo standard errors are {sampled.log_det / 2:.2g} in the log-likelihood, "
+            f"{sampled.trace:.2g} in "
+            f"the degrees of freedom, and typically {50 * sampled.variance:.2g}% in the standard error of "
+            "one "
+            "group's effect. execution_path='sparse' gives the exact fit."
+        )
+    if context.factors is not None and context.family.quadratic and type(point) is MarginalPoint:
+        estimate = replace(estimate, ending=point)
     return point.completed(estimate)
 
 
@@ -216,7 +228,7 @@ def estimate_at(
         theta=theta,
         scale=np.nan,
         score=np.nan,
-        gram=to_plain(gram),
+        gram=gram.toarray() if isinstance(gram, Rooted) else gram,
         aliased=context.aliased,
         totals=totals,
         converged=driver.converged(remaining),

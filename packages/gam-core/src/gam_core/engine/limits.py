@@ -15,6 +15,8 @@ MAX_STALLS = 5
 """Steps in a row that neither lower the criterion beyond its noise nor shrink the gradient."""
 MAX_ROUNDING = 1e-4
 """No rise of the criterion above this is ever put down to rounding error."""
+SAMPLING_NOISE = 0.5
+"""Where traces are estimates, the search follows the gradient through a rise of the criterion up to this."""
 PROBE = 1e-9
 """A move of x so short that the criterion's change, beyond its slope, is rounding error alone."""
 
@@ -66,6 +68,8 @@ SCREEN_ERROR = 0.02
 """The same after one sweep there, beside a share of the step that then remains."""
 CLEAR_GAIN = 0.2
 """What a minimum with fewer degrees of freedom must gain."""
+SHARP_MINIMUM = 30.0
+"""A parameter with more curvature than this is past the barrier after one step of a scan, so it has none."""
 MANY_SCANS = 40
 """With more smoothing parameters than this, only those on a plateau are scanned, and only so many."""
 MAX_JUMPS = 4

@@ -178,7 +178,7 @@ def _confirm(search: Search, rival: WorkingPoint, here: WorkingPoint) -> Outcome
 def _other_starts(here: WorkingPoint, balanced: np.ndarray, lowest: np.ndarray) -> Iterator[WorkingPoint]:
     """`balanced` has the log smoothing parameters at which data and penalty weigh about equally."""
     m = here.n_log_sp
-    ordinary = ~here.context.on_logs
+    ordinary = ~here.context.on_logs & (here.hessian.diagonal()[:m] < limits.SHARP_MINIMUM)
     flat = ordinary & (np.abs(here.hessian.diagonal()[:m]) < 10 * limits.FLAT_CURVATURE)
     few = m <= limits.MANY_SCANS
     for j in np.flatnonzero(ordinary if few else flat)[: limits.MANY_SCANS].tolist():

@@ -210,4 +210,4 @@ def _loss_at(context: Context, sweep: Sweep, theta: np.ndarray) -> float:
 
 def _outdone(best: WorkingPoint, here: WorkingPoint) -> bool:
     """A value counts as verified only if its coefficients were within a standard error of their optimum."""
-    return best.decrement > 1 or here.value < best.value + limits.WORTHWHILE_GAIN
+    return best.decrement > 1 or here.value < best.value + max(limits.WORTHWHILE_GAIN, best.noise)

@@ -8,7 +8,7 @@ from gam_core.arrays import Symmetric
 from gam_core.block_diagonal import BlockDiagonal
 from gam_core.lazy import cached_property
 from gam_core.penalties import PenaltySet
-from gam_core.protocols.solver import Factorization, Solver
+from gam_core.protocols.solver import Factorization, Sampling, Solver
 
 
 class TotalPenalty(NamedTuple):
@@ -35,15 +35,29 @@ class TotalPenalty(NamedTuple):
             return self.solver.factorize(gram, self.weights, restricted=restricted, damping=damping)
         scaled = self.T.congruence(gram)
         inner = self.solver.factorize(scaled, self.weights, restricted=restricted, damping=damping)
-        return Spherical(inner, self.T, scaled.diagonal())
+        return Spherical(inner, self.T, scaled)
 
 
 class Spherical(Factorization):
     """`inner` is `H = T'G T + S`, in the spherical coefficients. This acts on b, whose covariance is `T H^-1
     T'`."""
 
-    def __init__(self, inner: Factorization, T: BlockDiagonal, diagonal: np.ndarray) -> None:
-        self.inner, self.T, self._diagonal, self.log_det = inner, T, diagonal, inner.log_det
+    def __init__(self, inner: Factorization, T: BlockDiagonal, scaled: Symmetric) -> None:
+        self.inner, self.T, self._scaled = inner, T, scaled
+
+    @property
+    def log_det(self) -> float:  # type: ignore[override]
+        return self.inner.log_det
+
+    @property
+    def is_exact(self) -> bool:
+        return self.inner.is_exact
+
+    def sampling(self) -> Sampling | None:
+        return self.inner.sampling()
+
+    def trace_products_among(self, wanted: np.ndarray) -> np.ndarray:
+        return self.inner.trace_products_among(wanted)
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         return self.T @ self.inner.solve(self.T.T @ rhs)
@@ -55,7 +69,7 @@ class Spherical(Factorization):
         return self.inner.trace_products()
 
     def inverse(self) -> Symmetric:
-        return self.T.T.congruence(self._inverse)
+        return self.T.T.congruence(self.inner.inverse())
 
     def sandwich(self) -> Symmetric:
         return self.T.T.congruence(self.inner.sandwich())
@@ -64,17 +78,11 @@ class Spherical(Factorization):
         return self.T @ self.inner.draw(normals)
 
     def amplification(self, diagonal: np.ndarray) -> float:
-        return self.inner.amplification(self._diagonal)
+        return self.inner.amplification(self._scaled.diagonal())
 
     @cached_property
     def explained(self) -> list[np.ndarray]:
         """For each random term, the sum over its levels of `I - [H^-1]_ll`. Its trace is the term's EDF."""
-        sums = []
-        for own, L in self.T.runs:
-            places = np.arange(own.start, own.stop).reshape(-1, len(L), 1).repeat(len(L), axis=2)
-            sums.append((np.eye(len(L)) - self._inverse[places, places.swapaxes(1, 2)]).sum(axis=0))
-        return sums
-
-    @cached_property
-    def _inverse(self) -> Symmetric:
-        return self.inner.inverse()
+        runs = [(own, len(L)) for own, L in self.T.runs]
+        sums = zip(runs, self.inner.block_sums(runs))
+        return [np.eye(size) * ((own.stop - own.start) // size) - total for (own, size), total in sums]

@@ -5,10 +5,11 @@ nothing after the engine needs to know of T.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from scipy.sparse import issparse
 
-from gam_core.arrays import Matrix
 from gam_core.block_diagonal import BlockDiagonal
 from gam_core.engine.estimate import Curvature, Estimate
 from gam_core.problem import Design
@@ -42,7 +43,5 @@ def spherical_curvature(T: BlockDiagonal, curvature: Curvature) -> Curvature:
     return moved.in_coordinates(np.diag(1 / np.where(sizes > 1e-6, sizes, 1.0)))
 
 
-def _congruence(T: BlockDiagonal, matrix: Matrix) -> Matrix:
-    return (
-        T.congruence(matrix) if isinstance(matrix, np.ndarray) else (T.T.tocsr() @ matrix @ T.tocsr()).tocsr()
-    )
+def _congruence(T: BlockDiagonal, matrix: Any) -> Any:
+    return (T.T.tocsr() @ matrix @ T.tocsr()).tocsr() if issparse(matrix) else T.congruence(matrix)

@@ -1,6 +1,8 @@
 """The linear algebra of `H = X'WX + S`, however a path stores `X'WX`."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +11,18 @@ from gam_core.arrays import Matrix, Symmetric, to_dense
 
 class NotPositiveDefinite(ArithmeticError):
     """H has no Cholesky factor."""
+
+
+class Sampling(NamedTuple):
+    """The Monte Carlo standard errors of a factorization that estimates from so many `probes`.
+
+    `trace` is that of the sum of `traces`, and `variance` the typical relative one of `row_variances`.
+    """
+
+    probes: int
+    log_det: float
+    trace: float
+    variance: float
 
 
 class Factorization(ABC):
@@ -44,6 +58,28 @@ class Factorization(ABC):
     @abstractmethod
     def draw(self, normals: np.ndarray) -> np.ndarray:
         """Turn (p, m) standard normal values into m columns with covariance `H^-1`."""
+
+    @property
+    def is_exact(self) -> bool:
+        """False if `log_det`, the traces and the inverse are estimates. They are then smooth in the weights,
+        but the traces are not quite the derivatives of `log_det`."""
+        return True
+
+    def sampling(self) -> Sampling | None:
+        """How good those estimates are."""
+        return None
+
+    def trace_products_among(self, wanted: np.ndarray) -> np.ndarray:
+        """`trace_products`, of which only the entries between `wanted` penalties will be read."""
+        return self.trace_products()
+
+    def block_sums(self, runs: Sequence[tuple[slice, int]]) -> list[np.ndarray]:
+        """For each run of coefficients, the sum of the diagonal blocks of `inverse` that have its size."""
+        inverse, sums = self.inverse(), []
+        for own, size in runs:
+            places = np.arange(own.start, own.stop).reshape(-1, size, 1).repeat(size, axis=2)
+            sums.append(inverse[places, places.swapaxes(1, 2)].sum(axis=0))
+        return sums
 
     def amplification(self, diagonal: np.ndarray) -> float:
         """Roughly, how many times a relative error in G grows in `H^-1`. `diagonal` is that of G.

@@ -16,6 +16,7 @@ from gam_core.arrays import diagonal_of
 from gam_core.engine.context import Context
 from gam_core.engine.criteria.covariance import CovarianceSlopes
 from gam_core.engine.criteria.working import Working, WorkingPoint
+from gam_core.engine.limits import SAMPLING_NOISE
 from gam_core.engine.passes import Drift, Expansion, Sweep
 from gam_core.engine.penalty import Spherical
 from gam_core.lazy import cached_property
@@ -107,7 +108,8 @@ class MarginalPoint(WorkingPoint):
     @property
     def noise(self) -> float:
         expanded = abs(self.working.sweep.misfit) * self._precision if self.context.factors else 0.0
-        return 1e-13 * (float(sum(map(abs, self._parts))) + expanded) + 1e-10
+        least = 1e-10 if self._determinant.is_exact else SAMPLING_NOISE
+        return 1e-13 * (float(sum(map(abs, self._parts))) + expanded) + least
 
     @cached_property
     def in_covariance(self) -> CovarianceSlopes:
@@ -247,7 +249,8 @@ class MarginalPoint(WorkingPoint):
     def _hessian(self) -> np.ndarray:
         hessian, m = self._fit_hessian(), len(self.weights)
         if self.n_log_sp:
-            hessian[:m, :m] -= (self._determinant.trace_products() + self._log_det[2]) / 2
+            products = self._determinant.trace_products_among(self.context.gather[:m].sum(axis=1) > 0)
+            hessian[:m, :m] -= (products + self._log_det[2]) / 2
             diagonal_of(hessian)[:m] += self._traces / 2
         return self.context.gathered(hessian)
 
