@@ -9,6 +9,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 from gam_core.errors import ConvergenceWarning, GAMWarning, InputError, WorkerError
+from jaxgam.models.model import Model as Model  # every fit needs it, so the first is no slower than the next
 from jaxgam.version import __version__ as __version__
 
 if TYPE_CHECKING:

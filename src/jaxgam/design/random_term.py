@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from itertools import zip_longest
 
 import numpy as np
+import pandas as pd
 
 from gam_core import Compact, DiagonalPenalty, InputError
 from gam_core.arrays import Matrix
@@ -105,7 +106,8 @@ class GroupedTerm(Term):
             )
 
     def matrix(self, frame: Frame, n: int) -> Matrix:
-        return self._by_level(frame, self.effects.matrix(frame, n) @ self.factor)
+        values, plain = self.effects.matrix(frame, n), (self.factor == np.eye(self.tied)).all()
+        return self._by_level(frame, values if plain else values @ self.factor)
 
     def user_matrix(self, frame: Frame, n: int) -> Matrix:
         """The columns of each level's effects, as R has them."""
@@ -117,9 +119,10 @@ class GroupedTerm(Term):
 
     def _by_level(self, frame: Frame, values: np.ndarray) -> Matrix:
         place, known = self._find(frame)
-        return Compact(
-            place[:, None] * self.tied + np.arange(self.tied), values * known[:, None], self.n_coef
-        ).tocsr()
+        index = np.empty(values.shape, dtype=np.int32 if self.n_coef < 2**31 else int)
+        for j, column in enumerate(index.T):
+            column[:] = place if self.tied == 1 else place * self.tied + j
+        return Compact(index, values if known.all() else values * known[:, None], self.n_coef).tocsr()
 
     def _find(self, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
         cell = cell_of(frame, self.group, self.levels)
@@ -135,6 +138,8 @@ def cell_of(frame: Frame, group: Sequence[str], levels: Sequence[tuple[str, ...]
         raise InputError(
             f"{':'.join(group)} has too many combinations. Give each group its own label in one column."
         )
+    if len(group) == 1:
+        return categorical(frame[group_key(group[0])]).codes_in(levels[0])
     codes = np.array([categorical(frame[group_key(name)]).codes_in(own) for name, own in zip(group, levels)])
     return np.where(
         codes.min(axis=0) < 0, -1, np.ravel_multi_index(codes, [len(own) for own in levels], "clip")
@@ -144,7 +149,8 @@ def cell_of(frame: Frame, group: Sequence[str], levels: Sequence[tuple[str, ...]
 def freeze_random(term: RandomTerm, rows: Rows, suffix: str = "") -> GroupedTerm:
     frame, name = rows.sample().frame, ":".join(term.group)
     levels = tuple(categorical(frame[group_key(factor)]).levels for factor in term.group)
-    cells = np.unique(cell_of(frame, term.group, levels))
+    cells = cell_of(frame, term.group, levels)
+    cells = np.flatnonzero(np.bincount(cells)) if len(levels) == 1 else np.sort(pd.unique(cells))
     if len(levels) > 1 and not rows.in_memory:  # a sample has every level, but not every combination
         cells = rows.fold(
             1 << 17, lambda block: np.unique(cell_of(block.frame, term.group, levels)), np.union1d

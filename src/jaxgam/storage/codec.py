@@ -32,7 +32,7 @@ class Encoder:
             return value
         if isinstance(value, float):
             return value if math.isfinite(value) else {"float": str(value)}
-        if isinstance(value, np.ndarray) or dataclasses.is_dataclass(value):
+        if isinstance(value, np.ndarray) or (dataclasses.is_dataclass(value) and not hasattr(value, "tocsr")):
             if id(value) not in self._seen:
                 self._seen[id(value)] = value, self._store(value)
             return self._seen[id(value)][1]

@@ -29,8 +29,9 @@ def read_vector(values: Any, name: str) -> Vector:
         return series
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        levels = tuple(label(level) for level in dtype.categories.tolist())
-        if len(set(levels)) < len(levels):
+        plain = dtype.categories.dtype.kind in "iu" or isinstance(dtype.categories.dtype, pd.StringDtype)
+        levels = tuple(map(str if plain else label, dtype.categories.tolist()))
+        if not plain and len(set(levels)) < len(levels):
             return factorize(series.to_numpy(object))
         return Factor(series.array.codes.astype(np.intp), levels, bool(dtype.ordered))
     if dtype.kind in "iuf":

@@ -1,7 +1,6 @@
 """Everything about `H = G + S` that does not change with the weights."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -23,14 +22,12 @@ MIN_FACTOR = 12
 class Arrangement:
     """`on_many` and `on_few` list the penalties of the sparse and of the dense coefficients.
 
-    `penalties` has a row for each of the former, with its values at some `places` of the pattern. `last` is
-    for a factorization to leave what the next may use again.
+    `penalties` has a row for each of the former, with its values at some `places` of the pattern.
     """
 
     def __init__(
         self, penalties: PenaltySet, gram: Symmetric, aliased: tuple[int, ...] | None, iterate: bool | None
     ) -> None:
-        self.last: Any = None
         self.layout = first = gram if isinstance(gram, Bordered) else _split(gram, penalties)
         inside = ~np.isin([block.start for block in penalties.blocks], first.few)
         members = np.repeat(inside, [len(block.penalties) for block in penalties.blocks])
@@ -94,6 +91,8 @@ class Arrangement:
         return [(np.array(members), owner[components]) for members, owner in groups]
 
     def rotate(self, gram: Bordered) -> Bordered:
+        if gram.pattern is self.pattern:
+            return gram
         A = self.move(gram.A, gram.pattern, self.coordinates.T, self.pattern)
         return replace(gram, pattern=self.pattern, A=A, B=self.coordinates.inward(gram.B))
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -81,9 +82,14 @@ class Bordered:
         A = self.pattern.congruence(self.A, top, self.pattern)
         return replace(self, A=A, B=top.T @ self.B @ bottom, C=bottom.T @ self.C @ bottom)
 
+    @cached_property
+    def last(self) -> dict[str, Any]:
+        """What was last made from it, which the next step of a search may use again."""
+        return {}
+
     def scaled(self, T: BlockDiagonal) -> "Bordered":
-        """`congruence`, without a sparse product. A search along another parameter meets the same T again."""
-        key, last = b"".join(L.tobytes() for _, L in T.runs), vars(self).get("_scaled")
+        """`congruence`, without a sparse product."""
+        key, last = b"".join(L.tobytes() for _, L in T.runs), self.last.get("scaled")
         if last is None or last[0] != key:
             top, bottom = (self._runs_among(T, places) for places in (self.many, self.few))
             B = top.T @ self.B
@@ -91,7 +97,7 @@ class Bordered:
             moved = replace(
                 self, A=self.pattern.scaled(self.A, top.runs), B=B, C=bottom.T @ (bottom.T @ self.C).T
             )
-            last = vars(self)["_scaled"] = key, moved
+            last = self.last["scaled"] = key, moved
         return last[1]
 
     @staticmethod

@@ -24,6 +24,7 @@ from gam_sparse.pattern import Pattern, pieces, spans
 SHARED_ENTRIES = 100_000
 """From this many entries, F is multiplied in two halves, each on a thread."""
 DENSE_ENTRIES = 1 << 21
+FEW_COLUMNS = 3
 
 
 class Wide:
@@ -109,7 +110,8 @@ class Wide:
     def times(self, roots: np.ndarray, lanes: np.ndarray) -> np.ndarray:
         """Each level's entries, times that level's small matrix."""
         if self.size == 1:
-            return lanes * roots[0].repeat(self.degrees)
+            sizes = roots[0].repeat(self.degrees, axis=1)
+            return np.multiply(sizes, lanes, out=sizes)
         return np.array([np.einsum("be,be->e", row.repeat(self.degrees, axis=1), lanes) for row in roots])
 
     def by_level(self, values: np.ndarray) -> np.ndarray:
@@ -197,7 +199,6 @@ class ToSparse(Elimination):
         super().__init__(wide)
         rest, count = wide.rest_pattern, len(wide.columns)
         self._partners: np.ndarray | None = None
-        self._counts = np.ones(count, dtype=int)
         rows = columns = wide.columns
         if count and (labels is None or labels.max() + 1 < len(labels)):
             self._partners, self._counts = _partners(wide, labels)
@@ -215,6 +216,7 @@ class ToSparse(Elimination):
         self._of_pairs = (
             self.pattern.diagonal[rows] if self._partners is None else self.pattern.find(rows, columns)
         )
+        self._of_pairs = self._of_pairs.astype(np.intp, copy=False)
         self.analyse: Callable[[], Analysis] = lambda: Blocks(self.pattern)
 
     @cached_property
@@ -234,9 +236,9 @@ class ToSparse(Elimination):
         return np.append(0, np.cumsum(self._counts)).astype(np.int32)
 
     def pushed(self, F: np.ndarray, schur: Factor) -> np.ndarray:
-        X = schur.inverse[self._of_pairs]
+        X = schur.inverse.take(self._of_pairs)
         if self._partners is None:
-            return F * X
+            return np.multiply(F, X, out=X[None] if len(F) == 1 else None)
         return (sparse.csr_array((X, self._partners, self._pair_starts), (F.shape[1],) * 2) @ F.T).T
 
 
@@ -253,13 +255,20 @@ def _partners(wide: Wide, labels: np.ndarray | None) -> tuple[np.ndarray, np.nda
     return order[spans(starts, counts)].astype(np.int32), counts
 
 
+def _times(matrix: Sparse, values: np.ndarray) -> np.ndarray:
+    """SciPy's product with one vector is much quicker than that with a few."""
+    if values.ndim == 1 or not 0 < values.shape[1] <= FEW_COLUMNS:
+        return matrix @ values
+    return np.array([matrix @ column for column in values.T]).T
+
+
 class Eliminated(Factor):
     def __init__(self, elimination: Elimination, values: np.ndarray) -> None:
         self._elimination, self.wide = elimination, elimination.wide
         wide, self.pattern = self.wide, self.wide.pattern
         self._roots = inverse_roots(values[wide.blocks])
-        self._root, self._F = wide.root_matrix(self._roots), wide.times(self._roots, values[wide.cross])
-        self._root_t, self.R = self._root.T, values[wide.left]
+        self._F, self.R = values.take(wide.cross), values.take(wide.left)
+        self._F = wide.times(self._roots, self._F) if self._F.size else self._F
         self.schur = elimination.schur(self.R, self._F)
 
     @cached_property
@@ -276,25 +285,39 @@ class Eliminated(Factor):
 
     def squared(self, values: np.ndarray) -> np.ndarray:
         """`F'F values`."""
-        return sum(ordered_map(lambda half: half[2] @ (half[1] @ values), self._halves), np.zeros(()))
+        return sum(
+            ordered_map(lambda half: _times(half[2], _times(half[1], values)), self._halves), np.zeros(())
+        )
 
     def joined(self, top: np.ndarray | None, bottom: np.ndarray) -> np.ndarray:
         """The back substitution, from `top` in lanes and the rest's own values."""
         wide = self.wide
         if not len(wide.rest) and top is not None:
             return self._root_t @ top
-        pushed = np.concatenate(list(ordered_map(lambda half: half[1] @ -bottom, self._halves)))
+        pushed = np.concatenate(list(ordered_map(lambda half: _times(half[1], -bottom), self._halves)))
         if top is not None:
             pushed += top
         return np.concatenate([bottom[: wide.own.start], self._root_t @ pushed, bottom[wide.own.start :]])
 
     def solve(self, rhs: np.ndarray, rest: Callable[[np.ndarray], np.ndarray] | None = None) -> np.ndarray:
         """`rest` may solve in place of the Schur complement's factor."""
+        if not len(self.wide.rest):
+            return self._block_inverse @ rhs
         top, bottom = self._root @ rhs[self.wide.own], rhs[self.wide.rest]
-        if len(bottom):
-            bottom = bottom - sum(ordered_map(lambda half: half[2] @ top[half[0]], self._halves))
-            bottom = (rest or self.schur.solve)(bottom)
-        return self.joined(top, bottom)
+        bottom = bottom - sum(ordered_map(lambda half: _times(half[2], top[half[0]]), self._halves))
+        return self.joined(top, (rest or self.schur.solve)(bottom))
+
+    @cached_property
+    def _block_inverse(self) -> Sparse:
+        return self.pattern.matrix(self._own_blocks.transpose(2, 0, 1).ravel())
+
+    @cached_property
+    def _root(self) -> Sparse:
+        return self.wide.root_matrix(self._roots)
+
+    @cached_property
+    def _root_t(self) -> Sparse:
+        return self._root if self.wide.size == 1 else self._root.T
 
     def draw(self, normals: np.ndarray) -> np.ndarray:
         return self.joined(normals[self.wide.own], self.schur.draw(normals[self.wide.rest]))

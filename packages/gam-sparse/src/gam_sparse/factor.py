@@ -30,6 +30,9 @@ class Factor(ABC):
     @abstractmethod
     def solve(self, rhs: np.ndarray) -> np.ndarray: ...
 
+    def solve_roughly(self, rhs: np.ndarray) -> np.ndarray:
+        return self.solve(rhs)
+
     @abstractmethod
     def draw(self, normals: np.ndarray) -> np.ndarray:
         """From standard normal columns to some with the covariance `A^-1`."""

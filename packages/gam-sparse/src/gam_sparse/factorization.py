@@ -5,7 +5,7 @@ With `W = A^-1 B`, the Schur complement `D = C - B'W` and `U = [-W; I]`,
     H^-1 = [[A^-1, 0], [0, 0]] + U D^-1 U'
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -35,13 +35,19 @@ class _Elimination:
             owner.damping,
             omitted,
         )
-        weights, last = owner.weights[arrangement.on_many], arrangement.last
-        key = weights.tobytes(), owner.damping, omitted.any() and omitted.tobytes()
-        if last is None or last[0] is not gram or last[1] != key:
-            arrangement.last, self.inner = None, self.factor(weights)
-            held = len(arrangement.dense.aliased) == len(gram.few)
-            last = arrangement.last = gram, key, self.inner, 0 * gram.B if held else self.solve(gram.B)
-        self.inner, self.W = last[2:]
+        weights, held = owner.weights[arrangement.on_many], len(arrangement.dense.aliased) == len(gram.few)
+        key = (
+            arrangement.analysis,
+            weights.tobytes(),
+            owner.damping,
+            omitted.any() and omitted.tobytes(),
+            held,
+        )
+        if (last := gram.last.get("factor")) is None or last[0] != key:
+            last = gram.last["factor"] = None
+            self.inner = self.factor(weights)
+            last = gram.last["factor"] = key, self.inner, 0 * gram.B if held else self.solve(gram.B)
+        self.inner, self.W = last[1:]
         self.outer = arrangement.dense.factorize(
             gram.C - gram.B.T @ self.W + owner.damping * np.diag(np.abs(gram.C.diagonal())),
             owner.weights[arrangement.on_few],
@@ -135,10 +141,18 @@ class SparseFactorization(Factorization):
         return sums
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
+        return self._solve(rhs, self._whole.inner.solve)
+
+    def solve_roughly(self, rhs: np.ndarray) -> np.ndarray:
+        return self._solve(rhs, self._whole.inner.solve_roughly)
+
+    def _solve(self, rhs: np.ndarray, inner: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         whole, (top, bottom) = self._whole, self.gram.parts(rhs)
         top = self._coordinates.inward(top)
         bottom = whole.outer.solve(bottom - whole.W.T @ top)
-        return self.gram.join(self._coordinates.outward(whole.solve(top) - whole.W @ bottom), bottom)
+        top = whole.drop(inner(top))
+        top -= whole.W @ bottom
+        return self.gram.join(self._coordinates.outward(top), bottom)
 
     def draw(self, normals: np.ndarray) -> np.ndarray:
         whole = self._whole

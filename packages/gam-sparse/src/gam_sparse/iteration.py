@@ -11,6 +11,7 @@ V is near the identity, and only what it differs by is estimated, from fixed pro
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ from gam_sparse.factor import Factor
 from gam_sparse.pattern import outer_at
 
 SOLVE_TOLERANCE = 1e-10
+ROUGH_TOLERANCE = 1e-4
 PROBE_TOLERANCE = 1e-6
 """Of residuals, relative to their columns. A probe's is far below the error of sampling."""
 PROBES = 8, 64
@@ -42,6 +44,8 @@ MAX_PARTS = 12
 """The unconnected parts of a design that are deflated one by one."""
 MAX_CLUSTER = 128
 LEAST_STRENGTH = 0.004
+LEAST_GAIN = 5e-4
+"""Clusters are sought if the squares of a level's strong links add up to this, on average over a sample."""
 MAX_DEGREE = 16
 """A cluster is joined by links that are so strong, through groups that reach no more levels than this."""
 
@@ -77,12 +81,18 @@ def _clusters(wide: Wide, runs: Sequence[tuple[slice, int]], narrow: np.ndarray)
         level[own] = level[own][::run].repeat(run)
     joins = level == np.arange(size)
     joins[narrow] = False
-    reach = np.bincount(wide.level, joins[wide.columns], wide.n_levels)
+    reach = wide.degrees if joins.all() else wide.by_level(joins[wide.columns] * 1.0)
     chosen = np.flatnonzero((reach <= MAX_DEGREE).repeat(wide.degrees) & joins[wide.columns])
     places = wide.level[chosen], wide.columns[chosen]
+    plain = np.unique(level, return_inverse=True)[1]
     F = sparse.csr_array((reach[places[0]] ** -0.5, places), (wide.n_levels, size))
     sizes = sparse.diags_array((np.bincount(wide.columns, minlength=size) + np.diff(rest.starts)) ** -0.5)
-    links = sparse.csr_array(sizes @ (F.T @ F) @ sizes)
+    F, sample = F @ sizes, np.arange(0, size, size // 500 + 1)
+    links = (F[:, sample].T.tocsr() @ F).tocoo()
+    strong = links.data[(links.data >= LEAST_STRENGTH) & (sample[links.row] != links.col)]
+    if strong @ strong <= LEAST_GAIN * joins[sample].sum():
+        return plain
+    links = sparse.csr_array(F.T @ F)
     least = LEAST_STRENGTH
     while True:
         links.data[links.data < least] = 0
@@ -156,14 +166,17 @@ class Iterated(Factor):
             )
         return found
 
-    def _solve_rest(self, rhs: np.ndarray) -> np.ndarray:
+    def _solve_rest(self, rhs: np.ndarray, tolerance: float = SOLVE_TOLERANCE) -> np.ndarray:
         whitened = self._M.whiten(rhs.reshape(len(rhs), -1))
         along = self._Y.T @ whitened
-        found = self._descend(whitened - self._C @ along, SOLVE_TOLERANCE).solution
+        found = self._descend(whitened - self._C @ along, tolerance).solution
         return self._M.draw(self._Y @ (self._K_inverse @ along) + self._projected(found)).reshape(rhs.shape)
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         return self._base.solve(rhs, self._solve_rest)
+
+    def solve_roughly(self, rhs: np.ndarray) -> np.ndarray:
+        return self._base.solve(rhs, partial(self._solve_rest, tolerance=ROUGH_TOLERANCE))
 
     def draw(self, normals: np.ndarray) -> np.ndarray:
         wide = self._base.wide

@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import sparse
 
+from gam_core import Compact
 from gam_core.arrays import Sparse
 from gam_core.problem import Problem, RowBlock
 from gam_sparse.bordered import Bordered
@@ -38,7 +39,15 @@ def layout_of(problem: Problem) -> Bordered:
 
 
 def side_by_side(parts: Sequence[Sparse], n: int) -> Sparse:
-    Z = parts[0] if len(parts) == 1 else sparse.hstack(parts or [sparse.csr_array((n, 0))], "csr")
+    widths, firsts = [even_width(Z) for Z in parts], np.cumsum([0, *(Z.shape[1] for Z in parts)]).tolist()
+    if len(parts) > 1 and all(widths) and max(n * sum(widths), firsts[-1]) < 2**31:
+        values = np.hstack([Z.data.reshape(n, -1) for Z in parts])
+        columns = np.hstack(
+            [Z.indices.reshape(n, -1) + first for Z, first in zip(parts, firsts)], dtype=np.int32
+        )
+        Z = Compact(columns, values, firsts[-1]).tocsr()
+    else:
+        Z = parts[0] if len(parts) == 1 else sparse.hstack(parts or [sparse.csr_array((n, 0))], "csr")
     if not Z.has_canonical_format:
         Z = Z.copy()
         Z.sum_duplicates()
@@ -56,7 +65,7 @@ def _keys(parts: Sequence[Part], rows: RowBlock) -> list[np.ndarray]:
     widths = [even_width(Z) for Z in each]
     used = [min(width, 1) if _one_run(part) else width for part, width in zip(parts, widths)]
     if all(used) and sum(used) <= FEW_ENTRIES:
-        firsts = np.cumsum([0, *(Z.shape[1] for Z in each)])
+        firsts = np.cumsum([0, *(Z.shape[1] for Z in each)]).tolist()
         slots = [
             Z.indices[j::w] + first
             for Z, w, count, first in zip(each, widths, used, firsts)

@@ -1,6 +1,7 @@
 """The `sparse` and `iterative` paths. The router imports this module, so the heavy imports wait."""
 
 import math
+import os
 from typing import TYPE_CHECKING
 
 from gam_core import SparsePenalty
@@ -50,6 +51,8 @@ class SparsePath(StoredPath):
         else:
             terms = terms_in(layout, self._problem.design.penalties)
             used = planning.chosen(layout.pattern, terms, False).by_backend
+        if not used and not os.environ.get("JAXGAM_SPARSE_BACKEND"):
+            return super().notes()
         unused = "" if used else ", which this model's blocks did not need"
         return (f"The sparse back end was {choose_backend().name}{unused}.", *super().notes())
 

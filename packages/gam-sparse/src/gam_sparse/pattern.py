@@ -93,7 +93,9 @@ class Pattern:
             return np.arange(self.size)
         from scipy.sparse.csgraph import connected_components
 
-        return connected_components(self.matrix(np.ones(len(self.columns))), connection="strong")[1]
+        return connected_components(
+            self.matrix(np.broadcast_to(1.0, len(self.columns))), connection="strong"
+        )[1]
 
     def matrix(self, values: np.ndarray) -> Sparse:
         starts = self.starts.astype(np.int32) if len(values) < 2**31 else self.starts
@@ -182,9 +184,11 @@ class Pattern:
         sizes, scalars = np.ones(self.size), [(own, L[0, 0]) for own, L in runs if len(L) == 1]
         for own, factor in scalars:
             sizes[own] = factor
-        result = sizes[self.columns] if scalars else values.copy()
-        if scalars:
-            result *= values
+        result = np.empty(len(values)) if scalars else values.copy()
+        for part in (
+            slice(first, first + GATHERED) for first in range(0, len(values) * bool(scalars), GATHERED)
+        ):
+            np.multiply(sizes.take(self.columns[part]), values[part], out=result[part])
         for own, L in runs:
             entries = result[self.starts[own.start] : self.starts[own.stop]]
             if len(L) == 1:

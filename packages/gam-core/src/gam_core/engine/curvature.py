@@ -172,10 +172,9 @@ def _covariance_slopes(point: MarginalPoint, columns: np.ndarray) -> np.ndarray:
         for (own, _), places, changes in zip(
             context.factors.terms, context.factors.places, point.in_covariance.changes
         ):
-            by_level = R[own].reshape(-1, changes.shape[1], len(columns))
-            slopes[context.covariance][places] = [
-                R[own].T @ (c @ by_level).reshape(R[own].shape) for c in changes
-            ]
+            by_level = R[own].reshape(-1, changes.shape[1] * len(columns))
+            squares = (by_level.T @ by_level).reshape((changes.shape[1], len(columns)) * 2)
+            slopes[context.covariance][places] = np.tensordot(changes, squares, ([1, 2], [0, 2]))
     if context.estimates_scale:
         slopes[-1] = C[columns]
     stretch = context.passes.design.stretch(np.exp(np.minimum(point.b, 700)))[columns]

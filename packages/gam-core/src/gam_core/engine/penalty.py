@@ -62,6 +62,9 @@ class Spherical(Factorization):
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         return self.T @ self.inner.solve(self.T.T @ rhs)
 
+    def solve_roughly(self, rhs: np.ndarray) -> np.ndarray:
+        return self.T @ self.inner.solve_roughly(self.T.T @ rhs)
+
     def traces(self) -> np.ndarray:
         return self.inner.traces()
 

@@ -73,7 +73,7 @@ def begin(
         penalties, solver, sp[penalties.parameters], first.matrix(first.start) if first else None
     )
     factor = factorize_damped(penalty, gram)[0]
-    b, safe = factor.solve(np.column_stack([guess, constant])).T.copy()
+    b, safe = factor.solve_roughly(np.column_stack([guess, constant])).T.copy()
     passes.constant_gram = gram if family.quadratic else None
     floor = 1e-29 * float(b @ guess) + 1e-200 if family.classical else 0.0
     context = Context(passes, penalties, solver, settings, int(n), floor, solver.aliased)

@@ -29,7 +29,8 @@ class Compact:
         from scipy.sparse import csr_array
 
         n, width = self.index.shape
-        return csr_array((self.values.ravel(), self.index.ravel(), np.arange(n + 1) * width), self.shape)
+        starts = np.arange(n + 1, dtype=np.int32 if n * width < 2**31 else int) * width
+        return csr_array((self.values.ravel(), self.index.ravel(), starts), self.shape)
 
     def toarray(self) -> np.ndarray:
         return self.tocsr().toarray()

@@ -39,6 +39,10 @@ class Factorization(ABC):
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         """`H^-1 rhs`, for a vector or a matrix of columns."""
 
+    def solve_roughly(self, rhs: np.ndarray) -> np.ndarray:
+        """`solve`, for a result of which four digits will do."""
+        return self.solve(rhs)
+
     @abstractmethod
     def traces(self) -> np.ndarray:
         """`trace(H^-1 S_j)` for each penalty."""
@@ -87,8 +91,8 @@ class Factorization(ABC):
         It is the largest eigenvalue of `H^-1` on the scale of G, by two steps of the power method.
         """
         sizes = np.sqrt(np.abs(diagonal))
-        first = sizes * self.solve(sizes * np.cos(np.arange(len(sizes)) ** 2))
-        second = sizes * self.solve(sizes * first)
+        first = sizes * self.solve_roughly(sizes * np.cos(np.arange(len(sizes)) ** 2 % 710))
+        second = sizes * self.solve_roughly(sizes * first)
         return float(np.sqrt(second @ second / (first @ first + 1e-300)))
 
     def inverse_block(self, columns: slice, n_coef: int) -> np.ndarray:

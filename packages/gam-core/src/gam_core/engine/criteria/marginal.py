@@ -146,7 +146,8 @@ class MarginalPoint(WorkingPoint):
 
     @cached_property
     def slopes(self) -> np.ndarray:
-        slopes = -self.factor.solve(self.forces)
+        """Without a drift they do not enter the gradient."""
+        slopes = -(self.factor.solve if self._drift is not None else self.factor.solve_roughly)(self.forces)
         if self.context.factors is not None:
             slopes[:, self._places[1]] += self.in_covariance.moves
         return slopes
