@@ -15,6 +15,7 @@ from jaxgam.formula.contrasts import Contrast, polynomial_contrasts
 from jaxgam.formula.terms import Parametric
 
 MIN_INDICATORS = 12
+INDICATING = ("indicator", "treatment")
 
 
 @dataclass(frozen=True)

@@ -4,28 +4,37 @@ import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 
 from gam_core import InputError, warn
-from gam_core.arrays import Sparse, stack_triangles, triangle_of
+from gam_core.arrays import Matrix, Sparse, stack_triangles, to_dense, triangle_of
 from gam_core.covariates import Frame
 from gam_core.lazy import cached_property
 from gam_core.paths.blocks import DenseBlock, split_gram
 from gam_core.problem import SCAN_ROWS, RowBlock, Rows, Split, Term
 from jaxgam.design.coding import (
+    INDICATING,
     Coding,
     code_terms,
     column_names,
     model_matrix,
+    mostly_zero,
     sparse_columns,
     split_matrix,
     width_of,
 )
+from jaxgam.design.wide_factors import last_columns, null_directions, sparse_gram
 from jaxgam.formula.terms import Parametric
 
 MAX_COLUMNS = 10_000
+MAX_LEVELS = 2_000_000
+"""`lm` and `glm` may have one factor of so many levels beside those."""
+WIDE = 200
+"""From so many indicators, they stay as they are, and the model matrix is sparse."""
 ALIAS_TOLERANCE = 1e-7  # that of R's lm
 ROUNDING = 1e-13
 WELL_CONDITIONED = 1e-6
@@ -36,7 +45,8 @@ WELL_CONDITIONED = 1e-6
 class ParametricTerm(Term):
     """The internal columns are `(X[:, kept] - shift) @ whiten`, where X has a column for each of `names`.
 
-    `codings` has one entry for each of R's terms. An empty one is the intercept.
+    `codings` has one entry for each of R's terms. An empty one is the intercept. If it `is_wide`, `whiten` is
+    sparse, and mixes only the columns that are not indicators.
     """
 
     label: str
@@ -47,7 +57,11 @@ class ParametricTerm(Term):
     names: tuple[str, ...]
     kept: np.ndarray
     shift: np.ndarray
-    whiten: np.ndarray
+    whiten: Matrix
+
+    @property
+    def is_wide(self) -> bool:
+        return not isinstance(self.whiten, np.ndarray)
 
     @property
     def has_intercept(self) -> bool:
@@ -68,15 +82,30 @@ class ParametricTerm(Term):
         return tuple(name for j, name in enumerate(self.names) if j not in kept)
 
     @cached_property
-    def to_user(self) -> np.ndarray:
-        """Maps internal coefficients to those of the kept columns."""
+    def user_map(self) -> Matrix:
+        """Maps internal coefficients to those of the kept columns. It is sparse if the term is wide."""
+        if self.is_wide:
+            first = sparse.eye_array(self.n_coef, 1, format="csr") * self.has_intercept
+            return sparse.csr_array(self.whiten - first @ sparse.csr_array((self.shift @ self.whiten)[None]))
         matrix = self.whiten.copy()
         if self.has_intercept:
             matrix[0] -= self.shift @ self.whiten
         return matrix
 
+    @cached_property
+    def to_user(self) -> np.ndarray:
+        """The same, dense."""
+        if self.n_coef > MAX_COLUMNS:
+            raise InputError(
+                f"This needs a dense matrix of the model's {self.n_coef:,} parametric columns, and may have "
+                f"{MAX_COLUMNS:,}. Its summary, coefficient table and predictions need none."
+            )
+        return to_dense(self.user_map)
+
     @property
     def log_det_to_user(self) -> float:
+        if self.is_wide:
+            return float(np.log(np.abs(self.whiten.diagonal())).sum())
         return float(np.linalg.slogdet(self.whiten)[1])
 
     @cached_property
@@ -106,9 +135,19 @@ class ParametricTerm(Term):
             @ self.to_user[positions]
         )
 
-    def matrix(self, frame: Frame, n: int) -> np.ndarray:
+    def nonzeros_per_row(self) -> float:
+        if not self.is_wide:
+            return self.n_coef
+        others = ([c for c in term if c.kind not in INDICATING] for term in self.codings if mostly_zero(term))
+        return int((~sparse_columns(self.codings)[self.kept]).sum()) + sum(map(width_of, others))
+
+    def matrix(self, frame: Frame, n: int) -> Matrix:
         if self.codings == ((),):
             return np.ones((n, 1))
+        if self.is_wide:
+            assert self.split is not None
+            D, Z = self.split.evaluate(frame, n)
+            return sparse.hstack([sparse.csr_array(D), Z], "csr") @ self.split.transform
         return (self.whiten.T @ (self.user_matrix(frame, n) - self.shift).T).T
 
     @cached_property
@@ -116,6 +155,12 @@ class ParametricTerm(Term):
         apart = sparse_columns(self.codings)
         if not apart.any() or not self.n_coef:
             return None
+        if self.is_wide:
+            own, kept = apart[self.kept], np.isin(np.arange(len(apart)), self.kept)
+            whiten = to_dense(self.whiten[~own][:, ~own])
+            evaluate = partial(_kept_parts, self.codings, kept[~apart], kept[apart], self.shift[~own], whiten)
+            order = sparse.eye_array(self.n_coef, format="csr")[np.argsort(own, kind="stable")]
+            return Split(evaluate, len(whiten), order, own)
         root = np.linalg.inv(self.whiten)
         if not _well_conditioned(root.T @ root):
             return None
@@ -130,6 +175,68 @@ def _shifted(
 ) -> tuple[np.ndarray, Sparse]:
     D, Z = split_matrix(codings, frame, n)
     return D - shift, Z
+
+
+def _kept_parts(
+    codings: Sequence[Sequence[Coding]],
+    dense: np.ndarray,
+    indicators: np.ndarray,
+    shift: np.ndarray,
+    whiten: np.ndarray,
+    frame: Frame,
+    n: int,
+) -> tuple[np.ndarray, Sparse]:
+    """`dense` and `indicators` mark the columns of each kind that are kept."""
+    D, Z = split_matrix(codings, frame, n)
+    D = (whiten.T @ ((D if dense.all() else D[:, dense]) - shift).T).T
+    return D, Z if indicators.all() else Z[:, indicators]
+
+
+def _wide_whitening(
+    codings: Sequence[Sequence[Coding]], shift: np.ndarray, shrink: np.ndarray, rows: Rows, weighted: bool
+) -> tuple[np.ndarray, Sparse] | None:
+    """As `_whitening`, from sparse cross-products. None if those cannot tell which columns are aliased."""
+    apart, typical = sparse_columns(codings), rows.sample().obs.weights.mean() or 1.0
+    narrow, kept = np.flatnonzero(~apart), apart.copy()
+    R = _triangle([t for t in codings if not mostly_zero(t)], shift[narrow], rows, weighted, False)
+
+    def whitening(among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if not among.any():
+            return narrow[among], np.eye(0)
+        own, inner = _whitening(
+            triangle_of(R[:, among]), shift[narrow][among], shrink[narrow][among], rows.n_rows, False
+        )
+        return narrow[among][own], inner
+
+    own, inner = whitening(np.ones(len(narrow), dtype=bool))
+    kept[own] = True
+    evaluate = partial(_kept_parts, codings, kept[narrow], kept[apart], shift[own], inner)
+
+    def gram(block: RowBlock) -> Sparse:
+        D, Z = evaluate(block.frame, block.n)
+        w = block.obs.weights / typical if weighted else np.ones(block.n)
+        return sparse_gram(DenseBlock(D, block.obs, [slice(0, D.shape[1])]), Z, w)
+
+    total, columns = rows.fold(max(16 * SCAN_ROWS, len(apart)), gram), np.append(own, np.flatnonzero(apart))
+    order = np.argsort(columns)
+    order = order[total.diagonal()[order] > 0]
+    widths = [width_of(term) * _one_entry(term) for term in codings]
+    widest = np.repeat(np.arange(len(codings)) == np.argmax(widths), [*map(width_of, codings)]) & apart
+    finite = np.isfinite(total.data).all() and max(widths)
+    if not finite or (null := null_directions(total[order][:, order], widest[columns[order]])) is None:
+        return None
+    columns = np.delete(columns[order], last_columns(null))
+    own, inner = whitening(np.isin(narrow, columns))
+    columns = np.sort(np.append(own, columns[apart[columns]]))
+    places = np.searchsorted(columns, own)
+    mixed = sparse.coo_array(
+        (inner.ravel(), (places.repeat(len(own)), np.tile(places, len(own)))), (len(columns),) * 2
+    )
+    return columns, sparse.csr_array(sparse.diags_array(apart[columns] * 1.0) + mixed)
+
+
+def _one_entry(term: Sequence[Coding]) -> bool:
+    return mostly_zero(term) and all(c.kind in INDICATING or len(c.suffixes) == 1 for c in term)
 
 
 def _well_conditioned(gram: np.ndarray) -> bool:
@@ -188,19 +295,23 @@ def freeze_parametric(
     penalized: Collection[str] | None = (),
     weighted: bool = False,
     solver: str = "qr",
+    dense: bool = False,
 ) -> ParametricTerm:
     """Code the terms, and find the aliased columns and the whitening from a QR decomposition of all rows.
 
     With the `solver` svd, the triangle's singular values decide the rank, and give the whitening.
     To `drop_intercept` is to have one that costs no coefficient; to `omit_intercept` is only to code factors
-    as if there were one. The columns of `penalized` terms, or of all if that is None, stay as they are.
+    as if there were one. The columns of `penalized` terms, or of all if that is None, stay as they are. A
+    term that must be `dense` is never wide.
     """
     intercept = (parametric.intercept and not omit_intercept) or drop_intercept
     if intercept and not drop_intercept and not parametric.terms:
         return replace(constant_term("(Intercept)" + suffix), suffix=suffix)
     sample = rows.sample()
     codings = [()] * intercept + code_terms(parametric, sample.frame, intercept or omit_intercept)
-    _refuse_if_huge(codings)
+    plain = penalized is not None and not penalized and solver == "qr" and not drop_intercept and not dense
+    widest = max((width_of(term) for term in codings if _one_entry(term)), default=0)
+    _refuse_if_huge(codings, min(widest, MAX_LEVELS) if plain and weighted else 0)
     names = [name + suffix for term in codings for name in column_names(term)]
     variables = tuple(dict.fromkeys(name for term in parametric.terms for name in term))
     shift, shrink = _centres(codings, sample.frame, intercept)
@@ -212,8 +323,11 @@ def freeze_parametric(
     )
     as_given[: int(drop_intercept)] = False
     shift[as_given], free = 0, np.flatnonzero(~as_given)
-    kept, whiten = np.flatnonzero(as_given), np.eye(as_given.sum())
-    if len(free):
+    kept, whiten = np.flatnonzero(as_given), cast(Matrix, np.eye(as_given.sum()))
+    if plain and widest >= WIDE and (found := _wide_whitening(codings, shift, shrink, rows, weighted)):
+        kept, whiten = found
+    elif len(free):
+        _refuse_if_huge(codings, 0)
         R = _triangle(codings, shift, rows, weighted, solver == "cholesky")
         R = R if len(free) == len(names) else triangle_of(R[:, free])
         own, inner = _whitening(R, shift[free], shrink[free], rows.n_rows, solver == "svd")
@@ -264,8 +378,8 @@ def _whitening(
     return kept, right.T / singular / sizes[kept, None] * n_rows**0.5
 
 
-def _refuse_if_huge(codings: Sequence[Sequence[Coding]]) -> None:
-    if sum(map(width_of, codings)) > MAX_COLUMNS:
+def _refuse_if_huge(codings: Sequence[Sequence[Coding]], spared: int) -> None:
+    if sum(map(width_of, codings)) - spared > MAX_COLUMNS:
         widest = max(codings, key=width_of)
         raise InputError(
             f"{':'.join(c.variable for c in widest)} needs {width_of(widest):,} columns, and the parametric "

@@ -155,7 +155,9 @@ def freeze_random(term: RandomTerm, rows: Rows, suffix: str = "") -> GroupedTerm
         cells = rows.fold(
             1 << 17, lambda block: np.unique(cell_of(block.frame, term.group, levels)), np.union1d
         )
-    effects = freeze_parametric(term.effects, rows, suffix=suffix, penalized=None if term.structure else ())
+    effects = freeze_parametric(
+        term.effects, rows, suffix=suffix, penalized=None if term.structure else (), dense=True
+    )
     if term.structure == "pdDiag":  # only this structure lets each effect have its own unit
         sizes = np.sqrt(np.square(effects.matrix(frame, rows.sample().n)).mean(axis=0))
         effects = replace(effects, whiten=np.diag(1 / np.where(sizes > 0, sizes, 1.0)))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.linalg import block_diag
 
 from gam_core import InputError
@@ -23,9 +24,13 @@ def coefficient_table(
     used = np.concatenate([np.arange(own.start, own.stop) for _, own in fit.parametric])
     if not len(used):
         raise InputError("The model has no parametric coefficient, only smooths. See summary() or slopes().")
-    J = block_diag(*(term.to_user for term, _ in fit.parametric if term.n_coef))
+    terms = [term for term, _ in fit.parametric if term.n_coef]
+    if any(term.is_wide for term in terms) and interval == "wald" and uncertainty.is_plain:
+        J = sparse.csr_array(sparse.block_diag([term.user_map for term in terms]))
+    else:
+        J = block_diag(*(term.to_user for term in terms))
     values = J @ fit.estimate.coefficients[used]
-    found = Quantities(fit, pd.DataFrame(index=pd.Index(names)), values, J, used, np.zeros((len(J), 0)))
+    found = Quantities(fit, pd.DataFrame(index=pd.Index(names)), values, J, used, np.zeros((len(used), 0)))
     table = tabulate(as_ratios(found) if exponentiate else found, uncertainty, level)
     if interval != "wald":
         if (

@@ -24,7 +24,7 @@ Back = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 @dataclass(frozen=True, eq=False)
 class Quantities:
     """`where` has a row that names each. `jacobian` has a column for each of the coefficients that are
-    `used`.
+    `used`. It may be sparse, if no test is to be adjusted and the uncertainty `is_plain`.
 
     A quantity with any `gaps` is not estimable. Tests and intervals are made before going `back`.
     `extra` has their change with each of the `extra_moves`, if those matter.
@@ -69,8 +69,13 @@ def tabulate(
             f"{(~good).sum():,} of {len(good):,} rows are not estimable, and are NaN: they rest on a "
             "combination that the data lack, or on a value outside a term's range."
         )
-    J, values = np.where(good[:, None], quantities.jacobian, 0.0), np.where(good, quantities.values, np.nan)
-    root, df = uncertainty.root(J, quantities.used, quantities.extra is not None)
+    J, values = quantities.jacobian, np.where(good, quantities.values, np.nan)
+    if isinstance(J, np.ndarray):
+        root, df = uncertainty.root(
+            np.where(good[:, None], J, 0.0), quantities.used, quantities.extra is not None
+        )
+    else:
+        root, df = uncertainty.errors(J, quantities.used)
     if quantities.extra is not None:
         root = np.hstack([root, np.where(good[:, None], quantities.extra, 0.0)])
     errors, df = np.where(good, np.linalg.norm(root, axis=1), np.nan), np.where(good, df, np.nan)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gam_core import InputError
+from gam_core.arrays import Sparse
 from gam_core.machine import available_memory
 from jaxgam.annotations import PerRow
 from jaxgam.checks import choose
@@ -31,6 +32,20 @@ class Uncertainty:
     @property
     def robust(self) -> bool:
         return self.vcov is not None or self.cluster is not None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is the model's own covariance, with the same degrees of freedom for all."""
+        rule = self.df and choose("df", self.df, RULES)
+        others = self.robust or self.unconditional or rule == "kenward-roger"
+        return not others and variance_slopes(self.fit, rule) is None
+
+    def errors(self, jacobian: Sparse, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """If it `is_plain`: a column of standard errors, and their degrees of freedom."""
+        errors = np.sqrt(self.fit.variances_of(jacobian, used))
+        return errors[:, None], np.full(
+            len(errors), np.inf if self.df == "normal" else denominator_df(self.fit)
+        )
 
     def root(
         self, jacobian: np.ndarray, used: np.ndarray, with_extra: bool = False

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field, fields, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from gam_core import Family, InputError, Observations, registry
-from gam_core.arrays import Matrix
+from gam_core.arrays import Matrix, Sparse
 from gam_core.block_diagonal import BlockDiagonal
 from gam_core.covariates import Frame
 from gam_core.engine.curvature import curvature_at, measure_curvature, with_held
@@ -266,7 +267,7 @@ class Fit:
         """Coefficients, or the rows of a matrix, moved to the scale of the user's own columns."""
         moved = np.array(internal)
         for term, columns in self.parametric:
-            moved[columns] = term.to_user @ internal[columns]
+            moved[columns] = term.user_map @ internal[columns]
         return BlockDiagonal(len(moved), [(own, term.to_user) for term, own in grouped(self.design)]) @ moved
 
     @cached_property
@@ -284,7 +285,7 @@ class Fit:
         present: list[bool] = []
         for term in self.design.terms:
             if isinstance(term, ParametricTerm):
-                present.extend(name not in term.aliased for name in term.names)
+                present.extend(np.isin(np.arange(len(term.names)), term.kept).tolist())
             else:
                 present.extend([True] * term.n_coef)
         return np.flatnonzero(present)
@@ -325,6 +326,11 @@ class Fit:
     def covariance(self, columns: slice) -> np.ndarray:
         """A diagonal block of the Bayesian covariance."""
         return self.scale * self.spread.inverse_block(columns, self.design.n_coef)
+
+    def variances_of(self, rows: Sparse, used: np.ndarray) -> np.ndarray:
+        """Those of sparse combinations of the coefficients that are `used`."""
+        wide = csr_array((rows.data, used[rows.indices], rows.indptr), (rows.shape[0], self.design.n_coef))
+        return self.scale * self.spread.row_variances(wide, wide)
 
     def covariance_of(self, places: np.ndarray) -> np.ndarray:
         """The same, of the coefficients at any places."""

@@ -3,12 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from gam_core import warn
-from gam_core.arrays import Matrix
+from gam_core.arrays import Matrix, Sparse
 from gam_core.engine.start import balanced_sp
 from gam_core.problem import Design, RowBlock
-from jaxgam.design.coding import model_matrix
+from jaxgam.design.coding import model_matrix, sparse_columns, split_matrix
 from jaxgam.design.parametric import ParametricTerm
 from jaxgam.fitted.fit import Fit
 from jaxgam.fitted.scenario import NewRows
@@ -38,9 +39,13 @@ def known_aliases(fit: Fit) -> tuple[np.ndarray, ...]:
 
 def _null_directions(fit: Fit, term: ParametricTerm) -> np.ndarray:
     lost = np.setdiff1d(np.arange(len(term.names)), term.kept)
-    directions = np.eye(len(term.names))[:, lost]
+    directions = np.zeros((len(term.names), len(lost)))
+    directions[lost, np.arange(len(lost))] = 1
     if not len(lost):
         return directions
+
+    if term.is_wide:
+        return _wide_null_directions(fit, term, lost, directions)
 
     def sums(block: RowBlock) -> tuple[np.ndarray, np.ndarray]:
         used = block.obs.weights[:, None] > 0
@@ -55,6 +60,30 @@ def _null_directions(fit: Fit, term: ParametricTerm) -> np.ndarray:
     products, squares = fit.rows.fold(fit.block_size, sums)
     weights = np.linalg.lstsq(products[:, : len(products)], products[:, len(products) :])[0]
     directions[term.kept] = -term.to_user @ weights[: term.n_coef]
+    return directions / np.where(squares > 0, np.sqrt(squares / fit.rows.n_rows), 1.0)
+
+
+def _wide_null_directions(
+    fit: Fit, term: ParametricTerm, lost: np.ndarray, directions: np.ndarray
+) -> np.ndarray:
+    """The same, by sparse normal equations."""
+    from scipy.sparse.linalg import splu
+
+    order = np.argsort(np.argsort(sparse_columns(term.codings), kind="stable"))
+
+    def sums(block: RowBlock) -> tuple[Sparse, Sparse, np.ndarray]:
+        frame, n = block.take(block.obs.weights > 0).frame, int((block.obs.weights > 0).sum())
+        dense, indicators = split_matrix(term.codings, frame, n)
+        X, Z = (
+            sparse.hstack([sparse.csr_array(dense), indicators], "csr")[:, order[lost]],
+            term.matrix(frame, n),
+        )
+        return Z.T @ Z, Z.T @ X, X.power(2).sum(axis=0)
+
+    gram, products, squares = fit.rows.fold(1 << 17, sums)
+    ridge = sparse.diags_array(1e-15 * gram.diagonal() + 1e-300)
+    factor = splu(sparse.csc_array(gram + ridge), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    directions[term.kept] = -(term.user_map @ factor.solve(products.toarray()))
     return directions / np.where(squares > 0, np.sqrt(squares / fit.rows.n_rows), 1.0)
 
 

@@ -27,9 +27,12 @@ def parametric_table(fit: Fit, df: float, slopes: VarianceSlopes | None = None) 
     names, parts = list[str](), list[np.ndarray]()
     for term, columns in fit.parametric:
         estimate, variance, own = part = np.full((3, len(term.names)), np.nan)
-        estimate[term.kept] = term.to_user @ fit.estimate.coefficients[columns]
-        variance[term.kept] = np.einsum("ij,ij->i", term.to_user @ fit.covariance(columns), term.to_user)
+        estimate[term.kept] = term.user_map @ fit.estimate.coefficients[columns]
         used = np.arange(columns.start, columns.stop)
+        if term.is_wide:
+            variance[term.kept] = fit.variances_of(term.user_map, used)
+        else:
+            variance[term.kept] = np.einsum("ij,ij->i", term.to_user @ fit.covariance(columns), term.to_user)
         own[term.kept] = (
             df if slopes is None else contrast_df(fit, slopes, term.to_user, used, variance[term.kept])
         )

@@ -61,7 +61,9 @@ class LinearTerms:
         return build_design(formulas, prepared.rows, family, freeze_columns=self._columns)
 
     def _columns(self, *arguments: Any, **options: Any) -> ParametricTerm:
-        term = freeze_parametric(*arguments, **options, weighted=True, solver=self.solver)
+        term = freeze_parametric(
+            *arguments, **options, weighted=True, solver=self.solver, dense=self.on_device
+        )
         if term.n_coef and (self.on_device or self.solver == "cholesky"):
             R = np.linalg.inv(term.to_user)
             condition = np.linalg.cond(R / np.linalg.norm(R, axis=0))

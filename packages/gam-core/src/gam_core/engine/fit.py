@@ -45,8 +45,10 @@ class NoFactorization(FitError):
 
 @contextmanager
 def numerics(problem: Problem) -> Iterator[None]:
-    """Trial steps may overflow, and threads only slow down small factorizations."""
-    with np.errstate(all="ignore"), single_threaded_blas() if problem.design.n_coef < 800 else nullcontext():
+    """Trial steps may overflow. BLAS's threads only slow down small factorizations, and sparse products."""
+    design = problem.design
+    alone = design.n_coef < 800 or design.mostly_zero
+    with np.errstate(all="ignore"), single_threaded_blas() if alone else nullcontext():
         yield
 
 

@@ -107,12 +107,13 @@ class SplitBlock:
         dense, indicators = [], []
         for term, own in zip(design.terms, design.term_slices):
             split: Split | None = term.split
-            rows = np.zeros((len(split.transform) if split else term.n_coef, design.n_coef))
-            rows[:, own] = split.transform if split else np.eye(term.n_coef)
+            rows = np.zeros((split.transform.shape[0] if split else term.n_coef, design.n_coef))
+            rows[:, own] = to_dense(split.transform) if split else np.eye(term.n_coef)
             width = split.n_dense if split else len(rows)
             dense.append(rows[:width])
             indicators.append(rows[width:])
-        return np.vstack(dense + indicators)
+        whole = np.vstack(dense + indicators)
+        return sparse.csr_array(whole) if 50 * np.count_nonzero(whole) < whole.size else whole
 
     def product(self, b: np.ndarray) -> np.ndarray:
         c = self._T @ b
