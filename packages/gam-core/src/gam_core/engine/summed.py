@@ -12,21 +12,27 @@ from gam_core.problem import Problem
 from gam_core.protocols.family import Family
 from gam_core.protocols.path import Block, ExecutionPath, Kernel, Solver, Sums, Totalling
 
+MANY_ROWS = 50_000
+
 
 def sparing(problem: Problem, path: ExecutionPath) -> Totalling:
     """`path`, or what stands in for it with fewer passes."""
     family = problem.family
     gaussian = family.quadratic and family.classical
-    return Summed(path, family, problem.design.n_coef) if path.streams and gaussian else path
+    costly = path.streams or (problem.rows.n_rows > MANY_ROWS and problem.design.mostly_zero)
+    return Summed(path, family, problem.design.n_coef) if costly and gaussian else path
 
 
-def _everything(family: Family, block: Block, eta: Array, theta: Array, zero: Array) -> Sums:
+def _everything(family: Family, block: Block, theta: Array, zero: Array) -> Sums:
     xp, weights = namespace(block.obs.weights), block.obs.weights
+    rows = family.derivatives(block.obs, block.obs.offset, theta)
     return (
-        *kernels.begin(family, block, eta, theta),
-        *kernels.score(family, block, zero, theta),
+        block.gram(rows.hessian),
+        (weights > 0).sum(),
+        rows.loss,
+        block.transpose_product(rows.gradient),
         xp.log(xp.where(weights > 0, weights, 1.0)).sum(),
-        *kernels.normalizer(family, block, theta, zero[0]),
+        *kernels.normalizer(family, block, theta, zero),
     )
 
 
@@ -44,10 +50,10 @@ class Summed:
 
     def total(self, kernel: Kernel, *arguments: Any) -> Sums:
         if kernel is kernels.begin and self._gram is None:
-            sums = self._path.total(_everything, *arguments, self._centre)
-            self._gram, self._n, self._loss, self._gradient, self._log_weights = sums[0], *sums[3:7]
-            self._normalizer = sums[7:]
-            return sums[:4]
+            sums = self._path.total(_everything, arguments[1], np.float64(0))
+            self._gram, self._n, self._loss, self._gradient, self._log_weights = sums[:5]
+            self._normalizer = sums[5:]
+            return sums[0], -self._gradient, -self._gradient, self._n
         if kernel is kernels.normalizer and self._gram is not None and not self._normalizer[2].any():
             value, slopes, curvature = self._normalizer
             return value + slopes[-1] * arguments[1], slopes, curvature
