@@ -24,6 +24,7 @@ install: uv suitesparse
 
 sync:
 	$(UV) sync --inexact --all-groups $(EXTRAS) $(if $(SUITESPARSE),--extra sparse)
+	$(BIN)/python -m compileall -q src packages/*/src
 	$(if $(SUITESPARSE),,@echo "SuiteSparse's headers are missing, so the sparse path is tested on SuperLU alone.")
 
 suitesparse:

@@ -3,6 +3,7 @@
 import tempfile
 from functools import cache
 from pathlib import Path
+from unittest.mock import patch
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -34,6 +35,11 @@ def files():
 
 def fit(function, formula, *arguments, **options):
     return lambda: getattr(jaxgam, function)(formula, rows(), *arguments, **options)
+
+
+def with_wide_factors(call):
+    with patch("jaxgam.design.parametric.WIDE", 12):
+        return call()
 
 
 # In each, x acts through terms of its own.
@@ -122,6 +128,14 @@ KINDS = {
     "glmer twice": fit("glmer", ["mixed ~ x + z + (1 | g)", "~ v"], "gaulss"),
     "glm theta": fit("glm", "y ~ x + z", "scat"),
     "glm twice": fit("glm", ["varied ~ x + z", "~ v"], "gaulss"),
+    "iterative": fit("lmer", "mixed ~ s(x) + z + (u | g) + (1 | h)", execution_path="iterative"),
+    "iterative counts": fit(
+        "gam", "mixed_count ~ s(x) + z + (1 | g) + s(h, bs='re')", "poisson", execution_path="iterative"
+    ),
+    "wide": lambda: with_wide_factors(
+        fit("glm", "count ~ x + z + factor(t)", "poisson", execution_path="sparse")
+    ),
+    "wide smooth": lambda: with_wide_factors(fit("gam", "y ~ s(x) + z + factor(t)", execution_path="sparse")),
     "pql": fit("gamm", "mixed_count ~ s(x) + z", "poisson", random="list(g=~1)"),
 }
 
