@@ -197,16 +197,29 @@ def test_ctrl_c_ends_the_workers(folder, monkeypatch, ray):
     assert {group["state"] for group in ray.util.placement_group_table().values()} == {"REMOVED"}
 
 
+def test_workers_iterate_where_one_process_would(tmp_path):
+    rng = np.random.default_rng(0)
+    g, h, x = rng.integers(0, 4000, 40_000), rng.integers(0, 2500, 40_000), rng.random(40_000)
+    rows = pd.DataFrame({"g": g, "h": h, "x": x, "y": rng.normal(x + np.sin(g) + np.cos(h))})
+    for k in range(2):
+        rows[k::2].to_parquet(tmp_path / f"{k}.parquet")
+    model = jaxgam.lmer("y ~ x + (1 | g) + (1 | h)", tmp_path, execution_path="ray", workers=2)
+    alone = jaxgam.lmer("y ~ x + (1 | g) + (1 | h)", rows)
+    assert any("Monte Carlo" in note for note in model.notes_)
+    pd.testing.assert_frame_equal(model.random_effects(), alone.random_effects(), rtol=1e-5)
+
+
 def test_workers_on_cpus_see_no_gpu():
     with RayPath.start_workers([None], 60) as workers:
         assert workers.call(lambda _: os.environ["CUDA_VISIBLE_DEVICES"]) == [""]
 
 
 @pytest.mark.parametrize("chunk_size", [None, 97])
-@pytest.mark.parametrize("case", ["re", "lmer", "glmer"])
+@pytest.mark.parametrize("case", ["re", "bars", "lmer", "glmer"])
 def test_many_levels_on_workers(folder, tmp_path_factory, case, chunk_size):
     fit = {
         "re": lambda data, **own: jaxgam.bam("count ~ s(x) + s(id, bs='re')", data, "poisson", **own),
+        "bars": lambda data, **own: jaxgam.bam("by_id ~ s(x) + (1 | id) + (u | g)", data, **own),
         "lmer": lambda data, **own: jaxgam.lmer("by_id ~ poly(x, 2) + (1 | id) + (u | g)", data, **own),
         "glmer": lambda data, **own: jaxgam.glmer("count ~ x + (1 | id) + (1 | f:h)", data, "poisson", **own),
     }[case]

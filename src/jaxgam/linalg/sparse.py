@@ -83,7 +83,7 @@ class SparseCholesky:
 
 
 def sparse_cholesky(A: Matrix) -> SparseCholesky:
-    """Factorize a sparse, positive definite matrix. It needs the extra `sparse` or `sparse-lite`.
+    """Factorize a sparse, positive definite matrix. It uses CHOLMOD if the extra `sparse` is there.
 
     Parameters
     ----------

@@ -47,7 +47,8 @@ class _Elimination:
             last = gram.last["factor"] = None
             self.inner = self.factor(weights)
             last = gram.last["factor"] = key, self.inner, 0 * gram.B if held else self.solve(gram.B)
-        self.inner, self.W = last[1:]
+        self.inner = last[1]
+        self.W: np.ndarray = last[2]
         self.outer = arrangement.dense.factorize(
             gram.C - gram.B.T @ self.W + owner.damping * np.diag(np.abs(gram.C.diagonal())),
             owner.weights[arrangement.on_few],

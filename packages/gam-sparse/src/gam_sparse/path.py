@@ -52,7 +52,7 @@ class SparsePath(StoredPath):
             terms = terms_in(layout, self._problem.design.penalties)
             used = planning.chosen(layout.pattern, terms, False).by_backend
         if not used and not os.environ.get("JAXGAM_SPARSE_BACKEND"):
-            return super().notes()
+            return ("No sparse back end was needed, as the levels were taken in blocks.", *super().notes())
         unused = "" if used else ", which this model's blocks did not need"
         return (f"The sparse back end was {choose_backend().name}{unused}.", *super().notes())
 
@@ -70,8 +70,10 @@ class SparsePath(StoredPath):
                 return "ML needs a dense basis for a field of unconnected parts; use REML"
         sizes = sorted(part.n_sparse for part, _ in chosen)
         q, width = sum(sizes), sum(part.entries for part, _ in chosen)
-        if cls.iterates and (linked or width < 2):
-            return "it is for crossed terms with many levels, whose penalties do not link those levels"
+        if cls.iterates and (linked or len(sizes) < 2):
+            return "it is for two or more terms with many levels, whose penalties do not link those levels"
+        if cls.iterates and not starts <= {block.start for block in design.penalties.blocks}:
+            return "the standard errors of a wide fixed factor would be estimates"
         d, crossed = float(design.n_coef - q), float(min(sizes[-2], 3000) if len(sizes) > 1 else 0)
         passes = 1.5 if problem.family.quadratic else PASSES
         seconds = passes * n * (d * (d + 100) / FLOPS + 1e-9 * width * (width + d))
