@@ -13,11 +13,13 @@ import threadpoolctl
 import jaxgam
 from gam_core import blas, machine
 from gam_core.engine import newton
+from gam_sparse import planning
 
 
 def test_a_forked_pool_fits_or_says_why_it_cannot():
     script = """
 import multiprocessing, warnings, numpy as np, jaxgam
+from gam_sparse import planning
 warnings.simplefilter("ignore")
 data = {"x": np.arange(20_000.0) % 100, "y": np.arange(20_000) * 7 % 11}
 def fit(options):
@@ -137,6 +139,7 @@ def test_derivatives_by_jax_stay_off_the_default_device(monkeypatch):
 
 
 def test_another_interface_of_scikit_sparse_leaves_superlu(data, monkeypatch):
+    monkeypatch.setattr(planning, "_exact", lambda pattern, *_: planning._cholesky(pattern, 0))
     monkeypatch.setitem(sys.modules, "sksparse.cholmod", types.ModuleType("sksparse.cholmod"))
     model = jaxgam.lmer("mixed ~ x + (1 | g) + (1 | h)", data, execution_path="sparse")
     assert "SuperLU" in model.notes_[-1]

@@ -140,6 +140,22 @@ def test_an_iterative_fit_repeats_itself_and_is_saved_whole(tmp_path):
         pd.testing.assert_frame_equal(first.random_effects(), other.random_effects(), rtol=1e-7)
 
 
+def test_a_chain_of_groups_is_solved_exactly_and_its_errors_are_refined_if_not():
+    rng = np.random.default_rng(0)
+    g = rng.integers(0, 3000, 20_000)
+    h = np.where(
+        rng.random(len(g)) < 0.003, rng.integers(0, 2000, len(g)), g * 2 // 3 + rng.integers(0, 12, len(g))
+    )
+    data = {"g": g, "h": h, "y": rng.normal(rng.normal(0, 5, 3000)[g] + rng.normal(0, 5, 3000)[h])}
+    exact, found = (
+        jaxgam.lmer("y ~ (1 | g) + (1 | h)", data, execution_path=p) for p in ("auto", "iterative")
+    )
+    assert exact.execution_path_ == "sparse"
+    ratios = found.random_effects()["std_error"] / exact.random_effects()["std_error"]
+    assert ratios.std() < 0.015
+    assert ratios.between(0.9, 1.1).all()
+
+
 def test_conjugate_gradients_that_do_not_converge_say_so(monkeypatch):
     monkeypatch.setattr("gam_sparse.conjugate_gradients.MAX_STEPS", 2)
     with pytest.warns(jaxgam.ConvergenceWarning) as caught:

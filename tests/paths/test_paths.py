@@ -11,6 +11,7 @@ import jaxgam
 from catalogue import CONTEXT, FAMILIES, SMOOTHS, assert_same_fit, of_family
 from gam_core import registry
 from gam_core.testing import check
+from gam_sparse import planning
 from recorded import table
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxgam.GAMWarning")
@@ -29,6 +30,8 @@ def backend(request, monkeypatch):
         monkeypatch.setenv("JAXGAM_SPARSE_BACKEND", request.param)
         monkeypatch.setattr("gam_sparse.pattern.MAX_SMALL", 0)
         monkeypatch.setattr("gam_sparse.storage.MAX_SHORT_WORK", 0)
+        monkeypatch.setattr("gam_sparse.storage.MAX_PAIRED", 0)
+        monkeypatch.setattr(planning, "_exact", lambda pattern, *_: planning._cholesky(pattern, 0))
     return request.param
 
 

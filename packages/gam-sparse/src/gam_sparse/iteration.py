@@ -25,7 +25,7 @@ from gam_core.protocols.solver import NotPositiveDefinite, Sampling
 from gam_sparse import conjugate_gradients
 from gam_sparse.blockwise import BlockFactor
 from gam_sparse.conjugate_gradients import Descent
-from gam_sparse.elimination import ToSparse, Wide
+from gam_sparse.elimination import Eliminated, ToSparse, Wide
 from gam_sparse.factor import Factor
 from gam_sparse.pattern import outer_at
 
@@ -37,7 +37,11 @@ PROBES = 8, 64
 PROBE_WORK = 8e6
 """A search has as many probes, in that range, as make so many products with entries of A."""
 ROW_PROBES = 32
-"""The least for the variance of one effect or prediction, which has no sum to average over."""
+ROW_ERROR = 0.02
+MAX_LOW_RANK = 768, 2.5e7
+"""The variance of one effect or prediction has no sum to average over. It starts with so many probes. Until
+its typical relative error is that small, their solutions are deflated and twice as many are drawn; up to so
+many columns or numbers."""
 NARROW = 32
 """The narrowest terms are deflated whole, up to so many coefficients."""
 MAX_PARTS = 12
@@ -64,10 +68,12 @@ class Iteration:
         self.warned = False
 
     def factor(self, values: np.ndarray) -> "Iterated":
-        return Iterated(self, values)
+        base = self.elimination.factor(values)
+        assert isinstance(base.schur, BlockFactor)
+        return Iterated(self, base, base.schur.unwhiten(self.coarse))
 
     def probes(self, count: int) -> np.ndarray:
-        signs = np.random.default_rng(0).integers(0, 2, (count, len(self.coarse)), dtype=np.int8)
+        signs = np.random.default_rng(count).integers(0, 2, (count, len(self.coarse)), dtype=np.int8)
         return np.ascontiguousarray(signs.T) * 2.0 - 1
 
 
@@ -125,17 +131,25 @@ class _LowRank(NamedTuple):
 
     left: np.ndarray
     right: np.ndarray
+    n_probes: int
+
+    def errors(self, diagonal: np.ndarray) -> np.ndarray:
+        """The relative standard error of each diagonal entry. `diagonal` is that of the preconditioner."""
+        each = self.left[:, -self.n_probes :] * self.right[:, -self.n_probes :]
+        whole = np.maximum(diagonal + np.einsum("ij,ij->i", self.left, self.right), diagonal)
+        return each.std(axis=1, ddof=1) * self.n_probes**0.5 / whole
 
 
 class Iterated(Factor):
     is_exact = False
 
-    def __init__(self, iteration: Iteration, values: np.ndarray) -> None:
-        self._iteration, self._base = iteration, iteration.elimination.factor(values)
+    def __init__(self, iteration: Iteration, base: Eliminated, coarse: np.ndarray) -> None:
+        """`base` is the preconditioner, and `coarse` spans Y."""
+        self._iteration, self._base = iteration, base
         assert isinstance(self._base.schur, BlockFactor)
         self._M, self.pattern = self._base.schur, self._base.pattern
         self._R = self._base.wide.rest_pattern.matrix(self._base.R)
-        self._Y = np.linalg.qr(self._M.unwhiten(iteration.coarse))[0]
+        self._Y = np.linalg.qr(coarse)[0]
         self._WY = self._whitened(self._Y)
         lower, failed = lapack.dpotrf(self._Y.T @ self._WY, True) if self._Y.size else (np.eye(0), 0)
         if failed:
@@ -212,7 +226,8 @@ class Iterated(Factor):
             self._projected(found.solution - probes) / probes.shape[1],
         )
         sides = np.hstack(left), np.hstack([Y, self._projected(probes)])
-        return _LowRank(*(self._base.joined(None, self._M.draw(side)) for side in sides))
+        first, second = (self._base.joined(None, self._M.draw(side)) for side in sides)
+        return _LowRank(first, second, probes.shape[1])
 
     @cached_property
     def _for_sums(self) -> _LowRank:
@@ -220,28 +235,49 @@ class Iterated(Factor):
 
     @cached_property
     def _for_rows(self) -> _LowRank:
-        enough = self._iteration.n_probes >= ROW_PROBES
-        return self._for_sums if enough else self._low_rank(*self._probed(ROW_PROBES))
+        """Deflating the probes' own solutions removes the slow directions, which make most of the error
+        (Meyer, Musco, Musco and Woodruff 2021, "Hutch++")."""
+        factor, count = self, max(self._iteration.n_probes, ROW_PROBES)
+        most = min(MAX_LOW_RANK[0], MAX_LOW_RANK[1] / self.pattern.size, len(self._Y))
+        while True:
+            probes, found = factor._probed(count)
+            estimate = factor._low_rank(probes, found)
+            errors = estimate.errors(self._base.diagonal)
+            if (typical := np.sqrt(np.mean(errors**2))) <= ROW_ERROR or estimate.left.shape[
+                1
+            ] + 2 * count > most:
+                break
+            coarse = np.hstack([factor._Y, found.solution - probes])
+            factor, count = Iterated(self._iteration, self._base, coarse), 2 * count
+        if typical > ROW_ERROR:
+            warn(
+                "The standard errors of groups' effects, and of predictions with them, have a Monte Carlo "
+                "error "
+                f"of typically {50 * typical:.2g}%, and at worst {50 * errors.max():.2g}%. "
+                "execution_path='sparse' gives exact ones."
+            )
+        return estimate
 
     @cached_property
     def diagonal(self) -> np.ndarray:
-        return self._base.diagonal + np.einsum("ij,ij->i", *self._for_sums)
+        return self._base.diagonal + np.einsum("ij,ij->i", *self._for_sums[:2])
 
     def block_sum(self, own: slice, size: int) -> np.ndarray:
         left, right = (
             side[own].reshape(-1, size, side.shape[1]).swapaxes(0, 1).reshape(size, -1)
-            for side in self._for_sums
+            for side in self._for_sums[:2]
         )
         half = left @ right.T / 2
         return self._base.block_sum(own, size) + half + half.T
 
     @cached_property
     def inverse(self) -> np.ndarray:
-        left, right = self._for_sums
+        left, right, _ = self._for_sums
         return self._base.inverse + self.pattern.outer(np.hstack([left, right]) / 2, np.hstack([right, left]))
 
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        both = outer_at(*self._for_rows, rows, columns) + outer_at(*self._for_rows, columns, rows)
+        left, right, _ = self._for_rows
+        both = outer_at(left, right, rows, columns) + outer_at(left, right, columns, rows)
         return self._base.entries(rows, columns) + both / 2
 
     def short_variances(self, left: Sparse, right: Sparse) -> np.ndarray:
@@ -255,12 +291,11 @@ class Iterated(Factor):
             variances[~estimated] = np.einsum("ij,ij->i", a @ self._narrow_block, b)
         if estimated.any():
             a = left[estimated]
-            b, (U, V) = a if right is left else right[estimated], self._for_rows
+            b, (U, V, _) = a if right is left else right[estimated], self._for_rows
             found = np.einsum("ij,ij->i", a @ U, b @ V)
             found = found if b is a else (found + np.einsum("ij,ij->i", a @ V, b @ U)) / 2
-            variances[estimated] = np.maximum(
-                self._base.short_variances(a, b) + found, 0 if b is a else -np.inf
-            )
+            known = self._base.short_variances(a, b)
+            variances[estimated] = np.maximum(known + found, known / 4) if b is a else known + found
         return variances
 
     @cached_property
@@ -271,10 +306,12 @@ class Iterated(Factor):
         return self.solve(units)[narrow]
 
     def sampling(self, penalty: np.ndarray) -> Sampling:
-        count, (left, right) = self._iteration.n_probes, self._for_sums
+        left, right, count = self._for_sums
         each = count * left[:, -count:] * right[:, -count:]
-        single = np.sqrt(np.mean(each.var(axis=1, ddof=1) / self.diagonal**2) / max(count, ROW_PROBES))
+        single = np.sqrt(
+            np.mean(self._for_sums.errors(self._base.diagonal) ** 2) * min(count / ROW_PROBES, 1)
+        )
         log_det, trace = (
             float(values.std(ddof=1) / count**0.5) for values in (self._log_dets, penalty @ each)
         )
-        return Sampling(count, log_det, trace, float(single))
+        return Sampling(count, log_det, trace, min(float(single), ROW_ERROR))

@@ -52,7 +52,10 @@ class SparsePath(StoredPath):
             terms = terms_in(layout, self._problem.design.penalties)
             used = planning.chosen(layout.pattern, terms, False).by_backend
         if not used and not os.environ.get("JAXGAM_SPARSE_BACKEND"):
-            return ("No sparse back end was needed, as the levels were taken in blocks.", *super().notes())
+            return (
+                "The levels were taken in blocks, which did not need a sparse back end.",
+                *super().notes(),
+            )
         unused = "" if used else ", which this model's blocks did not need"
         return (f"The sparse back end was {choose_backend().name}{unused}.", *super().notes())
 

@@ -126,10 +126,14 @@ def _cholesky(pattern: Pattern, work: float) -> Plan:
 
 
 def _envelope(pattern: Pattern) -> float:
-    """The work of a banded factor, which bounds that of a sparse one."""
+    """The work of a sparse factor, from that of a banded one.
+
+    If the band has the share r of a dense factor's work, a minimum degree order had about `r^2` of the
+    band's, on random, clustered and chained designs.
+    """
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     place = np.argsort(reverse_cuthill_mckee(pattern.matrix(np.ones(len(pattern.columns), dtype=bool)), True))
-    return float(
-        np.square(place - np.minimum.reduceat(place[pattern.columns], pattern.starts[:-1]), dtype=float).sum()
-    )
+    widths = place - np.minimum.reduceat(place[pattern.columns], pattern.starts[:-1])
+    banded = float(np.square(widths, dtype=float).sum())
+    return banded * max((3 * banded / pattern.size**3) ** 2, 0.01)

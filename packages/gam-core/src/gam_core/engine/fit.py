@@ -200,11 +200,12 @@ def conclude(outcome: Reached, driver: Driver, strategy: str, reason: str) -> Es
         note(
             f"The log determinant and the traces are estimates from {sampled.probes} fixed probes. Their "
             "Monte "
-            f"Carlo standard errors are {sampled.log_det / 2:.2g} in the log-likelihood, "
-            f"{sampled.trace:.2g} in "
-            f"the degrees of freedom, and typically {50 * sampled.variance:.2g}% in the standard error of "
-            "one "
-            "group's effect. execution_path='sparse' gives the exact fit."
+            f"Carlo standard errors are {sampled.log_det / 2:.2g} in the log-likelihood and "
+            f"{sampled.trace:.2g} "
+            "in the degrees of freedom. That of the standard error of a group's effect, or of a prediction "
+            "with "
+            f"it, is typically {50 * sampled.variance:.2g}%, unless a warning says more. "
+            "execution_path='sparse' gives the exact fit."
         )
     if context.factors is not None and context.family.quadratic and type(point) is MarginalPoint:
         estimate = replace(estimate, ending=point)
