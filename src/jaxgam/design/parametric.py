@@ -275,7 +275,7 @@ def _triangle(
             raise InputError(
                 "The design is singular to working precision, so it has no Cholesky factor. Use solver='qr'."
             )
-    return rows.fold(SCAN_ROWS, triangle, stack_triangles)
+    return rows.fold(SCAN_ROWS * (4 if len(shift) <= 4 else 1), triangle, stack_triangles)
 
 
 def constant_term(name: str) -> ParametricTerm:

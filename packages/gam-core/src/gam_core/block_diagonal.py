@@ -26,17 +26,15 @@ class BlockDiagonal:
         return BlockDiagonal(self.size, [(own, _inverse(block)) for own, block in self.runs])
 
     def __matmul__(self, values: np.ndarray) -> np.ndarray:
-        result = values.copy()
+        result = np.array(values, order="C")
         for own, block in self.runs:
             if len(block) == 1:
                 result[own] *= block[0, 0]
             elif not values.size:
                 continue
-            elif values.ndim == 1:
-                result[own] = (values[own].reshape(-1, len(block)) @ block.T).ravel()
-            elif values[0].size * len(block) <= 32:
-                wide = np.kron(block.T, np.eye(values[0].size))
-                result[own] = (values[own].reshape(-1, len(wide)) @ wide).reshape(values[own].shape)
+            elif (width := values[0].size * len(block)) <= 32:
+                wide = (block.T[:, None, :, None] * np.eye(values[0].size)[:, None]).reshape(width, width)
+                np.matmul(values[own].reshape(-1, width), wide, out=result[own].reshape(-1, width))
             else:
                 part = values[own].reshape((own.stop - own.start) // len(block), len(block), -1)
                 result[own] = (block @ part).reshape(values[own].shape)

@@ -24,6 +24,8 @@ ATTEMPTS = 10
 
 def balanced_sp(penalties: PenaltySet, information: np.ndarray) -> np.ndarray:
     """Smoothing parameters at which data and penalty weigh about equally on the diagonal of H."""
+    if not np.isnan(penalties.fixed).any():
+        return penalties.fixed.copy()
     information = np.abs(information)
     logs, counts = np.zeros(len(penalties.fixed)), np.zeros(len(penalties.fixed))
     diagonals = [(penalty.diagonal(), columns) for penalty, columns in penalties.members]

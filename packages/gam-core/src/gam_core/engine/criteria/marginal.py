@@ -141,15 +141,23 @@ class MarginalPoint(WorkingPoint):
         if self.context.factors is None:
             return forces
         forces = np.hstack([forces, self.working.sweep.gram @ self.in_covariance.moves])
-        forces[:, ~self.context.gather[:-1].any(axis=1)] = 0  # a weight that is fixed needs no solve
+        forces[:, ~self._varies] = 0
         return forces
+
+    @cached_property
+    def _varies(self) -> np.ndarray:
+        """A weight that is fixed needs no solve."""
+        return self.context.gather[:-1].sum(axis=1) > 0
 
     @cached_property
     def slopes(self) -> np.ndarray:
         """Without a drift they do not enter the gradient."""
-        slopes = -(self.factor.solve if self._drift is not None else self.factor.solve_roughly)(self.forces)
-        if self.context.factors is not None:
-            slopes[:, self._places[1]] += self.in_covariance.moves
+        solve = self.factor.solve if self._drift is not None else self.factor.solve_roughly
+        if self.context.factors is None:
+            return -solve(self.forces)
+        slopes = np.zeros(self.forces.shape, order="F")
+        slopes[:, self._places[1]] = self.in_covariance.moves
+        slopes[:, self._varies] -= solve(self.forces.compress(self._varies, axis=1))
         return slopes
 
     def rescaled(self) -> np.ndarray:
