@@ -58,7 +58,7 @@ class _Elimination:
 
     def factor(self, weights: np.ndarray) -> Factor:
         arrangement, damping = self._arrangement, self._damping
-        values, pattern = self._gram.A.copy(), arrangement.pattern
+        values, pattern = self._gram.A.astype(float), arrangement.pattern
         values[arrangement.places] += weights @ arrangement.penalties
         if damping:
             sizes = np.abs(values[pattern.diagonal])
