@@ -114,9 +114,7 @@ def column_names(term: Sequence[Coding]) -> list[str]:
 
 def mostly_zero(term: Sequence[Coding]) -> bool:
     """Whether a term has many indicators, of which each row has at most one."""
-    return (
-        width_of([coding for coding in term if coding.kind in ("indicator", "treatment")]) >= MIN_INDICATORS
-    )
+    return width_of([coding for coding in term if coding.kind in INDICATING]) >= MIN_INDICATORS
 
 
 def sparse_matrix(codings: Sequence[Sequence[Coding]], frame: Frame, n: int) -> Sparse:
@@ -125,7 +123,7 @@ def sparse_matrix(codings: Sequence[Sequence[Coding]], frame: Frame, n: int) -> 
     for term in codings:
         index, value, stride = np.full((n, 1), start, dtype=np.int32), np.ones((n, 1)), 1
         for coding in term:
-            if coding.kind in ("indicator", "treatment"):
+            if coding.kind in INDICATING:
                 codes = categorical(frame[coding.variable]).codes[:, None] - (coding.kind == "treatment")
                 index, value = index + stride * np.maximum(codes, 0).astype(np.int32), value * (codes >= 0)
             else:

@@ -199,13 +199,10 @@ def conclude(outcome: Reached, driver: Driver, strategy: str, reason: str) -> Es
     if sampled := point.factor.sampling():
         note(
             f"The log determinant and the traces are estimates from {sampled.probes} fixed probes. Their "
-            "Monte "
-            f"Carlo standard errors are {sampled.log_det / 2:.2g} in the log-likelihood and "
-            f"{sampled.trace:.2g} "
-            "in the degrees of freedom. That of the standard error of a group's effect, or of a prediction "
-            "with "
-            f"it, is typically {50 * sampled.variance:.2g}%, unless a warning says more. "
-            "execution_path='sparse' gives the exact fit."
+            f"Monte Carlo standard errors are {sampled.log_det / 2:.2g} in the log-likelihood and "
+            f"{sampled.trace:.2g} in the degrees of freedom. That of the standard error of a group's effect, "
+            f"or of a prediction with it, is typically {50 * sampled.variance:.2g}%, unless a warning says "
+            "more. execution_path='sparse' gives the exact fit."
         )
     if context.factors is not None and context.family.quadratic and type(point) is MarginalPoint:
         estimate = replace(estimate, ending=point)
@@ -266,6 +263,5 @@ def _warn_of_confounding(design: Design, parameters: list[np.ndarray], factor: S
         if np.abs(own).max() > 0.01 and explained.trace() < 1e-7:
             warn(
                 f"The fixed effects explain all that {term.label} could, so its variance is arbitrary, and "
-                "so "
-                "are the standard errors of those effects. Remove one or the other."
+                "so are the standard errors of those effects. Remove one or the other."
             )
