@@ -12,7 +12,8 @@ def plugin_rows() -> list[tuple[str, str, str]]:
 
 
 def plugins() -> pd.DataFrame:
-    """List the smooths, families, links, penalties and execution paths that are installed.
+    """List the smooths, families, links, penalties, covariance structures and execution paths that are
+    installed.
 
     Returns
     -------

@@ -41,6 +41,11 @@ WELL_CONDITIONED = 1e-6
 """The least eigenvalue of the columns' correlations at which their cross-products may stand for them."""
 
 
+def marked(name: str, mark: str) -> str:
+    """A name with the mark of its predictor: after it like mgcv's `.1`, or before it like glmmTMB's `zi.`."""
+    return mark + name if mark.endswith(".") else name + mark
+
+
 @dataclass(frozen=True, eq=False)
 class ParametricTerm(Term):
     """The internal columns are `(X[:, kept] - shift) @ whiten`, where X has a column for each of `names`.
@@ -58,6 +63,9 @@ class ParametricTerm(Term):
     kept: np.ndarray
     shift: np.ndarray
     whiten: Matrix
+
+    def marked(self, name: str) -> str:
+        return marked(name, self.suffix)
 
     @property
     def is_wide(self) -> bool:
@@ -114,7 +122,7 @@ class ParametricTerm(Term):
         owner = np.repeat(np.arange(len(self.codings)), [width_of(term) for term in self.codings])[self.kept]
         names = [tuple(coding.variable for coding in term) for term in self.codings]
         return tuple(
-            (":".join(v) + self.suffix, v, np.flatnonzero(owner == j)) for j, v in enumerate(names) if v
+            (self.marked(":".join(v)), v, np.flatnonzero(owner == j)) for j, v in enumerate(names) if v
         )
 
     def user_matrix(self, frame: Frame, n: int) -> np.ndarray:
@@ -127,7 +135,7 @@ class ParametricTerm(Term):
 
         It reads its own variables.
         """
-        j = [":".join(coding.variable for coding in term) + self.suffix for term in self.codings].index(label)
+        j = [self.marked(":".join(coding.variable for coding in term)) for term in self.codings].index(label)
         first = sum(map(width_of, self.codings[:j]))
         positions = next(positions for name, _, positions in self.assign if name == label)
         return (
@@ -306,17 +314,19 @@ def freeze_parametric(
     """
     intercept = (parametric.intercept and not omit_intercept) or drop_intercept
     if intercept and not drop_intercept and not parametric.terms:
-        return replace(constant_term("(Intercept)" + suffix), suffix=suffix)
+        return replace(constant_term(marked("(Intercept)", suffix)), suffix=suffix)
     sample = rows.sample()
     codings = [()] * intercept + code_terms(parametric, sample.frame, intercept or omit_intercept)
     plain = penalized is not None and not penalized and solver == "qr" and not drop_intercept and not dense
     widest = max((width_of(term) for term in codings if _one_entry(term)), default=0)
     _refuse_if_huge(codings, min(widest, MAX_LEVELS) if plain and weighted else 0)
-    names = [name + suffix for term in codings for name in column_names(term)]
+    names = [marked(name, suffix) for term in codings for name in column_names(term)]
     variables = tuple(dict.fromkeys(name for term in parametric.terms for name in term))
     shift, shrink = _centres(codings, sample.frame, intercept)
 
-    labels = [(":".join(coding.variable for coding in term) + suffix).replace(" ", "") for term in codings]
+    labels = [
+        marked(":".join(coding.variable for coding in term), suffix).replace(" ", "") for term in codings
+    ]
     as_given = (
         np.repeat([penalized is None or label in penalized for label in labels], [*map(width_of, codings)])
         == 1
@@ -338,7 +348,7 @@ def freeze_parametric(
         codings, names, kept, shift, whiten = codings[1:], names[1:], kept[1:] - 1, shift[1:], whiten[1:, 1:]
         shift = shift * 0
     term = ParametricTerm(
-        "parametric" + suffix,
+        marked("parametric", suffix),
         variables,
         len(kept),
         tuple(codings),

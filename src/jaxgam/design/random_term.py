@@ -1,31 +1,28 @@
 """`(effects | group)`: some columns for each level of a grouping factor."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import zip_longest
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from gam_core import Compact, DiagonalPenalty, InputError
+from gam_core import Compact, Covariance, DiagonalPenalty, InputError, registry
 from gam_core.arrays import Matrix
-from gam_core.covariances import Diagonal, Exchangeable, Identical, Unstructured
+from gam_core.covariances import Markov
+from gam_core.covariances.linear import Unstructured
 from gam_core.covariates import Frame, categorical
 from gam_core.lazy import cached_property
 from gam_core.penalties import PenaltyBlock, PenaltySet
-from gam_core.problem import Design, Rows, Term
-from gam_core.protocols.covariance import Covariance
-from jaxgam.design.parametric import ParametricTerm, freeze_parametric
+from gam_core.problem import Design, Term
+from gam_core.protocols.covariance import SHAPE
+from jaxgam.design.coding import column_names
+from jaxgam.design.parametric import ParametricTerm
 from jaxgam.design.variables import group_key, in_population
-from jaxgam.formula.terms import RandomTerm
 
-STRUCTURES: dict[str | None, Callable[[int], Covariance]] = {
-    None: Unstructured,
-    "pdIdent": Identical,
-    "pdDiag": Diagonal,
-    "pdCompSymm": Exchangeable,
-}
+PERFECT = 1e-5
+"""A correlation that can only approach 1 or -1 is taken to have got there within this."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +30,7 @@ class GroupedTerm(Term):
     """A row has `effects.matrix @ factor` in the columns of its level, so the coefficients are spherical.
 
     `cells` are the combinations of `levels` that occur, as sorted positions in their full grid. A
-    `structure` restricts the covariance.
+    `structure` restricts the covariance: it is a plugin's name, with the `arguments` of its call.
     """
 
     label: str
@@ -43,6 +40,7 @@ class GroupedTerm(Term):
     effects: ParametricTerm
     factor: np.ndarray
     structure: str | None = None
+    arguments: tuple[tuple[str, Any], ...] = ()
 
     @property
     def variables(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -54,19 +52,55 @@ class GroupedTerm(Term):
 
     @cached_property
     def covariance(self) -> Covariance:
-        return STRUCTURES[self.structure if self.effects.n_coef > 1 else None](self.effects.n_coef)
+        if self.structure is None or self.effects.n_coef == 1:
+            return Unstructured(self.effects.n_coef)
+        return self.structure_on(effect_levels(self.effects))
 
-    def with_factor(self, factor: np.ndarray) -> "GroupedTerm":
-        return replace(self, factor=factor)
+    def structure_on(self, levels: Sequence[str]) -> Covariance:
+        return registry.get("covariance", self.structure or "us").create(levels, **dict(self.arguments))
+
+    def with_covariance(self, values: np.ndarray | None) -> "GroupedTerm":
+        return replace(self, factor=np.eye(self.tied) if values is None else self.covariance.factor(values))
 
     @property
     def correlated(self) -> bool:
         """Whether its structure has correlations to report."""
-        return self.structure in (None, "pdCompSymm")
+        L = self.covariance.factor(np.arange(1.0, len(self.covariance.roles) + 1) ** -0.5)
+        return bool(np.tril(L @ L.T, -1).any())
+
+    @property
+    def neighbours(self) -> np.ndarray | None:
+        """For a series with one variance: the correlation of each effect with the next."""
+        if not (isinstance(self.covariance, Markov) and self.covariance.hom):
+            return None
+        V = self.factor @ self.factor.T
+        return V.diagonal(1) / (V[0, 0] or np.nan)
 
     @property
     def singular(self) -> bool:
-        return bool(np.linalg.matrix_rank(self.factor) < self.tied)
+        if np.linalg.matrix_rank(self.factor) < self.tied:
+            return True
+        if (neighbours := self.neighbours) is not None:
+            return bool(np.abs(neighbours).prod() > 1 - PERFECT * len(neighbours))
+        rows = self.factor / np.linalg.norm(self.factor, axis=1, keepdims=True)
+        return SHAPE in self.covariance.roles and bool(np.linalg.eigvalsh(rows @ rows.T)[0] < PERFECT)
+
+    @property
+    def effect_names(self) -> list[str]:
+        return list(self.effects.kept_names)
+
+    @property
+    def level_map(self) -> Matrix:
+        """From all the coefficients of one level to its effects."""
+        return self.to_user
+
+    def loadings(self, frame: Frame, n: int) -> np.ndarray:
+        """The rows of one level, as they act on independent effects."""
+        return self.effects.matrix(frame, n) @ self.factor
+
+    def first_columns(self, frame: Frame, places: np.ndarray) -> np.ndarray:
+        """Where the entries of each row begin, given its place among the `cells`."""
+        return places if self.tied == 1 else places * self.tied
 
     @property
     def to_user(self) -> np.ndarray:
@@ -120,8 +154,9 @@ class GroupedTerm(Term):
     def _by_level(self, frame: Frame, values: np.ndarray) -> Matrix:
         place, known = self._find(frame)
         index = np.empty(values.shape, dtype=np.int32 if self.n_coef < 2**31 else int)
+        first = self.first_columns(frame, place)
         for j, column in enumerate(index.T):
-            column[:] = place if self.tied == 1 else place * self.tied + j
+            column[:] = first + j if j else first
         return Compact(index, values if known.all() else values * known[:, None], self.n_coef).tocsr()
 
     def _find(self, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
@@ -146,34 +181,12 @@ def cell_of(frame: Frame, group: Sequence[str], levels: Sequence[tuple[str, ...]
     )
 
 
-def freeze_random(term: RandomTerm, rows: Rows, suffix: str = "") -> GroupedTerm:
-    frame, name = rows.sample().frame, ":".join(term.group)
-    levels = tuple(categorical(frame[group_key(factor)]).levels for factor in term.group)
-    cells = cell_of(frame, term.group, levels)
-    cells = np.flatnonzero(np.bincount(cells)) if len(levels) == 1 else np.sort(pd.unique(cells))
-    if len(levels) > 1 and not rows.in_memory:  # a sample has every level, but not every combination
-        cells = rows.fold(
-            1 << 17, lambda block: np.unique(cell_of(block.frame, term.group, levels)), np.union1d
-        )
-    effects = freeze_parametric(
-        term.effects, rows, suffix=suffix, penalized=None if term.structure else (), dense=True
-    )
-    if term.structure == "pdDiag":  # only this structure lets each effect have its own unit
-        sizes = np.sqrt(np.square(effects.matrix(frame, rows.sample().n)).mean(axis=0))
-        effects = replace(effects, whiten=np.diag(1 / np.where(sizes > 0, sizes, 1.0)))
-    written = ["1" if term.effects.intercept else "0", *map(":".join, term.effects.terms)]
-    left = " + ".join(written)
-    label = f"({term.structure}({left}) | {name})" if term.structure else f"({left} | {name})"
-    label += suffix
-    if len(cells) < 2:
-        raise InputError(
-            f"{label}: {name} has one level in the rows used, and a random effect needs two or more."
-        )
-    if not 0 < effects.n_coef <= 30:
-        raise InputError(
-            f"{label} has {effects.n_coef} effects for each level; it may have 1 to 30. Try (1 | a:b)."
-        )
-    return GroupedTerm(label, term.group, levels, cells, effects, np.eye(effects.n_coef), term.structure)
+def effect_levels(effects: ParametricTerm) -> tuple[str, ...]:
+    """What a structure is told of its effects: the levels of a lone factor, or else the columns' names."""
+    (first, *more) = effects.codings
+    if not more and len(first) == 1 and first[0].kind == "indicator":
+        return first[0].suffixes
+    return tuple(name for term in effects.codings for name in column_names(term))
 
 
 def with_random(design: Design, terms: Sequence[Sequence[GroupedTerm]]) -> Design:

@@ -18,6 +18,7 @@ from gam_core.protocols.path import Sums
 from gam_core.protocols.smooth import Visit
 from gam_core.threads import add_results
 from jaxgam.design.constraints import absorb, centring
+from jaxgam.design.parametric import marked
 from jaxgam.design.smooth_term import SmoothTerm, as_matrix, unroll
 from jaxgam.formula.syntax import Name, parse
 from jaxgam.formula.terms import SmoothCall
@@ -45,7 +46,7 @@ class Frozen(NamedTuple):
 
 
 def label_of(call: SmoothCall, suffix: str = "") -> str:
-    return f"{call.function}{suffix}({','.join(call.variables)})"
+    return f"{marked(call.function, suffix)}({','.join(call.variables)})"
 
 
 def identity_of(call: SmoothCall) -> str:

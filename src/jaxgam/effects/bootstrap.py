@@ -112,6 +112,8 @@ def _simulator(fit: Fit) -> Draw:
         b = fit.estimate.coefficients.copy()
         for _, own in grouped(fit.design):
             b[own] = rng.normal(0, sd, own.stop - own.start)
+        for links in fit.design.links(fit.estimate.factors):
+            b[links.columns] = links.colour(b[links.columns])
         for own, precisions, axes in random:
             free = precisions > 1e-10 * precisions.max()
             along = b[own] if axes is None else b[own] @ axes

@@ -134,12 +134,9 @@ def standard_deviations(fit: Fit, level: float) -> np.ndarray:
 
     def variance(j: int, x: np.ndarray) -> float:
         context = region.best.context
-        T, scale = context.penalty(x).T, float(np.exp(context.log_scale(x)))
-        assert T is not None
-        design, estimate = (
-            fit.design.with_factors([L for _, L in T.runs]),
-            replace(fit.estimate, sp=context.sp(x), scale=scale),
-        )
+        assert context.factors is not None
+        design = fit.design.with_covariances(context.factors.values(x[context.covariance]))
+        estimate = replace(fit.estimate, sp=context.sp(x), scale=float(np.exp(context.log_scale(x))))
         return components(replace(fit, design=design, estimate=estimate))[j].std_dev ** 2
 
     with _region(fit, level) as region:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gam_core import InputError, Observations
+from gam_core.covariances.chain import Chain
 from gam_core.engine.start import balanced_sp
 from gam_core.penalties.spectral import JointDiagonal
 from gam_core.problem import RowBlock
@@ -80,6 +81,10 @@ def as_prior(fit: Fit) -> Prior:
         )
     if fit.averaged and fit.averaged.modes and not fit.integrated:
         raise InputError("This gamm was saved without its random terms. Fit it again.")
+    if any(isinstance(term.covariance, Chain) for term in fit.grouped_terms):
+        raise InputError(
+            "A long series of effects, such as an ar1 term, has no Bayesian form here. Use sample()."
+        )
     if design.positive is not None:
         raise InputError("A smooth with a constrained shape has no Bayesian form here. Use sample().")
     if design.known is not None or penalties.least is not None:

@@ -354,7 +354,11 @@ class Fit:
     def problem(self) -> Problem:
         """What the engine was given."""
         problem = Problem(
-            self.design.with_factors(None), self.family, self.rows, self.settings.method, self.path_options
+            self.design.with_covariances(None),
+            self.family,
+            self.rows,
+            self.settings.method,
+            self.path_options,
         )
         if self.errors is not None and not self.family.quadratic:
             problem = linearized(problem, self.plain.coefficients, self.estimate.theta)

@@ -100,7 +100,10 @@ def _effects(
     effects = np.zeros((scenario.n_rows, term.tied if isinstance(term, GroupedTerm) else 0))
     if isinstance(term, GroupedTerm):
         effects[positions] = term.effects.matrix(frame, len(positions))
-    loadings = _loadings(scenario.fit, term, frame, len(positions))
+    if isinstance(term, GroupedTerm) and members.max(initial=0) + 1 < len(members):
+        loadings = np.sqrt(scenario.fit.estimate.scale) * term.loadings(frame, len(positions))
+    else:
+        loadings = _loadings(scenario.fit, term, frame, len(positions))
     return NewEffects(term, predictor, _by_group(loadings, members, positions, scenario.n_rows), effects)
 
 
@@ -159,7 +162,10 @@ def _keys(fit: Fit, term: Term, frame: Frame, every_row: bool) -> Iterator[np.nd
 
 
 def _loadings(fit: Fit, term: Term, frame: Frame, n: int) -> Sparse:
-    """On one group's own effects, made standard normal. Any fitted level can stand in for a new one."""
+    """On one group's own effects, made standard normal. Any fitted level can stand in for a new one.
+
+    For a long series they hold for each row alone, and not for several rows of one group.
+    """
     sd = np.sqrt(fit.estimate.scale)
     if isinstance(term, GroupedTerm):
         return sd * term.effects.matrix(frame, n) @ term.factor

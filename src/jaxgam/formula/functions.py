@@ -101,6 +101,7 @@ FACTORS: dict[str, Callable[..., object]] = {
     "factor": factors.factor,
     "as.factor": lambda memory, x: factors.factor(memory, x),
     "ordered": lambda memory, x, levels=None, labels=None: factors.factor(memory, x, levels, labels, True),
+    "numFactor": lambda memory, x: factors.factor(memory, as_number(x)),
     "as.ordered": lambda memory, x: factors.factor(memory, x, ordered=True),
     "C": lambda memory, x: factors.factor(memory, x),
     "dummy": factors.dummy,

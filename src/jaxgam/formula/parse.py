@@ -1,8 +1,9 @@
 """From the tree of a formula to its terms, by the algebra of Wilkinson and Rogers (1973) as R applies it."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
-from gam_core import InputError
+from gam_core import InputError, registry
 from jaxgam.annotations import Context
 from jaxgam.formula.constants import constant, is_constant
 from jaxgam.formula.syntax import Call, Literal, Name, Node, call, deparse, names_in, parse, shallow
@@ -10,6 +11,9 @@ from jaxgam.formula.terms import STRUCTURED, Formula, Parametric, RandomTerm, Sm
 
 SMOOTH_FUNCTIONS = ("s", "te", "ti", "t2")
 MAX_TERMS = 5000
+BARS = ("|", "||")
+UNSUPPORTED = ("exp", "gau", "mat", "rr", "propto", "equalto")
+"""glmmTMB's other covariance structures. They must not be read as functions of a logical `or`."""
 
 Terms = list[frozenset[str]]
 
@@ -51,8 +55,10 @@ def parse_formula(text: str, columns: Sequence[str] = (), context: Context = Non
             offsets.append(deparse(node.arguments[0]))
         elif node.function in SMOOTH_FUNCTIONS:
             smooths.append(_smooth_call(node, context or {}))
-        else:
+        elif node.function in BARS:
             random.extend(_random_terms(node))
+        else:
+            random.extend(_structured_terms(node, context or {}))
     parametric = Parametric(algebra.intercept, tuple(ordinary))
     return Formula(text.strip(), response, parametric, tuple(smooths), tuple(random), tuple(offsets), shared)
 
@@ -64,7 +70,29 @@ def _predictor_numbers(left: Node) -> tuple[int, ...]:
 
 
 def _is_special(node: Node) -> bool:
-    return isinstance(node, Call) and node.function in (*SMOOTH_FUNCTIONS, "offset", "|", "||")
+    if not isinstance(node, Call):
+        return False
+    if node.function in (*SMOOTH_FUNCTIONS, "offset", *BARS):
+        return True
+    around_bar = any(isinstance(first, Call) and first.function in BARS for first in node.arguments[:1])
+    return around_bar and (node.function in UNSUPPORTED or registry.has("covariance", node.function))
+
+
+def _structured_terms(node: Call, context: Mapping[str, object]) -> list[RandomTerm]:
+    """Such as `ar1(0 + time | g, hom=FALSE)`."""
+    bar, *others = node.positional or [node]
+    if node.function in UNSUPPORTED and not registry.has("covariance", node.function):
+        known = ", ".join(entry.name for entry in registry.entries("covariance"))
+        raise InputError(f"There is no covariance structure called {node.function!r}. There are: {known}.")
+    assert isinstance(bar, Call)
+    if others or bar.function != "|" or not all(map(is_constant, node.named.values())):
+        raise InputError(
+            f"{deparse(node)} must have one single bar, and then only named constants, such as hom=TRUE."
+        )
+    terms, arguments = _random_terms(bar), tuple((k, constant(v, context)) for k, v in node.named.items())
+    if node.function == "us" and not arguments:
+        return terms
+    return [replace(term, structure=node.function, arguments=arguments) for term in terms]
 
 
 class _Algebra:

@@ -7,6 +7,7 @@ from typing import Any
 from jaxgam.formula.contrasts import Contrast
 
 STRUCTURED = ("pdIdent", "pdDiag", "pdCompSymm")
+"""nlme's covariance structures, which stand before the bar."""
 
 
 @dataclass(frozen=True)
@@ -43,12 +44,13 @@ class SmoothCall:
 class RandomTerm:
     """`(effects | group)`, once `/` and `||` are expanded. `group` lists the factors that interact.
 
-    `structure` is one of `STRUCTURED`, if the covariance is not a general one.
+    `structure` names the covariance, if it is not a general one, and `arguments` are those of its call.
     """
 
     effects: Parametric
     group: tuple[str, ...]
     structure: str | None = None
+    arguments: tuple[tuple[str, Any], ...] = ()
 
 
 @dataclass(frozen=True)

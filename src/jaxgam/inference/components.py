@@ -50,15 +50,22 @@ def _of_smooths(fit: Fit) -> dict[int, Component]:
 
 
 def of_groups(fit: Fit) -> list[Component]:
-    """Those of the terms such as `(x | g)`, and then that of the errors, if it is estimated."""
+    """Those of the terms such as `(x | g)`, and then that of the errors, if it is estimated.
+
+    A series with one variance has one row: its first effect, and that one's correlation with the second.
+    """
     rows = []
     for term in fit.grouped_terms:
         V = fit.estimate.scale * term.to_user @ term.to_user.T
         sd, names = np.sqrt(V.diagonal()), term.effects.kept_names
+        if (neighbours := term.neighbours) is not None:
+            between = {term.effect_names[1]: float(neighbours[0]) if sd[0] else np.nan}
+            rows.append(Component(":".join(term.group), term.effect_names[0], float(sd[0]), between))
+            continue
         with np.errstate(all="ignore"):
-            R = np.clip(V / np.outer(sd, sd), -1, 1)
+            R, correlated = np.clip(V / np.outer(sd, sd), -1, 1), term.correlated
         for j, name in enumerate(names):
-            own = {other: float(R[j, k]) for k, other in enumerate(names[:j]) if term.correlated}
+            own = {other: float(R[j, k]) for k, other in enumerate(names[:j]) if correlated}
             rows.append(Component(":".join(term.group), name, float(sd[j]), own))
     unit = 1.0 if fit.variances is None else fit.variances.unit
     return rows + [Component("Residual", "", float(np.sqrt(fit.estimate.scale)) / unit)] * (
@@ -81,11 +88,10 @@ def _log_sd_errors(fit: Fit, curvature: Curvature) -> np.ndarray:
     axes, free = np.eye(len(curvature.hessian)), np.flatnonzero(np.isnan(fit.design.penalties.fixed))
     slopes = [-axes[: len(free)].T @ (free == j) for j in _of_smooths(fit)]
     for term, changes in zip(fit.grouped_terms, curvature.changes):
-        rows = term.effects.to_user
+        rows = term.effects.to_user[: None if term.neighbours is None else 1]
         with np.errstate(all="ignore"):
-            slopes += list(
-                np.einsum("ea,jab,eb->ej", rows, changes, rows) / np.square(term.to_user).sum(axis=1)[:, None]
-            )
+            variances = np.square(rows @ term.factor).sum(axis=1)
+            slopes += list(np.einsum("ea,jab,eb->ej", rows, changes, rows) / variances[:, None])
     in_scale = axes[-1] * (not fit.scale_known)
     slopes = [own + in_scale for own in slopes] + [in_scale] * (not fit.scale_known)
     return np.linalg.norm(np.reshape(slopes, (-1, len(axes))) @ curvature.root, axis=1) / 2

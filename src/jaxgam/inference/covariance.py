@@ -66,6 +66,8 @@ def obstacle(fit: Fit) -> str | None:
         return f"{fit.settings.method} gives no uncertainty for smoothing parameters; fit with REML or ML"
     if fit.averaged:
         return "gamm has none, as in mgcv"
+    if fit.design.chains:
+        return "it needs the dense covariance of a long series of effects"
     if fit.hessian_covariance is not None:
         return "with use_hessian=True, this mixed model's errors allow for it already"
     if fit.estimate.amplification > MAX_AMPLIFICATION and not fit.estimate.totals.at_boundary:

@@ -266,6 +266,6 @@ def _main_effect(fit: Fit, by: str, pair: Sequence[str], near: slice, size: int)
         raise InputError(f"group_means needs {by} as a main effect that is in no parametric interaction.")
     levels = fit.variables.levels[by]
     X = term.term_matrix(
-        by + term.suffix, {by: Factor(np.array([levels.index(level) for level in pair]), levels)}, 2
+        term.marked(by), {by: Factor(np.array([levels.index(level) for level in pair]), levels)}, 2
     )
     return columns, np.tile(X[0] - X[1], (size, 1))

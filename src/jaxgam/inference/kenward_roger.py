@@ -78,7 +78,7 @@ def kenward_roger(fit: Fit) -> KenwardRoger:
 
 
 def _products(fit: Fit) -> np.ndarray:
-    design, terms = fit.design.with_factors(None), grouped(fit.design)
+    design, terms = fit.design.with_covariances(None), grouped(fit.design)
     gram, p = np.zeros((design.n_coef,) * 2), terms[0][1].start
     for block in fit.rows.blocks(fit.block_size):
         M = sparse.csr_array(predictor_matrix(design, block.frame, block.n, range(len(design.terms))))

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from gam_core import InputError
-from gam_core.arrays import Sparse
+from gam_core.arrays import Matrix, Sparse
 from jaxgam.design.random_term import GroupedTerm
 from jaxgam.design.smooth_term import SmoothTerm
 from jaxgam.fitted.fit import Fit
@@ -40,12 +40,12 @@ def random_effects(fit: Fit, given_fixed: bool = False) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def _terms(fit: Fit) -> Iterator[tuple[slice, str, list[str], list[str], np.ndarray]]:
+def _terms(fit: Fit) -> Iterator[tuple[slice, str, list[str], list[str], Matrix]]:
     """Each one's coefficients, its group, its effects, its levels, and the map from one level's
     coefficients."""
     for term, own in zip(fit.design.terms, fit.design.term_slices):
         if isinstance(term, GroupedTerm):
-            yield own, ":".join(term.group), list(term.effects.kept_names), term.level_names, term.to_user
+            yield own, ":".join(term.group), term.effect_names, term.level_names, term.level_map
         elif isinstance(term, SmoothTerm) and term.smooth.display == "random":
             factors = [fit.variables.levels[name] for name in term.covariates if name in fit.variables.levels]
             group, effect = names_of(fit, term)

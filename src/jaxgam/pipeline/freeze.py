@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gam_core import Family, InputError, warn
+from gam_core import Covariance, Family, InputError, warn
+from gam_core.covariances.chain import Chain
 from gam_core.problem import Design
 from jaxgam.annotations import Knots
 from jaxgam.design.build import build_design
@@ -92,22 +93,34 @@ def mixed_terms(prepared: Prepared, family: Family, knots: Knots, nodes: int) ->
             "glmer takes no smooth with a constrained shape. gam takes it, with the same formula."
         )
     single = family.n_predictors == 1 and family.independent_rows
-    if nodes > 1 and not (single and len(design.penalties.blocks) == 1 and design.terms[-1].tied == 1):
+    one_effect = len(design.penalties.blocks) == 1 and design.terms[-1].tied == 1 and not design.chains
+    if nodes > 1 and not (single and one_effect):
         raise InputError(
             f"nAGQ={nodes} needs a single random effect for each group, such as (1 | g), no penalized "
-            "smooth, and "
-            "a family with one predictor and independent rows. Use nAGQ=1."
+            "smooth, and a family with one predictor and independent rows. Use nAGQ=1."
         )
     return design
 
 
 def _refuse_one_effect_a_row(design: Design, family: Family, n: int) -> None:
     for term, _ in grouped(design):
-        if family.has_scale and term.n_coef >= n:
+        if family.has_scale and term.n_coef >= n and _can_mimic_errors(term.covariance):
             raise InputError(
                 f"{term.label} has {term.n_coef:,} effects for {n:,} rows, so its variance "
                 "cannot be told from the residual's. Remove the term or its slopes."
             )
+
+
+def _can_mimic_errors(covariance: Covariance) -> bool:
+    """Whether some change of its parameters just adds the same to every variance."""
+    values = np.arange(1.0, len(covariance.roles) + 1) ** -0.5
+    halves = covariance.slopes(values) @ covariance.factor(values).T
+    changes, wanted = (
+        (halves + halves.swapaxes(1, 2)).reshape(len(values), -1).T,
+        np.eye(covariance.size).ravel(),
+    )
+    left = wanted - changes @ np.linalg.lstsq(changes, wanted, rcond=None)[0]
+    return not isinstance(covariance, Chain) and bool(np.abs(left).max() < 1e-6)
 
 
 def gamm_terms(prepared: Prepared, family: Family, knots: Knots) -> Design:

@@ -138,7 +138,7 @@ def _record(fit: Fit, design: Design, estimate: Estimate, chosen: Route) -> Fit:
 
 
 def _refit(pipeline: Pipeline, fit: Fit, monitor: Monitor) -> Fit:
-    design, record = fit.design.with_factors(None), partial(_record, fit)
+    design, record = fit.design.with_covariances(None), partial(_record, fit)
     return pipeline.optimize(
         Task(design, fit.problem(), fit.settings, pipeline.routing, fit.plain.state, monitor, record)
     )
@@ -147,7 +147,7 @@ def _refit(pipeline: Pipeline, fit: Fit, monitor: Monitor) -> Fit:
 def on_some_rows(optimize: Optimize, fit: Fit, chosen: np.ndarray) -> Fit:
     """The same terms, with the same knots and constants, fitted to those of the fit's rows that are
     chosen."""
-    design = with_random(fit.design, [fit.integrated]).with_factors(None)
+    design = with_random(fit.design, [fit.integrated]).with_covariances(None)
     rows, errors = MemoryRows(*fit.rows.sample().take(chosen)), None if fit.averaged else fit.errors
     some = replace(
         fit, stored=Stored(), training=Training(rows), averaged=None, errors=errors, hessian_covariance=None

@@ -57,10 +57,12 @@ def plot_terms(
     drawn = [p for term, own in fit.smooths if term.label in labels for p in painter.smooth(term, own)]
     for grouping, own in grouped(fit.design):
         effects = fit.estimate.coefficients[own].reshape(-1, grouping.tied) @ grouping.to_user.T
-        for name, values in zip(grouping.effects.kept_names, effects.T) if grouping.label in labels else ():
-            drawn.append(
-                partial(panels.normal_quantiles, effects=values, title=f"{name} | {':'.join(grouping.group)}")
-            )
+        names = grouping.effects.kept_names
+        if grouping.neighbours is not None:  # all times share one distribution, and so one panel
+            names, effects = (grouping.label,), effects.reshape(-1, 1)
+        for name, values in zip(names, effects.T) if grouping.label in labels else ():
+            title = name if name == grouping.label else f"{name} | {':'.join(grouping.group)}"
+            drawn.append(partial(panels.normal_quantiles, effects=values, title=title))
     if parametric or terms is not None or not fit.smooths:
         for term, own in fit.parametric:
             for name, variables, positions in term.assign:

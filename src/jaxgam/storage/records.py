@@ -13,6 +13,7 @@ from jaxgam import correlation
 from jaxgam.design.coding import Coding
 from jaxgam.design.parametric import ParametricTerm
 from jaxgam.design.random_term import GroupedTerm
+from jaxgam.design.serial_term import SerialTerm
 from jaxgam.design.smooth_term import SmoothTerm
 from jaxgam.design.variables import ColumnType, Variables
 from jaxgam.design.variances import VarianceFunction, Variances
@@ -54,7 +55,10 @@ RECORDS = {
     "smooth term": Record(
         SmoothTerm, "label smooth covariates by by_level constraint n_coef nonzeros penalty_scales"
     ),
-    "random term": Record(GroupedTerm, "label group levels cells effects factor structure"),
+    "random term": Record(GroupedTerm, "label group levels cells effects factor structure arguments"),
+    "serial term": Record(
+        SerialTerm, "label group levels cells effects factor structure arguments time times shapes"
+    ),
     "penalties": Record(PenaltySet, "n_coef blocks names fixed least first n_hidden"),
     "penalty block": Record(PenaltyBlock, "start penalties parameters"),
     "settings": Record(

@@ -4,6 +4,7 @@ from gam_core.arrays import Array, namespace, special
 from gam_core.covariates import Covariate, Factor
 from gam_core.errors import GAMWarning, InputError, warn
 from gam_core.penalties import DensePenalty, DiagonalPenalty, KroneckerPenalty, SparsePenalty
+from gam_core.protocols.covariance import Covariance
 from gam_core.protocols.family import CoupledFamily, Derivatives, Family, Observations, Start
 from gam_core.protocols.link import Link
 from gam_core.protocols.path import Block, Cost, ExecutionPath
@@ -18,5 +19,5 @@ __all__ = [
     "Derivatives", "DiagonalPenalty", "ExecutionPath", "Factor", "Factorization", "Family",
     "GAMWarning", "InputError", "KroneckerPenalty", "Link", "Observations", "Penalty", "Smooth",
     "SmoothSpec", "SparsePenalty", "Start", "hookimpl", "namespace", "registry", "saveable", "warn",
-    "special",
+    "special", "Covariance",
 ]  # fmt: skip

@@ -38,7 +38,8 @@ class Structured(Protocol):
     def congruence(self, T: Sparse) -> Self:
         """`T' self T`, for a T that mixes only such runs.
 
-        If the class also has `scaled`, that is given the same T as a `BlockDiagonal` instead.
+        If the class also has `scaled`, that is given the same T as a `BlockDiagonal` instead. To take
+        a long series of effects, it needs `plus(pairs, values)` too, which adds to some entries.
         """
 
     def tocsr(self) -> Sparse:

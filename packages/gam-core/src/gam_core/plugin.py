@@ -1,4 +1,4 @@
-"""What gam-core registers: links, penalties and the two paths of dense blocks."""
+"""What gam-core registers: links, penalties, covariance structures and the two paths of dense blocks."""
 
 from gam_core.registry import hookimpl
 
@@ -24,6 +24,23 @@ def jaxgam_links() -> dict[str, str]:
 def jaxgam_penalties() -> dict[str, str]:
     kinds = ("diagonal", "dense", "kronecker", "sparse")
     return {kind: f"gam_core.penalties:{kind.title()}Penalty" for kind in kinds}
+
+
+@hookimpl
+def jaxgam_covariances() -> dict[str, str]:
+    classes = {
+        "us": "linear:Unstructured",
+        "diag": "linear:Diagonal",
+        "homdiag": "linear:Identical",
+        "cs": "correlated:CompoundSymmetric",
+        "homcs": "linear:Exchangeable",
+        "ar1": "correlated:Autoregressive",
+        "hetar1": "correlated:HeterogeneousAutoregressive",
+        "ou": "correlated:OrnsteinUhlenbeck",
+        "toep": "correlated:Toeplitz",
+        "homtoep": "correlated:HomogeneousToeplitz",
+    }
+    return {name: f"gam_core.covariances.{target}" for name, target in classes.items()}
 
 
 @hookimpl

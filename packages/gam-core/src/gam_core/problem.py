@@ -10,11 +10,13 @@ import numpy as np
 
 from gam_core.arrays import Index, Matrix, Sparse, to_dense
 from gam_core.block_diagonal import BlockDiagonal
+from gam_core.covariances.chain import Chain, Links
 from gam_core.covariates import Frame, join, take
 from gam_core.lazy import cached_property
-from gam_core.penalties import PenaltySet
+from gam_core.penalties import DiagonalPenalty, PenaltySet, SparsePenalty
 from gam_core.protocols.covariance import Covariance
 from gam_core.protocols.family import Family, Observations
+from gam_core.protocols.penalty import Penalty
 from gam_core.threads import add_results, as_long_job, ordered_map
 
 T = TypeVar("T")
@@ -76,8 +78,8 @@ class Term(ABC):
         """The length of the runs of columns that a covariance factor mixes."""
         return 1 if self.covariance is None else self.covariance.size
 
-    def with_factor(self, factor: np.ndarray) -> "Term":
-        """For a term with a `covariance`: the same, with each run of its plain columns times this factor."""
+    def with_covariance(self, values: np.ndarray | None) -> "Term":
+        """For a term with a `covariance`: each run of its plain columns, times the factor at any `values`."""
         raise NotImplementedError
 
     @abstractmethod
@@ -172,13 +174,35 @@ class Design:
         """T, from the parameters of each covariance."""
         return BlockDiagonal(self.n_coef, [(own, c.factor(v)) for (own, c), v in zip(self.random, values)])
 
-    def with_factors(self, factors: Sequence[np.ndarray] | None) -> "Design":
-        """With these factors in the columns of its random terms, or with none."""
-        each = iter(factors or [np.eye(covariance.size) for _, covariance in self.random])
+    @cached_property
+    def chains(self) -> tuple[tuple[slice, Chain], ...]:
+        """Those of `random` that are long series."""
+        return tuple((own, covariance) for own, covariance in self.random if isinstance(covariance, Chain))
+
+    def links(self, values: Sequence[np.ndarray]) -> tuple[Links, ...]:
+        """The precision of each of `chains`, from the parameters of every covariance."""
+        return tuple(c.links(own, v[1:]) for (own, c), v in zip(self.random, values) if isinstance(c, Chain))
+
+    def with_covariances(self, values: Sequence[np.ndarray] | None) -> "Design":
+        """With their factors in the columns of its random terms, and the precisions of any chains as their
+        penalties. Given None, it is as the engine takes it, with neither."""
+        if not self.random:
+            return self
+        each = iter(values or [None] * len(self.random))
         scaled = [
-            [t if t.covariance is None else t.with_factor(next(each)) for t in own] for own in self.predictors
+            [t if t.covariance is None else t.with_covariance(next(each)) for t in own]
+            for own in self.predictors
         ]
-        return replace(self, predictors=tuple(map(tuple, scaled))) if self.random else self
+        own: dict[int, Penalty] = {
+            c.start: DiagonalPenalty(np.ones(c.stop - c.start)) for c, _ in self.chains
+        }
+        for links in self.links(values or ()):
+            own[links.columns.start] = SparsePenalty(links.tosparse(), np.zeros((len(links.r), 0)))
+        blocks = [
+            replace(b, penalties=(own[b.start],)) if b.start in own else b for b in self.penalties.blocks
+        ]
+        penalties = replace(self.penalties, blocks=tuple(blocks)) if own else self.penalties
+        return replace(self, predictors=tuple(map(tuple, scaled)), penalties=penalties)
 
     @property
     def mostly_zero(self) -> bool:

@@ -22,9 +22,16 @@ KINDS = {
     "family": "jaxgam_families",
     "link": "jaxgam_links",
     "penalty": "jaxgam_penalties",
+    "covariance": "jaxgam_covariances",
     "path": "jaxgam_paths",
 }
-OTHER_NAMES = {("path", "dense_gpu"): "jax", ("path", "sparse_cpu"): "sparse"}
+OTHER_NAMES = {
+    ("path", "dense_gpu"): "jax",
+    ("path", "sparse_cpu"): "sparse",
+    ("covariance", "pdident"): "homdiag",
+    ("covariance", "pddiag"): "diag",
+    ("covariance", "pdcompsymm"): "homcs",
+}
 EXTRAS = {
     ("path", "sparse"): "sparse",
     ("path", "sharded"): "distributed",
@@ -55,6 +62,10 @@ class Hooks:
     @_hookspec
     def jaxgam_penalties(self) -> Offered | None:
         """`Penalty` classes, by a name under which they are saved."""
+
+    @_hookspec
+    def jaxgam_covariances(self) -> Offered | None:
+        """`Covariance` classes, by the name of the function around a bar, as in `ar1(0 + time | g)`."""
 
     @_hookspec
     def jaxgam_paths(self) -> Offered | None:
@@ -137,6 +148,8 @@ class Registry:
         found = [entry for entry in entries if entry.name.lower() == spelled]
         if not found and (kind, spelled) in OTHER_NAMES:
             return self.find(kind, OTHER_NAMES[kind, spelled])
+        if len({entry.package for entry in found}) == 1:  # R has both Tweedie and tweedie
+            found = [entry for entry in found if entry.name == name] or found[:1]
         if len(found) > 1:
             packages = " and ".join(entry.package for entry in found)
             raise PluginError(f"The {kind} {name!r} is claimed by both {packages}. Uninstall one of them.")

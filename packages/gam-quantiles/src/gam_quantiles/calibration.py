@@ -228,5 +228,7 @@ def _inverse(design: Design, estimate: Estimate, gram: np.ndarray) -> np.ndarray
     solver, sp = DenseSolver(design.penalties, gram * stretch, estimate.aliased), estimate.sp.copy()
     sp[design.random_parameters] = 1.0
     T = design.factor(estimate.factors) if design.random else None
-    penalty = TotalPenalty(design.penalties, solver, sp[design.penalties.parameters], T)
+    penalty = TotalPenalty(
+        design.penalties, solver, sp[design.penalties.parameters], T, design.links(estimate.factors)
+    )
     return stretch * factorize_damped(penalty, gram * stretch)[0].inverse()

@@ -76,6 +76,15 @@ class Bordered:
             return self.C[-1 - rows, -1 - columns]
         return self.A[self.pattern.find(rows.ravel(), columns.ravel())].reshape(rows.shape)
 
+    def plus(self, pairs: tuple[np.ndarray, np.ndarray], values: np.ndarray) -> "Bordered":
+        """With values added at (rows, columns) of A, which must be on its pattern."""
+        key = "pairs", int(pairs[0][0]), len(values)
+        if key not in self.pattern.known:
+            self.pattern.known[key] = self.pattern.find(*map(self.many.searchsorted, pairs))
+        A = self.A.copy()
+        A[self.pattern.known[key]] += values
+        return replace(self, A=A)
+
     def congruence(self, T: Sparse) -> "Bordered":
         T = sparse.csr_array(T)
         top, bottom = T[self.many][:, self.many], T[self.few][:, self.few].toarray()

@@ -34,7 +34,11 @@ def layout_of(problem: Problem) -> Bordered:
         structure = keys.astype(np.int32), np.searchsorted(keys, np.arange(size + 1) << 32).astype(np.int32)
         marks = sparse.csr_array((np.ones(len(keys), dtype=bool), *structure), (size, size))
         sides = np.flatnonzero(is_many), np.flatnonzero(~is_many)
-        _found[problem] = Bordered(*sides, Pattern(_tied(parts, marks)), *[np.zeros(0)] * 3)
+        marks = _tied(parts, marks)
+        for own, chain in problem.design.chains:
+            later, earlier = map(sides[0].searchsorted, chain.pairs(own))
+            marks = marks + sparse.csr_array((np.ones(len(later), dtype=bool), (later, earlier)), marks.shape)
+        _found[problem] = Bordered(*sides, Pattern(marks), *[np.zeros(0)] * 3)
     return _found[problem]
 
 

@@ -46,7 +46,7 @@ class SparsePath(StoredPath):
         if self.iterates:
             return super().notes()
         layout = layout_of(self._problem)
-        if _linked(self._problem):
+        if _linked(self._problem) and not self._problem.design.chains:
             used = len(layout.many) > planning.MAX_WITHOUT_BACKEND
         else:
             terms = terms_in(layout, self._problem.design.penalties)
@@ -144,7 +144,10 @@ def _linked(problem: Problem) -> bool:
     """Whether a sparse term has a penalty that is not diagonal in any small blocks."""
     design = problem.design
     starts = {own.start for part, own in zip(parts_of(design), design.term_slices) if part.n_sparse}
-    return any(isinstance(S, SparsePenalty) and own.start in starts for S, own in design.penalties.members)
+    members = design.penalties.members
+    return bool(design.chains) or any(
+        isinstance(S, SparsePenalty) and own.start in starts for S, own in members
+    )
 
 
 def _plan(problem: Problem, iterates: bool) -> "Plan | None":

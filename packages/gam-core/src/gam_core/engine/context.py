@@ -125,8 +125,8 @@ class Context:
         )
 
     def penalty(self, x: np.ndarray) -> TotalPenalty:
-        T = None if self.factors is None else self.factors.matrix(x[self.covariance])
-        return TotalPenalty(self.penalties, self.solver, self.weights(x), T)
+        penalty = TotalPenalty(self.penalties, self.solver, self.weights(x))
+        return penalty if self.factors is None else self.factors.applied(penalty, x[self.covariance])
 
     def sp(self, x: np.ndarray) -> np.ndarray:
         sp = self.penalties.fixed.copy()

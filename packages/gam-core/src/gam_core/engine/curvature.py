@@ -169,12 +169,8 @@ def _covariance_slopes(point: MarginalPoint, columns: np.ndarray) -> np.ndarray:
     if context.factors is not None:
         assert isinstance(factor, Spherical)
         R = gram @ C
-        for (own, _), places, changes in zip(
-            context.factors.terms, context.factors.places, point.in_covariance.changes
-        ):
-            by_level = R[own].reshape(-1, changes.shape[1] * len(columns))
-            squares = (by_level.T @ by_level).reshape((changes.shape[1], len(columns)) * 2)
-            slopes[context.covariance][places] = np.tensordot(changes, squares, ([1, 2], [0, 2]))
+        for term, ((own, _), places) in enumerate(zip(context.factors.terms, context.factors.places)):
+            slopes[context.covariance][places] = point.in_covariance.between(term, R[own])
     if context.estimates_scale:
         slopes[-1] = C[columns]
     stretch = context.passes.design.stretch(np.exp(np.minimum(point.b, 700)))[columns]

@@ -9,10 +9,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gam_core.block_diagonal import BlockDiagonal
 from gam_core.engine import limits
+from gam_core.engine.penalty import TotalPenalty
 from gam_core.problem import Design
 from gam_core.protocols.covariance import SCALE, SHAPE
+
+SHAPE_STEP = 1e-2
 
 Values = tuple[np.ndarray, ...]
 """The parameters of each random term's `Covariance`."""
@@ -49,13 +51,26 @@ class Factors:
         whole = np.concatenate(values)
         return np.where(self._is_shape, whole, np.arcsinh(whole / self._units))
 
-    def matrix(self, x: np.ndarray) -> BlockDiagonal:
-        return self._design.factor(self.values(x))
+    def applied(self, penalty: TotalPenalty, x: np.ndarray) -> TotalPenalty:
+        values = self.values(x)
+        return penalty._replace(T=self._design.factor(values), chains=self._design.links(values))
 
     def slopes(self, x: np.ndarray) -> list[np.ndarray]:
         """For each term, the derivative of its L in each of its own part of x."""
         stretch = np.where(self._is_shape, 1.0, self._units * np.cosh(x))[:, None, None]
         return [c.slopes(v) * stretch[own] for (_, c), v, own in zip(self.terms, self.values(x), self.places)]
+
+    def second_slopes(self, x: np.ndarray, in_factor: Sequence[np.ndarray]) -> np.ndarray:
+        """The Hessian in x of the sum of each L times its own `in_factor`, as far as the shapes cause it."""
+        hessian = np.zeros((self.size, self.size))
+        stretch = np.where(self._is_shape, 1.0, self._units * np.cosh(x))
+        for (_, covariance), values, own, weights in zip(self.terms, self.values(x), self.places, in_factor):
+            for j in np.flatnonzero(self._is_shape[own]):
+                step = SHAPE_STEP * np.eye(len(values))[j]
+                change = covariance.slopes(values + step) - covariance.slopes(values - step)
+                column = (change * weights).sum(axis=(1, 2)) * stretch[own] / (2 * SHAPE_STEP)
+                hessian[own, own.start + j] = hessian[own.start + j, own] = column
+        return hessian
 
     def bends(self, x: np.ndarray) -> np.ndarray:
         """The second derivative of each value, over its first."""

@@ -21,7 +21,7 @@ def spherical(design: Design, estimate: Estimate) -> tuple[Design, Estimate]:
     T, sp = design.factor(estimate.factors), estimate.sp.copy()
     sp[design.random_parameters] = 1.0
     root, covariances = estimate.root, estimate.covariances
-    return design.with_factors([L for _, L in T.runs]), replace(
+    return design.with_covariances(estimate.factors), replace(
         estimate,
         coefficients=T.inverse @ estimate.coefficients,
         sp=sp,

@@ -71,9 +71,8 @@ def begin(
     first = (
         Factors(design, gram.diagonal(), int(n)) if design.random and settings.criterion.marginal else None
     )
-    penalty = TotalPenalty(
-        penalties, solver, sp[penalties.parameters], first.matrix(first.start) if first else None
-    )
+    penalty = TotalPenalty(penalties, solver, sp[penalties.parameters])
+    penalty = first.applied(penalty, first.start) if first else penalty
     factor = factorize_damped(penalty, gram)[0]
     b, safe = factor.solve_roughly(np.column_stack([guess, constant])).T.copy()
     passes.constant_gram = gram if family.quadratic else None
@@ -116,8 +115,7 @@ def _estimated_penalties(design: Design, settings: Settings) -> PenaltySet:
         if term.covariance is not None and len(term.covariance.roles) > 1:
             raise InputError(
                 f"{settings.method} cannot estimate the covariance of {term.label}. Use method='REML', or "
-                "make the "
-                "effects independent with ||."
+                "make the effects independent with ||."
             )
     fixed = design.penalties.fixed.copy()
     fixed[design.random_parameters] = np.nan

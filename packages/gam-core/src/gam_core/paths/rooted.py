@@ -46,11 +46,9 @@ class RootedPath(ChunkedPath):
 
     @classmethod
     def estimate(cls, problem: Problem) -> Cost | str:
-        cost = (
-            super().estimate(problem)
-            if problem.design.positive is None
-            else "it keeps no coefficient positive"
-        )
+        if problem.design.positive is not None or problem.design.chains:
+            return "it takes no constrained smooth, and no long series of effects"
+        cost = super().estimate(problem)
         return cost if isinstance(cost, str) else cost._replace(seconds=QR_COST * cost.seconds)
 
     @classmethod

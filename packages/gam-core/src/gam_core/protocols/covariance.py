@@ -1,6 +1,8 @@
 """The Covariance protocol: how the effects of one group vary together."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +13,25 @@ STEP = 1e-6
 class Covariance(ABC):
     """From parameters to a factor L. One level's `size` effects have the covariance `scale * L L'`.
 
-    Implement it as a frozen dataclass with the field `size`.
+    Implement it as a frozen dataclass whose first field is `size`, and give `roles` and `factor`. Any other
+    fields are the named arguments of its call in a formula. A saved model holds that call.
     """
 
     size: int
+
+    @classmethod
+    def create(cls, levels: Sequence[str], **arguments: Any) -> "Covariance":
+        """For two or more effects. `levels` are those of the factor in `(0 + f | g)`, or else their names."""
+        return cls(len(levels), **arguments)  # type: ignore[call-arg]
+
+    def caution(self, levels: Sequence[str]) -> str | None:
+        """A warning, if those `levels` suggest that the user meant something else."""
+        return None
+
+    @property
+    def own_units(self) -> bool:
+        """Whether it is the same model in any unit of each effect. They are then brought to one size."""
+        return False
 
     @property
     @abstractmethod
@@ -27,7 +44,10 @@ class Covariance(ABC):
 
     @abstractmethod
     def factor(self, values: np.ndarray) -> np.ndarray:
-        """The (size, size) matrix L. It must be invertible while every scale is positive."""
+        """The (size, size) matrix L. It must be invertible while every scale is positive.
+
+        To export a model to NumPyro, write it with `gam_core.namespace`.
+        """
 
     def slopes(self, values: np.ndarray) -> np.ndarray:
         """The derivative of L in each parameter. The default takes central differences."""
@@ -38,7 +58,7 @@ class Covariance(ABC):
         )
 
     def start(self, sd: float) -> np.ndarray:
-        """The parameters of independent effects with this standard deviation."""
+        """Where the search begins, for effects with this standard deviation."""
         return sd * (np.array(self.roles) == SCALE)
 
     def nearest(self, factor: np.ndarray) -> np.ndarray | None:

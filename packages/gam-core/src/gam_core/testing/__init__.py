@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from gam_core import ExecutionPath, Family, Link, Penalty, Smooth
+from gam_core import Covariance, ExecutionPath, Family, Link, Penalty, Smooth
+from gam_core.testing.covariance import check_covariance
 from gam_core.testing.expect import ContractError
 from gam_core.testing.family import check_family, check_link
 from gam_core.testing.path import check_path
@@ -11,6 +12,7 @@ from gam_core.testing.smooth import check_penalty, check_smooth
 __all__ = [
     "ContractError",
     "check",
+    "check_covariance",
     "check_family",
     "check_link",
     "check_path",
@@ -25,12 +27,13 @@ def check(plugin: Any, **example: Any) -> None:
     Parameters
     ----------
     plugin
-        The class of a `Smooth` or an `ExecutionPath`, an instance of a `Penalty`, or either of a `Family`
-        or a `Link`.
+        The class of a `Smooth`, a `Covariance` or an `ExecutionPath`, an instance of a `Penalty`, or either
+        of a `Family` or a `Link`.
     **example
         What to try it on. For a smooth: `covariates`, a list of vectors, and fields of `SmoothSpec` such as
         `k` and `xt`. For a family: `theta`, by default zeros; `eta`, a constant for each predictor; and `y`,
-        if it cannot draw. For a link: `mu`, some increasing values.
+        if it cannot draw. For a link: `mu`, some increasing values. For a covariance structure: `levels`, the
+        names of its effects, and the arguments of its call.
 
     Raises
     ------
@@ -45,6 +48,8 @@ def check(plugin: Any, **example: Any) -> None:
     kind = plugin if isinstance(plugin, type) else type(plugin)
     if issubclass(kind, Smooth):
         check_smooth(kind, **example)
+    elif issubclass(kind, Covariance):
+        check_covariance(kind, **example)
     elif issubclass(kind, ExecutionPath):
         check_path(kind, **example)
     elif issubclass(kind, Family):
@@ -55,5 +60,6 @@ def check(plugin: Any, **example: Any) -> None:
         check_penalty(plugin, **example)
     else:
         raise ContractError(
-            f"{plugin!r} is not a Smooth, Family, Link or ExecutionPath, or an instance of Penalty."
+            f"{plugin!r} is not a Smooth, Family, Link, Covariance or ExecutionPath, or an instance of "
+            "Penalty."
         )

@@ -121,8 +121,7 @@ class MarginalPoint(WorkingPoint):
 
     def _scores(self) -> np.ndarray:
         """Minus the gradient of the loss in the random effects, which at the fit is that of their penalty."""
-        assert self.penalty.T is not None
-        return self.penalty.T.inverse.T @ self.spherical
+        return self.penalty.pulled_back(self.spherical)
 
     @cached_property
     def _places(self) -> tuple[slice, slice, np.ndarray]:
@@ -177,7 +176,7 @@ class MarginalPoint(WorkingPoint):
                 sweep.theta_gradient + sweep.theta_hessian.dot(self.theta_step) + self.step.dot(sweep.cross)
             )
         if self.context.factors is not None:
-            gradient[covariance] = self.in_covariance.gradient(self.in_covariance.in_fit)
+            gradient[covariance] = self.in_covariance.of_fit
         return self._precision * gradient
 
     @cached_property
@@ -201,7 +200,7 @@ class MarginalPoint(WorkingPoint):
             gradient[normalized] -= self._normalizer.gradient / self.context.settings.gamma
             gradient[-1] -= self._null / 2
         if self.context.factors is not None:
-            gradient[covariance] += self.in_covariance.gradient(self.in_covariance.in_determinant)
+            gradient[covariance] += self.in_covariance.of_determinant
         if self._drift is not None:
             gradient[:-1] += self._drift.b.dot(self.slopes) / 2
             gradient[theta] += self._drift.theta / 2

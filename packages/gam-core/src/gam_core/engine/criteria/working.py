@@ -10,6 +10,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from gam_core.arrays import diagonal_of
+from gam_core.covariances.chain import whitened
 from gam_core.engine.context import Context
 from gam_core.engine.estimate import Estimate
 from gam_core.engine.passes import Drift, Sweep
@@ -33,8 +34,8 @@ class WorkingPoint(ABC):
         if isinstance(self.factor, Spherical):
             # The sweep's random effects may be far out under this covariance, so these start from zero.
             move = self.factor.inner.solve(self.factor.T.T @ (downhill - working.to_origin))
-            self.spherical = working.origin + move
-            self.b = self.factor.T @ self.spherical
+            self.spherical = whitened(self.factor.chains, working.origin + move)
+            self.b = self.factor.T @ (working.origin + move)
             self.step = self.b - sweep.b
         else:
             self.step = self.factor.solve(downhill)

@@ -1,6 +1,7 @@
 """The covariance structures whose factor is linear in their parameters."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,7 +32,8 @@ class Linear(Covariance):
 
 @dataclass(frozen=True)
 class Unstructured(Linear):
-    """Any covariance. The parameters are the lower triangle of its Cholesky factor, a column at a time."""
+    """`us`: any covariance. The parameters are the lower triangle of its Cholesky factor, a column at a
+    time."""
 
     size: int
 
@@ -84,7 +86,7 @@ class Spectral(Linear):
 
 @dataclass(frozen=True)
 class Identical(Spectral):
-    """Independent effects with one variance."""
+    """`homdiag`: independent effects with one variance."""
 
     size: int
 
@@ -95,9 +97,17 @@ class Identical(Spectral):
 
 @dataclass(frozen=True)
 class Diagonal(Spectral):
-    """Independent effects, each with its own variance."""
+    """`diag`: independent effects, each with its own variance."""
 
     size: int
+
+    @classmethod
+    def create(cls, levels: Sequence[str], hom: bool = False) -> Covariance:  # type: ignore[override]
+        return (Identical if hom else cls)(len(levels))
+
+    @property
+    def own_units(self) -> bool:
+        return True
 
     @cached_property
     def bases(self) -> np.ndarray:
@@ -106,8 +116,8 @@ class Diagonal(Spectral):
 
 @dataclass(frozen=True)
 class Exchangeable(Spectral):
-    """One variance, and one correlation: the effects' mean has one standard deviation, and their differences
-    another."""
+    """`homcs`: one variance, and one correlation. The effects' mean has one standard deviation, and their
+    differences another."""
 
     size: int
 
