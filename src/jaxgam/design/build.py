@@ -53,8 +53,10 @@ def build_design(
     predictors: list[tuple[Term, ...]] = []
     drafts: list[Draft] = []
     smoothing, dropped = smoothing or Smoothing(), _read_dropped(drop_intercept, len(formulas))
+    marks = ["", *(f"{prefix}." for prefix in family.formula_prefixes)]
+    marks += [f".{k}" for k in range(len(marks), len(formulas))]
     for k, formula in enumerate(formulas):
-        suffix = f".{k}" if k else ""
+        suffix = marks[k]
         parametric = freeze_columns(
             formula.parametric,
             rows,
@@ -91,9 +93,7 @@ def build_design(
         known=_by_coefficient(layout, "known", float),
         positive=_by_coefficient(layout, "positive", bool),
     )
-    random = [
-        [freeze_random(t, rows, f".{k}" if k else "") for t in part.random] for k, part in enumerate(formulas)
-    ]
+    random = [[freeze_random(t, rows, mark) for t in part.random] for mark, part in zip(marks, formulas)]
     return with_random(replace(layout, penalties=penalty_set(layout, drafts, smoothing, rows.n_rows)), random)
 
 

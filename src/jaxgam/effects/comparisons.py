@@ -61,11 +61,13 @@ def contrasts(
     slope: str | None,
 ) -> tuple[Quantities, int]:
     """In the order of emmeans, and how many there are in each group."""
-    if exponentiate and not means.on_link:
+    composed = None if means.on_link or slope or not exponentiate else means.link
+    if exponentiate and not means.on_link and composed is None:
         raise InputError(
             "exponentiate=True turns differences on the link scale into ratios. Use scale='link'."
         )
     found, of = means.quantities() if slope is None else slopes(means, slope), list(means.of)
+    found = found if composed is None else found.through(composed)
     axes = [means.layout.values(name) for name in of]
     k, sign = math.prod(map(len, axes)), " / " if exponentiate else " - "
     if interaction:
@@ -79,7 +81,7 @@ def contrasts(
     sums = sparse.csr_array(sparse.kron(sparse.eye_array(len(starts)), weights.matrix))
     sums.eliminate_zeros()  # a mean that has no weight need not be estimable
     combined = found.combined(sums, where)
-    return as_ratios(combined) if exponentiate else combined, size
+    return as_ratios(combined, means.part) if exponentiate else combined, size
 
 
 def _crossed(
@@ -171,15 +173,19 @@ def _whole_polynomials(k: int) -> np.ndarray:
     return np.array(rows[1:], dtype=float)
 
 
-def as_ratios(quantities: Quantities) -> Quantities:
+def as_ratios(quantities: Quantities, part: str | None = None) -> Quantities:
     fit = quantities.fit
+    if part in ("zprob", "disp"):
+        if (own := fit.family.part(part).link) is None or own.name not in ("log", "logit", "cloglog"):
+            warn(f"An exponential is a ratio on the scale of the coefficients, and not one of {part} itself.")
+        return replace(quantities, back=exponential)
     link, left = fit.family.links[0].name, LeftSide.of(fit.variables, fit.variables.responses[0])
     own_scale = fit.family.classes or not fit.family.independent_rows or fit.family.n_predictors > 1
+    own_scale = own_scale and not fit.family.formula_prefixes
     if left.kinds and link in ("identity", "log") and (link, left.kinds) != ("identity", ["log"]):
         warn(
             f"The left side is {left.text}, so an exponential is no ratio of {left.original}. For "
-            "differences "
-            "in its own unit, use scale='original'."
+            "differences in its own unit, use scale='original'."
         )
     elif link not in ("log", "logit", "cloglog") and not (link == "identity" and (left.kinds or own_scale)):
         warn(f"With the {link} link, an exponential is no ratio of odds, rates or means.")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gam_core import InputError, warn
+from gam_core import InputError, Link, warn
 from gam_core.arrays import to_dense
 from gam_core.lazy import cached_property
 from gam_core.machine import available_memory
@@ -23,10 +23,9 @@ from jaxgam.fitted.new_groups import between_groups
 from jaxgam.fitted.scenario import Scenario
 from jaxgam.fitted.selection import Omitted, chosen_labels
 from jaxgam.inference.estimability import TOLERANCE, Gaps
-from jaxgam.inference.extra_parameters import extra_moves
+from jaxgam.inference.extra_parameters import NUDGE, extra_moves
 from jaxgam.inference.integration import response
 
-NUDGE = 0.01
 SCALES = ("link", "response", "original")
 Change = Callable[[Table], tuple[Table, np.ndarray]]
 """It moves the rows, and gives a multiplier for the prediction at each."""
@@ -55,7 +54,25 @@ class Means:
     varying: str
     weights: PerRow = None
     exclude: Labels = None
+    part: str | None = None
     held: frozenset[str] = frozenset()
+
+    @cached_property
+    def _whole(self) -> Scenario:
+        """With every term of the part that is asked about."""
+        scenario = Scenario(self.fit, part=self.part)
+        return scenario.on_link if self.on_link else scenario
+
+    @property
+    def link(self) -> Link | None:
+        """One that keeps a mean in range, where it is no inverse link: that of the conditional part."""
+        family, link = self._whole.family, self.fit.family.links[0]
+        composed = (
+            family.formula_prefixes
+            or self.fit.family.defines("mean")
+            and not self.fit.family.theta_is_orthogonal
+        )
+        return link if composed and self.part in (None, "conditional") and not self.undone else None
 
     @cached_property
     def on_link(self) -> bool:
@@ -65,12 +82,19 @@ class Means:
     def undone(self) -> list[LeftSide]:
         """The left sides, if the scale is the original one and there is anything to undo."""
         family, variables = self.fit.family, self.fit.variables
-        if choose("scale", self.scale, SCALES) != "original" or family.classes:
+        if (
+            choose("scale", self.scale, SCALES) != "original"
+            or family.classes
+            or self.part in ("zprob", "disp")
+        ):
             return []
         sides = [LeftSide.of(variables, text) for text in variables.responses]
         if all(left.whole and not left.steps for left in sides):
             return []
-        if len(family.links) > len(sides) and family.outputs[:1] not in (("Mean",), ("Location",)):
+        if self.part is None and "zi" in family.formula_prefixes:
+            raise InputError("A mean with extra zeros has no original unit. Use part='conditional'.")
+        several = len(family.links) > len(sides) and not family.formula_prefixes
+        if several and family.outputs[:1] not in (("Mean",), ("Location",)):
             raise InputError(f"The {family.name} family predicts no location to put in the original unit.")
         return sides
 
@@ -97,11 +121,11 @@ class Means:
                     f"varying='integrate' averages over {term.label}, so its group cannot be named."
                 )
             left_out += [] if counts or term in fit.integrated else [term.label]
-        return Scenario(fit, exclude=left_out or None)
+        return replace(self._whole, exclude=left_out or None)
 
     @cached_property
     def _population(self) -> Scenario:
-        return Scenario(self.fit, exclude=self.exclude, varying="integrate")
+        return replace(self._whole, exclude=self.exclude, varying="integrate")
 
     @cached_property
     def layout(self) -> Layout:
@@ -115,6 +139,11 @@ class Means:
         reads = list(dict.fromkeys([*reads, *filter(None, [variables.offset])]))
         for name in {*self.of, *self.at} - set(reads):
             what = "the random effects" if self.exclude is None else "those terms"
+            what = (
+                "the other parts"
+                if self._whole.part and self.exclude is None and not fit.has_groups
+                else what
+            )
             warn(f"With {what} left out, the mean does not depend on {name}.")
         return Layout(fit, self.of, self.by, self.at, self.over, reads, self.weights)
 
@@ -129,26 +158,28 @@ class Means:
 
         A grid is averaged on the link scale, as in emmeans, and the data on the scale that is asked for.
         """
-        moves = None if self.on_link else extra_moves(self.fit)
-        found = self._at_estimates(change, link_first and moves is None)
-        if moves is None:
-            return found
-        moved = [replace(self, fit=fit)._at_estimates(change, False).values for fit in moves.nudged(NUDGE)]
-        return replace(found, extra=(np.array(moved) - found.values).T / NUDGE)
+        moves = None if self.on_link else extra_moves(self.fit, self._whole.family)
+        found = self._at_estimates(change, link_first and moves is None and self.link is None)
+        if moves is not None:
+            moved = [
+                replace(self, fit=fit)._at_estimates(change, False).values for fit in moves.nudged(NUDGE)
+            ]
+            found = replace(found, extra=(np.array(moved) - found.values).T / NUDGE)
+        return found.through(self.link) if link_first and self.link and not self.on_link else found
 
     def _at_estimates(self, change: Change | None, link_first: bool) -> Quantities:
         fit, layout, back = self.fit, self.layout, None
         by_row = not (self.on_link or layout.balanced)
         values, jacobian, gaps, variances, multipliers = self._averages(change, by_row)
         if self.on_link:
-            values, jacobian, gaps = (part[: len(fit.family.links)] for part in (values, jacobian, gaps))
+            values, jacobian, gaps = (part[: self._whole.n_linked] for part in (values, jacobian, gaps))
         elif not by_row:
             with np.errstate(all="ignore"):
-                means, slopes = response(fit, values, variances, self.undone)
+                means, slopes = response(self._whole, values, variances, self.undone)
             if link_first and len(values) == len(means) == 1:
 
                 def back(eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-                    mean, slope = response(fit, eta[None], variances, self.undone)
+                    mean, slope = response(self._whole, eta[None], variances, self.undone)
                     return mean[0], slope[0, 0]
             else:
                 values = np.where((np.abs(gaps) < TOLERANCE).all(axis=(0, 2)), means, np.nan)
@@ -159,6 +190,8 @@ class Means:
             where["predictor" if self.on_link else "output"] = np.repeat(
                 self._outputs(len(values)), len(layout.cells)
             )
+        if self._whole.part is not None:
+            where["part"] = self._whole.part
         return Quantities(
             fit, where, values.ravel(), np.concatenate(jacobian), self._used, np.concatenate(gaps), back
         )
@@ -213,7 +246,7 @@ class Means:
             open_ = gaps.at(rows, matrices)
             if by_row:
                 with np.errstate(all="ignore"):
-                    values, slopes = response(fit, eta, variances, self.undone)
+                    values, slopes = response(self._whole, eta, variances, self.undone)
                 values = np.where((np.abs(open_) < TOLERANCE).all(axis=(0, 2)), values, np.nan)
                 open_ = np.zeros((*values.shape, 0))
                 jacobian = [

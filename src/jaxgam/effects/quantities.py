@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from gam_core import warn
+from gam_core import Link, warn
 from gam_core.arrays import Matrix
 from jaxgam.checks import tail_area
 from jaxgam.effects.multiplicity import adjusted
@@ -48,6 +49,19 @@ class Quantities:
             jacobian=weights @ self.jacobian,
             gaps=weights @ self.gaps,
             extra=None if self.extra is None else weights @ self.extra,
+        )
+
+    def through(self, link: Link) -> "Quantities":
+        """Their images under the link, with the way back."""
+        with np.errstate(all="ignore"):
+            values = link.link(self.values)
+            slopes = 1 / link.inverse_derivatives(values, 1)[1][:, None]
+        return replace(
+            self,
+            values=values,
+            jacobian=slopes * self.jacobian,
+            extra=None if self.extra is None else slopes * self.extra,
+            back=lambda eta: cast(tuple[np.ndarray, np.ndarray], link.inverse_derivatives(eta, 1)[:2]),
         )
 
     @property

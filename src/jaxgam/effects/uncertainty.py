@@ -13,7 +13,7 @@ from jaxgam.checks import choose
 from jaxgam.effects.sandwich import robust_covariance
 from jaxgam.fitted.fit import Fit
 from jaxgam.inference.covariance import corrected_covariance
-from jaxgam.inference.extra_parameters import extra_moves
+from jaxgam.inference.extra_parameters import Moves
 from jaxgam.inference.kenward_roger import kenward_roger
 from jaxgam.inference.satterthwaite import RULES, contrast_df, denominator_df, variance_slopes
 from jaxgam.inference.simulation import square_root
@@ -67,8 +67,8 @@ class Uncertainty:
         columns = np.zeros((fit.design.n_coef, len(right)))
         columns[used] = right.T
         V = self._covariance(columns)
-        if with_extra and (moves := extra_moves(fit)):
-            counted = columns.T @ moves.counted(self.unconditional)
+        if with_extra and not self.robust:
+            counted = columns.T @ Moves(fit, *fit.theta_moves()).counted(self.unconditional)
             V = V - counted @ counted.T
         df, slopes = (
             np.full(len(jacobian), np.inf if rule == "normal" else denominator_df(fit)),

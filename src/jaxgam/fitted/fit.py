@@ -22,7 +22,7 @@ from gam_core.protocols.cluster import ClusterPath
 from gam_core.protocols.path import Factorization
 from gam_core.router import Route, route, sparse_solver
 from gam_core.solvers.dense import DenseSolver
-from gam_core.solvers.given import GivenBlock, GivenInverse
+from gam_core.solvers.given import GivenBlock, GivenInverse, Widened
 from gam_core.solvers.qr import QRSolver, Rooted
 from gam_core.solvers.stretched import Stretched
 from gam_core.spool import spooling
@@ -39,6 +39,10 @@ from jaxgam.design.variances import Variances
 from jaxgam.fitted.extras import Averaged, Cache, CorrelatedErrors, Stored
 
 MAX_SLOPES = 1_000_000
+FLAT = 1e-9
+"""A parameter in which the criterion has less curvature than this is given no variance."""
+AT_LIMIT = 1e-3
+"""The same for a family's parameter, which then has run to a limit where it no longer matters."""
 
 
 class Origin(NamedTuple):
@@ -201,13 +205,34 @@ class Fit:
         return self.factorize(self.estimate.aliased)
 
     @cached_property
-    def spread(self) -> Factorization | GivenInverse | GivenBlock:
-        """The covariance over the scale. It is `posterior`, unless NCV or `use_hessian` gave another."""
+    def spread(self) -> Factorization | GivenInverse | GivenBlock | Widened:
+        """The covariance over the scale. It is `posterior`, unless NCV or `use_hessian` gave another, or the
+        family's own parameters add to it."""
         if self.hessian_covariance is not None:
             basis = self.design.penalties.null_space[1]
             return GivenBlock(self.posterior, basis, self.hessian_covariance / self.scale)
+        if self.counts_theta:
+            return Widened(self.posterior, self.theta_moves()[1] / np.sqrt(self.scale))
         given = self.estimate.covariances
         return self.posterior if given is None else GivenInverse(given[0] / self.scale)
+
+    @property
+    def counts_theta(self) -> bool:
+        """Whether `spread` allows for the estimation of the family's extra parameters."""
+        entangled = self.family.n_theta and not self.family.theta_is_orthogonal and self.has_curvature
+        return bool(entangled) or self.hessian_covariance is not None
+
+    def theta_moves(self) -> tuple[np.ndarray, np.ndarray]:
+        """Independent moves of one standard deviation in those parameters, and how the coefficients
+        follow."""
+        curvature, first = self.curvature(), int(np.isnan(self.design.penalties.fixed).sum())
+        own, least = (
+            slice(first, first + self.family.n_theta),
+            FLAT if self.family.theta_is_orthogonal else AT_LIMIT,
+        )
+        values, vectors = np.linalg.eigh(curvature.hessian[own, own])
+        root = vectors * (values > least) / np.sqrt(np.maximum(values, least))
+        return root, curvature.slopes[:, own] @ root
 
     def factorize(self, held: tuple[int, ...]) -> Factorization:
         """H on all coefficients but those that are `held`."""

@@ -77,7 +77,7 @@ def new_effects(scenario: Scenario, of_responses: bool) -> list[NewEffects]:
 
 def between_groups(scenario: Scenario) -> np.ndarray:
     """The (K, n) variance that the random terms add to the predictors, over the population of groups."""
-    variances = np.zeros((scenario.fit.family.n_predictors, scenario.n_rows))
+    variances = np.zeros((scenario.family.n_predictors, scenario.n_rows))
     for k, term, frame, positions in _population(scenario):
         own = np.full(scenario.n_rows, np.nan)
         own[positions] = np.ravel((_loadings(scenario.fit, term, frame, len(positions)) ** 2).sum(axis=1))

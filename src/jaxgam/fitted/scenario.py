@@ -1,13 +1,13 @@
 """These rows, these terms, these groups: what predictions, intervals and draws are all asked about."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from gam_core import InputError
+from gam_core import Family, InputError
 from gam_core.arrays import Matrix
 from gam_core.covariates import Frame, take
 from gam_core.lazy import cached_property
@@ -18,7 +18,8 @@ from jaxgam.data.table import Table
 from jaxgam.design.linear import block_rows, linear_predictor, predictor_matrix
 from jaxgam.design.variances import Variances
 from jaxgam.fitted.fit import Fit
-from jaxgam.fitted.selection import Omitted, chosen_labels, select
+from jaxgam.fitted.parts import ON_LINK, PARTS, PartFamily
+from jaxgam.fitted.selection import Omitted, chosen_labels, select, term_labels
 
 VARYING = ("include", "exclude", "integrate")
 
@@ -51,11 +52,41 @@ class Scenario:
     varying: str = "include"
     allow_new_levels: bool = False
     unconditional: bool = False
+    part: str | None = None
 
     def __post_init__(self) -> None:
         for name in ("offset", "weights") if self.newdata is None else ():
             if getattr(self, name) is not None:
                 raise InputError(f"{name}= goes with newdata. The training rows keep the {name} of the fit.")
+
+    @cached_property
+    def family(self) -> Family:
+        """What predicts from the rows of `eta` that `design` and `blocks` have: the fit's, or one part of
+        it."""
+        whole = self.fit.family
+        return whole if self.part is None else PartFamily(whole, whole.part(choose("part", self.part, PARTS)))
+
+    @cached_property
+    def predictors(self) -> list[int]:
+        """Those rows, among the fit's."""
+        return list(
+            self.family.own.rows if isinstance(self.family, PartFamily) else range(self.family.n_predictors)
+        )
+
+    @property
+    def on_link(self) -> "Scenario":
+        """For the scale of the linear predictor. As in glmmTMB, that of a model with parts is the
+        conditional."""
+        if isinstance(self.family, PartFamily) and not self.family.own.linked:
+            raise InputError(f"This model has no formula for {self.part}, and so no linear predictor of it.")
+        return (
+            replace(self, part="conditional") if self.part is None and self.family.formula_prefixes else self
+        )
+
+    @property
+    def n_linked(self) -> int:
+        """How many of those rows are shown on that scale."""
+        return len(self.family.links) if self.part is None else 1
 
     @cached_property
     def varies(self) -> bool:
@@ -69,19 +100,26 @@ class Scenario:
 
     @property
     def whole(self) -> bool:
-        return self.varies and self.terms is None and self.exclude is None
+        return self.varies and self.terms is None and self.exclude is None and self.part is None
 
     @cached_property
     def labels(self) -> list[str]:
         """The terms that count."""
         design = self.fit.design
         random = () if self.varies else {term.label for term in design.terms if self.fit.groups_of(term)}
-        return [label for label in chosen_labels(design, self.terms, self.exclude) if label not in random]
+        labels = [label for label in chosen_labels(design, self.terms, self.exclude) if label not in random]
+        if self.part is None:
+            return labels
+        own = replace(
+            design, predictors=(tuple(design.terms[j] for k in self.predictors for j in design.terms_of[k]),)
+        )
+        return [label for label in labels if label in term_labels(own)]
 
     @cached_property
     def design(self) -> Design:
         """The fit's, with zeros for the other terms."""
-        return self.fit.design if self.whole else select(self.fit.design, self.labels)
+        design = self.fit.design if self.whole else select(self.fit.design, self.labels)
+        return design if self.part is None else design.with_rows(self.predictors)
 
     @cached_property
     def table(self) -> Table | None:
@@ -102,14 +140,16 @@ class Scenario:
 
     def blocks(self, with_offset: bool = True) -> Iterator[NewRows]:
         """The complete rows, a few megabytes of the model matrix at a time."""
-        size, table = block_rows(self.design), self.table
+        size, table, own = block_rows(self.design), self.table, self.predictors if self.part else slice(None)
         if table is None:
             first = 0
             for block in self.fit.rows.blocks(size):
-                yield NewRows(np.arange(first, first + block.n), block.frame, block.obs.offset)
+                yield NewRows(np.arange(first, first + block.n), block.frame, block.obs.offset[own])
                 first += block.n
             return
-        offsets = self.fit.variables.offset_values(table, self.offset) if with_offset else None
+        variables = self.fit.variables
+        with_offset &= 0 in self.predictors or any(variables.offsets[k] for k in self.predictors)
+        offsets = variables.offset_values(table, self.offset)[own] if with_offset else None
         for first in range(0, table.n_rows, size):
             frame, complete = self.evaluate(
                 table if size >= table.n_rows else table.take(slice(first, first + size))
@@ -118,7 +158,7 @@ class Scenario:
             for term in self.design.terms if len(here) and not self.allow_new_levels else ():
                 term.refuse_new_levels(frame)
             if len(here):
-                shape = self.fit.family.n_predictors, len(here)
+                shape = self.family.n_predictors, len(here)
                 yield NewRows(here, frame, np.zeros(shape) if offsets is None else offsets[:, here])
 
     def evaluate(self, table: Table) -> tuple[Frame, np.ndarray]:
@@ -174,6 +214,16 @@ class Scenario:
             take(frame, known), fitted[complete][known]
         )
         return weights
+
+
+def of_type(scenario: Scenario, pred_type: str, *others: str) -> tuple[Scenario, str]:
+    """With the part that `pred_type` may name; and then "response", "link" or one of the `others`."""
+    kind = choose("pred_type", pred_type, ("response", "link", *others, *PARTS, *ON_LINK))
+    if kind in PARTS:
+        return replace(scenario, part=kind), "response"
+    if kind in ON_LINK:
+        scenario, kind = replace(scenario, part=ON_LINK[kind]), "link"
+    return scenario.on_link if kind == "link" else scenario, kind
 
 
 def read_only_as(terms: Iterable[Term], roles: Iterable[Iterable[str]]) -> set[str]:

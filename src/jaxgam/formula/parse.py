@@ -242,20 +242,24 @@ def _random_terms(node: Call) -> list[RandomTerm]:
     ]
 
 
-def update_formula(old: str, new: str, columns: Sequence[str]) -> str:
-    """R's `update`: on each side of `new`, a dot stands for that side of `old`."""
+def update_formula(old: str, new: str, columns: Sequence[str], alone: bool = False) -> str:
+    """R's `update`: on each side of `new`, a dot stands for that side of `old`.
+
+    If the right side is to stand `alone`, the response and the offsets of `old` are left out.
+    """
     before, after = parse(old), parse(new)
     if not isinstance(after, Call) or after.function != "~":
         raise InputError(f"The formula {new[:80]!r} has no `~`. Write it as '. ~ . + x'.")
     assert isinstance(before, Call)
     left = after.arguments[0] if len(after.arguments) == 2 else Name(".")
-    response = deparse(_filled(left, before.arguments[0])) if len(before.arguments) == 2 else ""
+    response = deparse(_filled(left, before.arguments[0])) if len(before.arguments) == 2 and not alone else ""
     dot = [name for name in columns if name not in names_in(before.arguments[0]) or not response]
     algebra, node = _Algebra(dot), after.arguments[-1]
     right = _filled(node, call("(", [before.arguments[-1]]))
     terms = algebra.ordered(algebra.expand(right))
     offsets = {name for name in algebra.nodes if name.startswith("offset(")}
     terms = [term for term in terms if len(term) == 1 or offsets.isdisjoint(term)]
+    terms = [term for term in terms if not (alone and term[0] in offsets and term[0] not in deparse(node))]
     while isinstance(right, Call) and right.function in ("+", "-") and len(right.arguments) == 2:
         removed = set(_Algebra(dot).expand(right.arguments[1])) if right.function == "-" else set()
         if removed and removed.isdisjoint(_Algebra(dot).expand(right.arguments[0])):

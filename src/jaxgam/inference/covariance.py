@@ -8,10 +8,9 @@ from gam_core.arrays import to_dense
 from gam_core.engine.limits import MAX_AMPLIFICATION
 from gam_core.machine import available_memory
 from jaxgam.design.random_term import grouped
-from jaxgam.fitted.fit import Fit
+from jaxgam.fitted.fit import FLAT, Fit
 
 MAX_CORRECTED = 4000
-FLAT = 1e-9
 PRIOR_PRECISION = 0.1
 """A log smoothing parameter may be all but undetermined. In the second-order term it gets this prior."""
 
@@ -97,6 +96,8 @@ def corrected_covariance(fit: Fit) -> np.ndarray:
     V = fit.covariance(slice(0, fit.design.n_coef))
     if not _has_variances(fit):
         return V
+    if fit.counts_theta:  # the correction has that too
+        V = fit.scale * fit.posterior.inverse_block(slice(0, len(V)), len(V))
     if fit.cache.correction is None:
         slopes = fit.curvature().slopes
         fit.cache.correction = slopes @ parameter_covariance(fit) @ slopes.T + fit.scale * _second_order(fit)

@@ -118,9 +118,9 @@ class Gaps:
         found = []
         for X, own in zip(matrices, self._design.terms_of):
             parts = [
-                model_matrix(term.codings, rows.frame, rows.n)
-                @ directions
-                * any(self._design.terms[j] is term for j in own)
+                model_matrix(term.codings, rows.frame, rows.n) @ directions
+                if any(self._design.terms[j] is term for j in own)
+                else np.zeros((rows.n, directions.shape[1]))
                 for term, directions in self._parts
                 if directions.size
             ]

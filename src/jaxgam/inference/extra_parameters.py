@@ -10,10 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gam_core import warn
+from gam_core import Family, warn
 from jaxgam.fitted.fit import Fit
-from jaxgam.inference.covariance import FLAT, n_estimated
+from jaxgam.inference.covariance import n_estimated
 
+NUDGE = 0.01
+"""The share of a move by which a prediction is differenced."""
 DISTINCT_DRAWS = 1000
 """A family takes one theta at a time, so draws share so many."""
 
@@ -27,7 +29,7 @@ class Moves(NamedTuple):
 
     def counted(self, unconditional: bool) -> np.ndarray:
         """The moves of b that the covariance in use already has, and so must not count twice."""
-        return self.b * (unconditional and n_estimated(self.fit) > 0)
+        return self.b * (self.fit.counts_theta or (unconditional and n_estimated(self.fit) > 0))
 
     def nudged(self, size: float) -> Iterator[Fit]:
         estimate = self.fit.estimate
@@ -55,9 +57,9 @@ class Moves(NamedTuple):
         return result
 
 
-def extra_moves(fit: Fit) -> Moves | None:
-    """None if no prediction depends on an estimated theta."""
-    family, theta = fit.family, fit.estimate.theta
+def extra_moves(fit: Fit, family: Family | None = None) -> Moves | None:
+    """None if no prediction depends on an estimated theta. `family` may be one part of the fit's."""
+    family, theta = family or fit.family, fit.estimate.theta
     if not family.n_theta or not family.independent_rows:
         return None
     with np.errstate(all="ignore"):
@@ -67,7 +69,4 @@ def extra_moves(fit: Fit) -> Moves | None:
     if not fit.settings.criterion.marginal:
         warn(f"Under {fit.settings.method}, the {family.name} family's extra parameters are taken as known.")
         return None
-    curvature, own = fit.curvature(), slice(n_estimated(fit), n_estimated(fit) + family.n_theta)
-    values, vectors = np.linalg.eigh(curvature.hessian[own, own])
-    root = vectors * (values > FLAT) / np.sqrt(np.maximum(values, FLAT))
-    return Moves(fit, root, curvature.slopes[:, own] @ root)
+    return Moves(fit, *fit.theta_moves())

@@ -6,8 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from gam_core import InputError
-from jaxgam.fitted.fit import Fit
+from gam_core import Family, InputError
 from jaxgam.fitted.left_side import LeftSide
 from jaxgam.fitted.new_groups import between_groups
 from jaxgam.fitted.scenario import Scenario
@@ -21,15 +20,15 @@ Predict = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def response(
-    fit: Fit, eta: np.ndarray, variances: np.ndarray | None = None, undone: Sequence[LeftSide] = ()
+    scenario: Scenario, eta: np.ndarray, variances: np.ndarray | None = None, undone: Sequence[LeftSide] = ()
 ) -> tuple[np.ndarray, np.ndarray]:
     """The (J, n) predictions, and their (J, K, n) derivative in the predictors.
 
     With left sides to be `undone`, there is only the location of each, in its original unit.
     """
-    family, theta = fit.family, fit.estimate.theta
+    family, theta = scenario.family, scenario.fit.estimate.theta
     variances = np.zeros(eta.shape) if variances is None else variances
-    check_integrable(fit, variances, undone)
+    check_integrable(family, variances, undone)
     values, slopes = 0.0 * eta[0], 0.0 * eta
     for weight, moved in _nodes(eta, variances):
         here = np.reshape(family.predict(moved, theta), (eta.shape[1], -1)).T
@@ -46,7 +45,7 @@ def integrated_variances(scenario: Scenario) -> np.ndarray | None:
     if not scenario.integrates:
         return None
     variances = between_groups(scenario)
-    check_integrable(scenario.fit, variances)
+    check_integrable(scenario.family, variances)
     return variances
 
 
@@ -75,12 +74,8 @@ def _nodes(eta: np.ndarray, variances: np.ndarray) -> Iterator[tuple[float, np.n
         yield float(weights[list(places)].prod()), moved
 
 
-def check_integrable(fit: Fit, variances: np.ndarray, undone: Sequence[LeftSide] = ()) -> None:
-    family, varies, probes = (
-        fit.family,
-        np.flatnonzero((variances > 0).any(axis=1)),
-        np.array([-1.0, 0.0, 1.0]),
-    )
+def check_integrable(family: Family, variances: np.ndarray, undone: Sequence[LeftSide] = ()) -> None:
+    varies, probes = np.flatnonzero((variances > 0).any(axis=1)), np.array([-1.0, 0.0, 1.0])
     if not family.independent_rows:
         raise InputError(f"The {family.name} family has no mean response. Use the link scale, or survival().")
     if len(varies) >= len(NODES):

@@ -20,7 +20,7 @@ def interval(scenario: Scenario, kind: str, level: float, n_draws: int, seed: in
     from scipy.special import stdtrit
 
     fit, tail, rng = scenario.fit, tail_area(level), np.random.default_rng(seed)
-    family, theta, n_draws = fit.family, fit.estimate.theta, count("n_draws", n_draws, 100)
+    family, theta, n_draws = scenario.family, fit.estimate.theta, count("n_draws", n_draws, 100)
     predicting = choose("kind", kind, ("confidence", "prediction")) == "prediction"
     if predicting and family.classes == "nominal":
         raise InputError(
@@ -31,7 +31,7 @@ def interval(scenario: Scenario, kind: str, level: float, n_draws: int, seed: in
         family.predict if family.classes and not predicting else family.mean,
         integrated_variances(scenario),
     )
-    moves = None if predicting else extra_moves(fit)
+    moves = None if predicting else extra_moves(fit, family)
     exact = family.quadratic if predicting else family.n_predictors == 1 and not (family.classes or moves)
     covariance, effects = row_covariance(fit, scenario.unconditional), new_effects(scenario, predicting)
     slopes = variance_slopes(fit) if exact else None

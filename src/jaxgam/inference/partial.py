@@ -17,6 +17,7 @@ from gam_core.protocols.family import HazardFamily
 from jaxgam.design.parametric import ParametricTerm
 from jaxgam.design.smooth_term import SmoothTerm
 from jaxgam.fitted.fit import Fit
+from jaxgam.fitted.parts import PART_NAMES
 from jaxgam.inference import typical
 from jaxgam.inference.curves import MAX_SIMULTANEOUS, Contrast
 
@@ -127,6 +128,9 @@ def response_map(
     family, theta, b = fit.family, fit.estimate.theta, fit.estimate.coefficients
     if isinstance(family, HazardFamily):
         return lambda eta: np.exp(eta - typical.column_means(fit) @ b), "Hazard, relative to the mean row"
+    if k and family.formula_prefixes:
+        name = {"zi": "zprob"}.get(family.formula_prefixes[k - 1], "disp")
+        return lambda eta: family.part(name).value(eta[None], theta), PART_NAMES[name].capitalize()
     etas = np.zeros((family.n_predictors, n))
     for j in set(range(len(etas))) - {k}:
         etas[j] = sum(X @ b[columns] for columns, X in partial_contrast(fit, j, points, n, setting))

@@ -12,12 +12,11 @@ from gam_core.arrays import to_dense
 from gam_core.machine import available_memory
 from gam_core.protocols.family import HazardFamily
 from gam_core.threads import ordered_map
-from jaxgam.checks import choose
 from jaxgam.design.linear import linear_predictor, predictor_matrix
-from jaxgam.fitted.fit import Fit
-from jaxgam.fitted.scenario import NewRows, Scenario
+from jaxgam.fitted.scenario import NewRows, Scenario, of_type
 from jaxgam.fitted.selection import Omitted
-from jaxgam.inference.integration import integrated_variances, response
+from jaxgam.inference.extra_parameters import NUDGE, Moves, extra_moves
+from jaxgam.inference.integration import integrated_variances, over_groups, response
 from jaxgam.inference.row_covariance import Covariance, row_covariance
 from jaxgam.inference.survival import predict_survival
 
@@ -25,8 +24,8 @@ Predicted: TypeAlias = "np.ndarray | pd.DataFrame | tuple[np.ndarray | pd.DataFr
 
 
 def predict(scenario: Scenario, pred_type: str, se_fit: bool) -> Predicted:
-    """On the scale of the `link` or the `response`, or by `terms`."""
-    fit, pred_type = scenario.fit, choose("pred_type", pred_type, ("response", "link", "terms"))
+    """On the scale of the `link` or the `response`, by `terms`, or of one part."""
+    fit, (scenario, pred_type) = scenario.fit, of_type(scenario, pred_type, "terms")
     between = integrated_variances(scenario) if pred_type == "response" else None
     if isinstance(fit.family, HazardFamily) and pred_type == "response":
         return predict_survival(scenario, se_fit)
@@ -43,9 +42,15 @@ def predict(scenario: Scenario, pred_type: str, se_fit: bool) -> Predicted:
         results = [pd.DataFrame(values, index=scenario.index, columns=labels) for values in filled]
     else:
         on_link, blocks = pred_type == "link", scenario.blocks()
-        width = len(fit.family.links) if on_link else _response_width(fit)
+        width = scenario.n_linked if on_link else _response_width(scenario)
+        counts_theta = se_fit and not (on_link or fit.family.theta_is_orthogonal)
+        moves = extra_moves(fit, scenario.family) if counts_theta else None
         filled = _fill(
-            n, width, se_fit, blocks, lambda rows: _by_row(scenario, rows, covariance, on_link, between)
+            n,
+            width,
+            se_fit,
+            blocks,
+            lambda rows: _by_row(scenario, rows, covariance, on_link, between, moves),
         )
         results = [values[:, 0] if width == 1 else values for values in filled]
     return tuple(results) if se_fit else results[0]
@@ -66,9 +71,10 @@ def _fill(
     return outputs
 
 
-def _response_width(fit: Fit) -> int:
+def _response_width(scenario: Scenario) -> int:
+    family, theta = scenario.family, scenario.fit.estimate.theta
     with np.errstate(all="ignore"):
-        return np.size(fit.family.predict(np.ones((fit.family.n_predictors, 1)), fit.estimate.theta))
+        return np.size(family.predict(np.ones((family.n_predictors, 1)), theta))
 
 
 def _by_row(
@@ -77,24 +83,30 @@ def _by_row(
     covariance: Covariance | None,
     on_link: bool,
     between: np.ndarray | None,
+    moves: Moves | None,
 ) -> list[np.ndarray]:
-    fit = scenario.fit
-    family, b, theta = fit.family, fit.estimate.coefficients, fit.estimate.theta
-    shown = len(family.links)
+    fit, shown = scenario.fit, scenario.n_linked
+    family, b, theta = scenario.family, fit.estimate.coefficients, fit.estimate.theta
     if covariance is None:
         eta = linear_predictor(scenario.design, rows.frame, rows.n, b) + rows.offset
         if between is not None:
-            return [response(fit, eta, between[:, rows.positions])[0].T]
+            return [response(scenario, eta, between[:, rows.positions])[0].T]
         return [eta[:shown].T if on_link else family.predict(eta, theta)]
     matrices = scenario.matrices(rows)
     eta = np.array([X @ b for X in matrices]) + rows.offset
     if on_link:
         values, variance = eta[:shown].T, np.array([covariance(X, X) for X in matrices[:shown]]).T
     else:
-        values, jacobian = response(fit, eta, None if between is None else between[:, rows.positions])
+        values, jacobian = response(scenario, eta, None if between is None else between[:, rows.positions])
         values = values.T
         joint = np.array([[covariance(left, right) for right in matrices] for left in matrices])
         variance = np.einsum("jkn,kln,jln->nj", jacobian, joint, jacobian)
+        if moves is not None:  # the covariance has how b follows theta, but not what theta does by itself
+            predict = over_groups(family.predict, between, rows.positions)
+            through_b = np.einsum("kn,knt->tn", jacobian[0], np.array([X @ moves.b for X in matrices]))
+            ends = [(predict(eta, theta + h), predict(eta, theta - h)) for h in NUDGE * moves.theta.T]
+            direct = np.array([(up - down) / (2 * NUDGE) for up, down in ends])
+            variance[:, 0] += (direct * (direct + 2 * through_b)).sum(axis=0)
     return [values, np.where(np.isnan(eta).any(axis=0)[:, None], np.nan, np.sqrt(np.maximum(variance, 0)))]
 
 

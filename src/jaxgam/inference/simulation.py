@@ -6,10 +6,10 @@ import numpy as np
 
 from gam_core import InputError, Observations
 from gam_core.machine import available_memory
-from jaxgam.checks import choose, count
+from jaxgam.checks import count
 from jaxgam.design.linear import linear_predictor
 from jaxgam.fitted.new_groups import NewEffects, new_effects
-from jaxgam.fitted.scenario import NewRows, Scenario
+from jaxgam.fitted.scenario import NewRows, Scenario, of_type
 from jaxgam.inference.covariance import corrected_covariance
 from jaxgam.inference.extra_parameters import extra_moves
 from jaxgam.inference.integration import integrated_variances, over_groups
@@ -49,7 +49,7 @@ def draw_responses(
     valid = np.isfinite(weights + flat.sum(axis=0))
     obs = Observations.unobserved(weights[valid], flat[:, valid], trials[valid])
     try:
-        drawn = fit.family.draw(rng, obs, obs.offset, fit.estimate.theta, fit.scale)
+        drawn = scenario.family.draw(rng, obs, obs.offset, fit.estimate.theta, fit.scale)
     except InputError:
         raise
     except ValueError as error:
@@ -112,15 +112,17 @@ def _kept_positive(draws: np.ndarray, V: np.ndarray, positive: np.ndarray) -> np
 
 def sample(scenario: Scenario, n: int, pred_type: str, seed: int) -> np.ndarray:
     fit, rng, n = scenario.fit, np.random.default_rng(seed), count("n", n)
-    pred_type = choose("pred_type", pred_type, ("response", "link", "coefficients"))
+    scenario, pred_type = of_type(scenario, pred_type, "coefficients")
     if 32.0 * n * fit.design.n_coef > available_memory():
         raise InputError(f"{n:,} draws of {fit.design.n_coef:,} coefficients do not fit in memory. Lower n.")
-    moves = extra_moves(fit) if pred_type == "response" else None
+    moves = extra_moves(fit, scenario.family) if pred_type == "response" else None
+    follows = moves is not None and fit.counts_theta  # b then follows the draws of theta, and not others too
     if scenario.unconditional:
         counted = np.zeros((1, 1)) if moves is None else moves.counted(True)
         noise = normal_draws(corrected_covariance(fit) - counted @ counted.T, n, rng)
     else:
-        noise = np.sqrt(fit.scale) * fit.spread.draw(rng.standard_normal((fit.design.n_coef, n)))
+        spread = fit.posterior if follows else fit.spread
+        noise = np.sqrt(fit.scale) * spread.draw(rng.standard_normal((fit.design.n_coef, n)))
     b = fit.estimate.coefficients[:, None] + noise
     extra = np.zeros(0) if moves is None else moves.draws(n, rng)
     b = b if moves is None else b + moves.b @ extra
@@ -142,9 +144,9 @@ def sample(scenario: Scenario, n: int, pred_type: str, seed: int) -> np.ndarray:
     population = integrated_variances(scenario) if pred_type == "response" else None
 
     def compute(rows: NewRows) -> np.ndarray:
-        eta, predict = predictors(rows), over_groups(fit.family.predict, population, rows.positions)
+        eta, predict = predictors(rows), over_groups(scenario.family.predict, population, rows.positions)
         if pred_type == "link":
-            return eta[0] if len(eta) == 1 else eta[: len(fit.family.links)].swapaxes(0, 1)
+            return eta[0] if len(eta) == 1 or scenario.part else eta[: scenario.n_linked].swapaxes(0, 1)
         if moves is not None:
             return moves.apply(predict, eta, extra)
         return draws_last(predict(eta.reshape(len(eta), -1), fit.estimate.theta), n)

@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from jaxgam.inference.satterthwaite import contrast_df
 from jaxgam.inference.smooth_tests import MAX_EXACT, test_smooth
 
 Numbers = dict[str, Any]
+PART_TITLES = {"zi": "Extra zeros (zi.): ", "disp": "Dispersion (disp.): "}
 
 
 def parametric_table(fit: Fit, df: float, slopes: VarianceSlopes | None = None) -> pd.DataFrame:
@@ -136,13 +138,18 @@ def criteria(fit: Fit) -> Numbers:
     return {"log_likelihood": own.log_likelihood(), "aic": own.aic(), "bic": own.bic()}
 
 
+def _titled(fit: Fit) -> list[str]:
+    titles = ["", *(PART_TITLES.get(prefix, f"{prefix}: ") for prefix in fit.family.formula_prefixes)]
+    return [title + text for title, text in zip_longest(titles, fit.formulas, fillvalue="")]
+
+
 def heading(fit: Fit, numbers: Numbers) -> str:
     lines = [
         f"Family: {numbers['family']}",
         f"Link function: {numbers['link']}",
         "",
         "Formula:",
-        *fit.formulas,
+        *_titled(fit),
     ]
     levels = fit.variables.levels.get(fit.variables.responses[0], ())
     if len(levels) == 2 and not fit.family.classes:

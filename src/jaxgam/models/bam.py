@@ -35,6 +35,8 @@ class BAM(GAM):
         As in `bam`.
     sp, select, gamma, knots, drop_intercept, paraPen, H, min_sp, in_out, optimizer
         As in `gam`.
+    ziformula, dispformula
+        As in `gam`.
     scale, nei, contrasts, context, missing, execution_path, device, mesh, control, progress
         As in `gam`.
 
@@ -159,6 +161,8 @@ def bam(
         The known AR(1) correlation between the errors of neighbouring rows.
     ar_start : str or array, optional
         With `rho`: a column's name or an array, True where a new series begins.
+    ziformula, dispformula
+        As in `gam`.
     start, sp, select, gamma, knots, drop_intercept, paraPen, H, min_sp, in_out, optimizer
         As in `gam`.
     contrasts, context, missing, execution_path, device, mesh, control, progress, scale, nei

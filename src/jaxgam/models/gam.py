@@ -16,6 +16,7 @@ from jaxgam.fitted.fit import fit_of
 from jaxgam.models.keywords import GAMOptions, NoOptions, lists_options
 from jaxgam.models.model import Model
 from jaxgam.models.options import resolve_family, resolve_settings
+from jaxgam.models.parts import with_parts
 from jaxgam.models.placement import path_options
 from jaxgam.pipeline.cross_validation import ByNeighbourhoods
 from jaxgam.pipeline.freeze import SmoothTerms
@@ -43,6 +44,8 @@ class GAM(Model):
         list.
     family : str or Family, default "gaussian"
         The distribution of the response: a name, or R's call such as "Gamma(link=log)".
+    ziformula, dispformula
+        As in `gam`.
     method, sp, select, gamma, scale, knots, contrasts, drop_intercept, paraPen, H, min_sp
         As in `gam`.
     in_out, nei, context, missing, optimizer, execution_path, device, mesh, control, progress
@@ -77,6 +80,8 @@ class GAM(Model):
         method: str = "REML",
         sp: ArrayLike | None = None,
         *,
+        ziformula: str | None = None,
+        dispformula: str | None = None,
         select: bool = False,
         gamma: float = 1.0,
         scale: float | None = None,
@@ -106,6 +111,7 @@ class GAM(Model):
         self.control, self.progress = control, progress
         self.given_contrasts, self.drop_intercept, self.paraPen = contrasts, drop_intercept, paraPen
         self.H, self.min_sp, self.in_out, self.nei = H, min_sp, in_out, nei
+        self.ziformula, self.dispformula = ziformula, dispformula
         self._pipeline()
 
     def fit(
@@ -198,6 +204,7 @@ class GAM(Model):
         if not isinstance(self.select, bool | np.bool_):
             raise InputError(f"select must be True or False, not {self.select!r}.")
         family = resolve_family(self.family, self.context)
+        family, formula = with_parts(family, self.formula, self.ziformula, self.dispformula)
         settings = resolve_settings(family, self.method, self.optimizer, self.gamma, self.scale, self.control)
         if self.nei is not None and not settings.criterion.leaves_out:
             raise InputError(f"nei has no effect under {settings.method}. Use method='NCV'.")
@@ -213,7 +220,7 @@ class GAM(Model):
         return Pipeline(
             family,
             settings,
-            Reader(self.formula, self.context, self.missing, contrasts=self.given_contrasts),
+            Reader(formula, self.context, self.missing, contrasts=self.given_contrasts),
             SmoothTerms(self.knots, self.select, smoothing, self.drop_intercept),
             Routing(self.execution_path, path_options(self.device, self.mesh)),
             optimize,
@@ -255,6 +262,11 @@ def gam(
         Added to the linear predictor, as a column's name or a value for each row.
     start : Model, optional
         An earlier fit of the same terms, to continue from.
+    ziformula : str, optional
+        A formula such as "~ x + (1 | g)" for the logit of the probability of an extra zero, as in glmmTMB.
+        With a truncated or continuous family, it makes a hurdle model. "~ ." has the main formula's terms.
+    dispformula : str, optional
+        A formula for the log of the family's dispersion, as glmmTMB defines that.
     sp : array, optional
         Smoothing parameters to hold fixed. A negative one is estimated.
     select : bool, default False

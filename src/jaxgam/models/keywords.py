@@ -64,6 +64,15 @@ class ModelOptions(_Quiet, total=False):
     progress: bool | str
 
 
+class _Parts(TypedDict, total=False):
+    ziformula: str | None
+    dispformula: str | None
+
+
+class PartedOptions(ModelOptions, _Parts):
+    pass
+
+
 class _Smoothing(TypedDict, total=False):
     sp: ArrayLike | None
     select: bool
@@ -88,7 +97,7 @@ class _Blocks(TypedDict, total=False):
     timeout: float
 
 
-class GAMOptions(_OfMeans, ModelOptions):
+class GAMOptions(_OfMeans, _Parts, ModelOptions):
     pass
 
 
@@ -110,8 +119,16 @@ class LinearOptions(ModelOptions, total=False):
     force: bool
 
 
+class GLMOptions(LinearOptions, _Parts):
+    pass
+
+
 class MixedOptions(_Blocks, ModelOptions, total=False):
     knots: Knots
+
+
+class GLMEROptions(MixedOptions, _Parts):
+    pass
 
 
 class GAMMOptions(ModelOptions, total=False):
@@ -126,7 +143,7 @@ class RefitOptions(BAMOptions, LinearOptions, GAMMOptions, total=False):
     weights: PerRow
     offset: PerRow
     nAGQ: int
-    use_hessian: bool
+    use_hessian: bool | None
 
 
 class _Selection(TypedDict, total=False):
@@ -152,6 +169,7 @@ class _Band(TypedDict, total=False):
 
 
 class ProfileOptions(_Band, total=False):
+    part: str | None
     over: "str | Data"
     weights: PerRow
     exclude: Labels

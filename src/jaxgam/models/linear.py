@@ -15,7 +15,7 @@ from jaxgam.data.containers import as_table, open_data
 from jaxgam.design.variables import column_key
 from jaxgam.fitted.scenario import Scenario
 from jaxgam.models.gam import GAM
-from jaxgam.models.keywords import LinearOptions, ModelOptions, lists_options
+from jaxgam.models.keywords import GLMOptions, LinearOptions, PartedOptions, lists_options
 from jaxgam.models.model import Model
 from jaxgam.models.options import resolve_family
 from jaxgam.pipeline.freeze import LinearTerms
@@ -37,7 +37,7 @@ class LinearModel(GAM):
         The distribution of the response: a name, or R's call such as "Gamma(link=log)".
     solver, force
         As in `glm`.
-    contrasts, context, missing, execution_path, device, mesh, control, progress
+    ziformula, dispformula, contrasts, context, missing, execution_path, device, mesh, control, progress
         As in `gam`.
 
     Raises
@@ -63,7 +63,7 @@ class LinearModel(GAM):
         *,
         solver: str = "qr",
         force: bool = False,
-        **options: Unpack[ModelOptions],
+        **options: Unpack[PartedOptions],
     ) -> None:
         self.solver, self.array_columns = choose("solver", solver, ("qr", "svd", "cholesky")), list[str]()
         if not isinstance(force, bool) or (force and self.solver != "cholesky"):
@@ -196,7 +196,7 @@ def glm(
     offset: PerRow = None,
     intercept: bool | None = None,
     start: Model | None = None,
-    **options: Unpack[LinearOptions],
+    **options: Unpack[GLMOptions],
 ) -> LinearModel:
     """Fit a generalized linear model, as R's `glm` does.
 
@@ -220,6 +220,8 @@ def glm(
         Whether `solver="cholesky"` goes on with an ill-conditioned design.
     start, contrasts, context, missing, execution_path, device, mesh, control, progress
         As in `gam`.
+    ziformula, dispformula
+        As in `gam`, without smooths or random effects.
 
     Returns
     -------

@@ -8,9 +8,10 @@ from gam_core import Family, InputError
 from jaxgam.annotations import Context, Contrasts, Control, Data, FamilyLike, Formulas, Knots, PerRow
 from jaxgam.checks import choose, count, refuse_unknown
 from jaxgam.inference.report import Summary
-from jaxgam.models.keywords import MixedOptions, lists_options
+from jaxgam.models.keywords import GLMEROptions, MixedOptions, lists_options
 from jaxgam.models.model import Model
 from jaxgam.models.options import resolve_family, resolve_settings
+from jaxgam.models.parts import with_parts
 from jaxgam.models.placement import cluster_for, path_options
 from jaxgam.pipeline.freeze import mixed_terms
 from jaxgam.pipeline.optimize import Optimize, by_laplace
@@ -49,6 +50,8 @@ class MixedModel(Model):
         REML or ML. A family other than the Gaussian needs ML.
     nAGQ, use_hessian
         As in `glmer`.
+    ziformula, dispformula
+        As in `gam`.
     knots, contrasts, context, missing, execution_path, device, mesh, control, progress
         As in `gam`.
     chunk_size, workers, timeout
@@ -68,7 +71,7 @@ class MixedModel(Model):
     _saved_as = "mixed"
 
     # A model that was saved before there were these options has none of them.
-    use_hessian = False
+    use_hessian: bool | None = False
     knots: Knots = None
     device: "Device | str | None" = None
     mesh: "Mesh | None" = None
@@ -83,7 +86,9 @@ class MixedModel(Model):
         method: str = "REML",
         *,
         nAGQ: int = 1,
-        use_hessian: bool = False,
+        use_hessian: bool | None = None,
+        ziformula: str | None = None,
+        dispformula: str | None = None,
         knots: Knots = None,
         contrasts: Contrasts = None,
         context: Context = None,
@@ -99,7 +104,7 @@ class MixedModel(Model):
     ) -> None:
         if count("nAGQ", nAGQ, 0) > MAX_POINTS:
             raise InputError(f"nAGQ may be up to {MAX_POINTS}, not {nAGQ}.")
-        if not isinstance(use_hessian, bool) or (use_hessian and not nAGQ):
+        if not isinstance(use_hessian, bool | None) or (use_hessian and not nAGQ):
             raise InputError(
                 "use_hessian must be True or False. With nAGQ=0 there is no Hessian in the fixed effects."
             )
@@ -109,6 +114,7 @@ class MixedModel(Model):
         self.execution_path, self.control, self.progress = execution_path, control, progress
         self.device, self.mesh, self.chunk_size = device, mesh, chunk_size
         self.workers, self.timeout = workers, timeout
+        self.ziformula, self.dispformula = ziformula, dispformula
 
     def fit(self, data: Data, weights: PerRow = None, offset: PerRow = None) -> Self:
         """Fit the model to a table or a file. A failed fit leaves the model as it was.
@@ -139,6 +145,7 @@ class MixedModel(Model):
         True
         """
         family = resolve_family(self.family, self.context)
+        family, formula = with_parts(family, self.formula, self.ziformula, self.dispformula)
         _check_family(family, self.method)
         nodes = 0 if family.quadratic else int(self.nAGQ)
         options = path_options(self.device, self.mesh, self.chunk_size)
@@ -149,7 +156,7 @@ class MixedModel(Model):
                 "nAGQ above 1 holds all the rows, so it takes no chunk_size or workers. Use nAGQ=1."
             )
         reader = Reader(
-            self.formula,
+            formula,
             self.context,
             self.missing,
             in_blocks=self.chunk_size is not None,
@@ -272,12 +279,12 @@ def glmer(
     family: FamilyLike,
     *,
     nAGQ: int = 1,
-    use_hessian: bool = False,
+    use_hessian: bool | None = None,
     weights: PerRow = None,
     offset: PerRow = None,
-    **options: Unpack[MixedOptions],
+    **options: Unpack[GLMEROptions],
 ) -> MixedModel:
-    """Fit a generalized linear mixed model, as lme4's `glmer` does.
+    """Fit a generalized linear mixed model, as lme4's `glmer` does, or as glmmTMB does.
 
     Parameters
     ----------
@@ -291,8 +298,11 @@ def glmer(
     nAGQ : int, default 1
         1 for Laplace's approximation, more for that many points of quadrature, or 0 for a faster and
         rougher fit.
-    use_hessian : bool, default False
-        Whether the standard errors of fixed effects allow for the estimation of the variances.
+    use_hessian : bool, optional
+        Whether the standard errors of fixed effects allow for the estimation of the variances. By default
+        they do for a model that only glmmTMB has, such as one with a `ziformula`.
+    ziformula, dispformula
+        As in `gam`.
     weights : str or array, optional
         Prior weights, as a column's name or a value for each row.
     offset : str or array, optional

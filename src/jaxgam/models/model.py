@@ -37,6 +37,8 @@ class Model(Results, Pictures):
     _saved_as: ClassVar[str]
     _fixed_options: ClassVar[tuple[str, ...]] = ()
     given_contrasts: Contrasts = None
+    ziformula: str | None = None
+    dispformula: str | None = None
 
     def to_numpyro(self) -> tuple[Callable[..., None], dict[str, np.ndarray]]:
         """Export the model for NumPyro's samplers, with the penalties as priors. It needs the extra `bayes`.

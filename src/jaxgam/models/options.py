@@ -36,6 +36,9 @@ def resolve_family(family: FamilyLike, context: Context = None) -> Family:
             [[resolve_family(f, context) for f in each] for each in lists if isinstance(each, list)],
             {},
         )
+    if getattr(build, "wraps", False):
+        positional = [resolve_family(inner, context) for inner in (*positional, *named.values())]
+        named = {}
     try:
         return build(*positional, **named)
     except InputError:

@@ -9,7 +9,7 @@ import numpy as np
 from gam_core.engine.driver import Progress
 from gam_core.engine.estimate import Estimate, Settings, State
 from gam_core.engine.run import run
-from gam_core.errors import FitError
+from gam_core.errors import FitError, warn
 from gam_core.problem import Design, Problem
 from gam_core.router import Route
 from jaxgam.fitted.again import in_layout
@@ -47,13 +47,17 @@ def by_likelihood(task: Task) -> Fit:
     return in_layout(by_smoothness(task), "glm")
 
 
-def by_laplace(task: Task, use_hessian: bool) -> Fit:
+def by_laplace(task: Task, use_hessian: bool | None) -> Fit:
     fit = in_layout(by_smoothness(task), "lme4")
-    if not (use_hessian and task.settings.nodes):
+    wanted = not fit.family.theta_is_orthogonal if use_hessian is None else use_hessian
+    if not (wanted and task.settings.nodes):
         return fit
     V = fit.curvature(of_held=True).unpenalized
     assert V is not None
     own = np.flatnonzero(V.diagonal())
-    if not np.isfinite(V).all() or np.linalg.eigvalsh(V[np.ix_(own, own)]).min(initial=1) <= 0:
+    if np.isfinite(V).all() and np.linalg.eigvalsh(V[np.ix_(own, own)]).min(initial=1) > 0:
+        return replace(fit, hessian_covariance=V)
+    if use_hessian:
         raise FitError("The Hessian gives the fixed effects no covariance. Use use_hessian=False.")
-    return replace(fit, hessian_covariance=V)
+    warn("The Hessian gives the fixed effects no covariance, so their errors take the variances as known.")
+    return fit

@@ -13,6 +13,7 @@ from jaxgam.design.variables import ColumnType
 from jaxgam.fitted.fit import Fit
 from jaxgam.fitted.inputs import input_blocks
 from jaxgam.fitted.left_side import LeftSide
+from jaxgam.fitted.parts import PART_NAMES
 from jaxgam.inference import typical
 from jaxgam.plot import groups, panels
 from jaxgam.plot.layout import FAINT, label, make_axes, shown
@@ -36,6 +37,9 @@ def plot_predictions(
     if not isinstance(too_far, Real) or not too_far >= 0:
         raise InputError(f"too_far must be a number from 0, not {too_far!r}.")
     known, on_link = typical.columns(fit), scale.lower() == "link"
+    part = None
+    if "part" in table and "part" not in known:
+        part, table = table["part"].iloc[0], table.drop(columns="part")
     where = list(table.columns[: table.columns.get_loc("estimate")])
     names = dict(zip([*x, *where[len(x) :]], where))
     table = table.rename(columns={"estimate": ".estimate", "lower": ".lower", "upper": ".upper"})
@@ -64,7 +68,9 @@ def plot_predictions(
         or (outputs and height not in ("Probability", "Linear predictor"))
         else height
     )
-    data = some_data(fit, [name for name in names if name in known], not (on_link or outputs))
+    if part is not None:
+        height = f"Linear predictor of the {PART_NAMES[part]}" if on_link else PART_NAMES[part].capitalize()
+    data = some_data(fit, [name for name in names if name in known], not (on_link or outputs or part))
     if undone and data is not None and RESPONSE in data:
         data[RESPONSE] = left.undo(data[RESPONSE].to_numpy())[0]
     split = outputs + by * is_surface
@@ -72,18 +78,18 @@ def plot_predictions(
     levels = [] if is_surface or not by else [key for key, _ in table.groupby(by, observed=True, sort=False)]
     legend = [", ".join(map(shown, key)) for key in levels]
     figure, made = make_axes(len(parts), ncols, axes, (groups.legend_width(legend) / len(parts), 0))
-    for (key, part), ax in zip(parts, made):
+    for (key, rows), ax in zip(parts, made):
         title = ", ".join(f"{name} = {shown(value)}" for name, value in zip(split, key))
         title = title.replace("output = ", "Class " if fit.family.classes else "") if outputs else title
         if is_surface:
             own = data if data is None else _within(fit, data, by, key[len(outputs) :])
             seen = None if own is None or own.empty else [own[name].to_numpy() for name in x]
-            colours = panels.colour_scale((part if outputs else table)[".estimate"], False)
+            colours = panels.colour_scale((rows if outputs else table)[".estimate"], False)
             if seen is not None:
-                part = panels.blank_far(part, *x, np.column_stack([*map(panels.as_drawn, seen)]), too_far)
-            panels.surface(ax, part, *x, title, colours, height, seen if points else None)
+                rows = panels.blank_far(rows, *x, np.column_stack([*map(panels.as_drawn, seen)]), too_far)
+            panels.surface(ax, rows, *x, title, colours, height, seen if points else None)
         else:
-            _curves(ax, fit, part, x[0], by, data if points else None)
+            _curves(ax, fit, rows, x[0], by, data if points else None)
             label(ax, x[0], height, title)
     groups.name_groups(made[-1], legend, ", ".join(by))
     return figure, made

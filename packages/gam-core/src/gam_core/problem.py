@@ -133,8 +133,13 @@ class Design:
         feeds = self.feeds or tuple((k,) for k in range(len(self.predictors)))
         fed = [own for own, terms in zip(feeds, self.predictors) for _ in terms]
         return tuple(
-            tuple(j for j, own in enumerate(fed) if k in own) for k in range(max(map(max, feeds)) + 1)
+            tuple(j for j, own in enumerate(fed) if k in own) for k in range(max(sum(feeds, ())) + 1)
         )
+
+    def with_rows(self, rows: Sequence[int]) -> "Design":
+        """The same terms and coefficients, for only these rows of `eta`."""
+        feeds = self.feeds or tuple((k,) for k in range(len(self.predictors)))
+        return replace(self, feeds=tuple(tuple(rows.index(k) for k in own if k in rows) for own in feeds))
 
     def rows_fed_by(self, columns: slice) -> list[int]:
         """The rows of `eta` that a term's coefficients act on."""

@@ -68,7 +68,7 @@ def _saturated(y: np.ndarray, precision: np.ndarray) -> np.ndarray:
     excess = np.maximum(precision - 1, 0.0)
     logit, active = np.log((excess * y + 0.5) / (excess * (1 - y) + 0.5)), np.arange(len(y))
     for _ in range(200):
-        row = _Row(y[active], logit[active], precision, 2)
+        row = _Row(y[active], logit[active], precision[active] if np.ndim(precision) else precision, 2)
         step = row.gradient / (row.hessian - row.tilt * row.gradient)
         logit[active] -= np.clip(step, -1, 1)
         if not len(active := active[np.abs(step) > 1e-4]):

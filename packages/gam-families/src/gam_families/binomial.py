@@ -9,23 +9,16 @@ from gam_core.arrays import Number, special
 from gam_core.links import LinkLike
 from gam_families.classical import ClassicalFamily, if_positive
 from gam_families.poisson import VANISHING
+from gam_families.single import SingleFamily
 from gam_families.stirling import log_ratio_term, poisson_saturated
 from gam_families.support import require
 
 
-@dataclass(frozen=True)
-class Binomial(ClassicalFamily):
-    link: LinkLike = "logit"
+class Successes(SingleFamily):
+    """What the binomial and beta-binomial families share."""
 
-    name = "binomial"
-    stan_density = "w[i] * ((y[i] > 0 ? y[i] * {log_mu} : 0) + (y[i] < 1 ? (1 - y[i]) * {log_rest} : 0))"
     discrete = True
-    canonical = ("logit", 1.0)
-    valid_links = ("logit", "probit", "cloglog", "cauchit", "log", "identity", "sqrt")
-
-    @property
-    def latent_variance(self) -> float | None:
-        return self.links[0].latent_variance if self.has_likelihood else None
+    has_trials = True
 
     def observations(
         self, responses: list[Covariate], weights: np.ndarray, offset: np.ndarray
@@ -54,20 +47,10 @@ class Binomial(ClassicalFamily):
         partial = (y > 0) & (y < 1)
         if not self.has_scale and (np.abs(y * trials - np.round(y * trials))[partial] > 1e-3).any():
             warn(
-                "The binomial family got successes that are not whole. Give the trials as weights, "
+                f"The {self.name} family got successes that are not whole. Give the trials as weights, "
                 "or use quasibinomial."
             )
         return Observations(y, weights, offset, trials)
-
-    def variance_function(self, mu: Array, eta: Array) -> tuple[Number, Number, Number]:
-        return mu * self.links[0].complement(eta), 1 - 2 * mu, -2.0
-
-    def raw_residual(self, y: Array, mu: Array, eta: Array) -> Array:
-        return y * self.links[0].complement(eta) - (1 - y) * mu
-
-    def half_deviance(self, y: Array, mu: Array, eta: Array) -> Array:
-        rest = self.links[0].complement(eta)
-        return if_positive(mu * rest, log_ratio_term(y, mu) + log_ratio_term(1 - y, rest))
 
     def normalizer(self, obs: Observations, theta: Array, log_scale: Number) -> Array:
         xp, y = namespace(obs.y), obs.y
@@ -86,22 +69,46 @@ class Binomial(ClassicalFamily):
     def at_boundary(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         return self.variance(eta, theta) < VANISHING
 
+
+@dataclass(frozen=True)
+class Binomial(Successes, ClassicalFamily):
+    link: LinkLike = "logit"
+
+    name = "binomial"
+    stan_density = "w[i] * ((y[i] > 0 ? y[i] * {log_mu} : 0) + (y[i] < 1 ? (1 - y[i]) * {log_rest} : 0))"
+    canonical = ("logit", 1.0)
+    valid_links = ("logit", "probit", "cloglog", "cauchit", "log", "identity", "sqrt")
+
+    @property
+    def latent_variance(self) -> float | None:
+        return self.links[0].latent_variance if self.has_likelihood else None
+
+    def variance_function(self, mu: Array, eta: Array) -> tuple[Number, Number, Number]:
+        return mu * self.links[0].complement(eta), 1 - 2 * mu, -2.0
+
+    def raw_residual(self, y: Array, mu: Array, eta: Array) -> Array:
+        return y * self.links[0].complement(eta) - (1 - y) * mu
+
+    def half_deviance(self, y: Array, mu: Array, eta: Array) -> Array:
+        rest = self.links[0].complement(eta)
+        return if_positive(mu * rest, log_ratio_term(y, mu) + log_ratio_term(1 - y, rest))
+
     def cdf(self, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> tuple[Array, Array]:
-        trials, mu, below = self._trials(obs), self.mean(eta, theta), special(eta).bdtr
+        trials, mu, below = whole_trials(obs), self.mean(eta, theta), special(eta).bdtr
         successes = np.round(obs.y * trials)
         return np.where(successes > 0, below(successes - 1, trials, mu), 0.0), below(successes, trials, mu)
 
     def draw(
         self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float
     ) -> np.ndarray:
-        trials = self._trials(obs)
+        trials = whole_trials(obs)
         return rng.binomial(trials, self.mean(eta, theta)) / trials
 
-    @staticmethod
-    def _trials(obs: Observations) -> np.ndarray:
-        trials = obs.weights if obs.own is None else obs.own
-        if (np.abs(trials - np.round(trials)) > 1e-6).any():
-            raise InputError(
-                "The binomial trials or weights are not whole numbers, so they define no distribution."
-            )
-        return np.maximum(np.round(trials), 1).astype(int)
+
+def whole_trials(obs: Observations) -> np.ndarray:
+    trials = obs.weights if obs.own is None else obs.own
+    if (np.abs(trials - np.round(trials)) > 1e-6).any():
+        raise InputError(
+            "The binomial trials or weights are not whole numbers, so they define no distribution."
+        )
+    return np.maximum(np.round(trials), 1).astype(int)

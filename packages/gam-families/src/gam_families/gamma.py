@@ -7,6 +7,7 @@ import numpy as np
 from gam_core import Array, Observations, namespace
 from gam_core.arrays import Number, special
 from gam_core.links import LinkLike
+from gam_core.protocols.family import Dispersion
 from gam_families.classical import ClassicalFamily, power_half_deviance, power_variance, scale_per_row
 from gam_families.stirling import gamma_saturated, remainder_slopes
 from gam_families.support import require
@@ -22,7 +23,7 @@ class PositiveFamily(ClassicalFamily):
         return True
 
     def check_response(self, y: np.ndarray) -> None:
-        require(y > 0, y, self.name, "positive values", "For exact zeros, use tw or zaga.")
+        require(y > 0, y, self.name, "positive values", "For exact zeros, give a ziformula, or use tw.")
 
     def log_density(self, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> np.ndarray:
         return obs.weights * super().log_density(
@@ -37,6 +38,11 @@ class Gamma(PositiveFamily):
     name = "Gamma"
     stan_density = "gamma_lpdf(y[i] | w[i] / scale, w[i] / (scale * mu[i]))"
     canonical = ("inverse", -1.0)
+
+    @property
+    def dispersion_parameter(self) -> Dispersion:
+        """glmmTMB models the shape, and predicts the coefficient of variation."""
+        return Dispersion(None, power=-1.0, reported=-0.5)
 
     def variance_function(self, mu: Array, eta: Array) -> tuple[Number, Number, Number]:
         return power_variance(mu, 2)

@@ -5,18 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gam_core import Array, Derivatives, Link, Observations, Start, namespace
-from gam_core.arrays import special
+from gam_core import Array, Derivatives, Link, Observations, Start
 from gam_core.links import Log
 from gam_families.classical import power_half_deviance
 from gam_families.closed_form import ClosedForm, Pair
+from gam_families.dispersed import Parameters, Varying
+from gam_families.gamma import Gamma
 from gam_families.several import LogMeanFamily, Softplus
-from gam_families.stirling import HALF_LOG_2PI, expand_remainder, gamma_saturated
+from gam_families.stirling import HALF_LOG_2PI, expand_remainder
 from gam_families.support import number, require
-
-
-def gamma_log_density(y: Array, mu: Array, shape: Array) -> Array:
-    return gamma_saturated(y, shape) - shape * power_half_deviance(y, mu, 2)
 
 
 def gamma_moments(y: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
@@ -26,13 +23,14 @@ def gamma_moments(y: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
 
 
 @dataclass(frozen=True)
-class GammaLocationScale(ClosedForm, LogMeanFamily):
+class GammaLocationScale(ClosedForm, LogMeanFamily, Varying):
     """A prediction has the mean and the log scale, which the `log` link keeps above `b`."""
 
     link: Sequence[str] | None = None
     b: float = -7.0
 
     name = "gammals"
+    base = Gamma("log")
     usual_link = "log"
     link_gives_mean = True
     outputs = ("Mean", "Log scale")
@@ -45,8 +43,8 @@ class GammaLocationScale(ClosedForm, LogMeanFamily):
     def check_response(self, y: np.ndarray) -> None:
         require(y > 0, y, self.name, "positive values", "For exact zeros, use zaga.")
 
-    def log_likelihood(self, y: Array, eta: Array, theta: Array) -> Array:
-        return gamma_log_density(y, *self._mean_and_shape(eta))
+    def of_base(self, eta: Array, theta: Array) -> Parameters:
+        return Parameters(theta, self.links[1].inverse(eta[1]))
 
     def second_order(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> Derivatives:
         pair, _, link = self._pair(obs.y, eta, 2)
@@ -76,25 +74,3 @@ class GammaLocationScale(ClosedForm, LogMeanFamily):
     def start(self, obs: Observations) -> Start:
         mean, scale = gamma_moments(obs.y, obs.weights)
         return self.start_at(mean, max(np.log(scale), self.b + 1) if scale > 0 else np.nan)
-
-    def deviance(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        mu, shape = self._mean_and_shape(eta)
-        return 2 * obs.weights * shape * power_half_deviance(obs.y, mu, 2)
-
-    def variance(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        mu, shape = self._mean_and_shape(eta)
-        return mu * mu / shape
-
-    def cdf(self, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> tuple[Array, Array]:
-        mu, shape = self._mean_and_shape(eta)
-        return (special(eta).gammainc(shape, shape * obs.y / mu),) * 2
-
-    def draw(
-        self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float
-    ) -> np.ndarray:
-        mu, shape = self._mean_and_shape(eta)
-        return rng.gamma(shape, mu / shape)
-
-    def _mean_and_shape(self, eta: Array) -> tuple[Array, Array]:
-        mu, log_scale = self.parameters(eta)
-        return mu, namespace(eta).exp(-log_scale)

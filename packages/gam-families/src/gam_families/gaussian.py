@@ -7,6 +7,7 @@ import numpy as np
 from gam_core import Array, Observations, namespace
 from gam_core.arrays import Number, special
 from gam_core.links import LinkLike
+from gam_core.protocols.family import Dispersion
 from gam_families.classical import ClassicalFamily, power_half_deviance, power_variance, scale_per_row
 from gam_families.stirling import HALF_LOG_2PI
 
@@ -25,6 +26,11 @@ class Gaussian(ClassicalFamily):
     @property
     def has_scale(self) -> bool:
         return True
+
+    @property
+    def dispersion_parameter(self) -> Dispersion:
+        """The standard deviation."""
+        return Dispersion(None, power=2.0)
 
     @property
     def quadratic(self) -> bool:

@@ -5,16 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gam_core import Array, Derivatives, Link, Observations, Start, namespace
-from gam_core.arrays import special
+from gam_core import Array, Derivatives, Family, Link, Observations, Start, namespace
+from gam_core.lazy import cached_property
 from gam_families.closed_form import ClosedForm, Pair
+from gam_families.dispersed import Parameters, Varying
+from gam_families.gaussian import Gaussian
 from gam_families.several import FlooredPrecision, SeveralFamily, above_floor, moments
 from gam_families.stirling import HALF_LOG_2PI
 from gam_families.support import number
 
 
 @dataclass(frozen=True)
-class GaussianLocationScale(ClosedForm, SeveralFamily):
+class GaussianLocationScale(ClosedForm, SeveralFamily, Varying):
     """As in mgcv, the second column of a prediction is one over the standard deviation."""
 
     link: Sequence[str] | None = None
@@ -29,9 +31,12 @@ class GaussianLocationScale(ClosedForm, SeveralFamily):
     def own_link(self, k: int, name: str) -> Link | None:
         return FlooredPrecision(number(self.b, "b", self.name, -1e-300)) if k else None
 
-    def log_likelihood(self, y: Array, eta: Array, theta: Array) -> Array:
-        mu, precision = self.parameters(eta)
-        return namespace(eta).log(precision) - ((y - mu) * precision) ** 2 / 2 - HALF_LOG_2PI
+    @cached_property
+    def base(self) -> Family:  # type: ignore[override]
+        return Gaussian(self.links[0])
+
+    def of_base(self, eta: Array, theta: Array) -> Parameters:
+        return Parameters(theta, -2 * namespace(eta).log(self.links[1].inverse(eta[1])))
 
     def second_order(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> Derivatives:
         pair, link = self._pair(obs.y, eta)
@@ -61,19 +66,3 @@ class GaussianLocationScale(ClosedForm, SeveralFamily):
 
     def null_eta(self, obs: Observations, eta: np.ndarray, start: Start) -> np.ndarray:
         return np.vstack([np.full(eta.shape[1], start.eta[0]), eta[1:]])
-
-    def deviance(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        return obs.weights * (obs.y - self.mean(eta, theta)) ** 2 / self.variance(eta, theta)
-
-    def variance(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        return self.parameters(eta)[1] ** -2
-
-    def cdf(self, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> tuple[Array, Array]:
-        mu, precision = self.parameters(eta)
-        return (special(eta).ndtr((obs.y - mu) * precision),) * 2
-
-    def draw(
-        self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float
-    ) -> np.ndarray:
-        mu, precision = self.parameters(eta)
-        return rng.normal(mu, 1 / precision)

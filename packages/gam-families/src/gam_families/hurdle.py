@@ -6,7 +6,6 @@
 import numpy as np
 
 from gam_core import Array, namespace
-from gam_core.arrays import special
 from gam_families.stirling import log_gamma
 
 
@@ -49,34 +48,9 @@ def truncated_moments(log_rate: Array) -> tuple[Array, Array]:
     return mean, mean * xp.where(rate < 1e-5, rate / 2, 1 - mean * xp.exp(-rate))
 
 
-def mean(log_rate: np.ndarray, presence: np.ndarray) -> np.ndarray:
-    return np.exp(log_positive(presence)) * truncated_moments(log_rate)[0]
-
-
 def mean_slopes(log_rate: np.ndarray, presence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     centre, spread = truncated_moments(log_rate)
     return np.exp(log_positive(presence)) * spread, np.exp(presence - np.exp(presence)) * centre
-
-
-def variance(log_rate: np.ndarray, presence: np.ndarray) -> np.ndarray:
-    p, (centre, spread) = np.exp(log_positive(presence)), truncated_moments(log_rate)
-    return p * (spread + (1 - p) * centre**2)
-
-
-def cdf(y: np.ndarray, log_rate: np.ndarray, presence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    ratio, at_least = np.exp(log_positive(presence) - log_positive(log_rate)), special(y).gammainc
-    return np.where(y > 0, 1 - ratio * at_least(y, np.exp(log_rate)), 0.0), 1 - ratio * at_least(
-        y + 1, np.exp(log_rate)
-    )
-
-
-def draw(rng: np.random.Generator, log_rate: np.ndarray, presence: np.ndarray) -> np.ndarray:
-    """A positive count is a first arrival, and a Poisson count in the time that remains."""
-    rate = np.exp(log_rate)
-    first = -np.log1p(rng.random(len(rate)) * np.expm1(-rate))
-    return (1.0 + rng.poisson(np.maximum(rate - first, 0))) * (
-        rng.random(len(rate)) < np.exp(log_positive(presence))
-    )
 
 
 def starting_values(y: np.ndarray, weights: np.ndarray) -> tuple[float, float]:

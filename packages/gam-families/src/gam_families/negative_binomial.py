@@ -11,6 +11,7 @@ import numpy as np
 from gam_core import Array, Derivatives, Observations, namespace
 from gam_core.arrays import Number, is_numpy, special
 from gam_core.links import LinkLike
+from gam_core.protocols.family import Dispersion
 from gam_families.classical import ClassicalFamily, if_positive
 from gam_families.closed_form import ClosedForm, one_predictor
 from gam_families.poisson import CountFamily
@@ -26,6 +27,19 @@ STAN_DENSITY = (
 
 NO_EXCESS = 1e-5
 """A variance within this share of the Poisson's. Telling it from that would take about 1e10 rows."""
+POISSON_LIMIT = (
+    "The counts vary no more than Poisson counts do, so theta has no finite estimate, and its size "
+    "means nothing. The fit is that of the poisson family."
+)
+
+
+def counts_cdf(y: np.ndarray, mu: np.ndarray, size: Number) -> tuple[np.ndarray, np.ndarray]:
+    upper, share = special(mu).betaincc, mu / (mu + size)
+    return np.where(y > 0, upper(y, size, share), 0.0), upper(y + 1, size, share)
+
+
+def draw_counts(rng: np.random.Generator, mu: np.ndarray, size: Number) -> np.ndarray:
+    return rng.poisson(rng.gamma(size, mu / size)).astype(float)
 
 
 def _log_ratio(y: Array, mu: Array, size: Array) -> Array:
@@ -54,16 +68,12 @@ class _Distribution(CountFamily):
         return obs.weights * (poisson_saturated(y) + spread)
 
     def cdf(self, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> tuple[Array, Array]:
-        mu, size, upper = self.mean(eta, theta), self.dispersion(theta), special(eta).betaincc
-        return np.where(obs.y > 0, upper(obs.y, size, mu / (mu + size)), 0.0), upper(
-            obs.y + 1, size, mu / (mu + size)
-        )
+        return counts_cdf(obs.y, self.mean(eta, theta), self.dispersion(theta))
 
     def draw(
         self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float
     ) -> np.ndarray:
-        size = self.dispersion(theta)
-        return rng.poisson(rng.gamma(size, self.mean(eta, theta) / size)).astype(float)
+        return draw_counts(rng, self.mean(eta, theta), self.dispersion(theta))
 
 
 @dataclass(frozen=True)
@@ -90,10 +100,11 @@ class NegativeBinomial(ClosedForm, _Distribution, ExtendedFamily):
     def limit_reached(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> str | None:
         if not len(theta) or self.mean(eta, theta).mean() > NO_EXCESS * self.dispersion(theta):
             return None
-        return (
-            "The counts vary no more than Poisson counts do, so theta has no finite estimate, and its size "
-            "means nothing. The fit is that of the poisson family."
-        )
+        return POISSON_LIMIT
+
+    @property
+    def dispersion_parameter(self) -> Dispersion | None:
+        return Dispersion(0, limit="poisson") if self.n_theta else None
 
     def guess_theta(self, obs: Observations) -> np.ndarray:
         mean = self.typical_mean(obs)
@@ -144,6 +155,21 @@ class NegativeBinomial(ClosedForm, _Distribution, ExtendedFamily):
     def expected_information(self, obs: Observations, eta: Array, theta: Array) -> Array:
         slope = self.links[0].inverse_derivatives(eta[0], 1)[1]
         return (obs.weights * slope**2 / (self.variance(eta, theta) + 1e-300))[None, None]
+
+
+@dataclass(frozen=True)
+class QuadraticNegativeBinomial(NegativeBinomial):
+    """`nbinom2()`: the same, with glmmTMB's determinant in `glmer`, where `nb` has that of `glmer.nb`."""
+
+    name = "nbinom2"
+    stan_density = STAN_DENSITY
+
+    @property
+    def fisher_in_glmer(self) -> bool:
+        return False
+
+    def describe(self, theta: np.ndarray) -> str:
+        return f"nbinom2({self.dispersion(theta):.4g})"
 
 
 @dataclass(frozen=True)

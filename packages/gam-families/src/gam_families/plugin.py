@@ -34,6 +34,21 @@ FAMILIES = {
     "cpois": "censored_poisson:CensoredPoisson",
     "gfam": "grouped:Grouped",
     "cox.ph": "cox:Cox",
+    # Wrappers, which take any of those, or another plugin's.
+    "zero_inflated": "zero_inflated:ZeroInflated",
+    "dispersed": "dispersed:Dispersed",
+    "truncated": "truncated:Truncated",
+    # glmmTMB's families, and its names for ours.
+    "nbinom1": "linear_negative_binomial:LinearNegativeBinomial",
+    "nbinom2": "negative_binomial:QuadraticNegativeBinomial",
+    "betabinomial": "beta_binomial:BetaBinomial",
+    "truncated_poisson": "truncated:TruncatedPoisson",
+    "truncated_nbinom1": "truncated:TruncatedLinear",
+    "truncated_nbinom2": "truncated:TruncatedQuadratic",
+    "t_family": "scaled_t:StudentT",
+    "tweedie": "tweedie:tweedie",
+    "beta_family": "beta:Beta",
+    "ziGamma": "gamma:Gamma",
 }
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from gam_core import Array, Derivatives, InputError, Observations, namespace
 from gam_core.arrays import Number, special
 from gam_core.links import LinkLike
+from gam_core.protocols.family import Dispersion
 from gam_families.closed_form import ClosedForm, one_predictor
 from gam_families.single import ExtendedFamily
 from gam_families.stirling import HALF_LOG_2PI, remainder
@@ -25,7 +26,7 @@ class ScaledT(ClosedForm, ExtendedFamily):
     valid_links = ("identity", "log", "inverse")
 
     def __post_init__(self) -> None:
-        number(self.min_df, "min.df", self.name, 0)
+        number(self.min_df, "min.df", self.name, -1e-300)
         if self.theta is not None and 0 < abs(np.ravel(self.theta)[0]) <= self.min_df:
             object.__setattr__(self, "min_df", 0.9 * abs(float(np.ravel(self.theta)[0])))
         super().__post_init__()
@@ -42,7 +43,12 @@ class ScaledT(ClosedForm, ExtendedFamily):
         return np.log(natural - [self.min_df, 0])
 
     def natural_theta(self, theta: Array) -> Array:
-        return namespace(working := self.working(theta)).exp(working) + np.array([self.min_df, 0])
+        xp = namespace(working := self.working(theta))
+        return xp.stack([xp.exp(working[0]) + self.min_df, xp.exp(working[1])])
+
+    @property
+    def dispersion_parameter(self) -> Dispersion | None:
+        return Dispersion(1) if self.n_theta else None
 
     def guess_theta(self, obs: Observations) -> np.ndarray:
         gaps = np.abs(obs.y - np.median(obs.y))[obs.weights > 0]
@@ -111,7 +117,7 @@ class ScaledT(ClosedForm, ExtendedFamily):
 
     def variance(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         nu, sigma = self.natural_theta(theta)
-        return np.full(eta.shape[1], sigma**2 * nu / (nu - 2) if nu > 2 else np.inf)
+        return np.where(nu > 2, sigma**2 * nu / np.abs(nu - 2), np.inf) + np.zeros(eta.shape[1])
 
     def cdf(self, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> tuple[Array, Array]:
         nu, sigma = self.natural_theta(theta)
@@ -122,3 +128,21 @@ class ScaledT(ClosedForm, ExtendedFamily):
     ) -> np.ndarray:
         nu, sigma = self.natural_theta(theta)
         return self.mean(eta, theta) + sigma * rng.standard_t(nu, eta.shape[1])
+
+
+@dataclass(frozen=True)
+class StudentT(ScaledT):
+    """`t_family()`: as in glmmTMB, nu may be as low as it likes."""
+
+    min_df: float = 0.0
+
+    name = "t_family"
+
+    def limit_reached(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> str | None:
+        if not len(theta) or self.natural_theta(theta)[0] < 1e5:
+            return None
+        return (
+            "The tails are no heavier than a normal's, so the degrees of freedom have no finite estimate. "
+            "The "
+            "fit is that of the gaussian family."
+        )

@@ -16,6 +16,8 @@ class SeveralFamily(Family):
 
     link: Sequence[str] | None
     choices: ClassVar[tuple[tuple[str, ...], ...]]
+    wraps = False
+    observations = Family.observations  # any base is built in, and `check_response` speaks for it
 
     def __post_init__(self) -> None:
         given = [options[0] for options in self.choices] if self.link is None else self.link
@@ -39,6 +41,13 @@ class SeveralFamily(Family):
     def own_link(self, k: int, name: str) -> Link | None:
         """The link of predictor k, if the family gives `name` a meaning of its own."""
         return None
+
+    @property
+    def n_theta(self) -> int:
+        return 0
+
+    def natural_theta(self, theta: np.ndarray) -> np.ndarray:
+        return np.array(theta)
 
     def parameters(self, eta: Array) -> list[Array]:
         return [link.inverse(row) for link, row in zip(self.links, eta)]

@@ -102,6 +102,11 @@ def log_gamma(x: Array) -> Array:
     return (x - 0.5) * namespace(x).log(x) - x + HALF_LOG_2PI + remainder(x)
 
 
+def log_rising(x: Array, k: Array) -> Array:
+    """`log(Gamma(x + k) / (Gamma(x) x^k))`, which falls to 0 as x grows."""
+    return (x + k - 0.5) * namespace(x, k).log1p(k / x) - k + (remainder(x + k) - remainder(x))
+
+
 def trigamma(x: Array) -> Array:
     if not is_numpy(x):
         return special(x).polygamma(1, x)

@@ -70,6 +70,10 @@ class _Distribution(SingleFamily):
     def has_scale(self) -> bool:
         return True
 
+    @property
+    def has_mass_at_zero(self) -> bool:
+        return True
+
     def describe(self, theta: np.ndarray) -> str:
         return f"Tweedie(p={self.power(theta):.4g})"
 
@@ -193,3 +197,11 @@ class FixedTweedie(_Distribution, ClassicalFamily):
 
     def half_deviance(self, y: Array, mu: Array, eta: Array) -> Array:
         return tweedie_half_deviance(y, mu, self.p)
+
+
+def tweedie(p: float | str | None = None, link: LinkLike = "log") -> Tweedie | FixedTweedie:
+    """glmmTMB's name for `tw`. A family's name has any letter case, so with a power it is mgcv's
+    `Tweedie`."""
+    if isinstance(p, str) and link == "log":
+        return Tweedie(link=p)
+    return Tweedie(link=link) if p is None else FixedTweedie(p, link)

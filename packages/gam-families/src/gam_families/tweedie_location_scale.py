@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gam_core import Array, Link, Observations, Start, namespace
-from gam_core.arrays import expit
+from gam_core import Array, Family, Link, Observations, Start
+from gam_core.lazy import cached_property
+from gam_families.dispersed import Parameters, Varying
 from gam_families.several import LogMeanFamily, moments
 from gam_families.support import number, require
-from gam_families.tweedie import Compound, tweedie_half_deviance
-from gam_families.tweedie_series import saturated
+from gam_families.tweedie import Tweedie
 
 
 @dataclass(frozen=True)
-class TweedieLocationScale(LogMeanFamily):
+class TweedieLocationScale(LogMeanFamily, Varying):
     """As in mgcv, a prediction has the mean, the logit of the power between `a` and `b`, and the log
     scale."""
 
@@ -31,14 +31,15 @@ class TweedieLocationScale(LogMeanFamily):
         number(self.b, "b", self.name, number(self.a, "a", self.name, 1, 2), 2)
         return None
 
-    def power(self, eta: Array) -> Array:
-        return self.a + (self.b - self.a) * expit(eta[1])
+    @cached_property
+    def base(self) -> Family:  # type: ignore[override]
+        return Tweedie(a=self.a, b=self.b)
+
+    def of_base(self, eta: Array, theta: Array) -> Parameters:
+        return Parameters(eta[1:2], eta[2])
 
     def check_response(self, y: np.ndarray) -> None:
         require(y >= 0, y, self.name, "values from 0")
-
-    def log_likelihood(self, y: Array, eta: Array, theta: Array) -> Array:
-        return saturated(y, self.power(eta), eta[2]) - self._misfit(y, eta)
 
     def start(self, obs: Observations) -> Start:
         mean, spread = moments(obs.y, obs.weights)
@@ -46,21 +47,3 @@ class TweedieLocationScale(LogMeanFamily):
             return self.start_at(
                 mean, 0.0, np.log(spread**2 / np.float64(mean) ** ((self.a + self.b) / 2) / 2)
             )
-
-    def deviance(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        return 2 * obs.weights * self._misfit(obs.y, eta)
-
-    def variance(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        return np.exp(eta[2] + self.power(eta) * eta[0])
-
-    def cdf(self, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> tuple[Array, Array]:
-        return Compound.of(np.exp(eta[0]), self.power(eta), np.exp(eta[2])).cdf(obs.y)
-
-    def draw(
-        self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float
-    ) -> np.ndarray:
-        return Compound.of(np.exp(eta[0]), self.power(eta), np.exp(eta[2])).draw(rng)
-
-    def _misfit(self, y: Array, eta: Array) -> Array:
-        xp = namespace(eta)
-        return tweedie_half_deviance(y, xp.exp(eta[0]), self.power(eta)) * xp.exp(-eta[2])

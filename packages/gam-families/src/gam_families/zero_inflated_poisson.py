@@ -8,9 +8,12 @@ from gam_core import Array, Derivatives, Observations, Start, namespace
 from gam_core.links import LinkLike
 from gam_families import hurdle
 from gam_families.closed_form import ClosedForm, one_predictor
+from gam_families.hurdle_poisson import HurdlePoisson
 from gam_families.maximize import row_maxima
 from gam_families.single import ExtendedFamily
 from gam_families.support import number, require_counts
+
+TWO_PARTS = HurdlePoisson()
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,10 @@ class ZeroInflatedPoisson(ClosedForm, ExtendedFamily):
     discrete = True
     signed = True
     valid_links = ("identity",)
+
+    @property
+    def dispersion_parameter(self) -> None:
+        return None
 
     @property
     def has_r_squared(self) -> bool:
@@ -102,7 +109,7 @@ class ZeroInflatedPoisson(ClosedForm, ExtendedFamily):
         return 2 * (obs.weights * np.where(y > 0, best, 0.0)[rows] + self.loss(obs, eta, theta))
 
     def mean(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        return hurdle.mean(*self._parts(eta, theta))
+        return TWO_PARTS.mean(np.array(self._parts(eta, theta)), theta[:0])
 
     predict = mean
 
@@ -111,15 +118,15 @@ class ZeroInflatedPoisson(ClosedForm, ExtendedFamily):
         return (in_rate + self.natural_theta(theta)[1] * in_presence)[None, None]
 
     def variance(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        return hurdle.variance(*self._parts(eta, theta))
+        return TWO_PARTS.variance(np.array(self._parts(eta, theta)), theta[:0])
 
     def cdf(self, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> tuple[Array, Array]:
-        return hurdle.cdf(obs.y, *self._parts(eta, theta))
+        return TWO_PARTS.cdf(obs, np.array(self._parts(eta, theta)), theta[:0], scale)
 
     def draw(
         self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float
     ) -> np.ndarray:
-        return hurdle.draw(rng, *self._parts(eta, theta))
+        return TWO_PARTS.draw(rng, obs, np.array(self._parts(eta, theta)), theta[:0], scale)
 
     def _parts(self, eta: Array, theta: Array) -> tuple[Array, Array]:
         intercept, slope = self.natural_theta(theta)

@@ -176,7 +176,7 @@ class Pictures(Predictions, Diagnostics, Terms, Questions):
             The number of points along a curve.
         level : float, default 0.95
             The coverage of the intervals.
-        by, at, scale, over, weights, exclude, unconditional, varying
+        by, at, scale, over, weights, exclude, unconditional, varying, part
             As in `predictions`.
 
         Returns

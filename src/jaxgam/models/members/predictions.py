@@ -116,7 +116,9 @@ class Predictions(Fitted):
             The rows to use. By default they are those of the fit.
         pred_type : str, default "response"
             "response" for the scale of the data; "link" for that of the linear predictor; or "terms"
-            for a DataFrame with each term's part of that.
+            for a DataFrame with each term's part of that. As in glmmTMB, "conditional" is the mean without
+            extra zeros, "zprob" their probability, and "disp" the dispersion. With a `ziformula` or
+            a `dispformula`, "link" is the main formula's predictor, and "zlink" and "displink" are theirs.
         se_fit : bool, default False
             Whether to give standard errors too.
         offset : str or array, optional
@@ -220,7 +222,7 @@ class Predictions(Fitted):
         target : str or path
             The Parquet, CSV or TSV file to write.
         pred_type : str, default "response"
-            "response" or "link".
+            "response", "link", or a part such as "zprob", as in `predict`.
         keep : list of str, optional
             Columns to copy to the output, such as an identifier.
         se_fit, terms, exclude, varying, unconditional, allow_new_levels
@@ -259,6 +261,7 @@ class Predictions(Fitted):
         exclude: Labels = None,
         varying: str = "include",
         allow_new_levels: bool = False,
+        part: str | None = None,
         n_draws: int = 4000,
         seed: int = 0,
     ) -> pd.DataFrame:
@@ -279,6 +282,8 @@ class Predictions(Fitted):
             The offset of these rows, if the fit was given one as an argument.
         weights : str or array, optional
             The weights of these rows, such as binomial trials.
+        part : str, optional
+            "conditional", "zprob" or "disp", as in `predict`, in place of the whole response.
         n_draws : int, default 4000
             The number of draws, where they are needed.
         seed : int, default 0
@@ -305,7 +310,7 @@ class Predictions(Fitted):
         0  1.86   0.33   3.39
         """
         scenario = self._scenario(
-            newdata, offset, weights, terms, exclude, varying, allow_new_levels, unconditional
+            newdata, offset, weights, terms, exclude, varying, allow_new_levels, unconditional, part
         )
         return interval(scenario, kind, level, n_draws, seed)
 
@@ -333,7 +338,7 @@ class Predictions(Fitted):
         n : int, default 1000
             The number of draws.
         pred_type : str, default "response"
-            "response", "link" or "coefficients".
+            "response", "link", "coefficients", or a part such as "zprob", as in `predict`.
         offset : str or array, optional
             The offset of these rows, if the fit was given one as an argument.
         seed : int, default 0

@@ -33,6 +33,7 @@ class Questions(Fitted):
         weights: PerRow = None,
         exclude: Labels = None,
         varying: str = "exclude",
+        part: str | None = None,
         level: float = 0.95,
         vcov: str | None = None,
         cluster: PerRow = None,
@@ -63,6 +64,10 @@ class Questions(Fitted):
         varying : str, default "exclude"
             Under "exclude", random effects are zero unless their group is named. "include" counts them
             all, and "integrate" averages the response over them.
+        part : str, optional
+            "conditional", "zprob" or "disp", as in `predict`. In a model with a `ziformula`, the default is
+            the whole mean on the scale of the response, and the conditional one on that of the link. A
+            column `part` then says so.
         level : float, default 0.95
             The coverage of the intervals.
         vcov, cluster, df, unconditional
@@ -88,7 +93,9 @@ class Questions(Fitted):
         1    b      0.73        0.1
         2    c      1.23        0.1
         """
-        found = self._means(of, by, at, scale, over, varying, weights, exclude).quantities(link_first=True)
+        found = self._means(of, by, at, scale, over, varying, weights, exclude, part).quantities(
+            link_first=True
+        )
         return tabulate(found, Uncertainty(self._fit, vcov, cluster, df, unconditional), level)
 
     def contrasts(
@@ -107,6 +114,7 @@ class Questions(Fitted):
         weights: PerRow = None,
         exclude: Labels = None,
         varying: str = "exclude",
+        part: str | None = None,
         level: float = 0.95,
         vcov: str | None = None,
         cluster: PerRow = None,
@@ -128,7 +136,8 @@ class Questions(Fitted):
             "holm", "bonferroni", "sidak", "scheffe", "fdr" or "none". It is "tukey" for pairs, "mvt" for
             "reference" and "consecutive", "fdr" for "effect", and otherwise "none".
         exponentiate : bool, default False
-            Whether to report ratios, such as those of odds, rates or hazards.
+            Whether to report ratios, such as those of odds, rates or hazards. With a `ziformula`,
+            `scale="response"` gives those of the whole means.
         interaction : bool, default False
             Whether to give differences of differences: each contrast of the first column in `of`,
             contrasted in the next. `method` may then be a list, with one for each column.
@@ -136,7 +145,7 @@ class Questions(Fitted):
             A numeric column, whose slopes are compared in place of the means.
         level : float, default 0.95
             The coverage of the intervals.
-        by, at, scale, over, weights, exclude, varying
+        by, at, scale, over, weights, exclude, varying, part
             As in `marginal_means`.
         vcov, cluster, df, unconditional
             As in `coefficient_table`.
@@ -163,7 +172,7 @@ class Questions(Fitted):
         adjust = comparisons.adjustment(method, adjust, interaction)
         if len(column_names(self._fit, slope, "slope")) > 1:
             raise InputError("slope takes one column.")
-        means = self._means(of, by, at, scale, over, varying, weights, exclude)
+        means = self._means(of, by, at, scale, over, varying, weights, exclude, part)
         found, size = comparisons.contrasts(means, method, exponentiate, interaction, slope)
         return tabulate(found, Uncertainty(self._fit, vcov, cluster, df, unconditional), level, adjust, size)
 
@@ -178,6 +187,7 @@ class Questions(Fitted):
         weights: PerRow = None,
         exclude: Labels = None,
         varying: str = "exclude",
+        part: str | None = None,
         level: float = 0.95,
         vcov: str | None = None,
         cluster: PerRow = None,
@@ -193,7 +203,7 @@ class Questions(Fitted):
             The column. There is a row for each of its values in `at`.
         level : float, default 0.95
             The coverage of the intervals.
-        by, at, scale, over, weights, exclude, varying
+        by, at, scale, over, weights, exclude, varying, part
             As in `marginal_means`.
         vcov, cluster, df, unconditional
             As in `coefficient_table`.
@@ -220,7 +230,7 @@ class Questions(Fitted):
         if len(names) != 1:
             raise InputError("slopes takes one column at a time.")
         shown = [name for name in names if name in (at or ()) and name not in groups]
-        found = slopes(self._means(shown, groups, at, scale, over, varying, weights, exclude), names[0])
+        found = slopes(self._means(shown, groups, at, scale, over, varying, weights, exclude, part), names[0])
         return tabulate(found, Uncertainty(self._fit, vcov, cluster, df, unconditional), level)
 
     def predictions(
@@ -235,6 +245,7 @@ class Questions(Fitted):
         weights: PerRow = None,
         exclude: Labels = None,
         varying: str = "exclude",
+        part: str | None = None,
         level: float = 0.95,
         unconditional: bool = False,
     ) -> pd.DataFrame:
@@ -254,7 +265,7 @@ class Questions(Fitted):
             The number of points along a curve.
         over : str or table, default "grid"
             "data", or a table, averages the prediction over those rows, in place of typical values.
-        weights, exclude
+        weights, exclude, part
             As in `marginal_means`.
         varying : str, default "exclude"
             "include" counts the random effects, "exclude" sets them to zero, and "integrate" averages
@@ -280,7 +291,7 @@ class Questions(Fitted):
         >>> model.predictions("x", n=3)["estimate"].round(2).tolist()
         [1.67, 1.47, 1.01]
         """
-        means = self._means(x, by, at, scale, over, varying, weights, exclude)
+        means = self._means(x, by, at, scale, over, varying, weights, exclude, part)
         return predictions(means, n, Uncertainty(self._fit, unconditional=unconditional), level)
 
     def coefficient_table(
@@ -414,6 +425,7 @@ class Questions(Fitted):
         varying: str,
         weights: PerRow,
         exclude: Labels,
+        part: str | None,
     ) -> Means:
         fit = self._fit
         if not isinstance(at, Mapping | None):
@@ -429,4 +441,5 @@ class Questions(Fitted):
             varying,
             weights,
             exclude,
+            part,
         )

@@ -134,7 +134,7 @@ class Graph:
         if function is add:
             return b if a == 0 else a if b == 0 else None
         if function is subtract and b is not None:
-            return a if b == 0 else self.apply(negative, b) if a == 0 else None
+            return a if b == 0 else self.apply(negative, b) if a == 0 else 0.0 if a is b else None
         if function is divide:
             return a if a == 0 or b == 1 else None
         if function is np.power:

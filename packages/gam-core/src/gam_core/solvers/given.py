@@ -59,3 +59,30 @@ class GivenBlock:
     def row_variances(self, left: Matrix, right: Matrix) -> np.ndarray:
         extra = np.einsum("ij,ij->i", left @ self._regression @ self._change, right @ self._regression)
         return self._whole.row_variances(left, right) + extra
+
+
+class Widened:
+    """`H^-1 + M M'`: the coefficients also make independent `moves` M, as other parameters vary."""
+
+    def __init__(self, whole: Factorization, moves: np.ndarray) -> None:
+        self._whole, self._moves = whole, moves
+
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        return self._whole.solve(rhs) + self._moves @ (self._moves.T @ rhs)
+
+    def inverse(self) -> np.ndarray:
+        return self.solve(np.eye(len(self._moves)))
+
+    def inverse_block(self, columns: slice, n_coef: int) -> np.ndarray:
+        return self._whole.inverse_block(columns, n_coef) + self._moves[columns] @ self._moves[columns].T
+
+    def draw(self, normals: np.ndarray) -> np.ndarray:
+        """The moves take their own normal values, from a generator that the given ones seed."""
+        rng = np.random.default_rng(np.ascontiguousarray(normals.ravel()[:4]).view(np.uint32))
+        return self._whole.draw(normals) + self._moves @ rng.standard_normal(
+            (self._moves.shape[1], *normals.shape[1:])
+        )
+
+    def row_variances(self, left: Matrix, right: Matrix) -> np.ndarray:
+        extra = np.einsum("ij,ij->i", left @ self._moves, right @ self._moves)
+        return self._whole.row_variances(left, right) + extra

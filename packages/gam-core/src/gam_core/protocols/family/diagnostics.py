@@ -28,7 +28,20 @@ class Diagnostics(Prediction):
         With one predictor, the default finds each row's highest likelihood. With several it is minus twice
         the log-likelihood.
         """
-        best = saturated_log_density(self, obs, eta, theta) if self.n_predictors == 1 else 0.0
+        if self.n_predictors == 1:
+            return self.deviance_by_search(obs, eta, theta)
+        return -2 * self.log_density(obs, eta, theta, 1.0)
+
+    def deviance_by_search(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """From each row's highest likelihood over the first predictor. Equal counts share one search."""
+        if self.discrete and len(eta) == 1 and obs.y.ndim == 1 and (obs.extra is None or self.has_trials):
+            units = obs.own if self.has_trials else np.ones(len(obs.y))
+            _, first, rows = np.unique(obs.y + 1j * units, return_index=True, return_inverse=True)
+            distinct = obs.take(first)._replace(weights=units[first])
+            best = saturated_log_density(self, distinct, eta[:, first], theta)[rows]
+            best = best * obs.weights / np.where(units > 0, units, 1.0)
+        else:
+            best = saturated_log_density(self, obs, eta, theta)
         return 2 * (best - self.log_density(obs, eta, theta, 1.0))
 
     def null_eta(self, obs: Observations, eta: np.ndarray, start: Start) -> np.ndarray | None:
@@ -41,8 +54,13 @@ class Diagnostics(Prediction):
         if kind == "response":
             return raw
         if kind == "pearson":
-            return raw * np.sqrt(obs.weights / self.variance(eta, theta))
+            with np.errstate(divide="ignore"):
+                return raw / np.sqrt(self.row_variance(obs, eta, theta))
         if kind == "working":
+            if self.wraps and self.n_predictors > 1:
+                raise InputError(
+                    f"The {self.name} family has several predictors, and so no working residuals."
+                )
             return raw / self.links[0].inverse_derivatives(eta[0], 1)[1]
         if self.n_predictors > 1 and not self.defines("deviance"):
             raise InputError(f"The {self.name} family defines no deviance residuals. Try kind='response'.")
@@ -70,9 +88,10 @@ def saturated_log_density(
         rows = family.derivatives(part, here, theta)
         slope, curvature = np.asarray(rows.gradient[0]), np.asarray(rows.hessian[0, 0])
         step = np.clip(-slope / np.maximum(np.abs(curvature), 1e-300), -reach[active], reach[active])
-        values = family.log_density(part, here + step, theta, 1.0)
+        here[0] += step
+        values = family.log_density(part, here, theta, 1.0)
         better = values > best[active]
-        eta[0, active[better]], best[active[better]] = (here[0] + step)[better], values[better]
+        eta[0, active[better]], best[active[better]] = here[0, better], values[better]
         reach[active] = np.where(better, 2 * reach[active], np.abs(step) / 4)
         active = active[np.abs(slope * step) > SETTLED * (part.weights + np.abs(best[active]))]
     best[active] = np.nan

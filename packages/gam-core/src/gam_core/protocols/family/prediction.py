@@ -1,11 +1,32 @@
 """Optional: the response scale."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
 from gam_core.arrays import Array
 from gam_core.errors import InputError
 from gam_core.observations import Observations
 from gam_core.protocols.family.fitting import Fitting
+from gam_core.protocols.link import Link
+
+
+class Part(NamedTuple):
+    """Something that a family predicts beside its mean: `value(eta[rows], theta)`.
+
+    `link` is the link of the one row, if the value is its inverse. Unless it is `linked`, no formula is its
+    own.
+    """
+
+    rows: tuple[int, ...]
+    value: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    link: Link | None = None
+    linked: bool = True
+
+    @classmethod
+    def through(cls, link: Link, row: int) -> "Part":
+        return cls((row,), lambda eta, _: np.asarray(link.inverse(eta[0])), link)
 
 
 class Prediction(Fitting):
@@ -28,12 +49,39 @@ class Prediction(Fitting):
     def predict_jacobian(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """The (J, K, n) derivative of `predict` in `eta`, for standard errors."""
         if self.n_predictors == 1 and self.defines("mean"):
-            step = 1e-5 * np.maximum(np.abs(eta), 1e-3)
-            return ((self.predict(eta + step, theta) - self.predict(eta - step, theta)) / (2 * step))[None]
+            return self.differenced_jacobian(eta, theta)
         jacobian = np.zeros((len(self.links), *eta.shape))
         for k, link in enumerate(self.links):
             jacobian[k, k] = link.inverse_derivatives(eta[k], 1)[1]
         return jacobian
+
+    def differenced_jacobian(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """The same by central differences, if `predict` has one column."""
+        sizes = 1e-5 * np.maximum(np.abs(eta), 1e-3)
+        steps = np.eye(len(eta))[:, :, None] * sizes
+        return np.array([[self.predict(eta + h, theta) - self.predict(eta - h, theta) for h in steps]]) / (
+            2 * sizes
+        )
+
+    def part(self, name: str) -> Part:
+        """glmmTMB's `conditional` mean, which leaves out extra zeros; their probability `zprob`; or
+        `disp`."""
+        if not self.independent_rows or self.classes or (self.n_predictors > 1 and not self.wraps):
+            raise InputError(f"The {self.name} family has no part called {name!r}. Predict the response.")
+        if name == "conditional":
+            inverse = self.link_gives_mean and not self.defines("mean")
+            return Part(tuple(range(self.n_predictors)), self.mean, self.links[0] if inverse else None)
+        if name == "zprob":
+            return Part((0,), lambda eta, _: 0.0 * eta[0], linked=False)
+        if (rule := self.dispersion_parameter) is None or rule.index is None:
+            found = "one scale for all rows, which is scale_" if rule else "no dispersion to predict"
+            raise InputError(f"Without a dispformula, this {self.name} model has {found}.")
+        power = rule.reported / rule.power
+        return Part((0,), lambda eta, theta: np.exp(power * theta[rule.index]) + 0.0 * eta[0], linked=False)
+
+    def row_variance(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """That of each row's response, at its own weight and trials, and at scale 1."""
+        return self.variance(eta, theta) / obs.weights
 
     def variance(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """The variance of the response at weight and scale 1."""

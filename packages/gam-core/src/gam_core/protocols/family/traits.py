@@ -1,10 +1,23 @@
 """Optional: what kind of family it is. Models and tables ask these, and never its name."""
 
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from gam_core.protocols.family.required import Required
+
+
+class Dispersion(NamedTuple):
+    """What a `dispformula` with the linear predictor x stands for.
+
+    `power * x` takes the place of `theta[index]`, or of the log scale if `index` is None. Predictions of the
+    dispersion are `exp(reported * x)`. `limit` names the simpler family that it tends to, if there is one.
+    """
+
+    index: int | None
+    power: float = 1.0
+    reported: float = 1.0
+    limit: str = ""
 
 
 class Traits(Required):
@@ -26,6 +39,15 @@ class Traits(Required):
     link_gives_mean: ClassVar[bool] = False
     """Whether the inverse of the first link is known to be the mean. If `mean` is not given and this is not
     set, each fit tests it on draws, and warns if it is not so."""
+    has_trials: ClassVar[bool] = False
+    """Whether `y` is a share of the trials that `extra` holds, which the weights include."""
+    wraps: ClassVar[bool] = False
+    """Whether its first argument is another family."""
+    formula_prefixes: ClassVar[tuple[str, ...]] = ()
+    """What the names of each further formula's terms begin with, such as `zi`. Without, they end in `.1`."""
+    theta_is_orthogonal: ClassVar[bool] = True
+    """Whether standard errors may take theta as known, as mgcv's and lme4's do. If not, they allow for its
+    estimation, and in `glmer` for that of the variances, as glmmTMB's do."""
     stan_density: ClassVar[str | None] = None
     """Row i's weighted log density in Stan, from `y[i]`, `w[i]`, `mu[i]`, `{log_mu}`, `{log_rest}` for
     `log(1 - mu)`, `scale` and `theta`. A subclass does not inherit it."""
@@ -49,6 +71,19 @@ class Traits(Required):
     def has_scale(self) -> bool:
         """Whether a dispersion parameter divides the loss and is estimated."""
         return False
+
+    @property
+    def has_mass_at_zero(self) -> bool:
+        """Whether a response can be exactly zero. If not, a `ziformula` makes it a hurdle model."""
+        return self.discrete
+
+    @property
+    def dispersion_parameter(self) -> Dispersion | None:
+        """By default it is the scale, or else a lone theta, which is taken to be a logarithm.
+
+        If it is one of theta, every method must also take a theta of shape (T, n).
+        """
+        return Dispersion(None) if self.has_scale else Dispersion(0) if self.n_theta == 1 else None
 
     @property
     def classical(self) -> bool:
