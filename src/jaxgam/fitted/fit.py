@@ -13,6 +13,7 @@ from gam_core.block_diagonal import BlockDiagonal
 from gam_core.covariates import Frame
 from gam_core.engine.curvature import curvature_at, measure_curvature, with_held
 from gam_core.engine.estimate import Curvature, Estimate, Settings
+from gam_core.engine.limits import AT_LIMIT
 from gam_core.engine.spherical import spherical_curvature
 from gam_core.engine.tuning import Relabel
 from gam_core.lazy import cached_property
@@ -41,8 +42,6 @@ from jaxgam.fitted.extras import Averaged, Cache, CorrelatedErrors, Stored
 MAX_SLOPES = 1_000_000
 FLAT = 1e-9
 """A parameter in which the criterion has less curvature than this is given no variance."""
-AT_LIMIT = 1e-3
-"""The same for a family's parameter, which then has run to a limit where it no longer matters."""
 
 
 class Origin(NamedTuple):

@@ -11,7 +11,7 @@ from gam_core.arrays import Number
 from gam_core.links import Log
 from gam_core.protocols.family import Part
 from gam_core.protocols.family.traits import Dispersion
-from gam_families.wrapper import Wrapper
+from gam_families.wrapper import Wrapper, wall
 
 FLAT = 1e-5
 """A dispersion is at its limit where doubling it changes the variance by less than this share."""
@@ -129,6 +129,10 @@ class Dispersed(Varying):
         others = [theta[j] + 0 * working for j in range(self.n_theta)]
         return Parameters(namespace(eta).stack([*others[:index], working, *others[index:]]))
 
+    def loss(self, obs: Observations, eta: Array, theta: Array) -> Array:
+        loss = super().loss(obs, eta, theta)
+        return loss + self.once_each(obs)[1] * wall(eta[1]) if self._dispersion.limit else loss
+
     def natural_theta(self, theta: np.ndarray) -> np.ndarray:
         if (index := self._dispersion.index) is None:
             return self.base.natural_theta(theta)
@@ -145,9 +149,13 @@ class Dispersed(Varying):
         return Start(np.append(start.eta, start.theta[index] / power), np.delete(start.theta, index))
 
     def initial_eta(self, obs: Observations, start: Start) -> Array | None:
-        own = self.of_base(start.eta[:, None], start.theta).theta
-        first = self.base.initial_eta(obs, Start(start.eta[:1], own[:, 0] if own.ndim > 1 else own))
+        first = self.base.initial_eta(obs, Start(start.eta[:1], self._theta_at(start.eta, start.theta)))
         return None if first is None else namespace(first).stack([first[0], start.eta[1] + 0 * first[0]])
+
+    def _theta_at(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """That of the base, at the predictors of one row."""
+        own = self.of_base(eta[:, None], theta).theta
+        return own[:, 0] if own.ndim > 1 else own
 
     def predict(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         return self.mean(eta, theta)
@@ -163,7 +171,7 @@ class Dispersed(Varying):
 
     def limit_reached(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> str | None:
         if not self._dispersion.limit:
-            return None
+            return self.base.limit_reached(obs, eta[:1], self._theta_at(eta.mean(axis=1), theta))
         here, there = (self.row_variance(obs, eta + [[0.0], [move]], theta) for move in (0, np.log(2)))
         informative = (obs.weights > 0) & (obs.own > 1 if self.has_trials else True)
         flat = (np.abs(there / here - 1) < FLAT)[informative]

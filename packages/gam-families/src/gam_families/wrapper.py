@@ -8,6 +8,18 @@ import numpy as np
 
 from gam_core import Array, Covariate, Family, InputError, Link, Observations, namespace
 
+WALL, WALL_SLOPE = 16.0, 1e-8
+
+
+def wall(x: Array) -> Array:
+    """A row's loss for a logit or a logarithm beyond `WALL`, where a probability is 1e-7.
+
+    It is nothing to any finite estimate. Where there is none, it gives the likelihood a peak, and the
+    determinant of the marginal likelihood a value.
+    """
+    xp = namespace(x)
+    return WALL_SLOPE * xp.logaddexp(0.0, xp.abs(x) - WALL)
+
 
 class Wrapper(Family):
     base: Family

@@ -15,7 +15,7 @@ from gam_core.lazy import cached_property
 from gam_core.links import Logit
 from gam_core.protocols.family import Part
 from gam_families.dispersed import WithScale
-from gam_families.wrapper import Wrapper, at_zero
+from gam_families.wrapper import Wrapper, at_zero, wall
 
 VANISHING = 1e-6
 """A probability that has run to 0 or 1 is closer than this when the search ends."""
@@ -169,6 +169,9 @@ class ZeroInflated(ExtraZeros):
     def describe(self, theta: np.ndarray) -> str:
         return f"{'zero-inflated' if self.base.has_mass_at_zero else 'hurdle'} {self.inner.describe(theta)}"
 
+    def loss(self, obs: Observations, eta: Array, theta: Array) -> Array:
+        return super().loss(obs, eta, theta) + self.once_each(obs)[1] * wall(eta[1])
+
     def start(self, obs: Observations) -> Start:
         """If the base has zeros too, half of them are taken to be its own."""
         counts, own = self.once_each(obs)[1], 0.5 * self.base.has_mass_at_zero
@@ -203,7 +206,7 @@ class ZeroInflated(ExtraZeros):
     def limit_reached(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> str | None:
         zero, rest = (chance[obs.weights > 0] for chance in self._chances(eta))
         messages = [self.inner.limit_reached(self._for_base(obs), self._of_base(eta), theta)]
-        if zero.mean() < VANISHING:
+        if zero.mean() < VANISHING or (zero.sum() < 0.01 and zero.mean() < 100 * VANISHING):
             messages.append(
                 "The data have no extra zeros: their probability has run to 0, so the zi. coefficients mean "
                 "nothing. The fit is that of the model without a ziformula."

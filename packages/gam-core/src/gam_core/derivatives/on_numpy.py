@@ -1,5 +1,6 @@
 """A family's derivatives as NumPy programs, each traced and differentiated once."""
 
+import math
 from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache
 from typing import Protocol
@@ -53,7 +54,7 @@ def _run(build: Builder, owner: Hashable, obs: Observations | None, *arrays: Arr
         columns += [] if part is None else [part] if part.ndim == 1 else list(part if j == 2 else part.T)
     for array in map(np.asarray, arrays):
         shapes.append((*array.shape[:-1], 1) if array.ndim > 1 else array.shape)
-        columns += list(array.reshape(-1, array.shape[-1]) if array.ndim > 1 else array.ravel())
+        columns += list(array.reshape(math.prod(array.shape[:-1]), array.shape[-1]) if array.ndim > 1 else array.ravel())
     program = _program(build, owner, obs is not None, tuple(shapes))
     if program is None:
         raise Untraceable

@@ -49,6 +49,11 @@ def over_rows(by_row: tuple[int, ...], n_static: int = 0) -> Callable[[F], F]:
             if not is_numpy(obs.weights, *arrays):
                 return function(*arguments)
             n, pieces = len(obs.weights), []
+            if not n:  # one row of weight zero gives the shapes
+                blank = [a if np.ndim(a) < 2 else np.zeros((*a.shape[:-1], 1)) for a in (obs.offset, *arrays)]
+                y, extra = (p if p is None else np.ones((1, *p.shape[1:])) for p in (obs.y, obs.extra))
+                found = run(*static, Observations(y, np.zeros(1), blank[0], extra), *blank[1:])
+                return tuple(part[..., :0] if j in by_row else part for j, part in enumerate(found))
             size = SIZES[0] if n <= 4 * SIZES[0] else SIZES[1]
             with scope(), jax.default_device(jax.devices("cpu")[0]):
                 for first in range(0, n, size):

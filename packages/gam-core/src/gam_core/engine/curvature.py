@@ -12,6 +12,7 @@ from gam_core.engine.driver import Point
 from gam_core.engine.estimate import Curvature, Estimate, Settings
 from gam_core.engine.fit import numerics
 from gam_core.engine.held import HeldPasses, holding
+from gam_core.engine.limits import AT_LIMIT
 from gam_core.engine.outer import WorkingModels
 from gam_core.engine.passes import Passes
 from gam_core.engine.penalty import Spherical
@@ -108,10 +109,22 @@ def differenced(
 ) -> np.ndarray:
     """The point's Hessian, with the chosen rows and columns from differences of the gradient."""
     hessian, axes, chosen = point.hessian.copy(), np.eye(len(point.x)), list(chosen)
-    columns = [(at(point.x + step * axes[j]).gradient - point.gradient) / step for j in chosen]
+    columns = [_gradient_change(at(point.x + step * axes[j]), point, j) / step for j in chosen]
     hessian[chosen] = np.reshape(columns, (len(chosen), len(axes)))
     hessian[:, chosen] = hessian[chosen].T.copy()
     return hessian
+
+
+def _gradient_change(there: Point, here: Point, moved: int) -> np.ndarray:
+    """Among theta and the held coefficients, the Hessian lacks only the change of the weights. That is small,
+    so its differences keep more digits than those of the whole."""
+    change = there.gradient - here.gradient
+    if type(here) is MarginalPoint and type(there) is MarginalPoint and not here.working.is_exact:
+        own = here.context.theta
+        if own.start <= moved < own.stop:
+            known = here.hessian @ (there.x - here.x)
+            change[own] = (known + there.weights_gradient - here.weights_gradient)[own]
+    return change
 
 
 def at_bound(point: MarginalPoint) -> np.ndarray:
@@ -178,17 +191,21 @@ def _covariance_slopes(point: MarginalPoint, columns: np.ndarray) -> np.ndarray:
 
 
 def _without_held(found: Curvature, context: Context) -> Curvature:
-    """The held coefficients follow the other parameters. One with no finite estimate has no variance."""
+    """The held coefficients follow the other parameters. One with no finite estimate has a huge variance, and
+    another parameter that has run to a limit has none."""
     passes, H = context.passes, found.hessian
     assert isinstance(passes, HeldPasses)
     held = np.arange(context.theta.stop - passes.n_held, context.theta.stop)
     others = np.setdiff1d(np.arange(len(H)), held)
-    inverse = np.linalg.pinv(H[np.ix_(held, held)], 1e-7, hermitian=True)
+    values, vectors = np.linalg.eigh(H[np.ix_(held, held)])
+    inverse = vectors / np.maximum(np.abs(values), 1e-9 * values.max()) @ vectors.T
     follow, slopes = np.eye(len(H))[:, others], found.slopes.copy()
     follow[held], slopes[:, held] = -inverse @ H[np.ix_(held, others)], slopes[:, held] + passes.directions
     reduced, basis = replace(found, slopes=slopes).in_coordinates(follow), context.penalties.null_space[1]
     given, along = basis.T @ passes.directions, basis.T @ reduced.slopes
-    return replace(reduced, unpenalized=given @ inverse @ given.T + along @ reduced.covariance @ along.T)
+    values, vectors = np.linalg.eigh(reduced.hessian)
+    moves = along @ vectors * (values > AT_LIMIT) / np.sqrt(np.maximum(values, AT_LIMIT))
+    return replace(reduced, unpenalized=given @ inverse @ given.T + moves @ moves.T)
 
 
 def with_held(curvature: Curvature, position: int, count: int) -> Curvature:

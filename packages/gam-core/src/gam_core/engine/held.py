@@ -67,10 +67,10 @@ def holding(context: Context, sweep: Sweep, x: np.ndarray) -> tuple[Context, Swe
     deviation."""
     places, basis = context.penalties.null_space
     N = basis[:, ~np.isin(places, context.solver.aliased)]
-    information = np.abs(np.einsum("ij,ij->j", N, sweep.gram @ N)) / (context.n * context.unit(sweep.misfit))
-    passes = HeldPasses(
-        context.passes, N / np.sqrt(np.maximum(information, 1e-4 * information.max(initial=0)) + 1e-300)
-    )
+    # Along its own axes, a direction with no finite estimate stays apart from those that have one.
+    information, axes = np.linalg.eigh(N.T @ (sweep.gram @ N) / (context.n * context.unit(sweep.misfit)))
+    sizes = np.maximum(np.abs(information), 1e-4 * np.abs(information).max(initial=0))
+    passes = HeldPasses(context.passes, N @ axes / np.sqrt(sizes + 1e-300))
     solver = passes.path.solver(context.penalties, sweep.gram, tuple(places.tolist()))
     held = replace(context, passes=passes, solver=solver, aliased=context.aliased)
     x = np.insert(x, context.theta.stop, np.zeros(passes.n_held))

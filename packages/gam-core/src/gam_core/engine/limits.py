@@ -52,6 +52,8 @@ MAX_SETBACKS = 3
 WORTHWHILE_GAIN = 1e-3
 """Criteria of different working models that differ by less are taken to be equal."""
 FLAT_CURVATURE = 1e-3
+AT_LIMIT = 1e-3
+"""With less curvature than this at the optimum, a parameter has run to a limit where it no longer matters."""
 SMOOTHER_STARTS = (0.0, 3.0, 8.0)
 """What is added to every log smoothing parameter, in turn, until the coefficients converge."""
 

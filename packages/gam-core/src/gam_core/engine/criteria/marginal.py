@@ -202,9 +202,20 @@ class MarginalPoint(WorkingPoint):
         if self.context.factors is not None:
             gradient[covariance] += self.in_covariance.of_determinant
         if self._drift is not None:
-            gradient[:-1] += self._drift.b.dot(self.slopes) / 2
-            gradient[theta] += self._drift.theta / 2
+            gradient += self._through_weights
         return self.context.gathered(gradient)
+
+    @cached_property
+    def _through_weights(self) -> np.ndarray:
+        assert self._drift is not None
+        gradient = np.append(self._drift.b.dot(self.slopes), 0.0)
+        gradient[self._places[0]] += self._drift.theta
+        return gradient / 2
+
+    @property
+    def weights_gradient(self) -> np.ndarray:
+        """The part of the gradient that comes from the change of the weights in the determinant."""
+        return self.context.gathered(self._through_weights)
 
     def _fit_hessian(self) -> np.ndarray:
         (theta, covariance, normalized), m = self._places, len(self.weights)
