@@ -5,6 +5,7 @@ import argparse
 from jaxgam.version import __version__
 
 MODELS = ("gam", "bam", "gamm", "lm", "glm", "lmer", "glmer", "glmer_nb", "scam", "qgam")
+TYPES = ("response", "link", "terms", "conditional", "zprob", "disp", "zlink", "displink")
 SAVED = "a file written by `jaxgam fit --save`"
 EXAMPLES = """examples:
   jaxgam fit "Ozone ~ s(Wind) + s(Temp)" air.csv --family "Gamma(link=log)" --plot air.png --save air.gam
@@ -40,6 +41,8 @@ def build_parser() -> argparse.ArgumentParser:
         "--model", choices=MODELS, help="default: gam; qgam with --qu; lmer or glmer if the formula has a bar"
     )
     fit.add_argument("--method", metavar="M", help="such as REML (the default), ML, GCV.Cp or NCV")
+    fit.add_argument("--ziformula", metavar="TEXT", help="for extra zeros, such as '~ 1' or '~ x'")
+    fit.add_argument("--dispformula", metavar="TEXT", help="for the dispersion, such as '~ x'")
     fit.add_argument("--random", metavar="TEXT", help="for gamm, such as 'list(g=~1)'")
     fit.add_argument("--correlation", metavar="TEXT", help="for gamm, such as 'corAR1(form=~1|g)'")
     fit.add_argument(
@@ -75,7 +78,11 @@ def build_parser() -> argparse.ArgumentParser:
     predict.add_argument("--se", action="store_true", help="add standard errors")
     predict.add_argument("--rearrange", action="store_true", help="sort quantiles that cross")
     predict.add_argument(
-        "--type", default="response", choices=("response", "link", "terms"), help="default: response"
+        "--type",
+        default="response",
+        choices=TYPES,
+        metavar="TYPE",
+        help=f"one of {', '.join(TYPES)}; default: response",
     )
     predict.add_argument(
         "--allow-new-levels", action="store_true", help="unseen random-effect levels count as zero"
@@ -84,7 +91,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--output", metavar="FILE", help="write to a CSV, TSV or Parquet file, not standard output"
     )
 
-    command("plugins", "list the installed smooths, families, links, penalties and paths")
+    command("plugins", "list the installed smooths, families, links, penalties, covariances and paths")
     return parser
 
 

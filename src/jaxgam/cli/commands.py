@@ -3,7 +3,7 @@
 import json
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from pathlib import Path
 
@@ -20,7 +20,7 @@ from jaxgam.design.frame import column_words
 from jaxgam.export.predictions import prediction_table
 from jaxgam.export.writing import write_tables, write_text
 from jaxgam.fitted.scenario import Scenario
-from jaxgam.formula.syntax import Call, Node, calls_in, parse
+from jaxgam.formula.parse import parse_formula
 from jaxgam.inference.quantiles import warn_of_crossing
 from jaxgam.installed import plugin_rows
 from jaxgam.models.bam import bam
@@ -43,6 +43,8 @@ PASSED_ON = (
     "method",
     "weights",
     "offset",
+    "ziformula",
+    "dispformula",
     "random",
     "correlation",
     "discrete",
@@ -57,8 +59,13 @@ def fit(options: Namespace) -> None:
     _check_targets([options.data], [options.plot, options.save])
     _check_picture(options.plot, "--plot")
     formulas = _split_formulas(options.formula)
-    data = _read(options, column_words(formulas, None, options.weights, options.offset, options.ar_start))
-    name = options.model or (_usual_model(formulas[0], options.family) if options.qu is None else "qgam")
+    parts = [text for text in (options.ziformula, options.dispformula) if text is not None]
+    data = _read(
+        options, column_words([*formulas, *parts], None, options.weights, options.offset, options.ar_start)
+    )
+    name = options.model or (
+        _usual_model([formulas[0], *parts], options.family) if options.qu is None else "qgam"
+    )
     given = {key: value for key in PASSED_ON if (value := getattr(options, key)) is not None}
     if name in ("lm", "lmer") and resolve_family(given.get("family", "gaussian")).quadratic:
         given.pop("family", None)
@@ -114,24 +121,15 @@ def plugins(options: Namespace) -> None:
     rows = [("kind", "name", "package"), *plugin_rows()]
     width = max(len(name) for _, name, _ in rows)
     for kind, name, package in rows:
-        print(f"{kind:8} {name:{width}}  {package}")
+        print(f"{kind:10} {name:{width}}  {package}")
 
 
-def _usual_model(formula: str, family: str | None) -> str:
-    node = parse(formula)
-    if not any(call.function in ("|", "||") for call in _outside_functions(node)) or any(
-        call.function in ("s", "te", "ti", "t2") for call in calls_in(node)
-    ):
+def _usual_model(formulas: list[str], family: str | None) -> str:
+    """From the main formula, and those of any extra zeros and dispersion."""
+    parsed = [parse_formula(text) for text in formulas]
+    if any(part.smooths for part in parsed) or not any(part.random for part in parsed):
         return "gam"
-    return "lmer" if resolve_family(family or "gaussian").quadratic else "glmer"
-
-
-def _outside_functions(node: Node) -> Iterator[Call]:
-    """The operators of the formula itself. In `I(a | b)` a bar means "or"."""
-    if isinstance(node, Call) and not node.function[0].isalpha():
-        yield node
-        for part in node.arguments:
-            yield from _outside_functions(part)
+    return "lmer" if resolve_family(family or "gaussian").quadratic and len(formulas) == 1 else "glmer"
 
 
 def _members(fitted: Model | Quantiles) -> dict[str, Model]:

@@ -103,24 +103,34 @@ def _resampler(fit: Fit, cluster: PerRow) -> Draw:
 
 
 def _simulator(fit: Fit) -> Draw:
-    (frame, obs), family, sd = fit.rows.sample(), fit.family, np.sqrt(fit.estimate.scale)
+    (frame, obs), family, coefficients = fit.rows.sample(), fit.family, with_new_groups(fit)
     if family.censored:
         raise InputError(f"The {family.name} family does not say how new responses would be censored.")
-    random = [(own, *_prior(fit, own)) for term, own in fit.smooths if fit.groups_of(term)]
 
     def draw(rng: np.random.Generator) -> RowBlock:
+        eta = linear_predictor(fit.design, frame, len(obs.weights), coefficients(rng)) + obs.offset
+        return RowBlock(frame, obs._replace(y=family.draw(rng, obs, eta, fit.estimate.theta, fit.scale)))
+
+    return draw
+
+
+def with_new_groups(fit: Fit) -> Callable[[np.random.Generator], np.ndarray]:
+    """It gives the fit's coefficients, with those of every group drawn anew from their distribution."""
+    random = [(own, *_prior(fit, own)) for term, own in fit.smooths if fit.groups_of(term)]
+    sd, chains = np.sqrt(fit.estimate.scale), fit.design.links(fit.estimate.factors)
+
+    def draw(rng: np.random.Generator) -> np.ndarray:
         b = fit.estimate.coefficients.copy()
         for _, own in grouped(fit.design):
             b[own] = rng.normal(0, sd, own.stop - own.start)
-        for links in fit.design.links(fit.estimate.factors):
+        for links in chains:
             b[links.columns] = links.colour(b[links.columns])
         for own, precisions, axes in random:
             free = precisions > 1e-10 * precisions.max()
             along = b[own] if axes is None else b[own] @ axes
             along[free] = rng.normal(0, sd / np.sqrt(precisions[free]))
             b[own] = along if axes is None else axes @ along
-        eta = linear_predictor(fit.design, frame, len(obs.weights), b) + obs.offset
-        return RowBlock(frame, obs._replace(y=family.draw(rng, obs, eta, fit.estimate.theta, fit.scale)))
+        return b
 
     return draw
 

@@ -7,13 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from gam_core import Family, InputError, Observations, registry
+from gam_core import Family, InputError, Observations, registry, warn
 from gam_core.arrays import Matrix, Sparse
 from gam_core.block_diagonal import BlockDiagonal
 from gam_core.covariates import Frame
 from gam_core.engine.curvature import curvature_at, measure_curvature, with_held
 from gam_core.engine.estimate import Curvature, Estimate, Settings
+from gam_core.engine.inner import factorize_damped
 from gam_core.engine.limits import AT_LIMIT
+from gam_core.engine.penalty import TotalPenalty
 from gam_core.engine.spherical import spherical_curvature
 from gam_core.engine.tuning import Relabel
 from gam_core.lazy import cached_property
@@ -242,7 +244,18 @@ class Fit:
         if isinstance(gram, Rooted):
             return QRSolver(penalties, gram, held).factorize(gram, self.weights)
         solver = DenseSolver if isinstance(gram, np.ndarray) else sparse_solver(self.path)
-        return solver(penalties, gram, held).factorize(gram, self.weights)
+        penalty = TotalPenalty(penalties, solver(penalties, gram, held), self.weights)
+        if not self.settings.nodes:
+            return penalty.factorize(gram)
+        # glmer's fixed effects are not at the joint mode, so along one with no finite estimate H may dip
+        # below 0.
+        factor, damping = factorize_damped(penalty, gram)
+        if damping > 1e-6:
+            warn(
+                "The likelihood has no regular peak in all the effects together, so standard errors may be "
+                "too small."
+            )
+        return factor
 
     def edf(self, columns: slice) -> float:
         """The effective degrees of freedom of whole terms: the sum of `diag(F)`, with `F = I - H^-1 S`."""

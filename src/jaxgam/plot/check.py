@@ -1,12 +1,15 @@
-"""`check`: four views of the residuals."""
+"""`check`: four views of the residuals; and the rootogram."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gam_core import InputError
 from jaxgam.annotations import Drawn, Panels
 from jaxgam.checks import choose
+from jaxgam.effects.count_checks import simulation_tests
 from jaxgam.fitted.fit import Fit
 from jaxgam.inference.residuals import ENVELOPE_ROWS, KINDS, envelope, residuals_at, some_rows
 from jaxgam.plot.layout import FAINT, INK, WASH, label, make_axes
@@ -27,6 +30,14 @@ def plot_check(fit: Fit, kind: str, n_simulations: int, seed: int, axes: Panels)
     quantiles.plot(table[".theoretical"], table[".theoretical"], color=FAINT, linewidth=1)
     quantiles.scatter(table[".theoretical"], table[".observed"], **DOTS)
     label(quantiles, f"Quantiles ({table['.reference'].iloc[0]})", name, "Q-Q plot, 95% envelope")
+    with suppress(InputError):  # they are only for counts
+        tests = simulation_tests(fit, n_simulations, seed)
+        lines = [
+            f"{name.capitalize()}: {own.ratio:.2f} times, p = {own.p_value:.2g}"
+            for name, own in tests.iterrows()
+        ]
+        text = "\n".join(["Beside simulations", *lines])
+        quantiles.text(0.03, 0.97, text, transform=quantiles.transAxes, va="top", fontsize="small")
 
     trend.axhline(0, color=FAINT, linewidth=1)
     trend.scatter(eta[: residuals.shape[1]].T.ravel(), residuals.ravel(), **DOTS)
@@ -42,4 +53,19 @@ def plot_check(fit: Fit, kind: str, n_simulations: int, seed: int, axes: Panels)
     fitted = fitted if has_mean else eta[0]
     response.scatter(np.ravel(fitted), np.ravel(block.obs.y), **DOTS)
     label(response, "Fitted values" if has_mean else "Linear predictor", "Response", "Response by fit")
+    return figure, made
+
+
+def plot_rootogram(table: pd.DataFrame, response: str, axes: Panels) -> Drawn:
+    """Each bar hangs from the expected frequency. It should end within the band about zero."""
+    figure, made = make_axes(1, None, axes)
+    ax, counts = made[0], table["count"].to_numpy()
+    observed, expected, lower, upper = np.sqrt(table[["observed", "expected", "lower", "upper"]].to_numpy().T)
+    ax.bar(counts, observed, 0.8, expected - observed, color=WASH, label="Observed")
+    ax.plot(counts, expected, "o-", color=INK, markersize=3, label="Expected")
+    ax.vlines(counts, expected - upper, expected - lower, color=FAINT, linewidth=1, label="Simulated range")
+    ax.axhline(0, color=FAINT, linewidth=1)
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.legend(frameon=False)
+    label(ax, response, "Square root of the frequency", "Rootogram")
     return figure, made

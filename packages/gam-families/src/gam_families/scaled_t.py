@@ -139,7 +139,7 @@ class StudentT(ScaledT):
     name = "t_family"
 
     def limit_reached(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> str | None:
-        if not len(theta) or self.natural_theta(theta)[0] < 1e5:
+        if not len(theta) or self.natural_theta(theta)[0] < 1e3:
             return None
         return (
             "The tails are no heavier than a normal's, so the degrees of freedom have no finite estimate. "

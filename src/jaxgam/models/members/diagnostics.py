@@ -5,6 +5,7 @@ import pandas as pd
 
 from gam_core import InputError
 from jaxgam.annotations import NewData
+from jaxgam.effects import count_checks
 from jaxgam.effects.autocorrelation import autocorrelation
 from jaxgam.inference.basis_check import k_check
 from jaxgam.inference.concurvity import concurvity
@@ -103,6 +104,69 @@ class Diagnostics(Fitted):
         array([-1.02,  0.86,  0.11])
         """
         return residuals(self._fit, kind, seed)
+
+    def simulation_tests(self, *, n_simulations: int = 250, seed: int = 0) -> pd.DataFrame:
+        """Test a model of counts for too many or too few zeros, and for over- or underdispersion.
+
+        As in DHARMa, the responses are compared with others that are drawn from the model, with new groups.
+
+        Parameters
+        ----------
+        n_simulations : int, default 250
+            How many sets of responses to simulate. No p-value is below `2 / (n_simulations + 1)`.
+        seed : int, default 0
+            The seed of the random draws.
+
+        Returns
+        -------
+        DataFrame
+            `observed expected ratio p_value`, for the number of `zeros` and for the `dispersion`, which is
+            the mean squared Pearson residual. It uses up to 20,000 rows, chosen at random.
+
+        Raises
+        ------
+        InputError
+            If the responses are not counts or have weights, or the model was saved without its rows.
+
+        Examples
+        --------
+        >>> model = jaxgam.gam("count ~ z", jaxgam.example_data(), "poisson")
+        >>> (model.simulation_tests()["ratio"] > 1).tolist()
+        [True, True]
+        """
+        return count_checks.simulation_tests(self._fit, n_simulations, seed)
+
+    def rootogram(
+        self, max_count: int | None = None, *, n_simulations: int = 250, level: float = 0.95, seed: int = 0
+    ) -> pd.DataFrame:
+        """Give how often each count occurs in the data, and how often in simulations from the model.
+
+        Parameters
+        ----------
+        max_count : int, optional
+            The largest count to show. By default it covers nearly all rows, but is at most 60.
+        level : float, default 0.95
+            The share of the simulations that lie between `lower` and `upper`.
+        n_simulations, seed
+            As in `simulation_tests`.
+
+        Returns
+        -------
+        DataFrame
+            `count observed expected lower upper`.
+
+        Raises
+        ------
+        InputError
+            If `simulation_tests` does.
+
+        Examples
+        --------
+        >>> model = jaxgam.gam("count ~ s(x) + z", jaxgam.example_data(), "poisson")
+        >>> model.rootogram(3)["count"].tolist()
+        [0, 1, 2, 3]
+        """
+        return count_checks.rootogram(self._fit, max_count, n_simulations, level, seed)
 
     def augment(self) -> pd.DataFrame:
         """Give the input rows with their fitted values, residuals and influence.

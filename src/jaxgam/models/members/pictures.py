@@ -114,6 +114,8 @@ class Pictures(Predictions, Diagnostics, Terms, Questions):
     ) -> Drawn:
         """Draw four plots of the residuals, as mgcv's `gam.check` does.
 
+        For counts, the first also has the `simulation_tests` of their zeros and their dispersion.
+
         Parameters
         ----------
         kind : str, default "deviance"
@@ -143,6 +145,46 @@ class Pictures(Predictions, Diagnostics, Terms, Questions):
         from jaxgam.plot.check import plot_check
 
         return plot_check(self._fit, kind, n_simulations, seed, axes)
+
+    def plot_rootogram(
+        self,
+        max_count: int | None = None,
+        *,
+        n_simulations: int = 250,
+        level: float = 0.95,
+        seed: int = 0,
+        axes: Panels = None,
+    ) -> Drawn:
+        """Draw the table of `rootogram`. A bar that ends below zero is a count that the model expects too
+        rarely.
+
+        Parameters
+        ----------
+        axes : matplotlib Axes, or a list of them, optional
+            Where to draw, with one for each panel. By default there is a new figure.
+        max_count, n_simulations, level, seed
+            As in `rootogram`.
+
+        Returns
+        -------
+        (Figure, array of Axes)
+            The matplotlib figure, and its panels in a flat array.
+
+        Raises
+        ------
+        InputError
+            If `rootogram` does.
+
+        Examples
+        --------
+        >>> model = jaxgam.gam("count ~ s(x) + z", jaxgam.example_data(), "poisson")
+        >>> figure, axes = model.plot_rootogram()
+        """
+        from jaxgam.plot.check import plot_rootogram
+
+        table = self.rootogram(max_count, n_simulations=n_simulations, level=level, seed=seed)
+        name = "Successes" if self._fit.family.has_trials else self._fit.variables.responses[0]
+        return plot_rootogram(table, name, axes)
 
     @lists_options(Questions.predictions)
     def plot_predictions(

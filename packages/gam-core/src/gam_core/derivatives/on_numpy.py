@@ -54,7 +54,9 @@ def _run(build: Builder, owner: Hashable, obs: Observations | None, *arrays: Arr
         columns += [] if part is None else [part] if part.ndim == 1 else list(part if j == 2 else part.T)
     for array in map(np.asarray, arrays):
         shapes.append((*array.shape[:-1], 1) if array.ndim > 1 else array.shape)
-        columns += list(array.reshape(math.prod(array.shape[:-1]), array.shape[-1]) if array.ndim > 1 else array.ravel())
+        columns += list(
+            array.reshape(math.prod(array.shape[:-1]), array.shape[-1]) if array.ndim > 1 else array.ravel()
+        )
     program = _program(build, owner, obs is not None, tuple(shapes))
     if program is None:
         raise Untraceable

@@ -12,6 +12,7 @@ from gam_core.engine.driver import Point
 from gam_core.engine.estimate import Curvature, Estimate, Settings
 from gam_core.engine.fit import numerics
 from gam_core.engine.held import HeldPasses, holding
+from gam_core.engine.inner import factorize_damped
 from gam_core.engine.limits import AT_LIMIT
 from gam_core.engine.outer import WorkingModels
 from gam_core.engine.passes import Passes
@@ -172,7 +173,7 @@ def _covariance_slopes(point: MarginalPoint, columns: np.ndarray) -> np.ndarray:
     context, gram, factor = point.context, point.working.sweep.gram, point.factor
     if context.passes.n_held:
         solver = context.passes.path.solver(context.penalties, gram, context.aliased)
-        factor = point.penalty._replace(solver=solver).factorize(gram)
+        factor = factorize_damped(point.penalty._replace(solver=solver), gram)[0]
     units = np.zeros((context.penalties.n_coef, len(columns)))
     units[columns, np.arange(len(columns))] = 1
     C, slopes = factor.solve(units), np.zeros((len(point.x), len(columns), len(columns)))
