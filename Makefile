@@ -52,6 +52,6 @@ gallery:
 lock: uv
 	$(UV) export --quiet --all-extras --all-groups --no-emit-workspace --no-header --output-file requirements.lock
 
-# Records R's answers again. It needs R with mgcv, lme4, lmerTest, emmeans, car, nlme, survival, scam, qgam and jsonlite.
+# Records R's answers again. It needs R with mgcv, lme4, glmmTMB, lmerTest, emmeans, car, nlme, survival, scam, qgam and jsonlite.
 reference:
-	cd tests/reference && for script in data.R bases.R fits.R formulas.R options.R effects.R groups.R terms.R constrained.R; do Rscript $$script || exit 1; done
+	cd tests/reference && for script in data.R bases.R fits.R formulas.R options.R effects.R groups.R parts.R terms.R constrained.R; do Rscript $$script || exit 1; done

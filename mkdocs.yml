@@ -10,10 +10,11 @@ nav:
   - Start:
       - A first model: index.md
       - Tutorial: tutorial.md
-      - Coming from mgcv and lme4: differences.md
+      - Coming from R: differences.md
   - Worked examples:
       - A seasonal series: worked/seasons.md
       - Counts with exposure: worked/counts.md
+      - Counts with extra zeros: worked/zeros.md
       - Repeated measures: worked/groups.md
       - A map: worked/map.md
       - A price curve: worked/prices.md
@@ -22,6 +23,7 @@ nav:
       - Formulas and data: data.md
       - Smooths: smooths.md
       - Families: families.md
+      - Extra zeros and dispersion: zeros.md
       - Smoothness and penalties: smoothness.md
       - Shape constraints: shapes.md
       - Quantiles: quantiles.md

@@ -37,6 +37,11 @@ FAMILIES = {
     "cnorm": f"Surv(y, event) {MEAN}",
     "clog": f"cbind(floor(y), floor(y) + 1) {MEAN}",
     "cpois": f"cbind(pmin(count, 4.5), ifelse(count > 4, Inf, count)) {MEAN}",
+    "nbinom1": f"over {MEAN}",
+    "betabinomial": f"cbind(mixed_hits, 12 - mixed_hits) {MEAN}",
+    "truncated_nbinom2": f"I(over + (over == 0)) {MEAN}",
+    "zero_inflated(nbinom2)": [f"I(over * event) {MEAN}", "~ v"],
+    "dispersed(Gamma(link=log))": [f"size {MEAN}", "~ v"],
     "gfam(list(nb, Gamma(log)))": f"cbind(ifelse(u > 0, size, over), 1 + (u > 0)) {MEAN}",
 }
 SMOOTHS = [case for case in recorded("bases")["bases"] if "m=" not in case["term"] or "'ad'" in case["term"]]

@@ -136,6 +136,23 @@ KINDS = {
         fit("glm", "count ~ x + z + factor(t)", "poisson", execution_path="sparse")
     ),
     "wide smooth": lambda: with_wide_factors(fit("gam", "y ~ s(x) + z + factor(t)", execution_path="sparse")),
+    "zeros": fit(
+        "glmer", "I(mixed_count * event) ~ x + z + (1 | g)", "poisson", ziformula="~ v + (1 | h)", weights="w"
+    ),
+    "hurdle": fit("glm", "claim ~ x + z", "ziGamma(link=log)", ziformula="~ v + z"),
+    "zeros files": lambda: jaxgam.bam(
+        "zeros ~ s(x) + z", files(), "truncated_poisson", ziformula="~ s(v, k=4)", chunk_size=70
+    ),
+    "zeros spread": fit(
+        "gam",
+        "I(over * event) ~ s(x) + z",
+        "nbinom2",
+        ziformula="~ 1",
+        dispformula="~ v",
+        execution_path="sparse",
+    ),
+    "structures": fit("lmer", "mixed ~ x + z + cs(0 + f | g) + diag(u | h)"),
+    "series": fit("gam", "serial ~ s(x) + z + ou(0 + numFactor(t) | g)"),
     "pql": fit("gamm", "mixed_count ~ s(x) + z", "poisson", random="list(g=~1)"),
 }
 
@@ -254,6 +271,8 @@ SOMETIMES = {
     "marginal_means response": lambda m, new: m.marginal_means(
         scale="response", over=new, varying="integrate"
     ),
+    "predict zprob": lambda m, new: m.predict(new, "zprob", True),
+    "marginal_means conditional": lambda m, new: m.marginal_means(scale="response", part="conditional"),
     "predict integrate": lambda m, new: m.predict(new, se_fit=True, varying="integrate"),
     "interval integrate": lambda m, new: m.interval(new, varying="integrate", n_draws=100),
     "sample integrate": lambda m, new: m.sample(new, 5, varying="integrate"),
@@ -282,6 +301,9 @@ WITH_ROWS = {
     "concurvity": lambda m, new: m.concurvity(full=False),
     "k_check": lambda m, new: m.k_check(n_permutations=3),
     "qq": lambda m, new: m.qq(n_simulations=3),
+    "simulation_tests": lambda m, new: m.simulation_tests(n_simulations=3),
+    "rootogram": lambda m, new: m.rootogram(n_simulations=3),
+    "plot_rootogram": lambda m, new: drawn(m.plot_rootogram(4, n_simulations=3)),
     "check": lambda m, new: drawn(m.check(n_simulations=3)),
     "plot residuals": lambda m, new: drawn(m.plot(residuals=True, scale="response", n=8)),
     "slopes data": lambda m, new: m.slopes("z", scale="response", over="data"),

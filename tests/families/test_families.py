@@ -28,14 +28,38 @@ CANNOT_DRAW = {
 }
 
 
+VARIANTS = [
+    *("nbinom2", "beta_family", "tweedie", "t_family", "ziGamma", "truncated_poisson", "truncated_nbinom1"),
+    *("truncated(negbin(2))", "zero_inflated(truncated_poisson)", "zero_inflated(Gamma(link=log))"),
+    *(
+        "zero_inflated(betabinomial)",
+        "zero_inflated(gaussian)",
+        "zero_inflated(tw)",
+        "zero_inflated(dispersed(nbinom1))",
+    ),
+    *("dispersed(t_family)", "dispersed(betar)", "dispersed(tw)", "dispersed(truncated_nbinom2)"),
+]
+"""Other names for the catalogue's families, and other ways to wrap them."""
+
+
 def test_every_registered_family_is_covered():
     """`elf` has no distribution, so it has its own tests, with the quantile models."""
-    assert {"elf", *(resolve_family(text).name for text in FAMILIES)} == {
-        e.name for e in registry.entries("family")
-    }
+    covered = {"elf", *(text.partition("(")[0] for text in (*FAMILIES, *VARIANTS))}
+    assert covered == {entry.name for entry in registry.entries("family")}
 
 
-@pytest.mark.parametrize("text", [text for text in FAMILIES if not text.startswith("gfam")])
+def test_tweedie_is_glmmtmbs_without_a_power_and_mgcvs_with_one():
+    assert (
+        resolve_family("tweedie(link=sqrt)")
+        == resolve_family("tweedie(sqrt)")
+        == resolve_family("tw(link=sqrt)")
+    )
+    assert (
+        resolve_family("tweedie(1.5)") == resolve_family("TWEEDIE(p=1.5)") == resolve_family("Tweedie(p=1.5)")
+    )
+
+
+@pytest.mark.parametrize("text", [text for text in (*FAMILIES, *VARIANTS) if not text.startswith("gfam")])
 def test_contract(text):
     family = resolve_family(text)
     check(family, y=CANNOT_DRAW.get(family.name))
@@ -86,6 +110,9 @@ def density(text, y, eta, theta=(), scale=1.0):
         ("poisson", [np.log(3)], [], 1, stats.poisson(3)),
         ("nb", [np.log(3)], [np.log(2)], 1, stats.nbinom(2, 0.4)),
         ("nb", [np.log(3)], [28], 1, stats.poisson(3)),
+        ("nbinom1", [np.log(3)], [np.log(1.5)], 1, stats.nbinom(2, 0.4)),
+        ("nbinom1", [np.log(3)], [-28], 1, stats.poisson(3)),
+        ("t_family", [1], [np.log(1.5), np.log(2)], 1, stats.t(1.5, 1, 2)),
         ("betar", [0], [np.log(6)], 1, stats.beta(3, 3)),
         ("scat(theta=c(5, 2))", [1], [], 1, stats.t(5, 1, 2)),
         ("gaulss", [1, np.log(1.99)], [], 1, stats.norm(1, 2)),
@@ -104,12 +131,38 @@ def test_density_is_that_of_scipy(text, eta, theta, scale, known):
     [
         ("ziP", range(60), [1], [-0.5, 0.2]),
         ("ziplss", range(60), [1, -0.3], []),
+        ("truncated_nbinom2", range(1, 200), [1], [-0.3]),
+        ("zero_inflated(dispersed(nbinom1))", range(200), [1, -0.3, 0.5], []),
         ("ocat(R=4)", [1, 2, 3, 4], [0.5], [0.1, 0.3]),
         ("multinom(K=2)", [0, 1, 2], [0.5, -1], []),
     ],
 )
 def test_probabilities_sum_to_one(text, support, eta, theta):
     assert density(text, list(support), eta, theta).sum() == pytest.approx(1, abs=1e-10)
+
+
+def test_the_beta_binomial_is_that_of_scipy():
+    family, k, n, eta = (
+        resolve_family("betabinomial"),
+        np.arange(8.0),
+        np.full(8, 7.0),
+        np.full((1, 8), np.log(2)),
+    )
+    obs, known, theta = Observations(k / n, n, 0 * eta, n), stats.betabinom(7, 4, 2), np.log([6.0])
+    np.testing.assert_allclose(family.log_density(obs, eta, theta, 1.0), known.logpmf(k))
+    np.testing.assert_allclose(family.cdf(obs, eta, theta, 1.0), [known.cdf(k - 1), known.cdf(k)], atol=1e-12)
+    np.testing.assert_allclose(family.row_variance(obs, eta, theta), known.var() / 49)
+
+
+@pytest.mark.parametrize(("eta", "theta"), [(-9.0, -11.0), (-4.0, 0.0), (2.0, -3.0)])
+def test_truncated_counts_are_drawn_rightly_where_zero_is_likely(eta, theta):
+    family, etas, ones = resolve_family("truncated_nbinom2"), np.full((1, 40_000), eta), np.ones(40_000)
+    y = family.draw(np.random.default_rng(0), Observations(ones, ones, etas), etas, np.array([theta]), 1.0)
+    shares = [(y == k).mean() for k in range(4)]
+    np.testing.assert_allclose(
+        shares, [0, *density("truncated_nbinom2", [1, 2, 3], [eta], [theta])], atol=0.008
+    )
+    assert y.mean() == pytest.approx(family.mean(etas[:, :1], np.array([theta])).item(), rel=0.04)
 
 
 @pytest.mark.parametrize("p", [1.01, 1.1, 1.5, 1.9, 1.99])

@@ -11,6 +11,6 @@ def saved_names():
     own = [
         entry for kind in PLUGIN_KINDS for entry in registry.entries(kind) if entry.package.startswith("gam-")
     ]
-    classes |= {f"{entry.kind} {entry.name}": entry.load() for entry in own}
+    classes |= {f"{entry.kind} {entry.name}": entry.load() for entry in own if isinstance(entry.load(), type)}
     classes |= {name: cls for name, cls in SAVEABLE.items() if name.startswith("gam_")}
     return {name: list(saved_attributes(cls)) for name, cls in classes.items()}

@@ -112,7 +112,7 @@ def simulation_tests(fit: Fit, n_simulations: int, seed: int) -> pd.DataFrame:
 
 
 def rootogram(fit: Fit, max_count: int | None, n_simulations: int, level: float, seed: int) -> pd.DataFrame:
-    """The frequencies behind Kleiber and Zeileis's (2016, Am. Stat. 70) plot."""
+    """The frequencies behind a hanging rootogram."""
     simulation, tail = _Simulation(fit, n_simulations, seed), tail_area(level)
     seen = np.round(simulation.rows.obs.y * simulation.trials)
     top = (

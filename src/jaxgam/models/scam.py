@@ -69,6 +69,8 @@ def scam(
         Added to the linear predictor, as a column's name or a value for each row.
     start, sp, select, gamma, knots, drop_intercept, paraPen, H, min_sp, in_out, optimizer
         As in `gam`.
+    ziformula, dispformula
+        As in `gam`.
     scale, nei, contrasts, context, missing, execution_path, device, mesh, control, progress
         As in `gam`.
 

@@ -65,6 +65,7 @@ def plot_rootogram(table: pd.DataFrame, response: str, axes: Panels) -> Drawn:
     ax.plot(counts, expected, "o-", color=INK, markersize=3, label="Expected")
     ax.vlines(counts, expected - upper, expected - lower, color=FAINT, linewidth=1, label="Simulated range")
     ax.axhline(0, color=FAINT, linewidth=1)
+    ax.use_sticky_edges = False
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.legend(frameon=False)
     label(ax, response, "Square root of the frequency", "Rootogram")

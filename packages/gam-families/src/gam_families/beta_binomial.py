@@ -1,4 +1,4 @@
-"""`betabinomial`: successes whose probability is beta, with mean mu and precision theta (Morris 1997).
+"""`betabinomial`: successes whose probability is beta, with mean mu and precision theta.
 
 As for the binomial, `y` is a proportion, the weights include the trials, and `extra` holds the trials.
 """

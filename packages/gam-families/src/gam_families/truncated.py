@@ -89,7 +89,9 @@ class Truncation(Wrapper):
         y, positive = np.zeros(eta.shape[1]), self._positive(eta, theta)
         for _ in range(REJECTION_ROUNDS):
             rows = np.flatnonzero((y == 0) & (positive > 0.1))
-            y[rows] = self.base.draw(rng, obs.take(rows), eta[:, rows], theta_at(theta, rows), scale)
+            y[rows] = self.base.draw(
+                rng, blank_rows(eta[:, rows]), eta[:, rows], theta_at(theta, rows), scale
+            )
         rows, first = np.flatnonzero(y == 0), 1
         left = rng.random(len(rows)) * positive[rows]
         while len(rows):

@@ -38,7 +38,10 @@ NEEDS: dict[str, Callable[[Fit], bool]] = {
     ),
     "update": lambda fit: not fit.is_mixed,
     **dict.fromkeys(("shares_below", "plot_shares_below"), lambda fit: fit.family.quantile is not None),
-    **dict.fromkeys(("simulation_tests", "rootogram", "plot_rootogram"), lambda fit: fit.family.discrete),
+    **dict.fromkeys(
+        ("simulation_tests", "rootogram", "plot_rootogram"),
+        lambda fit: fit.family.discrete and not fit.averaged,
+    ),
     "variance_function_": lambda fit: fit.variances is not None,
     "correlation_": lambda fit: fit.whitened,
 }

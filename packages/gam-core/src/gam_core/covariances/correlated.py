@@ -59,10 +59,14 @@ class Correlated(Covariance):
         return np.concatenate([np.eye(len(scales))[:, :, None] * root, scales[:, None] * in_shapes])
 
     def mirrored(self, values: np.ndarray, zero: np.ndarray) -> np.ndarray:
-        """Without any variance the correlation is arbitrary, and another may have a use for some."""
+        """Without any variance the correlation is arbitrary, and another may have a use for some.
+
+        Near a perfect correlation the criterion is too flat to show whether a lesser one is better.
+        """
         scales, shapes = np.split(values, [self._n_scales])
         other = np.where(np.abs(shapes) < 1, 1.5, -np.sign(shapes))
-        return np.append(scales, other) if zero[: self._n_scales].all() else values
+        lesser = np.where(np.abs(shapes) > 5, 2 * np.sign(shapes), shapes)
+        return np.append(scales, other if zero[: self._n_scales].all() else lesser)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ away, so a derivative costs little more than one that was worked out by hand.
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from scipy import special
@@ -116,6 +116,7 @@ class Graph:
             with np.errstate(all="ignore"):
                 return float(function(*arguments))
         simpler = self._simplify(function, *arguments)
+        simpler = self._sign_outside(function, *arguments) if simpler is None else simpler
         if simpler is not None:
             return simpler
         if function in (add, multiply):
@@ -143,6 +144,22 @@ class Graph:
             return b if b == c else None if isinstance(a, Node) else b if a else c
         twice_negated = function is negative and isinstance(a, Node) and a.function is negative
         return a.arguments[0] if twice_negated and isinstance(a, Node) else None
+
+    def _sign_outside(self, function: Function, *arguments: Value) -> Value | None:
+        """Minus signs move outwards, where most cancel or turn a sum into a difference."""
+        negated = [isinstance(value, Node) and value.function is negative for value in arguments]
+        if function not in (add, subtract, multiply, divide) or not any(negated):
+            return None
+        a, b = (cast(Node, value).arguments[0] if flag else value for value, flag in zip(arguments, negated))
+        if function in (multiply, divide):
+            return (
+                self.apply(function, a, b)
+                if all(negated)
+                else self.apply(negative, self.apply(function, a, b))
+            )
+        if negated[1] == (function is subtract):  # b is added
+            return self.apply(subtract, b, a) if negated[0] else self.apply(add, a, b)
+        return self.apply(negative, self.apply(add, a, b)) if negated[0] else self.apply(subtract, a, b)
 
     def derivative(self, value: Value, by: Node) -> Value:
         known = self._slopes.setdefault(by, {by: 1.0})

@@ -12,6 +12,9 @@ from gam_core.derivatives.graph import Column, Graph, Node, Program, Value, add,
 from gam_core.derivatives.traced import Traced
 from gam_core.observations import Observations
 
+PIECE = 12_500
+"""A program runs on so many rows at a time, so that its many temporary columns stay in the cache."""
+
 Shape = tuple[int, ...] | None
 Builder = Callable[..., Sequence[Value]]
 
@@ -60,8 +63,13 @@ def _run(build: Builder, owner: Hashable, obs: Observations | None, *arrays: Arr
     program = _program(build, owner, obs is not None, tuple(shapes))
     if program is None:
         raise Untraceable
+    n = max(map(np.size, columns))
     with np.errstate(all="ignore"):
-        return program(columns)
+        if n < 1.5 * PIECE:
+            return program(columns)
+        pieces = [slice(first, first + PIECE) for first in range(0, n, PIECE)]
+        results = [program([c[own] if np.ndim(c) else c for c in columns]) for own in pieces]
+    return [np.concatenate(parts) if np.ndim(parts[0]) else parts[0] for parts in zip(*results)]
 
 
 def _rows(values: Sequence[Column], weights: np.ndarray) -> np.ndarray:

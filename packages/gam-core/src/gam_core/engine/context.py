@@ -91,6 +91,11 @@ class Context:
         return frozenset((self.theta.stop + own).tolist())
 
     @cached_property
+    def shapes(self) -> list[int]:
+        """The positions of those that shape a correlation."""
+        return (self.theta.stop + np.flatnonzero(self.factors.is_shape)).tolist() if self.factors else []
+
+    @cached_property
     def fisher_determinant(self) -> bool:
         """Whether the determinant has other weights than the Hessian."""
         return self.settings.fisher and self.family.fisher_differs

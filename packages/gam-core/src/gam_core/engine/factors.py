@@ -32,7 +32,7 @@ class Factors:
         counts = [len(covariance.roles) for _, covariance in self.terms]
         self.places = [slice(end - count, end) for count, end in zip(counts, np.cumsum(counts).tolist())]
         roles = np.array([role for _, covariance in self.terms for role in covariance.roles])
-        self.size, self.is_scale, self._is_shape = len(roles), roles == SCALE, roles == SHAPE
+        self.size, self.is_scale, self.is_shape = len(roles), roles == SCALE, roles == SHAPE
         units = [(np.abs(information[own]).mean() or 1.0) ** -0.5 for own, _ in self.terms]
         self._units = np.repeat(units, counts)
         # The effects start as large as the residuals, but at no more than three of their standard errors.
@@ -40,16 +40,16 @@ class Factors:
         self.start = self.pack(
             [c.start(unit * min(n**0.5, 3.0)) for (_, c), unit, n in zip(self.terms, units, rows)]
         )
-        self.upper = np.where(self._is_shape, limits.CORRELATION_RANGE, limits.FACTOR_RANGE)
+        self.upper = np.where(self.is_shape, limits.SHAPE_RANGE, limits.FACTOR_RANGE)
         self.lower = np.where(self.is_scale, limits.FACTOR_FLOOR, -self.upper)
 
     def values(self, x: np.ndarray) -> Values:
-        whole = np.where(self._is_shape, x, self._units * np.sinh(x))
+        whole = np.where(self.is_shape, x, self._units * np.sinh(x))
         return tuple(whole[own] for own in self.places)
 
     def pack(self, values: Sequence[np.ndarray]) -> np.ndarray:
         whole = np.concatenate(values)
-        return np.where(self._is_shape, whole, np.arcsinh(whole / self._units))
+        return np.where(self.is_shape, whole, np.arcsinh(whole / self._units))
 
     def applied(self, penalty: TotalPenalty, x: np.ndarray) -> TotalPenalty:
         values = self.values(x)
@@ -57,15 +57,15 @@ class Factors:
 
     def slopes(self, x: np.ndarray) -> list[np.ndarray]:
         """For each term, the derivative of its L in each of its own part of x."""
-        stretch = np.where(self._is_shape, 1.0, self._units * np.cosh(x))[:, None, None]
+        stretch = np.where(self.is_shape, 1.0, self._units * np.cosh(x))[:, None, None]
         return [c.slopes(v) * stretch[own] for (_, c), v, own in zip(self.terms, self.values(x), self.places)]
 
     def second_slopes(self, x: np.ndarray, in_factor: Sequence[np.ndarray]) -> np.ndarray:
         """The Hessian in x of the sum of each L times its own `in_factor`, as far as the shapes cause it."""
         hessian = np.zeros((self.size, self.size))
-        stretch = np.where(self._is_shape, 1.0, self._units * np.cosh(x))
+        stretch = np.where(self.is_shape, 1.0, self._units * np.cosh(x))
         for (_, covariance), values, own, weights in zip(self.terms, self.values(x), self.places, in_factor):
-            for j in np.flatnonzero(self._is_shape[own]):
+            for j in np.flatnonzero(self.is_shape[own]):
                 step = SHAPE_STEP * np.eye(len(values))[j]
                 change = covariance.slopes(values + step) - covariance.slopes(values - step)
                 column = (change * weights).sum(axis=(1, 2)) * stretch[own] / (2 * SHAPE_STEP)
@@ -74,7 +74,7 @@ class Factors:
 
     def bends(self, x: np.ndarray) -> np.ndarray:
         """The second derivative of each value, over its first."""
-        return np.where(self._is_shape, 0.0, np.tanh(x))
+        return np.where(self.is_shape, 0.0, np.tanh(x))
 
     def by_level(self, values: np.ndarray) -> list[np.ndarray]:
         """Each term's part of a vector of coefficients, with a row for each level."""
@@ -82,7 +82,7 @@ class Factors:
 
     def on_boundary(self, x: np.ndarray) -> np.ndarray:
         """Which parameters are zero, but for the floor that keeps T invertible during the search."""
-        small = (np.abs(x) < 30 * limits.FACTOR_FLOOR) & ~self._is_shape
+        small = (np.abs(x) < 30 * limits.FACTOR_FLOOR) & ~self.is_shape
         return np.concatenate([c.vanishing(small[own]) for (_, c), own in zip(self.terms, self.places)])
 
     def mirrored(self, x: np.ndarray) -> np.ndarray:

@@ -172,9 +172,8 @@ def _strategy(context: Context) -> tuple[str, str]:
 def _stepper(context: Context, strategy: str) -> Stepper:
     if strategy == "efs":
         return FellnerSchall()
-    return Newton(
-        np.inf if context.passes.design.positive is None else limits.MAX_POSITIVE_STEP, context.scales
-    )
+    longest = np.inf if context.passes.design.positive is None else limits.MAX_POSITIVE_STEP
+    return Newton(longest, context.scales, context.shapes)
 
 
 def _leave_residual_df(search: Search, sweep: Sweep, x: np.ndarray) -> np.ndarray:

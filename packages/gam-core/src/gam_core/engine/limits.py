@@ -8,6 +8,9 @@ LOG_SP_RANGE = 40.0
 THETA_RANGE = 30.0
 FACTOR_RANGE = 16.0
 CORRELATION_RANGE = 14.0
+SHAPE_RANGE = 7.0
+"""That of a covariance's shape. A correlation there is within 3e-8 of 1, and closer ones cost H its
+digits."""
 
 # The driver's step control.
 MAX_HALVINGS = 25
@@ -87,6 +90,8 @@ MAX_AMPLIFICATION = 1e12
 # The covariances of random terms.
 FACTOR_FLOOR = 1e-5
 """The least scale during the search, in standard errors of one level's effect. It then becomes 0."""
+MAX_SHAPE_STEP = 1.5
+"""The criterion is flat where a correlation is near 1, so a longer step could land there and stay."""
 OFF_ZERO = 0.3
 """The step away from a scale near zero, where the criterion has a maximum and so hardly any slope."""
 VANISHED_EDF = 1e-4

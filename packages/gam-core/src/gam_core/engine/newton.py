@@ -1,7 +1,7 @@
 """Newton's steps in x."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 from scipy.linalg import lapack
@@ -11,6 +11,7 @@ from gam_core.engine.limits import (
     FALSE_MINIMUM,
     FLAT_CURVATURE,
     MAX_INDEFINITE_STEP,
+    MAX_SHAPE_STEP,
     MAX_STEP,
     OFF_ZERO,
     ROUGH_GRADIENT,
@@ -67,9 +68,12 @@ class Newton:
 
     max_steps = 100
 
-    def __init__(self, longest: float = math.inf, zeros: Collection[int] = ()) -> None:
-        """No step off the tails is longer than `longest`. V is even about zero in the coordinates `zeros`."""
-        self.longest, self.zeros = longest, zeros
+    def __init__(
+        self, longest: float = math.inf, zeros: Collection[int] = (), shapes: Sequence[int] = ()
+    ) -> None:
+        """No step off the tails is longer than `longest`. V is even about zero in the coordinates `zeros`,
+        and those that are `shapes` take short steps."""
+        self.longest, self.zeros, self.shapes = longest, zeros, shapes
 
     def _on_ridges(self, point: Point) -> list[int]:
         """The coordinates that are at a maximum at zero, where the gradient is small too."""
@@ -111,6 +115,8 @@ class Newton:
             )
         if moving and self.longest < math.inf:
             step[moving] *= min(1.0, self.longest / (np.abs(step[moving]).max() + 1e-300))
+        if self.shapes:
+            step[moving] *= min(1.0, MAX_SHAPE_STEP / (np.abs(step[self.shapes]).max() + 1e-300))
         for j in shallow:  # near a tail, V is close to quadratic in the variance exp(-rho)
             if 0.02 < step[j] < 0.7:
                 share = min(step[j], 0.4)

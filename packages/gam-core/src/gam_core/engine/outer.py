@@ -107,7 +107,7 @@ class Search:
         """For one descent. The Hessian in covariance parameters is not exact, so the steps correct it."""
         if self.context.factors is None or not isinstance(self.stepper, Newton):
             return self.stepper
-        return SecantNewton(self.stepper.longest, self.stepper.zeros)
+        return SecantNewton(self.stepper.longest, self.stepper.zeros, self.stepper.shapes)
 
     def fast(self, sweep: Sweep, x: np.ndarray, exact: bool = False) -> Reached | None:
         """With scoring there is no true criterion to fall back on, so it has all the iterations."""
@@ -184,14 +184,16 @@ class Search:
         if point is None:
             return outcome
         stepper = (
-            SecantNewton(zeros=self.context.scales) if isinstance(self.stepper, Newton) else self.stepper
+            SecantNewton(np.inf, self.context.scales, self.context.shapes)
+            if isinstance(self.stepper, Newton)
+            else self.stepper
         )
         return self.driver.minimize(TrueCriterion(self.models, point), point, self.box, stepper)
 
     def approach(self, here: WorkingPoint, reach: float, goal: float) -> WorkingPoint:
         """Within the working model's reach: it is only quadratic in theta, and perhaps in the scale."""
         radius = np.full(len(here.x), 8 * reach)
-        radius[self.context.theta] = reach
+        radius[self.context.theta], radius[self.context.shapes] = reach, limits.MAX_SHAPE_STEP * reach
         if self.context.estimates_scale:
             radius[-1] = np.inf if here.working.scale_is_exact else 2 * reach
         box = Box(np.maximum(self.box.lower, here.x - radius), np.minimum(self.box.upper, here.x + radius))

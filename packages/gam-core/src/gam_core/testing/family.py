@@ -53,7 +53,8 @@ def check_family(
         ]
     eta = np.asarray(eta, dtype=float)[:, None] + rng.uniform(-0.02, 0.02, (K, n))
     theta = np.zeros(family.n_theta) if theta is None else np.asarray(theta, dtype=float)
-    obs = Observations.unobserved(np.ones(n), np.zeros((K, n)), np.ones(n))
+    trials = np.full(n, 5.0 if family.has_trials and y is None else 1.0)
+    obs = Observations.unobserved(trials, np.zeros((K, n)), trials)
     obs = (
         obs._replace(y=family.draw(rng, obs, eta, theta, 1.0))
         if y is None
