@@ -2,7 +2,7 @@
 UV := $(shell command -v uv 2>/dev/null || echo .tools/bin/uv)
 BIN := .venv/bin
 SUITESPARSE := $(wildcard /usr/include/suitesparse/cholmod.h /opt/homebrew/include/suitesparse/cholmod.h)
-EXTRAS := --extra distributed --extra sklearn --extra bayes --extra sparse-lite
+EXTRAS := --extra distributed --extra sklearn --extra bayes --extra sql --extra sparse-lite
 # A prefix for the tests that start Ray, such as a network namespace.
 ISOLATE ?=
 

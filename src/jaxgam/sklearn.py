@@ -13,6 +13,7 @@ from gam_core.problem import MemoryRows
 from jaxgam.annotations import FamilyLike
 from jaxgam.data.containers import open_data
 from jaxgam.fitted.fit import Training
+from jaxgam.formula.objects import as_text
 from jaxgam.models.gam import GAM
 
 try:
@@ -73,7 +74,7 @@ class _Estimator(BaseEstimator):
         terms = (
             self._default_terms(table, n_predictors)
             if self.formula is None
-            else self.formula.rpartition("~")[2].strip()
+            else as_text(self.formula).rpartition("~")[2].strip()
         )
         formulas = [f"{_RESPONSE} ~ {terms}"] + [f"~ {terms}"] * (n_predictors - 1)
         model = GAM(

@@ -13,6 +13,7 @@ EXAMPLES = """examples:
   jaxgam fit "Reaction ~ Days + (Days | Subject)" sleep.csv --save sleep.gam
   jaxgam plot sleep.gam --output sleep.pdf
   jaxgam predict air.gam tomorrow.csv --se --output forecast.csv
+  jaxgam export air.gam --sql duckdb --table tomorrow
 
 Bad input gives one message on standard error, and exit status 2."""
 
@@ -77,19 +78,26 @@ def build_parser() -> argparse.ArgumentParser:
     _add_data(predict)
     predict.add_argument("--se", action="store_true", help="add standard errors")
     predict.add_argument("--rearrange", action="store_true", help="sort quantiles that cross")
-    predict.add_argument(
-        "--type",
-        default="response",
-        choices=TYPES,
-        metavar="TYPE",
-        help=f"one of {', '.join(TYPES)}; default: response",
-    )
-    predict.add_argument(
-        "--allow-new-levels", action="store_true", help="unseen random-effect levels count as zero"
-    )
+    _add_type(predict)
     predict.add_argument(
         "--output", metavar="FILE", help="write to a CSV, TSV or Parquet file, not standard output"
     )
+
+    export = command("export", "print a query that scores a table in a database")
+    export.add_argument("model", metavar="MODEL", help=SAVED)
+    export.add_argument("--sql", metavar="DIALECT", required=True, help="such as duckdb, sqlite or postgres")
+    export.add_argument("--table", metavar="NAME", default="data", help="the table to score; default: data")
+    _add_type(export)
+    export.add_argument(
+        "--exclude", action="append", metavar="LABEL", help="leave out a term; it may be repeated"
+    )
+    export.add_argument(
+        "--varying", default="include", choices=("include", "exclude", "integrate"), help="for random effects"
+    )
+    export.add_argument(
+        "--keep", action="append", metavar="COLUMN", help="keep only this column; it may be repeated"
+    )
+    export.add_argument("--output", metavar="FILE", help="write to a file, not standard output")
 
     command("plugins", "list the installed smooths, families, links, penalties, covariances and paths")
     return parser
@@ -102,6 +110,19 @@ def _quantiles(text: str) -> float | list[float]:
         raise argparse.ArgumentTypeError(
             f"{text!r} is not a number such as 0.9, or several with commas"
         ) from None
+
+
+def _add_type(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--type",
+        default="response",
+        choices=TYPES,
+        metavar="TYPE",
+        help=f"one of {', '.join(TYPES)}; default: response",
+    )
+    parser.add_argument(
+        "--allow-new-levels", action="store_true", help="unseen random-effect levels count as zero"
+    )
 
 
 def _add_data(parser: argparse.ArgumentParser) -> None:

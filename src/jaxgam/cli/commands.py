@@ -117,6 +117,20 @@ def predict(options: Namespace) -> None:
         write_text(table, sys.stdout)
 
 
+def export(options: Namespace) -> None:
+    _check_targets([options.model], [options.output])
+    model = load(options.model)
+    if isinstance(model, Quantiles):
+        raise InputError("The file has several quantiles, and a query has one. Save each of them by itself.")
+    chosen = {name: getattr(options, name) for name in ("exclude", "varying", "allow_new_levels", "keep")}
+    query = model.to_sql(options.table, options.sql, options.type, **chosen)
+    if not options.output:
+        print(query)
+        return
+    with replacing(options.output) as temporary:
+        Path(temporary).write_text(query + "\n", encoding="utf-8")
+
+
 def plugins(options: Namespace) -> None:
     rows = [("kind", "name", "package"), *plugin_rows()]
     width = max(len(name) for _, name, _ in rows)

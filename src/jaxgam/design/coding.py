@@ -94,10 +94,11 @@ def _code(parametric: Parametric, name: str, value: Factor | np.ndarray, contras
         raise InputError(
             f"{name} has only the level {value.levels[0]!r} in the rows used. Remove it from the formula."
         )
-    if not value.ordered and name not in parametric.contrasts:
+    contrast = parametric.contrasts.get(name, Contrast())
+    if not value.ordered and contrast.is_default:
         return Coding(name, "treatment", value.levels[1:])
     try:
-        matrix, suffixes = parametric.contrasts.get(name, Contrast()).coding(value.levels, value.ordered)
+        matrix, suffixes = contrast.coding(value.levels, value.ordered)
     except ValueError as error:
         raise InputError(f"{name}: {error}.") from None
     return Coding(name, "matrix", suffixes, matrix)

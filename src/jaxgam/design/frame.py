@@ -131,7 +131,7 @@ def prepare(
     trees = [parse(text) for text in (*expressions_of(formulas), *extra)]
     used = {name for tree in trees for name in names_in(tree)}
     table = source.read({*used, *arguments})
-    used |= {call.function for tree in trees for call in calls_in(tree)}
+    used |= {call.written or call.function for tree in trees for call in calls_in(tree)}
     if not table.n_rows:
         raise InputError("The data has no rows.")
     names = tuple(dict.fromkeys([*variables_of(formulas), *extra]))

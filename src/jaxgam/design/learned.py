@@ -22,8 +22,9 @@ from jaxgam.formula.memory import Memory
 from jaxgam.formula.regression_bases import polynomial
 from jaxgam.formula.summaries import COUNTING, EXTREMES
 from jaxgam.formula.syntax import Call, Name, calls_in, deparse
+from jaxgam.formula.transforms import RESCALING
 
-MOMENTS = ("scale", "mean", "sd", "var")
+MOMENTS = (*RESCALING, "mean", "sd", "var")
 
 Everywhere = Callable[[Callable[[Source], Any]], list[Any]]
 """Calls a function on each share of the files, wherever that share is held."""
@@ -49,13 +50,15 @@ def learned(calls: Sequence[Call], evaluator: Evaluator) -> list[Call]:
 class _Refinement(NamedTuple):
     """`first` is what the call learned from the sample, in which its argument had the mean `origin`.
 
-    `given` names the constants of `scale` that the call states or switches off.
+    `given` names the constants of `scale` that the call states or switches off, and `ddof` is what its
+    variance takes from the number of rows.
     """
 
     call: Call
     first: Memory
     origin: float
     given: frozenset[str]
+    ddof: float
 
     def tally(self, x: np.ndarray) -> np.ndarray:
         """`P'P` and `P' diag(x) P`, for the sample's orthogonal polynomials P; or else two moments."""
@@ -76,9 +79,9 @@ class _Refinement(NamedTuple):
             return {**self.first, "shifts": jacobi.diagonal()[:-1].copy(), "norms": norms}
         n, total, squares = tally
         mean, variance = self.origin + total / n, (squares - total**2 / n) / (n - 1)
-        if self.call.function == "scale":
+        if self.call.function in RESCALING:
             centre = self.first["centre"] if "center" in self.given else mean
-            spread = np.sqrt(variance + (mean - centre) ** 2 * n / (n - 1))
+            spread = np.sqrt((variance * (n - 1) + (mean - centre) ** 2 * n) / (n - self.ddof))
             spread = self.first["spread"] if "scale" in self.given else spread
             return {"centre": np.asarray(centre), "spread": np.asarray(spread)}
         value = {"mean": mean, "var": variance, "sd": variance**0.5}[self.call.function]
@@ -87,7 +90,7 @@ class _Refinement(NamedTuple):
 
 def _refinement(call: Call, variables: Variables, sample: Table) -> _Refinement | None:
     evaluator, first = variables.evaluator(sample), variables.memory.get(deparse(call), {})
-    scaling = call.function == "scale"
+    scaling = call.function in RESCALING
     others = [name for name in call.names[1:] if name not in ("na.rm", "na_rm") and not scaling]
     can = "norms" in first if call.function == "poly" else first and call.function in MOMENTS and not others
     if not can or call.function in variables.context or call.names[0] not in (None, "x"):
@@ -95,11 +98,12 @@ def _refinement(call: Call, variables: Variables, sample: Table) -> _Refinement 
     if learned([inner for argument in call.arguments for inner in calls_in(argument)], evaluator):
         return None
     x = variables.raw(sample, deparse(call.arguments[0]))
-    flags = dict(zip(("center", "scale"), call.positional[1:])) | call.named if scaling else {}
-    given = {
-        name for name, node in flags.items() if name != "x" and evaluator.argument(deparse(node)) is not True
-    }
-    return _Refinement(call, first, float(np.nanmean(x)), frozenset(given)) if x.ndim == 1 else None
+    nodes = dict(zip(("center", "scale", "ddof"), call.positional[1:])) | call.named if scaling else {}
+    flags = {name.replace("rescale", "scale"): node for name, node in nodes.items() if name != "x"}
+    ddof = evaluator.number(flags.pop("ddof")) if "ddof" in flags else RESCALING.get(call.function, 1)
+    given = {name for name, node in flags.items() if evaluator.argument(deparse(node)) is not True}
+    given |= {"scale"} if call.function == "center" else set()
+    return _Refinement(call, first, float(np.nanmean(x)), frozenset(given), ddof) if x.ndim == 1 else None
 
 
 def _tallies(

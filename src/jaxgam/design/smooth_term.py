@@ -45,9 +45,9 @@ class SmoothTerm(Term):
         return self._read_by(lambda part: part.checks_levels) + (self.groups if allowed else ())
 
     def _read_by(self, chosen: Callable[[Smooth], bool]) -> tuple[str, ...]:
-        return tuple(self.covariates[j] for part, own in self._parts() if chosen(part) for j in own)
+        return tuple(self.covariates[j] for part, own in self.parts() if chosen(part) for j in own)
 
-    def _parts(self) -> Sequence[tuple[Smooth, tuple[int, ...]]]:
+    def parts(self) -> Sequence[tuple[Smooth, tuple[int, ...]]]:
         return self.smooth.margins() or [(self.smooth, tuple(range(len(self.covariates))))]
 
     def shape_matrix(self, covariates: Sequence[Covariate]) -> Matrix:
@@ -81,7 +81,7 @@ class SmoothTerm(Term):
 
     def product_form(self) -> ProductForm:
         margins = []
-        for smooth, positions in self._parts():
+        for smooth, positions in self.parts():
             names = tuple(self.covariates[j] for j in positions)
             margins.append(Margin(names, partial(_margin, smooth, names)))
         if self.by:

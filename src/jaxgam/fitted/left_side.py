@@ -123,7 +123,7 @@ def _outermost(variables: Variables, node: Call) -> tuple[Step, Node] | None:
     """The step that a call takes from its one argument that reads the data, and that argument."""
     evaluator = variables.evaluator(Table({}, 0))
     reading = [j for j, part in enumerate(node.arguments) if evaluator.by_row(part)]
-    if len(reading) != 1 or callable(variables.context.get(node.function)):
+    if len(reading) != 1 or callable(variables.context.get(node.written or node.function)):
         return None
     name, inner, first = node.function, node.arguments[reading[0]], reading[0] == 0
     if name == "scale" and first:

@@ -7,13 +7,14 @@ fit has averaged over a random term, as `gamm` does.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from gam_core import Factor, InputError, warn
-from gam_core.arrays import Sparse
+from gam_core.arrays import Sparse, to_dense
 from gam_core.covariates import Frame, categorical, join, take
 from gam_core.problem import Design, Term
 from jaxgam.design.random_term import GroupedTerm
@@ -107,10 +108,9 @@ def _effects(
     return NewEffects(term, predictor, _by_group(loadings, members, positions, scenario.n_rows), effects)
 
 
-def _population(scenario: Scenario) -> Iterator[tuple[int, Term, Frame, np.ndarray]]:
-    """Each random term that was not left out, after its predictor; then the complete rows and their
-    positions."""
-    fit, table = scenario.fit, scenario.table
+def population_terms(scenario: Scenario) -> Iterator[tuple[int, Term]]:
+    """Each random term that was not left out, after its predictor."""
+    fit = scenario.fit
     if fit.averaged and fit.averaged.modes and not fit.integrated:
         raise InputError("This model was saved without its random terms. Fit it again.")
     terms = _random_terms(fit, replace(scenario, varying="include").design)
@@ -118,6 +118,14 @@ def _population(scenario: Scenario) -> Iterator[tuple[int, Term, Frame, np.ndarr
         groups = fit.groups_of(term)
         if fit.variables.widths.keys() & set(groups) or sum(other is term for _, other in terms) > 1:
             raise _no_variance(term)
+        yield k, term
+
+
+def _population(scenario: Scenario) -> Iterator[tuple[int, Term, Frame, np.ndarray]]:
+    """The `population_terms`, each followed by its complete rows and their positions."""
+    fit, table = scenario.fit, scenario.table
+    for k, term in population_terms(scenario):
+        groups = fit.groups_of(term)
         names = [name for name in term.variables if name not in groups]
         if table is None:
             blocks = [[block.frame[name] for name in names] for block in fit.rows.blocks(1 << 16)]
@@ -171,7 +179,6 @@ def _loadings(fit: Fit, term: Term, frame: Frame, n: int) -> Sparse:
         return sd * term.effects.matrix(frame, n) @ term.factor
     assert isinstance(term, SmoothTerm)
     from scipy import sparse
-    from scipy.sparse.csgraph import connected_components
 
     precision, frame = _precision(fit, term), dict(frame)
     for name in fit.groups_of(term):
@@ -180,10 +187,32 @@ def _loadings(fit: Fit, term: Term, frame: Frame, n: int) -> Sparse:
     X = sparse.csr_array(replace(term, constraint=None, n_coef=precision.shape[0]).matrix(frame, n))
     if precision.nnz == np.count_nonzero(precision.diagonal()) == precision.shape[0]:
         return sd * X @ sparse.diags_array(precision.diagonal() ** -0.5)
+    used, root = _root(term, precision, X.indices)
+    return sd * X[:, used] @ root
+
+
+def first_group_root(fit: Fit, term: SmoothTerm) -> np.ndarray:
+    """From standard normal effects to the unconstrained coefficients of a random smooth's first group."""
+    precision, levels, reached = _precision(fit, term), fit.variables.levels, []
+    for part, own in term.parts():
+        names = [term.covariates[j] for j in own]
+        first = [Factor(np.zeros(1, int), levels[name]) if name in levels else np.ones(1) for name in names]
+        row = to_dense(part.basis(first))[0]
+        reached.append(row != 0 if set(names) & set(fit.groups_of(term)) else np.ones(len(row)))
+    used, root = _root(term, precision, np.flatnonzero(reduce(np.kron, reached)))
+    whole = np.zeros((precision.shape[0], len(used)))
+    whole[used] = np.sqrt(fit.estimate.scale) * root
+    return whole
+
+
+def _root(term: Term, precision: Sparse, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients that the penalty ties to these, and a root of their covariance."""
+    from scipy.sparse.csgraph import connected_components
+
     blocks = connected_components(precision, directed=False)[1]
-    used = np.flatnonzero(np.isin(blocks, blocks[X.indices]))
+    used = np.flatnonzero(np.isin(blocks, blocks[columns]))
     try:
-        return sd * X[:, used] @ np.linalg.inv(np.linalg.cholesky(precision[used][:, used].toarray())).T
+        return used, np.linalg.inv(np.linalg.cholesky(precision[used][:, used].toarray())).T
     except np.linalg.LinAlgError:
         raise _no_variance(term) from None
 

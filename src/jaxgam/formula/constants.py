@@ -10,10 +10,11 @@ import numpy as np
 from gam_core import InputError
 from gam_core.errors import suggest
 from jaxgam.annotations import Context
+from jaxgam.formula import numpy_names
 from jaxgam.formula.syntax import Call, Literal, Name, Node, calls_in, deparse, names_in, parse, shallow
 
 MAX_VECTOR = 100_000
-BUILT_IN = {"T": True, "F": False, "pi": math.pi}
+BUILT_IN = {"T": True, "F": False, "pi": math.pi} | numpy_names.CONSTANTS
 _ARITHMETIC: dict[str, Callable[..., np.ndarray]] = {
     "+": operator.add,
     "-": operator.sub,

@@ -1,17 +1,28 @@
-"""What `C(f, contr.sum)` asks for, and the columns that code a factor that way."""
+"""What `C(f, contr.sum)` or `C(f, Sum)` asks for, and the columns that code a factor that way."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 
 from gam_core import InputError
 from gam_core.errors import suggest
 from jaxgam.formula.constants import constant
+from jaxgam.formula.operators import words
 from jaxgam.formula.syntax import Call, Literal, Name, Node, deparse, parse
 
-KINDS = ("treatment", "SAS", "sum", "helmert", "poly")
+KINDS = {
+    "treatment": ("base",),
+    "SAS": ("base",),
+    "sum": ("omit",),
+    "helmert": ("reverse", "scale"),
+    "poly": ("scores",),
+    "diff": ("backward",),
+}
+"""With the arguments that each takes in Python."""
+IN_PYTHON = {"Treatment": "treatment", "Sum": "sum", "Helmert": "helmert", "Poly": "poly", "Diff": "diff"}
 MAX_POLYNOMIAL = 20
 
 
@@ -20,7 +31,8 @@ class Contrast:
     """One of `KINDS`, a `matrix`, or neither for the factor's default. `count` limits the columns.
 
     `base` is the position, from 1, of the reference level. R names columns for their levels only where it
-    was given the contrast's name, and `numbered` says that it was given the function.
+    was given the contrast's name, and `numbered` says that it was given the function. A contrast that was
+    written in Python has `options`, and names its columns as formulaic does. `size` is R's first argument.
     """
 
     kind: str | None = None
@@ -29,6 +41,12 @@ class Contrast:
     base: int | None = None
     numbered: bool = False
     names: tuple[str, ...] = ()
+    options: Mapping[str, Any] | None = None
+    size: int | None = None
+
+    @property
+    def is_default(self) -> bool:
+        return self.kind is None and self.matrix is None and self.count is None
 
     def coding(self, levels: tuple[str, ...], ordered: bool) -> tuple[np.ndarray, tuple[str, ...]]:
         """A row for each level, and the suffix of each column."""
@@ -38,27 +56,56 @@ class Contrast:
             raise ValueError(f"it has {n} levels, so how.many must be below {n} and base up to {n}")
         if self.matrix is not None:
             matrix, names = _completed(self.matrix, n), [*self.names, *numbers[len(self.names) :]]
+            return matrix[:, :count], tuple(names[:count])
+        options, order = dict(self.options or {}), list(range(n))
+        if kind in ("treatment", "SAS"):
+            options["base"] = self._reference(levels, options.get("base"), n - 1 if kind == "SAS" else 0)
+        elif "omit" in options:
+            order.append(order.pop(_position(options.pop("omit"), levels)))
+        matrix, columns = _by_formulaic(kind, order, options)
+        if kind == "poly":
+            names = columns
         elif kind in ("treatment", "SAS"):
-            kept = np.delete(np.arange(n), (self.base or (n if kind == "SAS" else 1)) - 1)
-            matrix, names = np.eye(n)[:, kept], [(numbers if self.numbered else levels)[j] for j in kept]
-        elif kind == "sum":
-            matrix, names = np.vstack([np.eye(n - 1), -np.ones(n - 1)]), numbers
-        elif kind == "helmert":
-            matrix, names = np.eye(n, n - 1, -1) * np.arange(1, n) - np.triu(np.ones((n, n - 1))), numbers
+            names = [(numbers if self.numbered and self.size in (None, n) else levels)[j] for j in columns]
         else:
-            matrix, names = polynomial_contrasts(n), [".L", ".Q", ".C", *(f"^{d}" for d in range(4, n))]
-        return matrix[:, :count], tuple(names[:count])
+            names = numbers if self.options is None else [f"[{kind[0].upper()}.{levels[j]}]" for j in columns]
+        return matrix[np.argsort(order), :count], tuple(names[:count])
+
+    def _reference(self, levels: tuple[str, ...], given: object, default: int) -> int:
+        """In R, `contr.treatment(3)` counts the levels. Where it cannot, it is formulaic's reference."""
+        if given is None and self.base is None and self.size not in (None, len(levels)):
+            if str(self.size) not in levels:
+                raise ValueError(f"it has {len(levels)} levels, and its contrast is for {self.size}")
+            given = self.size
+        if given is not None:
+            return _position(given, levels)
+        return default if self.base is None else self.base - 1
+
+
+def _position(level: object, levels: tuple[str, ...]) -> int:
+    """As in patsy, a whole number that is not a level is a position, from 0."""
+    (word,) = words(level)
+    if word in levels:
+        return levels.index(word)
+    if type(level) is int and -len(levels) <= level < len(levels):
+        return level % len(levels)
+    raise ValueError(f"{level!r} is not one of its levels. {suggest(word, levels[:1000])}".rstrip(". "))
+
+
+def _by_formulaic(kind: str, levels: list[int], options: Mapping[str, Any]) -> tuple[np.ndarray, list[Any]]:
+    from formulaic.transforms.contrasts import ContrastsRegistry
+
+    if kind == "poly" and len(levels) > MAX_POLYNOMIAL:
+        raise ValueError(
+            f"{len(levels)} ordered levels are too many for polynomial contrasts. Make it unordered"
+        )
+    table = getattr(ContrastsRegistry, kind)(**options).get_coding_matrix(levels)
+    return np.asarray(table, dtype=float), list(table.columns)
 
 
 @cache
 def polynomial_contrasts(n_levels: int) -> np.ndarray:
-    from formulaic.transforms.contrasts import PolyContrasts
-
-    if n_levels > MAX_POLYNOMIAL:
-        raise ValueError(
-            f"{n_levels} ordered levels are too many for polynomial contrasts. Make it unordered"
-        )
-    return np.asarray(PolyContrasts().get_coding_matrix(list(range(n_levels))), dtype=float)
+    return _by_formulaic("poly", list(range(n_levels)), {})[0]
 
 
 def _completed(given: np.ndarray, n: int) -> np.ndarray:
@@ -70,11 +117,12 @@ def _completed(given: np.ndarray, n: int) -> np.ndarray:
 
 
 def read_contrast(node: Call, context: Mapping[str, object]) -> Contrast:
-    """From the arguments of `C(object, contr, how.many, base=)`."""
-    given = dict(zip(("object", "contr", "how.many"), node.positional)) | node.named
-    unknown = given.keys() - {"object", "contr", "how.many", "base"}
+    """From the arguments of `C(object, contr, how.many, base=)`, or of `C(data, contrasts, levels=)`."""
+    named = {"contr" if name.startswith("contrast") else name: value for name, value in node.named.items()}
+    given = dict(zip(("object", "contr", "how.many"), node.positional)) | named
+    unknown = given.keys() - {"object", "contr", "how.many", "base", "levels"}
     if unknown or len(given) < len(node.arguments):
-        raise InputError(f"{deparse(node)}: C() takes a factor, a contrast, how.many and base.")
+        raise InputError(f"{deparse(node)}: C() takes a factor, a contrast, how.many, base and levels.")
     contrast = _named(given["contr"], context) if "contr" in given else Contrast()
     if "base" in given:
         if contrast.matrix is not None or contrast.kind not in (None, "treatment"):
@@ -84,13 +132,13 @@ def read_contrast(node: Call, context: Mapping[str, object]) -> Contrast:
 
 
 def _named(node: Node, context: Mapping[str, object]) -> Contrast:
-    if isinstance(node, Call) and node.function.startswith("contr."):
-        contrast, base = _named(Name(node.function), {}), [*node.positional[1:], *node.named.values()]
-        if len(base) > (contrast.kind == "treatment") or node.named.keys() - {"base"}:
-            raise InputError(
-                f"{deparse(node)}: give only the number of levels, or base= for contr.treatment."
-            )
-        return replace(contrast, base=_whole(base[0], context)) if base else contrast
+    if isinstance(node, Name) and node.text in IN_PYTHON and node.text not in context:
+        return Contrast(IN_PYTHON[node.text], options={})
+    if isinstance(node, Call) and (node.function in IN_PYTHON or node.function.startswith("contr.")):
+        return _with_arguments(node, context)
+    if isinstance(node, Call) and node.function == "c" and all(map(_is_list, node.arguments)):
+        rows = [np.ravel(np.array(constant(row, context))).tolist() for row in node.arguments]
+        return replace(_of_matrix(rows, deparse(node)), count=len(rows[0]))
     if isinstance(node, Name) and node.text not in context:
         word, numbered = node.text, node.text.startswith("contr.")
     elif isinstance(node, Literal) and isinstance(node.value, str):
@@ -98,6 +146,26 @@ def _named(node: Node, context: Mapping[str, object]) -> Contrast:
     else:
         return _of_matrix(constant(node, context), deparse(node))
     return _of_word(word, numbered)
+
+
+def _is_list(node: Node) -> bool:
+    return isinstance(node, Call) and node.function == "c"
+
+
+def _with_arguments(node: Call, context: Mapping[str, object]) -> Contrast:
+    """R's first argument is the number of levels, and its `base` a position. Python's `base` is a level."""
+    contrast, values = _named(Name(node.function), {}), [constant(a, context) for a in node.positional]
+    takes, in_r = KINDS[str(contrast.kind)], contrast.options is None
+    if in_r and values and type(size := values[0]) is int:
+        contrast, values = replace(contrast, size=size), values[1:]
+    named = {name.replace("reference", "base"): constant(a, context) for name, a in node.named.items()}
+    options = dict(zip(takes, values)) | named
+    if options.keys() - {*takes} or len(options) < len(values) + len(named):
+        raise InputError(f"{deparse(node)} takes only {' and '.join(takes)}.")
+    if in_r and contrast.kind == "treatment" and type(base := options.get("base")) is int:
+        return replace(contrast, base=_whole(Literal(base), context))
+    options = {name: value for name, value in options.items() if value is not None}
+    return replace(contrast, options=options, numbered=False) if options else contrast
 
 
 def _of_word(word: str, numbered: bool) -> Contrast:
@@ -123,7 +191,7 @@ def given_contrast(given: object, name: str, levels: Sequence[str]) -> Contrast:
     """An entry of `contrasts=`. As in R, a matrix keeps just its own columns."""
     if isinstance(given, str):
         node = parse(given)
-        return _named(node, {}) if isinstance(node, Call) else _of_word(given, False)
+        return _named(node, {}) if isinstance(node, Call) or given in IN_PYTHON else _of_word(given, False)
     contrast, rows = _of_matrix(given, f"for {name}"), getattr(given, "index", None)
     assert contrast.matrix is not None
     labels = [] if rows is None or callable(rows) else list(rows)

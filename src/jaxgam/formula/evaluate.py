@@ -16,9 +16,22 @@ from jaxgam.formula import times
 from jaxgam.formula.constants import BUILT_IN, VECTORS, constant, positions, vector
 from jaxgam.formula.functions import FITTED, PURE, STATEFUL
 from jaxgam.formula.memory import Memory
+from jaxgam.formula.numpy_names import elementwise, numpy_name
 from jaxgam.formula.operators import words
 from jaxgam.formula.summaries import SUMMARIES
-from jaxgam.formula.syntax import EVERY, PACKAGES, Call, Literal, Name, Node, deparse, operands, parse
+from jaxgam.formula.syntax import (
+    BINARY,
+    EVERY,
+    PACKAGES,
+    Call,
+    Literal,
+    Name,
+    Node,
+    deparse,
+    operands,
+    operator_of,
+    parse,
+)
 from jaxgam.values.levels import LOGICAL
 from jaxgam.values.read import read_time, read_vector
 from jaxgam.values.vectors import Identifiers, Time, Vector, as_number, labels_of, numbers_of, plain
@@ -32,7 +45,8 @@ class Evaluator:
     """`read(name)` gives one of `columns`. `memory` holds what calls learned from the fit, by their text.
 
     A row's value never depends on the other rows that it is evaluated with. Whatever does, such as
-    `median(x)` or `x[1]`, is computed once, from the rows of the fit.
+    `median(x)` or `x[1]`, is computed once, from the rows of the fit. `given` has values that stand in for
+    some expressions, by their text.
     """
 
     columns: Collection[str]
@@ -40,6 +54,7 @@ class Evaluator:
     n_rows: int
     context: Mapping[str, object]
     memory: Memory
+    given: Mapping[str, object] | None = None
     _summarizing: bool = False
 
     def variable(self, text: str) -> Covariate:
@@ -49,7 +64,7 @@ class Evaluator:
     def typed(self, text: str) -> Vector:
         """As `variable`, but a time keeps its unit."""
         with np.errstate(all="ignore"):
-            value = _from_user(self._value(parse(text)), text)
+            value = _from_user(self.value(parse(text)), text)
         shape = np.shape(value.codes if isinstance(value, Factor) else plain(value))
         if len(shape) not in (1, 2) or shape[0] != self.n_rows:
             raise InputError(f"{text} must give one value for each of the {self.n_rows:,} rows of the data.")
@@ -61,14 +76,14 @@ class Evaluator:
         def summary(node: Call) -> object:
             if self.by_row(node):
                 raise InputError(f"{deparse(node)} has a value for each row, and an argument cannot.")
-            return self._value(node)
+            return self.value(node)
 
         with np.errstate(all="ignore"):
             return constant(parse(text), self.context, summary)
 
     def number(self, node: Node) -> float:
         """The value of a part that is the same for all rows, such as `1 / 3` or `min(x)`."""
-        return float(np.ravel(as_number(self._value(node)))[0])
+        return float(np.ravel(as_number(self.value(node)))[0])
 
     def by_row(self, node: Node) -> bool:
         """Whether it has a value for each row of the columns that it reads."""
@@ -82,9 +97,12 @@ class Evaluator:
         return node.function in SUMMARIES and not self._is_own(node)
 
     def _is_own(self, node: Call) -> bool:
-        return callable(self.context.get(node.function))
+        return callable(self.context.get(node.written or node.function))
 
-    def _value(self, node: Node) -> Any:
+    def value(self, node: Node) -> Any:
+        """Of any part of an expression: a vector, or a constant."""
+        if self.given and deparse(node) in self.given and not self._summarizing:
+            return self.given[deparse(node)]
         if isinstance(node, Literal):
             return numbers_of(np.array(node.value, object)) if type(node.value) is int else node.value
         if isinstance(node, Name):
@@ -127,7 +145,7 @@ class Evaluator:
         return Time(kept["value"], *kept["time"]) if "time" in kept else kept["value"]
 
     def _summary(self, node: Call) -> object:
-        value = self._value(node)
+        value = self.value(node)
         if isinstance(value, Factor):
             value = words(value)[0] if len(value) == 1 else words(value)
         size = np.size(plain(value))
@@ -141,7 +159,7 @@ class Evaluator:
         return value
 
     def _subscript(self, node: Call) -> object:
-        target, *indexes = (None if a == EVERY else self._value(a) for a in node.arguments)
+        target, *indexes = (None if a == EVERY else self.value(a) for a in node.arguments)
         if not self.by_row(node.arguments[0]) and self.by_row(node.arguments[1]):
             return _look_up(target, *indexes)
         if isinstance(target, Mapping):
@@ -164,8 +182,9 @@ class Evaluator:
 
     def _call(self, node: Call) -> object:
         function = self._function(node)
-        given = [(name, self._value(argument)) for name, argument in zip(node.names, self._arguments(node))]
-        in_order = node.function in ("cbind", "c", "C") and not self._is_own(node)
+        names = (None, None) if node.function == "C" and not self._is_own(node) else node.names
+        given = [(name, self.value(argument)) for name, argument in zip(names, self._arguments(node))]
+        in_order = node.function in ("cbind", "c") and not self._is_own(node)
         positional = [value for name, value in given if name is None or in_order]
         named = {name.replace(".", "_"): value for name, value in given if name and not in_order}
         if self._is_own(node):
@@ -179,7 +198,7 @@ class Evaluator:
     def _function(self, node: Call) -> Callable[..., object]:
         name = node.function
         if self._is_own(node):
-            return cast(Callable[..., object], self.context[name])
+            return cast(Callable[..., object], self.context[node.written or name])
         if node.package in ("", *PACKAGES):
             if name in VECTORS and (self._summarizing and name != ":" or not self.by_row(node)):
                 return partial(_build, node)
@@ -187,8 +206,23 @@ class Evaluator:
                 return (PURE | SUMMARIES)[name]
             if name in STATEFUL:
                 return partial(STATEFUL[name], self.memory.setdefault(deparse(node), {}))
+            if name == "~" and len(node.arguments) == 1 and operator_of(node.arguments[0]) not in BINARY:
+                return PURE["!"]
+            if node.written and name == "c":
+                return PURE["I"]
             if name in VECTORS:
                 raise InputError(f"{name}() cannot take a column. To bind columns, use cbind().")
+            if (function := elementwise(name)) is not None:
+                return function
+        if name == "~":
+            raise InputError(f"It is not plain what ~ negates in {deparse(node)}. Put brackets around (~x).")
+        if numpy_name(name) is not None:
+            raise InputError(
+                f"{name}() is not one of NumPy's functions that work on each row alone, so a formula cannot "
+                "call it. Compute the values as a column."
+            )
+        if name.partition(".")[0] in self.columns and name.partition(".")[0] not in ("as", "is"):
+            raise InputError(f"A formula has no methods, such as {name}(). Use a function, such as mean(x).")
         if name == "strata":
             raise InputError("Strata go in the response of a Cox model: write Surv(time, event, stratum).")
         listed = [
@@ -208,7 +242,7 @@ def _explaining(node: Call) -> Iterator[None]:
         raise
     except (TypeError, ValueError, ArithmeticError, IndexError, AttributeError, RuntimeWarning) as error:
         problem = re.sub(r"^\S+\(\) ", "", str(error))  # Python's own messages begin with a function of ours
-        raise InputError(f"Cannot evaluate {deparse(node)}: {problem}.") from error
+        raise InputError(f"Cannot evaluate {deparse(node)}: {problem.rstrip('.')}.") from error
 
 
 def _build(node: Call, *positional: Any, **named: Any) -> object:

@@ -6,30 +6,21 @@ afterwards, so that a row gets the same value alone as in any batch. One that gi
 """
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
+from typing import cast
 
 import numpy as np
 
 from jaxgam.formula import factors, regression_bases, times
 from jaxgam.formula.memory import Memory
+from jaxgam.formula.numpy_names import numpy_ufunc
 from jaxgam.formula.operators import OPERATORS, arithmetic
+from jaxgam.formula.transforms import TRANSFORMS
 from jaxgam.values.vectors import Identifiers, as_number, is_missing, logical
 
 
-def _unary(function: Callable[..., object]) -> Callable[..., object]:
-    return lambda x: function(as_number(x))
-
-
-def _scale(memory: Memory, x: object, center: object = True, scale: object = True) -> object:
-    x = as_number(x)
-    if "centre" not in memory:
-        centre = np.nanmean(x, axis=0) if center is True else as_number(center)
-        spread = np.sqrt(np.nansum((x - centre) ** 2, axis=0) / ((~np.isnan(x)).sum(axis=0) - 1))
-        memory["centre"] = np.asarray(centre)
-        memory["spread"] = np.asarray(
-            spread if scale is True else 1.0 if scale is False else as_number(scale)
-        )
-    return (x - memory["centre"]) / memory["spread"]
+def _unary(name: str, x: object) -> object:
+    return cast(np.ufunc, ufunc_of(name))(as_number(x))
 
 
 def _bind(*columns: object) -> np.ndarray:
@@ -43,15 +34,6 @@ def _survival(time: object, event: object, strata: object = 1.0) -> np.ndarray:
     return np.column_stack(np.broadcast_arrays(as_number(time), as_number(strata), as_number(event)))
 
 
-def _special(name: str) -> Callable[..., object]:
-    def apply(x: object) -> object:
-        import scipy.special
-
-        return getattr(scipy.special, name)(as_number(x))
-
-    return apply
-
-
 def _as_numeric(memory: Memory, x: object, units: str | None = None) -> "np.ndarray | Identifiers":
     return factors.numbers(memory, x if units is None else times.in_units(x, units))
 
@@ -61,7 +43,7 @@ def _as_integer(memory: Memory, x: object) -> object:
     return found if isinstance(found, Identifiers) else np.trunc(found)
 
 
-_ELEMENTWISE = "exp expm1 log1p log2 log10 sqrt abs sign floor trunc sin cos tan sinh cosh tanh"
+_ELEMENTWISE = "exp exp2 expm1 log1p log2 log10 sqrt abs sign floor trunc sin cos tan sinh cosh tanh"
 _RENAMED = {
     "ceiling": np.ceil,
     "asin": np.arcsin,
@@ -72,10 +54,18 @@ _RENAMED = {
 }
 _SPECIAL = {"plogis": "expit", "qlogis": "logit", "pnorm": "ndtr", "qnorm": "ndtri", "lgamma": "gammaln"}
 
+
+def ufunc_of(name: str) -> np.ufunc | None:
+    """The function of NumPy's or SciPy's that a formula has under this name, unchanged."""
+    if name in _SPECIAL:
+        import scipy.special
+
+        return getattr(scipy.special, _SPECIAL[name])
+    return getattr(np, name) if name in _ELEMENTWISE.split() else _RENAMED.get(name) or numpy_ufunc(name)
+
+
 PURE: dict[str, Callable[..., object]] = {
-    **{name: _unary(getattr(np, name)) for name in _ELEMENTWISE.split()},
-    **{name: _unary(function) for name, function in _RENAMED.items()},
-    **{name: _special(theirs) for name, theirs in _SPECIAL.items()},
+    **{name: partial(_unary, name) for name in (*_ELEMENTWISE.split(), *_RENAMED, *_SPECIAL)},
     **OPERATORS,
     "(": lambda x: x,
     "I": lambda x: x,
@@ -103,13 +93,13 @@ FACTORS: dict[str, Callable[..., object]] = {
     "ordered": lambda memory, x, levels=None, labels=None: factors.factor(memory, x, levels, labels, True),
     "numFactor": lambda memory, x: factors.factor(memory, as_number(x)),
     "as.ordered": lambda memory, x: factors.factor(memory, x, ordered=True),
-    "C": lambda memory, x: factors.factor(memory, x),
+    "C": lambda memory, x, levels=None: factors.factor(memory, x, levels),
     "dummy": factors.dummy,
 }
 """They learn only which levels there are."""
 
 FITTED: dict[str, Callable[..., object]] = {
-    "scale": _scale,
+    **TRANSFORMS,
     "poly": regression_bases.polynomial,
     "polym": regression_bases.polynomial,
     "bs": regression_bases.b_spline,

@@ -131,6 +131,8 @@ OPERATORS: dict[str, Callable[..., object]] = {
     "^": arithmetic(np.power),
     "%%": arithmetic(np.mod, exact=True),
     "%/%": arithmetic(np.floor_divide, exact=True),
+    "%": arithmetic(np.mod, exact=True),
+    "//": arithmetic(np.floor_divide, exact=True),
     "%in%": _member,
     "&": _connective(False),
     "|": _connective(True),

@@ -6,7 +6,18 @@ from dataclasses import replace
 from gam_core import InputError, registry
 from jaxgam.annotations import Context
 from jaxgam.formula.constants import constant, is_constant
-from jaxgam.formula.syntax import Call, Literal, Name, Node, call, deparse, names_in, parse, shallow
+from jaxgam.formula.syntax import (
+    Call,
+    Literal,
+    Name,
+    Node,
+    call,
+    deparse,
+    names_in,
+    operator_of,
+    parse,
+    shallow,
+)
 from jaxgam.formula.terms import STRUCTURED, Formula, Parametric, RandomTerm, SmoothCall
 
 SMOOTH_FUNCTIONS = ("s", "te", "ti", "t2")
@@ -70,7 +81,7 @@ def _predictor_numbers(left: Node) -> tuple[int, ...]:
 
 
 def _is_special(node: Node) -> bool:
-    if not isinstance(node, Call):
+    if not isinstance(node, Call) or node.written:
         return False
     if node.function in (*SMOOTH_FUNCTIONS, "offset", *BARS):
         return True
@@ -112,13 +123,15 @@ class _Algebra:
 
     def expand(self, node: Node, adding: bool = True) -> Terms:
         summands = []
-        while isinstance(node, Call) and node.function in ("+", "-") and len(node.arguments) == 2:
+        while isinstance(node, Call) and operator_of(node) in ("+", "-") and len(node.arguments) == 2:
             summands.append((node.function == "+", node.arguments[1]))
             node = node.arguments[0]
         terms: dict[frozenset[str], None] = {}
         for plus, summand in [(True, node), *reversed(summands)]:
             while (
-                isinstance(summand, Call) and summand.function in ("+", "-") and len(summand.arguments) == 1
+                isinstance(summand, Call)
+                and operator_of(summand) in ("+", "-")
+                and len(summand.arguments) == 1
             ):
                 plus, summand = plus == (summand.function == "+"), summand.arguments[0]
             for term in self._factor(summand, adding == plus):
@@ -143,7 +156,7 @@ class _Algebra:
             return self.expand(node.arguments[0], adding)
         if isinstance(node, Call) and node.function == "~":
             raise InputError("A formula has one `~`. For several predictors, give a list of formulas.")
-        if not isinstance(node, Call) or node.function not in (":", "*", "/", "%in%", "^"):
+        if not isinstance(node, Call) or operator_of(node) not in (":", "*", "/", "%in%", "^"):
             return [self._variable(node)]
         shallow(node)
         left = self.expand(node.arguments[0], adding)
@@ -200,6 +213,11 @@ def _smooth_call(node: Call, context: Mapping[str, object]) -> SmoothCall:
     ):
         raise InputError(
             f"{deparse(node)}: list the covariates by name, and name every other argument, as in k=10."
+        )
+    if any(operator_of(argument) in ("cr", "cs", "cc") for argument in node.positional):
+        raise InputError(
+            f"{deparse(node)} is patsy's tensor product, but {node.function}() is a penalized smooth here. "
+            "Write te(x, z, bs='cr') for that, or cr(x, df=4):cr(z, df=4) for unpenalized columns."
         )
     if len(set(variables)) < len(variables):
         raise InputError(f"{deparse(node)} names a covariate twice.")
@@ -260,27 +278,22 @@ def update_formula(old: str, new: str, columns: Sequence[str], alone: bool = Fal
     offsets = {name for name in algebra.nodes if name.startswith("offset(")}
     terms = [term for term in terms if len(term) == 1 or offsets.isdisjoint(term)]
     terms = [term for term in terms if not (alone and term[0] in offsets and term[0] not in deparse(node))]
-    while isinstance(right, Call) and right.function in ("+", "-") and len(right.arguments) == 2:
+    while isinstance(right, Call) and operator_of(right) in ("+", "-") and len(right.arguments) == 2:
         removed = set(_Algebra(dot).expand(right.arguments[1])) if right.function == "-" else set()
         if removed and removed.isdisjoint(_Algebra(dot).expand(right.arguments[0])):
             raise InputError(
                 f"There is no term {deparse(right.arguments[1])} to remove. Write it as in {old!r}."
             )
         right = right.arguments[0]
-    bars = {
-        name
-        for name, node in algebra.nodes.items()
-        if isinstance(node, Call) and node.function in ("|", "||")
-    }
+    bars = {name for name, node in algebra.nodes.items() if operator_of(node) in BARS}
     written = [":".join(f"({name})" if name in bars else name for name in term) for term in terms]
     return f"{response} ~ {' + '.join(['0'] * (not algebra.intercept) + written) or '1'}".strip()
 
 
 def _filled(node: Node, dot: Node) -> Node:
     if isinstance(node, Call):
-        return (
-            call(node.function, [_filled(part, dot) for part in node.arguments], list(node.names))
-            if "." in names_in(node)
-            else node
-        )
+        if "." not in names_in(node):
+            return node
+        filled = call(node.function, [_filled(part, dot) for part in node.arguments], list(node.names))
+        return replace(filled, package=node.package, written=node.written)
     return dot if node == Name(".") else node

@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxgam.formula.memory import Memory
-from jaxgam.values.vectors import as_number, plain
-
-MAX_COLUMNS = 500
+from jaxgam.formula.transforms import covariate, formulaic_transform, spline, whole_number
+from jaxgam.values.vectors import as_number
 
 if TYPE_CHECKING:
     from scipy.interpolate import BSpline
@@ -18,15 +17,15 @@ def polynomial(memory: Memory, x: object, *more: object, degree: object = 1, raw
     """Of several covariates: each product of their own polynomials whose total degree is up to `degree`."""
     if len(more) == 1 and not np.ndim(as_number(more[0])):
         degree, more = more[0], ()
-    degree, x = _count(degree, "degree"), as_number(x)
+    degree, x = whole_number(degree, "degree"), as_number(x)
     columns = [*(x.T if x.ndim == 2 else [x]), *more]
     if len(columns) == 1:
-        return _powers(memory, _vector(columns[0]), degree, raw)
-    _count(math.comb(degree + len(columns), degree) - 1, "number of columns")
+        return _powers(memory, covariate(columns[0]), degree, raw)
+    whole_number(math.comb(degree + len(columns), degree) - 1, "number of columns")
     powers = _exponents(len(columns), degree)[1:]
     memory["columns"] = tuple(".".join(map(str, each)) for each in powers)
     found = np.ones((len(x), len(powers)))
-    for j, column in enumerate(map(_vector, columns)):
+    for j, column in enumerate(map(covariate, columns)):
         own = _powers(memory.setdefault(f"covariate {j}", {}), column, degree, raw)
         found *= np.column_stack([1 + 0 * column, own])[:, [each[j] for each in powers]]
     return found
@@ -40,28 +39,26 @@ def _exponents(count: int, degree: int) -> list[tuple[int, ...]]:
 
 
 def _powers(memory: Memory, x: np.ndarray, degree: int, raw: bool) -> np.ndarray:
-    """Unless `raw`, they are orthonormal over the training values, by the three-term recurrence."""
+    """Unless `raw`, they are orthonormal over the training values.
+
+    `memory` has the three-term recurrence of the orthonormal polynomials in x less its `centre`. formulaic
+    works with monic ones, which would overflow unless x were standardized first.
+    """
     if raw:
         return x[:, None] ** np.arange(1, degree + 1)
-    learning, known = "norms" not in memory, ~np.isnan(x)
-    if learning:
-        if all(len(np.unique(x[known][:count])) <= degree for count in (1000, None)):
+    if "norms" not in memory:
+        known, state = x[~np.isnan(x)], dict[str, dict[int, float]]()
+        if all(len(np.unique(known[:count])) <= degree for count in (1000, None)):
             raise ValueError("its degree must be below the number of distinct values")
-        memory.update(
-            centre=float(x[known].mean()),
-            shifts=np.zeros(degree),
-            norms=np.full(degree + 1, known.sum() ** 0.5),
-        )
-    x, shifts, norms = x - memory["centre"], memory["shifts"], memory["norms"]
-    columns = [np.zeros(len(x)), np.full(len(x), 1 / norms[0])]
-    for j in range(degree):
-        if learning:
-            shifts[j] = (x * columns[-1] ** 2)[known].sum()
-        following = (x - shifts[j]) * columns[-1] - norms[j] * columns[-2]
-        if learning:
-            norms[j + 1] = np.linalg.norm(following[known])
-        columns.append(following / norms[j + 1])
-    return np.array(columns[2:]).T
+        centre, unit = float(known.mean()), known.std()
+        columns = formulaic_transform("poly")((x - centre) / unit, degree, _state=state)
+        shifts, squares = (np.array([v for _, v in sorted(state[k].items())]) for k in ("alpha", "norms2"))
+        norms = np.append(squares[0] ** 0.5, unit * np.sqrt(squares[1:] / squares[:-1]))
+        memory.update(centre=centre, shifts=unit * shifts, norms=norms)
+        return np.asarray(columns)
+    (first, *norms), unit = memory["norms"], memory["norms"][1]
+    learned = {"alpha": memory["shifts"] / unit, "norms2": np.cumprod([first, *(norms / unit)]) ** 2}
+    return np.asarray(formulaic_transform("poly")((x - memory["centre"]) / unit, degree, _state=learned))
 
 
 def b_spline(
@@ -72,18 +69,26 @@ def b_spline(
     degree: int = 3,
     intercept: bool = False,
     Boundary_knots: object = None,
+    **python: object,
 ) -> np.ndarray:
-    """B-splines. Beyond the boundary knots they continue as polynomials."""
-    x, degree = _vector(x), _count(degree, "degree")
-    spline = _spline(
+    """B-splines. Beyond the boundary knots they continue as polynomials, unless Python's arguments say not.
+
+    R's spelling stays with SciPy, which is three times as fast as formulaic, and shares its knots with `ns`.
+    """
+    if python or degree == 0:
+        if intercept or Boundary_knots is not None:
+            raise TypeError("R's intercept and Boundary.knots do not go with Python's arguments")
+        return spline("bs", memory, x, df, knots, degree=degree, **python)
+    x, degree = covariate(x), whole_number(degree, "degree")
+    basis = _spline(
         memory,
         x,
         degree,
-        None if df is None else _count(df, "df") - degree - intercept,
+        None if df is None else whole_number(df, "df") - degree - intercept,
         knots,
         Boundary_knots,
     )
-    return spline(x)[:, 1 - intercept :]
+    return basis(x)[:, 1 - intercept :]
 
 
 def natural_spline(
@@ -95,15 +100,15 @@ def natural_spline(
     Boundary_knots: object = None,
 ) -> np.ndarray:
     """Cubic B-splines, restricted to have no curvature at the boundary knots and to be linear beyond."""
-    x = _vector(x)
-    spline = _spline(
-        memory, x, 3, None if df is None else _count(df, "df") - 1 - intercept, knots, Boundary_knots
+    x = covariate(x)
+    basis = _spline(
+        memory, x, 3, None if df is None else whole_number(df, "df") - 1 - intercept, knots, Boundary_knots
     )
-    ends = spline.t[[0, -1]]
+    ends = basis.t[[0, -1]]
     inside = np.clip(x, *ends)
-    basis = spline(inside) + (x - inside)[:, None] * spline(inside, 1)
-    free = np.linalg.qr(spline(ends, 2)[:, 1 - intercept :].T, mode="complete")[0][:, 2:]
-    return basis[:, 1 - intercept :] @ free
+    columns = basis(inside) + (x - inside)[:, None] * basis(inside, 1)
+    free = np.linalg.qr(basis(ends, 2)[:, 1 - intercept :].T, mode="complete")[0][:, 2:]
+    return columns[:, 1 - intercept :] @ free
 
 
 def _spline(
@@ -118,23 +123,6 @@ def _spline(
                 raise ValueError("its df is too small")
             knots = np.quantile(x[(low <= x) & (x <= high)], np.linspace(0, 1, (n_inner or 0) + 2)[1:-1])
         inner = np.sort(np.ravel(as_number(knots)))
-        _count(len(inner) + 1, "number of knots")
+        whole_number(len(inner) + 1, "number of knots")
         memory["knots"] = np.concatenate([[low] * (degree + 1), inner, [high] * (degree + 1)])
     return BSpline(memory["knots"], np.eye(len(memory["knots"]) - degree - 1), degree)
-
-
-def _vector(x: object) -> np.ndarray:
-    if np.ndim(x := as_number(x)) != 1:
-        raise TypeError("it takes one covariate")
-    return x
-
-
-def _count(value: object, name: str) -> int:
-    if (
-        np.ndim(plain(value))
-        or not isinstance(value, int | float | np.ndarray)
-        or value != int(value)
-        or not 1 <= value <= MAX_COLUMNS
-    ):
-        raise ValueError(f"its {name} must be a whole number from 1 to {MAX_COLUMNS}")
-    return int(value)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gam_core import Factor
+from jaxgam.formula.numpy_names import PREFIXES
 from jaxgam.formula.operators import words
 from jaxgam.values.vectors import as_factor, as_number, plain
 
@@ -83,6 +84,12 @@ SUMMARIES: dict[str, Callable[..., object]] = {
     "levels": lambda x: as_factor(x).levels,
     "nlevels": lambda x: float(len(as_factor(x).levels)),
 }
+_NUMPY: dict[str, Callable[..., object]] = {
+    "std": lambda x, *, ddof=0: np.std(_present(x), ddof=ddof),
+    "var": lambda x, *, ddof=0: np.var(_present(x), ddof=ddof),
+    "percentile": lambda x, q: np.percentile(_present(x), as_number(q)),
+}
+SUMMARIES |= {prefix + name: function for prefix in PREFIXES for name, function in _NUMPY.items()}
 EXTREMES = ("min", "max", "range")
 COUNTING = ("sum", "length", "unique", "sort", "rev")
 """A sample of the rows cannot stand in for all of them here."""

@@ -1,4 +1,8 @@
-"""R expressions as trees: a tokenizer, a precedence parser, and R's way of printing them."""
+"""R expressions as trees: a tokenizer, a precedence parser, and R's way of printing them.
+
+Python's spellings give the same trees: `**` is `^`, `[1, 2]` is `c(1, 2)`, `{x + 1}` is `I(x + 1)`, and
+`Q('a b')` is a name.
+"""
 
 import math
 import re
@@ -8,6 +12,7 @@ from functools import lru_cache
 from typing import NamedTuple, NoReturn, TypeAlias
 
 from gam_core import InputError
+from jaxgam.formula.numpy_names import in_r
 from jaxgam.values.levels import format_number
 
 MAX_LENGTH = 200_000
@@ -30,7 +35,8 @@ class Literal:
 class Call:
     """A function call or an operator; brackets are a call of `(`, and a subscript of `[`.
 
-    An argument's name may be None. `package` is what stood before `::`.
+    An argument's name may be None. `package` is what stood before `::`. `written` is NumPy's name for the
+    function, if the formula used that.
     """
 
     function: str
@@ -38,6 +44,7 @@ class Call:
     names: tuple[str | None, ...]
     depth: int
     package: str = ""
+    written: str = ""
 
     @property
     def positional(self) -> list["Node"]:
@@ -57,18 +64,24 @@ CONSTANTS_OF_NUMBER = {"NA": math.nan, "NaN": math.nan, "Inf": math.inf}
 # How tightly each operator binds, as in R's ?Syntax.
 BINARY = {"~": 1, "|": 2, "||": 2, "&": 3, "&&": 3, "+": 6, "-": 6, "*": 7, "/": 7, ":": 9, "^": 11, "$": 12}
 BINARY |= dict.fromkeys(("==", "!=", "<", ">", "<=", ">="), 5) | dict.fromkeys(("%in%", "%%", "%/%"), 8)
+BINARY |= dict.fromkeys(("%", "//"), BINARY["*"])  # Python's, which bind less tightly than R's %% and %/%
 BINDING = BINARY | {"[": BINARY["$"]}
 UNARY = {"~": 1, "!": 4, "-": 10, "+": 10}
 PACKAGES = ("base", "stats", "splines", "mgcv", "lme4", "nlme", "survival")
 """Those whose functions a formula has."""
 UNSPACED = ("/", "^", ":", "$", "%%", "%/%")
 
+HINTS = {
+    "{": " For a dict, write R's list(name=value).",
+    ".": " A formula has no attributes or methods. Use a function, such as as.numeric(x) or mean(x).",
+}
+
 _NAME = r"(?:[^\W\d]|\.(?!\d))[\w.\u0300-\u036f]*"
 _TOKEN = re.compile(
     r"(?P<space>\s+|#[^\n]*)|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?L?)"
     rf"|(?P<name>{_NAME})|(?P<quoted>`(?:[^`\\]|\\.)+`)"
     r"""|(?P<text>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
-    r"|(?P<symbol>:::?|%in%|%%|%/%|\*\*|\|\||&&|[=!<>]=|[-+*/^:~|&!<>=$(),\[\]])"
+    r"|(?P<symbol>:::?|%in%|%%|%/%|%(?![^\s%\d(]+%)|\*\*|//|\|\||&&|[=!<>]=|[-+*/^:~|&!<>=$(),\[\]{}])"
 )
 
 
@@ -109,7 +122,7 @@ class _Parser:
 
     def fail(self, problem: str, position: int | None = None) -> NoReturn:
         at = self.token.position if position is None else position
-        hint = " For a dict, write R's list(name=value)." * (self._text[at : at + 1] == "{")
+        hint = HINTS.get(self._text[at : at + 1], "")
         raise InputError(
             f"Cannot read the formula: {problem} at character {at + 1}, "
             f"in {self._text[max(at - 30, 0) : at + 30]!r}.{hint}"
@@ -158,7 +171,13 @@ class _Parser:
             return inner if len(inner.arguments) == 1 else call("c", list(inner.arguments))
         if self._accept("["):
             return self._call("c", "]", depth)
-        kind, text, _ = self.token
+        kind, text, position = self.token
+        if self._accept("{"):
+            inner = self._call("I", "}", depth)
+            pair = inner.arguments and getattr(inner.arguments[0], "function", None) == ":"
+            if pair or inner.names != (None,):
+                self.fail("braces hold one expression, as in {x + 1},", position)
+            return inner
         if kind == "end" or (kind == "symbol" and text not in UNARY):
             self.fail(f"expected a name or a number before {text if kind == 'end' else repr(text)}")
         self._next()
@@ -173,7 +192,7 @@ class _Parser:
         if kind == "name" and (self._accept("::") or self._accept(":::")):
             return self._from_package(text, depth)
         if kind == "name" and self._accept("("):
-            return self._call(text, ")", depth)
+            return _from_python(self._call(text, ")", depth))
         if text in CONSTANTS or text in CONSTANTS_OF_NUMBER:
             return Literal(CONSTANTS.get(text, CONSTANTS_OF_NUMBER.get(text)))
         return Name(_unquote(text) if kind == "quoted" else text)
@@ -212,6 +231,16 @@ class _Parser:
             if not self._accept(",") and self.token[:2] != ("symbol", closer):
                 self.fail(f"expected ',' or {closer!r}")
         return call(function, arguments, names)
+
+
+def _from_python(node: Call) -> Node:
+    if any(node.names):
+        return node
+    first = node.arguments[0] if len(node.arguments) == 1 else None
+    if node.function == "Q" and isinstance(first, Literal) and isinstance(first.value, str) and first.value:
+        return Name(first.value)
+    function = in_r(node.function, len(node.arguments))
+    return node if function is None else replace(node, function=function, written=node.function)
 
 
 def _unquote(text: str) -> str:
@@ -253,6 +282,8 @@ def deparse(node: Node) -> str:
         )
     shallow(node)
     parts = [deparse(argument) for argument in node.arguments]
+    if node.written:
+        return f"{node.written}({', '.join(parts)})"
     if node.function in BINARY and len(parts) == 2:
         return (node.function if node.function in UNSPACED else f" {node.function} ").join(parts)
     if node.function == "[":
@@ -267,7 +298,14 @@ def deparse(node: Node) -> str:
 
 def operands(node: Call) -> tuple[Node, ...]:
     """The arguments that are values. An entry's name after `$` is none, and nor is the contrast of `C`."""
-    return node.arguments[:1] if shallow(node) and node.function in ("$", "C") else node.arguments
+    if shallow(node) and node.function not in ("$", "C"):
+        return node.arguments
+    return (*node.arguments[:1], *filter(None, [node.named.get("levels")]))
+
+
+def operator_of(node: Node) -> str | None:
+    """The function of a call, as the algebra of terms sees it: to that, `np.add(x, z)` is one variable."""
+    return (node.written or node.function) if isinstance(node, Call) else None
 
 
 def names_in(node: Node) -> Iterator[str]:

@@ -26,7 +26,7 @@ def apply(
     if not times or name in _OWN_UNITS:
         return function(*positional, **named)
     if name in _READ_TEXT and times[0].kind == "date":
-        positional = [read_dates(v) if _is_text(v) else v for v in positional]
+        positional = [read_dates(v) if is_text(v) else v for v in positional]
     unit = min(time.unit for time in times)
     if name == "-" and unit == 1.0 and [time.kind for time in times] == ["date", "date"]:
         note(
@@ -36,16 +36,16 @@ def apply(
     def converted(value: object) -> object:
         return value.in_unit(unit) if isinstance(value, Time) else value
 
-    kind = _result_kind(name, [v.kind if isinstance(v, Time) else None for v in positional], times[0].kind)
+    kind = result_kind(name, [v.kind if isinstance(v, Time) else None for v in positional], times[0].kind)
     result = function(*map(converted, positional), **{key: converted(v) for key, v in named.items()})
     return Time(as_number(result), kind, unit) if kind and not isinstance(result, Factor) else result
 
 
-def _is_text(value: object) -> bool:
+def is_text(value: object) -> bool:
     return isinstance(value, str | Text) or (isinstance(value, tuple) and isinstance(value[0], str))
 
 
-def _result_kind(name: str, kinds: list[str | None], first: str) -> str | None:
+def result_kind(name: str, kinds: list[str | None], first: str) -> str | None:
     mixed = {"date", "duration"} <= set(kinds)
     if (name in COMPARISONS and mixed) or (name, kinds) in [("+", ["date"] * 2), ("-", ["duration", "date"])]:
         raise TypeError(f"a {kinds[0]} and a {kinds[1]} cannot be joined by {name}")
@@ -74,7 +74,7 @@ def _date(x: object, layout: str | None, origin: object, zone: str, unit: float)
         if x.kind != "date":
             raise TypeError("a duration is not a date")
         return x
-    if isinstance(x, Factor) or _is_text(x):
+    if isinstance(x, Factor) or is_text(x):
         return read_dates(x, layout)
     if layout is not None:
         raise TypeError("format= is for text. Put as.character() inside")

@@ -62,12 +62,17 @@ def over_groups(predict: Predict, variances: np.ndarray | None, positions: np.nd
     return averaged
 
 
+def normal_rule(n_varying: int) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes and weights for one standard normal variable, among so many."""
+    axis = np.linspace(-REACH, REACH, NODES[n_varying])
+    return axis, np.exp(-(axis**2) / 2) / np.exp(-(axis**2) / 2).sum()
+
+
 def _nodes(eta: np.ndarray, variances: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
     """The weights, which add up to 1, and the predictors at each node."""
     sd = np.sqrt(variances)
     varies = np.flatnonzero((sd > 0).any(axis=1))
-    axis = np.linspace(-REACH, REACH, NODES[len(varies)])
-    weights = np.exp(-(axis**2) / 2) / np.exp(-(axis**2) / 2).sum()
+    axis, weights = normal_rule(len(varies))
     for places in product(range(len(axis)), repeat=len(varies)):
         moved = eta.copy()
         moved[varies] += sd[varies] * axis[list(places), None]

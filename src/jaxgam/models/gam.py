@@ -13,6 +13,7 @@ from jaxgam.annotations import Context, Contrasts, Control, Data, FamilyLike, Fo
 from jaxgam.checks import refuse_unknown
 from jaxgam.design.penalties import Smoothing
 from jaxgam.fitted.fit import fit_of
+from jaxgam.formula.objects import as_text
 from jaxgam.models.keywords import GAMOptions, NoOptions, lists_options
 from jaxgam.models.model import Model
 from jaxgam.models.options import resolve_family, resolve_settings
@@ -104,14 +105,14 @@ class GAM(Model):
         **unknown: Unpack[NoOptions],
     ) -> None:
         refuse_unknown(unknown, type(self).__init__, GAM.__init__)
-        self.formula, self.family, self.method, self.sp = formula, family, method, sp
+        self.formula, self.family, self.method, self.sp = as_text(formula), family, method, sp
         self.select, self.gamma, self.scale, self.knots = select, gamma, scale, knots
         self.context, self.missing, self.optimizer = context, missing, optimizer
         self.execution_path, self.device, self.mesh = execution_path, device, mesh
         self.control, self.progress = control, progress
         self.given_contrasts, self.drop_intercept, self.paraPen = contrasts, drop_intercept, paraPen
         self.H, self.min_sp, self.in_out, self.nei = H, min_sp, in_out, nei
-        self.ziformula, self.dispformula = ziformula, dispformula
+        self.ziformula, self.dispformula = as_text(ziformula), as_text(dispformula)
         self._pipeline()
 
     def fit(

@@ -11,6 +11,7 @@ from jaxgam.correlation import STRUCTURES, Correlation
 from jaxgam.design.variables import group_key
 from jaxgam.design.variances import Variances, read_variances
 from jaxgam.formula.nlme import random_terms, split_form, structure_call
+from jaxgam.formula.objects import as_text
 from jaxgam.formula.syntax import parse
 from jaxgam.models.keywords import GAMMOptions, lists_options
 from jaxgam.models.model import Model
@@ -75,7 +76,8 @@ class GAMM(Model):
         control: Control = None,
         progress: bool | str = "auto",
     ) -> None:
-        self.formula, self.family, self.random, self.correlation = formula, family, random, correlation
+        self.formula, self.family = as_text(formula), family
+        self.random, self.correlation = random, correlation
         self.method, self.knots, self.context = choose("method", method, ("REML", "ML")), knots, context
         self.missing, self.execution_path, self.device, self.mesh = missing, execution_path, device, mesh
         self.control, self.progress, self.given_contrasts = control, progress, contrasts

@@ -14,6 +14,7 @@ from jaxgam.checks import choose, refuse_unknown
 from jaxgam.data.containers import as_table, open_data
 from jaxgam.design.variables import column_key
 from jaxgam.fitted.scenario import Scenario
+from jaxgam.formula.objects import as_text
 from jaxgam.models.gam import GAM
 from jaxgam.models.keywords import GLMOptions, LinearOptions, PartedOptions, lists_options
 from jaxgam.models.model import Model
@@ -113,7 +114,7 @@ def _fit(
     start: Model | None,
     options: LinearOptions,
 ) -> LinearModel:
-    names = list[str]()
+    names, formula = list[str](), as_text(formula)
     if isinstance(formula, str) or (
         isinstance(formula, list | tuple) and formula and isinstance(formula[0], str)
     ):

@@ -22,6 +22,7 @@ from jaxgam.data.table import Table, own
 from jaxgam.design.frame import Prepared, column_words, expressions_of, parse_formulas
 from jaxgam.design.variables import column_key
 from jaxgam.formula.constants import BUILT_IN
+from jaxgam.formula.objects import as_text
 from jaxgam.formula.syntax import names_in, parse
 from jaxgam.models.gam import GAM
 from jaxgam.models.keywords import ManyOptions, lists_options
@@ -224,6 +225,7 @@ def fit_many(
     <2 fits, of which 2 converged>
     """
     refuse_unknown(options, fit_many)
+    formula = as_text(formula)
     workers, source = n_threads() if workers is None else count("workers", workers), open_data(data)
     named = isinstance(responses, list | tuple | pd.Index) and all(
         isinstance(name, str) for name in responses

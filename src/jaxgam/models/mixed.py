@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Self, Unpack
 from gam_core import Family, InputError
 from jaxgam.annotations import Context, Contrasts, Control, Data, FamilyLike, Formulas, Knots, PerRow
 from jaxgam.checks import choose, count, refuse_unknown
+from jaxgam.formula.objects import as_text
 from jaxgam.inference.report import Summary
 from jaxgam.models.keywords import GLMEROptions, MixedOptions, lists_options
 from jaxgam.models.model import Model
@@ -109,12 +110,13 @@ class MixedModel(Model):
                 "use_hessian must be True or False. With nAGQ=0 there is no Hessian in the fixed effects."
             )
         self.use_hessian, self.given_contrasts, self.knots = use_hessian, contrasts, knots
-        self.formula, self.family, self.method = formula, family, choose("method", method, ("REML", "ML"))
+        self.formula, self.family = as_text(formula), family
+        self.method = choose("method", method, ("REML", "ML"))
         self.nAGQ, self.context, self.missing = nAGQ, context, missing
         self.execution_path, self.control, self.progress = execution_path, control, progress
         self.device, self.mesh, self.chunk_size = device, mesh, chunk_size
         self.workers, self.timeout = workers, timeout
-        self.ziformula, self.dispformula = ziformula, dispformula
+        self.ziformula, self.dispformula = as_text(ziformula), as_text(dispformula)
 
     def fit(self, data: Data, weights: PerRow = None, offset: PerRow = None) -> Self:
         """Fit the model to a table or a file. A failed fit leaves the model as it was.

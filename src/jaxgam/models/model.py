@@ -1,19 +1,17 @@
 """What every fitted model offers. The numbers live in its `Fit`; this class gives them their public names."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import ClassVar, Self, Unpack
 
-import numpy as np
 import pandas as pd
 
 from gam_core import InputError
 from gam_core.state import SAVEABLE, saved_name
 from jaxgam.annotations import Contrasts, Data, Drawn, Formulas, Labels, Location, Panels, PerRow
-from jaxgam.export.stan_program import to_stan
 from jaxgam.inference.influence import group_influence, influence
 from jaxgam.models.keywords import RefitOptions
 from jaxgam.models.members.applies import applies
+from jaxgam.models.members.exports import Exports
 from jaxgam.models.members.fitted import NotFitted as NotFitted
 from jaxgam.models.members.pictures import Pictures
 from jaxgam.models.members.results import Results
@@ -27,7 +25,7 @@ LIVE = ("context", *LIVE_OPTIONS)
 """The options that hold objects of this process, and so are not saved."""
 
 
-class Model(Results, Pictures):
+class Model(Results, Pictures, Exports):
     """The attributes and methods of fitted models. `dir(model)` lists those that apply to one.
 
     Results end in an underscore, such as `coefficients_`. `summary`, `plot` and `check` show the fit;
@@ -39,50 +37,6 @@ class Model(Results, Pictures):
     given_contrasts: Contrasts = None
     ziformula: str | None = None
     dispformula: str | None = None
-
-    def to_numpyro(self) -> tuple[Callable[..., None], dict[str, np.ndarray]]:
-        """Export the model for NumPyro's samplers, with the penalties as priors. It needs the extra `bayes`.
-
-        Returns
-        -------
-        (function, dict)
-            The model and its data, for `MCMC(NUTS(model)).run(key, **data)`.
-
-        Raises
-        ------
-        InputError
-            If NumPyro is missing, or the model is mixed, constrained, or has no likelihood.
-
-        Examples
-        --------
-        >>> model = jaxgam.gam("y ~ s(x)", jaxgam.example_data())
-        >>> function, data = model.to_numpyro()
-        """
-        from jaxgam.export.numpyro_model import to_numpyro
-
-        return to_numpyro(self._fit)
-
-    def to_stan(self) -> tuple[str, dict[str, object]]:
-        """Export the model as a Stan program, with the penalties as priors.
-
-        Returns
-        -------
-        (str, dict)
-            The program and its data.
-
-        Raises
-        ------
-        InputError
-            If the model is mixed or constrained, or its family is not exported.
-
-        Examples
-        --------
-        >>> model = jaxgam.gam("y ~ s(x)", jaxgam.example_data())
-        >>> program, data = model.to_stan()
-        >>> "parameters {" in program
-        True
-        """
-        return to_stan(self._fit)
 
     def refit(
         self,

@@ -16,6 +16,7 @@ from jaxgam.design.frame import column_words
 from jaxgam.design.variables import beside, read_argument
 from jaxgam.fitted.inputs import origin_of
 from jaxgam.formula.evaluate import Evaluator
+from jaxgam.formula.objects import as_text
 from jaxgam.formula.parse import update_formula
 from jaxgam.values.vectors import as_number
 
@@ -25,7 +26,7 @@ BY_ROW = ("weights", "offset", "ar_start")
 def refit(
     model: Any, formula: Formulas | None, data: "Data | None", subset: PerRow, changes: Mapping[str, Any]
 ) -> Any:
-    fit, options = model._fit, _options(model)
+    fit, options, formula = model._fit, _options(model), as_text(formula)
     if data is None:
         data, options["weights"], options["offset"] = origin_of(fit)
     else:

@@ -9,7 +9,7 @@ from gam_core.protocols.family import CoupledFamily, Derivatives, Family, Observ
 from gam_core.protocols.link import Link
 from gam_core.protocols.path import Block, Cost, ExecutionPath
 from gam_core.protocols.penalty import Penalty
-from gam_core.protocols.smooth import Basis, Compact, Smooth, SmoothSpec
+from gam_core.protocols.smooth import Basis, Compact, Piecewise, Smooth, SmoothSpec
 from gam_core.protocols.solver import Factorization
 from gam_core.registry import hookimpl, registry
 from gam_core.state import saveable
@@ -17,7 +17,7 @@ from gam_core.state import saveable
 __all__ = [
     "Array", "Basis", "Block", "Compact", "Cost", "CoupledFamily", "Covariate", "DensePenalty",
     "Derivatives", "DiagonalPenalty", "ExecutionPath", "Factor", "Factorization", "Family",
-    "GAMWarning", "InputError", "KroneckerPenalty", "Link", "Observations", "Penalty", "Smooth",
+    "GAMWarning", "InputError", "KroneckerPenalty", "Link", "Observations", "Penalty", "Piecewise", "Smooth",
     "SmoothSpec", "SparsePenalty", "Start", "hookimpl", "namespace", "registry", "saveable", "warn",
     "special", "Covariance",
 ]  # fmt: skip

@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from gam_core.arrays import Index
+from gam_core.arrays import Index, namespace
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +74,8 @@ def take(frame: Frame, rows: Index) -> dict[str, Covariate]:
 
 def as_points(columns: Iterable[Covariate]) -> np.ndarray:
     """Numeric covariates side by side."""
-    return np.column_stack([numeric(column) for column in columns])
+    numbers = [numeric(column) for column in columns]
+    return namespace(*numbers).column_stack(numbers)
 
 
 def join(first: Covariate, *others: Covariate) -> Covariate:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlparse
 
-ON_PYPI = {"sklearn": "scikit-learn", "bayes": "numpyro"}
+ON_PYPI = {"sklearn": "scikit-learn", "bayes": "numpyro", "sql": "sqlglot"}
 OUR_OWN = {"sparse": "gam-sparse[cholmod]", "sparse-lite": "gam-sparse", "distributed": "gam-distributed"}
 """These are on no registry, so they must come from where jaxgam did."""
 

@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from gam_core import Covariate, DensePenalty, Penalty, Smooth, SmoothSpec
+from gam_core import Covariate, DensePenalty, Penalty, Piecewise, Smooth, SmoothSpec
 from gam_core.arrays import row_kronecker
 from gam_core.covariates import numeric
 from gam_shapes.margin import Margin
@@ -104,6 +104,9 @@ class ShapeConstrained(Smooth):
     def constraint(self) -> np.ndarray | None:
         """It has centred itself. The identity tells the framework so, for its warnings and its bands."""
         return None if self.means is None else np.eye(len(self.means))
+
+    def pieces(self) -> Sequence[Piecewise]:
+        return [own for part in self.parts for own in part.splines.pieces() or ()]
 
     def penalties(self) -> Sequence[Penalty]:
         roots = [self.parts[0].differences] if len(self.parts) == 1 else [*self._along(0), *self._along(1)]

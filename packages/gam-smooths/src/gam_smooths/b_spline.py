@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.interpolate import BSpline as Splines
 
-from gam_core import Covariate, DensePenalty, Penalty, Smooth, SmoothSpec
+from gam_core import Covariate, DensePenalty, Penalty, Piecewise, Smooth, SmoothSpec
 from gam_core.covariates import numeric
 from gam_core.protocols.smooth import MAX_K
 from gam_smooths.piecewise import given_knots
@@ -22,6 +22,11 @@ def evaluate(knots: np.ndarray, degree: int, x: np.ndarray) -> np.ndarray:
     if len(beyond) and degree:
         basis[beyond] += (x - inside)[beyond, None] * Splines(knots, np.eye(size), degree)(inside[beyond], 1)
     return basis
+
+
+def pieces_of(knots: np.ndarray, degree: int) -> Piecewise:
+    """Only the knots between which `evaluate` does not go straight on."""
+    return Piecewise(knots[degree : len(knots) - degree], degree)
 
 
 def place_knots(spec: SmoothSpec, x: np.ndarray, k: int, degree: int) -> np.ndarray:
@@ -99,6 +104,9 @@ class BSpline(Smooth):
 
     def basis(self, covariates: Sequence[Covariate]) -> np.ndarray:
         return evaluate(self.knots, self.degree, numeric(covariates[0]))
+
+    def pieces(self) -> Sequence[Piecewise]:
+        return [pieces_of(self.knots, self.degree)]
 
     def penalties(self) -> Sequence[Penalty]:
         """Gauss-Legendre quadrature between knots is exact for these polynomials."""

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from gam_core import Covariate, DensePenalty, Penalty, Smooth, SmoothSpec
+from gam_core import Covariate, DensePenalty, Penalty, Piecewise, Smooth, SmoothSpec
 from gam_core.covariates import numeric
 from gam_smooths.piecewise import NaturalSplines, distinct_values, given_knots, quantile_knots
 
@@ -57,6 +57,9 @@ class Cubic(Smooth):
 
     def basis(self, covariates: Sequence[Covariate]) -> np.ndarray:
         return self.splines(numeric(covariates[0]))
+
+    def pieces(self) -> Sequence[Piecewise]:
+        return [Piecewise(self.splines.knots, 3)]
 
     def penalties(self) -> Sequence[Penalty]:
         return [DensePenalty(self.penalty, len(self.penalty) - 2)]

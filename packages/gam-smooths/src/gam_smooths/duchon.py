@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from gam_core import Covariate, DensePenalty, Penalty, Smooth, SmoothSpec
+from gam_core import Covariate, DensePenalty, Penalty, Piecewise, Smooth, SmoothSpec, namespace
 from gam_core.covariates import as_points
 from gam_smooths import kernels, radial
 from gam_smooths.lanczos import leading_eigenpairs
@@ -56,12 +56,15 @@ class Duchon(Smooth):
     def basis(self, covariates: Sequence[Covariate]) -> np.ndarray:
         points = (as_points(covariates) - self.centre) / self.unit
         kernel = partial(kernels.power_kernel, power=self.power, log_unit=math.log(self.unit))
-        return np.hstack(
+        return namespace(points).hstack(
             [
                 kernels.kernel_product(kernel, points, self.knots, self.weights),
                 radial.monomials(points, self.powers),
             ]
         )
+
+    def pieces(self) -> Sequence[Piecewise] | None:
+        return radial.pieces(self.centre + self.unit * self.knots)
 
     def penalties(self) -> Sequence[Penalty]:
         return [DensePenalty(self.penalty, self.weights.shape[1])]

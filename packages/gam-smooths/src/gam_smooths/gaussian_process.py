@@ -6,17 +6,17 @@ from typing import Self
 
 import numpy as np
 
-from gam_core import Covariate, DiagonalPenalty, Penalty, Smooth, SmoothSpec
+from gam_core import Covariate, DiagonalPenalty, Penalty, Piecewise, Smooth, SmoothSpec, namespace
 from gam_core.covariates import as_points
 from gam_smooths import kernels, radial
 from gam_smooths.lanczos import leading_eigenpairs
 
 CORRELATIONS: dict[int, Callable[[np.ndarray, float], np.ndarray]] = {
-    1: lambda r, _: np.where(r < 1, 1 - 1.5 * r + 0.5 * r**3, 0.0),  # spherical
-    2: lambda r, power: np.exp(-(r**power)),  # power exponential
-    3: lambda r, _: (1 + r) * np.exp(-r),  # Matern 3/2
-    4: lambda r, _: (1 + r + r**2 / 3) * np.exp(-r),  # Matern 5/2
-    5: lambda r, _: (1 + r + 0.4 * r**2 + r**3 / 15) * np.exp(-r),  # Matern 7/2
+    1: lambda r, _: namespace(r).where(r < 1, 1 - 1.5 * r + 0.5 * r**3, 0.0),  # spherical
+    2: lambda r, power: namespace(r).exp(-(r**power)),  # power exponential
+    3: lambda r, _: (1 + r) * namespace(r).exp(-r),  # Matern 3/2
+    4: lambda r, _: (1 + r + r**2 / 3) * namespace(r).exp(-r),  # Matern 5/2
+    5: lambda r, _: (1 + r + 0.4 * r**2 + r**3 / 15) * namespace(r).exp(-r),  # Matern 7/2
 }
 
 
@@ -63,18 +63,23 @@ class GaussianProcess(Smooth):
         return replace(bare, weights=vectors, variances=np.append(values, np.zeros(n_null)))
 
     def _correlation(self, points: np.ndarray, knots: np.ndarray) -> np.ndarray:
-        return CORRELATIONS[abs(self.kernel)](np.sqrt(kernels.squared_distances(points, knots)), self.power)
+        return CORRELATIONS[abs(self.kernel)](
+            namespace(points).sqrt(kernels.squared_distances(points, knots)), self.power
+        )
 
     def basis(self, covariates: Sequence[Covariate]) -> np.ndarray:
         centred = as_points(covariates) - self.centre
         wiggly = kernels.kernel_product(self._correlation, centred / self.reach, self.knots, self.weights)
-        return np.column_stack(
+        return namespace(centred).column_stack(
             [
                 wiggly,
-                np.ones(len(centred)),
+                centred[:, 0] ** 0,
                 *([centred / radial.working_unit(self.reach)] if self.kernel > 0 else []),
             ]
         )
+
+    def pieces(self) -> Sequence[Piecewise] | None:
+        return radial.pieces(self.centre + self.reach * self.knots)
 
     def penalties(self) -> Sequence[Penalty]:
         return [DiagonalPenalty(self.variances)]

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gam_core import scratch
+from gam_core import namespace, scratch
+from gam_core.arrays import is_numpy
 from gam_core.threads import ordered_map
 
 PIECE_ENTRIES = 1 << 16
@@ -16,6 +17,8 @@ Kernel = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def squared_distances(points: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    if not is_numpy(points):  # the floor keeps JAX's derivative of a root or a log finite on a knot
+        return sum((points[:, j : j + 1] - knots[:, j]) ** 2 for j in range(knots.shape[1])) + 1e-30
     total = np.square(points[:, :1] - knots[:, 0])
     for j in range(1, knots.shape[1]):
         gap = points[:, j : j + 1] - knots[:, j]
@@ -35,9 +38,10 @@ def power_kernel(points: np.ndarray, knots: np.ndarray, power: float, log_unit: 
     The points are in units whose log is `log_unit`. The log is of r in the user's own units, as in mgcv.
     """
     sign = 1 if (power // 2) % 2 else -1
-    if power % 2:
-        squares = squared_distances(points, knots)
-        return sign * (np.sqrt(squares) if power == 1 else squares ** (power / 2))
+    if power % 2 or not is_numpy(points):
+        squares, xp = squared_distances(points, knots), namespace(points)
+        powers = sign * (xp.sqrt(squares) if power == 1 else squares ** (power / 2))
+        return powers if power % 2 else powers * (xp.log(squares) / 2 + log_unit)
     squares = _rough_squared_distances(points, knots)
     logs = np.log(np.maximum(squares, 1e-300, out=squares))
     logs += 2 * log_unit
@@ -68,6 +72,8 @@ def kernel_product(
     kernel: Kernel, points: np.ndarray, knots: np.ndarray, weights: np.ndarray | None
 ) -> np.ndarray:
     """`kernel(points, knots) @ weights`, or the kernel matrix itself."""
+    if not is_numpy(points):
+        return kernel(points, knots) @ weights
     table = scratch.kept(weights)
     if not isinstance(table, _Table):
         return _products(kernel, points, knots, weights)

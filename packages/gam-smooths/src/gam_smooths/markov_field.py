@@ -98,6 +98,10 @@ class MarkovField(Smooth):
             )
         return basis if self.patterns is None else self.patterns[basis.index[:, 0]]
 
+    @property
+    def levels_known(self) -> tuple[str, ...]:
+        return self.regions
+
     def penalties(self) -> Sequence[Penalty]:
         return [self.penalty]
 

@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from gam_core import Covariate, DensePenalty, Penalty, Smooth, SmoothSpec
+from gam_core import Covariate, DensePenalty, Penalty, Piecewise, Smooth, SmoothSpec
 from gam_core.covariates import numeric
-from gam_smooths.b_spline import check_cover, evaluate, orders, place_knots, size_for
+from gam_smooths.b_spline import check_cover, evaluate, orders, pieces_of, place_knots, size_for
 from gam_smooths.cyclic_cubic import wrap
 from gam_smooths.piecewise import given_knots
 
@@ -38,6 +38,9 @@ class PSpline(Smooth):
 
     def basis(self, covariates: Sequence[Covariate]) -> np.ndarray:
         return evaluate(self.knots, self.degree, numeric(covariates[0]))
+
+    def pieces(self) -> Sequence[Piecewise]:
+        return [pieces_of(self.knots, self.degree)]
 
     def penalties(self) -> Sequence[Penalty]:
         steps = np.diff(np.eye(len(self.knots) - self.degree - 1), self.differences, axis=0)
@@ -74,6 +77,9 @@ class CyclicPSpline(Smooth):
         basis = evaluate(extended, degree, wrap(numeric(covariates[0]), knots[0], knots[-1]))
         basis[:, :degree] += basis[:, k:]
         return basis[:, :k]
+
+    def pieces(self) -> Sequence[Piecewise]:
+        return [Piecewise(self.knots, self.degree, cyclic=True)]
 
     def penalties(self) -> Sequence[Penalty]:
         identity = np.eye(len(self.knots) - 1)

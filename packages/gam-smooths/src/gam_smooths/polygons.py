@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gam_core.arrays import is_numpy
+
 
 def joined(loops: Sequence[np.ndarray]) -> np.ndarray:
     gap = np.full((1, 2), np.nan)
@@ -12,6 +14,10 @@ def joined(loops: Sequence[np.ndarray]) -> np.ndarray:
 
 def inside(boundary: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Which points lie within an odd number of the closed loops, so that a loop inside another is a hole."""
+    if not is_numpy(points):
+        rising = np.abs(np.diff(boundary[:, 1])) > 0
+        (x0, y0), (x1, y1), (x, y) = boundary[:-1][rising].T, boundary[1:][rising].T, points.T[..., None]
+        return (((y0 <= y) != (y1 <= y)) & (x < x0 + (y - y0) * ((x1 - x0) / (y1 - y0)))).sum(axis=1) % 2 == 1
     order = np.argsort(points[:, 1])
     x, y = points[order].T
     odd = np.zeros(len(points), dtype=bool)

@@ -1,12 +1,13 @@
 """What the kernel smooths share: their knots, and the rank reduction of Wood (2003, JRSS B 65)."""
 
+import math
 from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
 
-from gam_core import Covariate, SmoothSpec
-from gam_core.arrays import Number, null_space_of
+from gam_core import Covariate, Piecewise, SmoothSpec, namespace
+from gam_core.arrays import Number, is_numpy, null_space_of
 from gam_core.covariates import numeric
 from gam_smooths.piecewise import distinct_values
 from gam_smooths.subsample import printed_order, r_sample
@@ -61,11 +62,21 @@ def exponents(dimensions: int, below: int) -> np.ndarray:
 
 
 def monomials(points: np.ndarray, powers: np.ndarray) -> np.ndarray:
+    if not is_numpy(points):
+        columns = [
+            math.prod((x ** int(p) for x, p in zip(points.T, row)), start=points[:, 0] ** 0) for row in powers
+        ]
+        return namespace(points).stack(columns, axis=1) if columns else points[:, :0]
     columns = np.ones((len(powers), len(points)))
     for i, j in product(*map(range, powers.shape)):
         for _ in range(powers[i, j]):
             columns[i] *= points[:, j]
     return columns.T
+
+
+def pieces(knots: np.ndarray) -> Sequence[Piecewise] | None:
+    """In one dimension, a sum of kernels is smooth between its knots."""
+    return [Piecewise(knots[:, 0])] if knots.shape[1] == 1 else None
 
 
 def constrain(

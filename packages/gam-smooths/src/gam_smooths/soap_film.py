@@ -13,7 +13,7 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
 
-from gam_core import Covariate, DensePenalty, Penalty, Smooth, SmoothSpec
+from gam_core import Covariate, DensePenalty, Penalty, Smooth, SmoothSpec, namespace
 from gam_core.covariates import as_points
 from gam_smooths.cyclic_cubic import CyclicCubic
 from gam_smooths.piecewise import quantile_knots
@@ -98,14 +98,13 @@ class SoapFilm(Smooth):
 
     def basis(self, covariates: Sequence[Covariate]) -> np.ndarray:
         points = as_points(covariates)
-        position = np.clip((points - self.origin) / self.step, 0, np.array(self.cells.shape) - 1.001)
+        xp = namespace(points)
+        values, cells = xp.asarray(self.values), xp.asarray(self.cells)
+        position = xp.clip((points - self.origin) / self.step, 0, np.array(self.cells.shape) - 1.001)
         (i, j), (u, v) = position.astype(int).T, (position % 1).T
         corners = ((0, 0, (1 - u) * (1 - v)), (1, 0, u * (1 - v)), (0, 1, (1 - u) * v), (1, 1, u * v))
-        basis = np.sum(
-            [share[:, None] * self.values[self.cells[i + a, j + b]] for a, b, share in corners], axis=0
-        )
-        basis[~inside(self.boundary, points)] = np.nan
-        return basis
+        basis = sum(share[:, None] * values[cells[i + a, j + b]] for a, b, share in corners)
+        return xp.where(inside(self.boundary, points)[:, None], basis, np.nan)
 
     def penalties(self) -> Sequence[Penalty]:
         penalties, first = [], 0

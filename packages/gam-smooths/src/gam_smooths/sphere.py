@@ -8,28 +8,28 @@ from typing import Self
 
 import numpy as np
 
-from gam_core import Covariate, DensePenalty, Penalty, Smooth, SmoothSpec
+from gam_core import Covariate, DensePenalty, Penalty, Smooth, SmoothSpec, namespace, special
 from gam_core.covariates import numeric
 from gam_smooths import kernels, radial
 from gam_smooths.lanczos import leading_eigenpairs
 
 
 def _unit_vectors(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
-    north, east = np.radians(latitude), np.radians(longitude)
-    return np.column_stack([np.cos(north) * np.sin(east), np.cos(north) * np.cos(east), np.sin(north)])
+    xp = namespace(latitude)
+    north, east = xp.radians(latitude), xp.radians(longitude)
+    return xp.column_stack([xp.cos(north) * xp.sin(east), xp.cos(north) * xp.cos(east), xp.sin(north)])
 
 
 def _kernel(points: np.ndarray, knots: np.ndarray, order: int) -> np.ndarray:
     """The reproducing kernel, from the squared chord between two points, which is 2 - 2 cos(angle)."""
-    chord2 = np.clip(kernels.squared_distances(points, knots), 1e-200, 4.0)
+    xp = namespace(points)
+    chord2 = xp.clip(kernels.squared_distances(points, knots), 1e-200, 4.0)
     if order == -2:
-        return -np.sqrt(chord2)
+        return -xp.sqrt(chord2)
     if order == -1:
-        return chord2 * np.log(chord2) / (16 * np.pi)
+        return chord2 * xp.log(chord2) / (16 * np.pi)
     if order == 0:
-        from scipy.special import spence
-
-        return (1 - np.pi**2 / 6 + spence(chord2 / 4)) / (4 * np.pi)
+        return (1 - np.pi**2 / 6 + special(points).spence(chord2 / 4)) / (4 * np.pi)
     return (_wahba_integral(chord2, order) / math.factorial(order) - 1 / math.factorial(order + 1)) / (
         2 * np.pi
     )
@@ -37,15 +37,15 @@ def _kernel(points: np.ndarray, knots: np.ndarray, order: int) -> np.ndarray:
 
 def _wahba_integral(chord2: np.ndarray, order: int) -> np.ndarray:
     """q_m = int_0^1 u^m / sqrt(u^2 - c u + c) du, for the squared chord c, by parts from q_0."""
-    chord = np.sqrt(chord2)
-    before, q = 0.0 * chord, np.log1p(2 / chord)
+    chord = namespace(chord2).sqrt(chord2)
+    before, q = 0.0 * chord, namespace(chord2).log1p(2 / chord)
     for m in range(1, order + 1):
         before, q = q, (1 - chord * (m == 1) + chord2 * ((m - 0.5) * q - (m - 1) * before)) / m
     return q
 
 
 def _polynomials(points: np.ndarray, order: int) -> np.ndarray:
-    return np.column_stack([np.ones(len(points)), *([points] if order == -1 else [])])
+    return namespace(points).column_stack([points[:, 0] ** 0, *([points] if order == -1 else [])])
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +87,7 @@ class Sphere(Smooth):
     def basis(self, covariates: Sequence[Covariate]) -> np.ndarray:
         points = _unit_vectors(*map(numeric, covariates))
         wiggly = kernels.kernel_product(partial(_kernel, order=self.order), points, self.knots, self.weights)
-        return np.hstack([wiggly, _polynomials(points, self.order)])
+        return namespace(points).hstack([wiggly, _polynomials(points, self.order)])
 
     def penalties(self) -> Sequence[Penalty]:
         return [DensePenalty(self.penalty, self.weights.shape[1])]

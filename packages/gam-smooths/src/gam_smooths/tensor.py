@@ -10,11 +10,13 @@ import numpy as np
 
 from gam_core import (
     Basis,
+    Compact,
     Covariate,
     DensePenalty,
     Factor,
     KroneckerPenalty,
     Penalty,
+    Piecewise,
     Smooth,
     SmoothSpec,
     registry,
@@ -70,6 +72,10 @@ class Rebased(Smooth):
     def checks_levels(self) -> bool:  # type: ignore[override]
         return self.inner.checks_levels
 
+    @property
+    def levels_known(self) -> tuple[str, ...]:
+        return self.inner.levels_known
+
     def then(self, transform: np.ndarray, penalty: Penalty | None = None) -> "Rebased":
         """A further change of coefficients."""
         if penalty is None:
@@ -82,7 +88,12 @@ class Rebased(Smooth):
 
     def basis(self, covariates: Sequence[Covariate]) -> Basis:
         basis = self.inner.basis(covariates)
-        return basis if self.transform is None else (self.transform.T @ to_dense(basis).T).T
+        if self.transform is None:
+            return basis
+        return (self.transform.T @ (basis.toarray() if isinstance(basis, Compact) else basis).T).T
+
+    def pieces(self) -> Sequence[Piecewise] | None:
+        return self.inner.pieces()
 
     def penalties(self) -> Sequence[Penalty]:
         return [self.penalty]

@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from gam_core import Covariate, DensePenalty, Penalty, Smooth, SmoothSpec
+from gam_core import Covariate, DensePenalty, Penalty, Piecewise, Smooth, SmoothSpec, namespace
 from gam_core.covariates import as_points, numeric
 from gam_smooths import kernels, radial
 from gam_smooths.lanczos import leading_eigenpairs
@@ -96,7 +96,12 @@ class ThinPlate(Smooth):
             kernels.power_kernel, power=2 * self.order - len(self.centre), log_unit=math.log(self.unit)
         )
         wiggly = kernels.kernel_product(kernel, points, self.knots, self.weights)
-        return np.hstack([wiggly, radial.monomials(points, self.powers)]) * self.scales
+        return namespace(points).hstack([wiggly, radial.monomials(points, self.powers)]) * self.scales
+
+    def pieces(self) -> Sequence[Piecewise] | None:
+        if self.splines is not None:
+            return [Piecewise(self.splines.knots, 2 * self.order - 1)]
+        return radial.pieces(self.centre + self.unit * self.knots)
 
     def penalties(self) -> Sequence[Penalty]:
         return [DensePenalty(self.penalty, self.weights.shape[1])]

@@ -163,7 +163,7 @@ class Graph:
 
     def derivative(self, value: Value, by: Node) -> Value:
         known = self._slopes.setdefault(by, {by: 1.0})
-        for node in _ancestors([value], lambda node: bool(node.inputs & by.inputs) and node not in known):
+        for node in ancestors([value], lambda node: bool(node.inputs & by.inputs) and node not in known):
             known[node] = self._slope(
                 node, [known.get(a, 0.0) if isinstance(a, Node) else 0.0 for a in node.arguments]
             )
@@ -191,7 +191,7 @@ class Graph:
 
     def compile(self, outputs: Sequence[Value]) -> Program:
         """A function from the inputs to the outputs. A column is let go as soon as nothing needs it."""
-        nodes = _ancestors(outputs, lambda node: bool(node.arguments))
+        nodes = ancestors(outputs, lambda node: bool(node.arguments))
         last_use = {argument: node for node in nodes for argument in node.arguments}
         slots: dict[Value, int] = {node: j for j, node in enumerate(self._inputs)}
         constants = {v for v in (*last_use, *outputs) if not isinstance(v, Node)}
@@ -217,7 +217,7 @@ class Graph:
         return run
 
 
-def _ancestors(values: Iterable[Value], wanted: Callable[[Node], bool]) -> list[Node]:
+def ancestors(values: Iterable[Value], wanted: Callable[[Node], bool]) -> list[Node]:
     """The `wanted` nodes that lead to these values, each after its arguments."""
     found, waiting = set[Node](), list(values)
     while waiting:

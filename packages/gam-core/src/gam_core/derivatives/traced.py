@@ -29,6 +29,7 @@ SPELLED: dict[Function, Function] = {
     np.ndim: lambda x: x.ndim,
     np.shape: lambda x: x.shape,
     np.sum: lambda x, axis=None: x.sum(axis),
+    np.diff: lambda x, axis: np.moveaxis(np.moveaxis(x, axis, 0)[1:] - np.moveaxis(x, axis, 0)[:-1], 0, axis),
     np.cumsum: lambda x: np.stack([x[: j + 1].sum() for j in range(len(x))]),
 }
 """The functions that are others in disguise."""

@@ -56,6 +56,18 @@ def row_product(left: Basis, right: Basis) -> Basis:
     return Compact(index.reshape(shape), values.reshape(shape), a.n_columns * b.n_columns)
 
 
+@dataclass(frozen=True, eq=False)
+class Piecewise:
+    """Between neighbouring `knots`, a basis is a polynomial of this `degree`; or with None, it is smooth.
+
+    A `cyclic` one repeats what it does between the first knot and the last.
+    """
+
+    knots: np.ndarray
+    degree: int | None = None
+    cyclic: bool = False
+
+
 @dataclass(frozen=True)
 class SmoothSpec:
     """What a formula asks of one smooth. R vectors arrive as tuples, and R lists as dicts or lists.
@@ -209,6 +221,19 @@ class Smooth(ABC):
     def margins(self) -> "Sequence[tuple[Smooth, tuple[int, ...]]] | None":
         """If the basis is a row-wise Kronecker product: each factor, and which covariates it reads."""
         return None
+
+    def pieces(self) -> Sequence[Piecewise] | None:
+        """How the basis depends on each covariate, so that `to_sql` and `to_jax` can be exact.
+
+        Without it, a curve is exported as pieces that are fitted to a tolerance. `to_jax` runs any other
+        basis as it stands, if that is written with `gam_core.namespace`.
+        """
+        return None
+
+    @property
+    def levels_known(self) -> tuple[str, ...]:
+        """For a smooth that `checks_levels`: all those that it takes."""
+        return ()
 
     def constraint(self) -> np.ndarray | None:
         """For a smooth that is not `centred`: a matrix Z, if its coefficients must have the form `Z c`."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gam_core.arrays import Array
+from gam_core.arrays import Array, namespace
 from gam_core.errors import InputError
 from gam_core.observations import Observations
 from gam_core.protocols.family.fitting import Fitting
@@ -34,7 +34,7 @@ class Prediction(Fitting):
 
     def mean(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """The expected response, shaped like `y`. The default is the inverse of the first link."""
-        return np.asarray(self.links[0].inverse(eta[0]))
+        return namespace(eta).asarray(self.links[0].inverse(eta[0]))
 
     def predict(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """Predictions on the response scale: (n,), or (n, J) for several parameters or classes.
@@ -42,8 +42,8 @@ class Prediction(Fitting):
         The default is the `mean` if there is one predictor, and otherwise the inverse of each link.
         """
         if self.n_predictors == 1:
-            return np.asarray(self.mean(eta, theta))
-        columns = [np.asarray(link.inverse(row)) for link, row in zip(self.links, eta)]
+            return namespace(eta).asarray(self.mean(eta, theta))
+        columns = [namespace(eta).asarray(link.inverse(row)) for link, row in zip(self.links, eta)]
         return columns[0] if len(columns) == 1 else np.stack(columns, axis=1)
 
     def predict_jacobian(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
