@@ -26,7 +26,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxgam.GAMWarning")
 CALLS = ALWAYS | SOMETIMES | WITH_ROWS
 CAUSES = (
     "mixed model|correlated|GCV|gamm|smooth|random effects|Only gam, bam|table in memory|nei "
-    "names|lmer|after update|inverse link"
+    "names|lmer|after update|inverse link|cannot undo|extra zeros|the structure of|long series"
 )
 NEW = rows()[3::60]
 
@@ -39,6 +39,15 @@ def outcome(call, model):
         return CALLS[call](model, NEW)
     except jaxgam.InputError as error:
         return error
+
+
+def every_link(model, new, **options):
+    """A column for each linear predictor, those of extra zeros and of the dispersion included."""
+    kinds = [
+        "link",
+        *({"zi": "zlink", "disp": "displink"}[prefix] for prefix in model.family_.formula_prefixes),
+    ]
+    return np.column_stack([model.predict(new, kind, **options) for kind in kinds])
 
 
 def assert_equal(a, b):
@@ -91,15 +100,15 @@ def test_each_call_is_answered_alike_before_and_after_saving(kind, tmp_path):
 def test_predictions_matrices_draws_intervals_and_files_agree(kind, options):
     model = model_of(kind)
     eta, errors = (np.reshape(part, (len(NEW), -1)) for part in model.predict(NEW, "link", True, **options))
-    offset = np.reshape(model.predict(NEW, "link", terms=[]), eta.shape)
-    if not hasattr(model, "singular_") or options.keys() & {"varying", "terms"}:
+    if not model._fit.grouped_terms or options.keys() & {"varying", "terms"}:
         X, b = model.predict_matrix(NEW, **options), np.nan_to_num(model.coefficients_)
         own = [not name.startswith("R.") for name in model.coefficient_names_]
         b = b * [
             1 + bool(re.match(r"s\.2\(|u\.2", name)) * (kind == "shared") for name in model.coefficient_names_
         ]
-        np.testing.assert_allclose(X[:, own] @ b[own], (eta - offset).sum(axis=1), atol=1e-9)
-        if eta.shape[1] == 1:
+        parts = every_link(model, NEW, **options) - every_link(model, NEW, terms=[])
+        np.testing.assert_allclose(X[:, own] @ b[own], parts.sum(axis=1), atol=1e-9)
+        if parts.shape[1] == 1:
             np.testing.assert_allclose((X @ np.nan_to_num(model.Vp_) * X).sum(axis=1), errors[:, 0] ** 2)
     draws = model.sample(NEW, 3000, "link", **options).reshape(*eta.shape, -1)
     normal = model._fit.design.positive is None
@@ -143,12 +152,8 @@ def test_the_plotted_line_is_the_prediction_along_it(kind):
     at = np.linspace(data["x"].min(), data["x"].max(), 4)
     (partial,), (response,) = (drawn(model.plot(label, n=4, scale=scale)) for scale in ("link", "response"))
     np.testing.assert_allclose(partial, model.predict(data[:4].assign(x=at), "terms")[label], atol=1e-9)
-    offset = np.mean(model.predict(data, "link", terms=[]), axis=0)
-    eta = (
-        np.array([np.mean(model.predict(data.assign(x=x), "link"), axis=0) - offset for x in at])
-        .reshape(4, -1)
-        .T
-    )
+    offset = every_link(model, data, terms=[]).mean(axis=0)
+    eta = np.array([every_link(model, data.assign(x=x)).mean(axis=0) - offset for x in at]).T
     family, theta = model.family_, model._fit.estimate.theta
     if not family.independent_rows:
         wanted = np.exp(eta[0] - model.linear_predictor_.mean())

@@ -11,7 +11,7 @@ from recorded import table
 MODELS = [
     lambda: jaxgam.gam("y ~ s(x)", table()),
     lambda: jaxgam.bam("y ~ s(x)", table()),
-    lambda: jaxgam.glm("count ~ x", table(), "poisson"),
+    lambda: jaxgam.glm("size ~ x", table(), "Gamma"),
     lambda: jaxgam.lmer("mixed ~ x + (1 | g)", table()),
     lambda: jaxgam.gamm("mixed ~ s(x)", table(), random="list(g=~1)"),
 ]

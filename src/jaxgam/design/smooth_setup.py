@@ -1,5 +1,6 @@
 """From a call of `s` or `te` to constrained terms and scaled penalties, by mgcv's conventions."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -195,7 +196,7 @@ def knot_names(calls: Sequence[SmoothCall]) -> set[str]:
 def draft_terms(call: SmoothCall, label: str, frozen: Frozen, rows: Rows, may_pin: bool) -> list[Draft]:
     """One term, or one for each level of a factor `by`. `may_pin` says that the model has an intercept."""
     smooth, frame = frozen.smooth, rows.sample().frame
-    label = (smooth.label_as or call.function) + label.removeprefix(call.function)
+    label = re.sub(rf"\b{call.function}\b", smooth.label_as or call.function, label, count=1)
     by = frame[call.by] if call.by else None
     widths = {width_of(x) for name in (*call.variables, call.by) if name and is_matrix(x := frame[name])}
     if isinstance(by, Factor) and is_matrix(by):

@@ -1,6 +1,6 @@
 """Whether counts have the zeros and the spread that their model gives them, by simulation.
 
-Each simulation draws new effects for all groups, as DHARMa does (Hartig 2022). Simulations at the fitted
+Each simulation draws new effects for all groups, as R's DHARMa does. Simulations at the fitted
 effects would reject most true models with small groups, as those effects have absorbed some of the noise. New
 groups blur the statistics, though. So the observed and the simulated counts alike are first scaled to the
 level of their own groups. The estimates are not made again, which makes the tests conservative.

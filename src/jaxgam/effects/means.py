@@ -161,10 +161,13 @@ class Means:
         moves = None if self.on_link else extra_moves(self.fit, self._whole.family)
         found = self._at_estimates(change, link_first and moves is None and self.link is None)
         if moves is not None:
-            moved = [
-                replace(self, fit=fit)._at_estimates(change, False).values for fit in moves.nudged(NUDGE)
-            ]
-            found = replace(found, extra=(np.array(moved) - found.values).T / NUDGE)
+            up, down = (
+                np.array(
+                    [replace(self, fit=fit)._at_estimates(change, False).values for fit in moves.nudged(h)]
+                )
+                for h in (NUDGE, -NUDGE)
+            )
+            found = replace(found, extra=(up - down).T / (2 * NUDGE))
         return found.through(self.link) if link_first and self.link and not self.on_link else found
 
     def _at_estimates(self, change: Change | None, link_first: bool) -> Quantities:

@@ -14,7 +14,7 @@ from gam_core import Family, warn
 from jaxgam.fitted.fit import Fit
 from jaxgam.inference.covariance import n_estimated
 
-NUDGE = 0.01
+NUDGE = 1e-3
 """The share of a move by which a prediction is differenced."""
 DISTINCT_DRAWS = 1000
 """A family takes one theta at a time, so draws share so many."""

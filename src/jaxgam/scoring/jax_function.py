@@ -80,7 +80,7 @@ def _encode(variables: Variables, inputs: Mapping[str, Input], data: Data) -> di
                 "random effect, to_jax(allow_new_levels=True) gives the population level."
             )
         columns[key] = np.minimum(factor.codes, len(own.levels)).astype(np.int32)
-    return columns
+    return columns or {"row": np.arange(table.n_rows)}  # a constant prediction still needs a length
 
 
 def _compile(expression: Expression, keys: Mapping[Node, str], by_name: bool) -> Callable[..., Any]:

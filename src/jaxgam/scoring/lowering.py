@@ -107,7 +107,7 @@ class _Lowering:
         return [self._builder.sum(column) for column in zip(*columns)]
 
     def _of_predictors(self, eta: list[Value]) -> list[Value]:
-        """By tracing the family's own code; or for one predictor, by pieces."""
+        """By tracing the family's own code; or for one predictor, by pieces, on a scale that tames growth."""
         family, theta = self._scenario.family, self._fit.estimate.theta
         try:
             with np.errstate(all="ignore"):
@@ -119,9 +119,12 @@ class _Lowering:
             refuse(label, "it is not written with gam_core.namespace. Use pred_type='link'")
 
         def at(x: np.ndarray) -> np.ndarray:
-            return np.reshape(family.predict(x[None], theta), (len(x), -1))
+            return np.arcsinh(np.reshape(family.predict(x[None], theta), (len(x), -1)))
 
-        return self._builder.expand(label, Curve(eta[0], at, Piecewise(LINK_RANGE)))
+        pieces = self._builder.expand(
+            f"{label}, on the scale of asinh,", Curve(eta[0], at, Piecewise(LINK_RANGE))
+        )
+        return [self._builder.graph.apply(np.sinh, value) for value in pieces]
 
     def _variances(self) -> dict[int, Value]:
         """Between groups, for each predictor that has any."""

@@ -29,7 +29,8 @@ EXCEPTING = ("duckdb", "snowflake", "bigquery", "databricks", "clickhouse")
 MERGING = ("postgres", "sqlite")
 """These would copy a step's expressions into every later use of them, unless it has an OFFSET."""
 NOT_CORRELATING = ("hive", "drill", "druid", "doris", "starrocks")
-SOURCE, STEP = "source_row", "gam_step"
+WITH_IN_SUBQUERIES = ("postgres", "sqlite", "mysql")
+SOURCE = "source_row"
 PREFIX = "gam_"
 """Of the columns that the steps add, to keep them apart from the table's."""
 
@@ -183,34 +184,34 @@ def _star(table: str, without: Sequence[str] = ()) -> Sql:
 
 def _chained(steps: _Steps, table: Sql, outputs: dict[str, Value], kept: list[str] | None) -> Sql:
     added, results = steps.plan([*outputs.values()])
-    source, name, tables = table, SOURCE, []
-    for j, columns in enumerate(added):
-        own = (
-            [exp.column(exp.to_identifier(c, quoted=True), SOURCE) for c in kept]
-            if kept is not None and not j
-            else [_star(name)]
-        )
-        tables.append((name := f"{STEP}_{j + 1}", steps.select(columns, source, own)))
-        source = exp.table_(name)
     helpers = [column.alias for columns in added for column in columns]
-    shown = (
-        [_star(name, helpers)]
-        if kept is None
-        else [exp.column(exp.to_identifier(c, quoted=True), name) for c in kept]
-    )
-    query = exp.Select(expressions=[*shown, *map(_named, results, outputs)])
-    for alias, step in tables:
-        query = query.with_(alias, step, copy=False)
+
+    def own(source: str, without: Sequence[str]) -> list[Sql]:
+        named = [exp.column(exp.to_identifier(name, quoted=True), source) for name in kept or ()]
+        return [_star(source, without)] if kept is None else named
+
+    last = _step(len(added)) if added else SOURCE
+    return _with(steps, added, table, own(SOURCE, ()), [*own(last, helpers), *map(_named, results, outputs)])
+
+
+def _step(number: int) -> str:
+    return f"{PREFIX}step_{number}"
+
+
+def _with(steps: _Steps, added: list[list[Sql]], source: Sql, carried: list[Sql], results: list[Sql]) -> Sql:
+    query = exp.Select(expressions=results)
+    for number, columns in enumerate(added, 1):
+        query = query.with_(_step(number), steps.select(columns, source, carried), copy=False)
+        source, carried = exp.table_(_step(number)), [_star(_step(number))]
     return query.from_(source, copy=False)
 
 
 def _nested(steps: _Steps, value: Value) -> Sql:
-    (added, (result,)), source, carries = steps.plan([value]), None, list[Sql]()
-    for j, columns in enumerate(added):
-        source = steps.select(columns, source, carries).subquery(f"{STEP}_{j + 1}", copy=False)
-        carries = [_star(f"{STEP}_{j + 1}")]
-    return (
-        result
-        if source is None
-        else exp.Subquery(this=exp.Select(expressions=[result]).from_(source, copy=False))
-    )
+    added, results = steps.plan([value])
+    if not added or steps.dialect in WITH_IN_SUBQUERIES:
+        return exp.Subquery(this=_with(steps, added, None, [], results)) if added else results[0]
+    source, carried = None, list[Sql]()
+    for number, columns in enumerate(added, 1):
+        source = steps.select(columns, source, carried).subquery(_step(number), copy=False)
+        carried = [_star(_step(number))]
+    return exp.Subquery(this=exp.Select(expressions=results).from_(source, copy=False))

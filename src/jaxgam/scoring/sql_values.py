@@ -159,7 +159,8 @@ class Printer:
             found = number(coefficients[-1])
             for coefficient in coefficients[-2::-1]:
                 t = binary(exp.Sub if origin > 0 else exp.Add, self.value(x), number(abs(origin)))
-                found = binary(exp.Add, number(coefficient), binary(exp.Mul, t, found))
+                sign = exp.Sub if coefficient < 0 else exp.Add
+                found = binary(sign, binary(exp.Mul, found, t), number(abs(coefficient)))
             return found
 
         return _search(lambda: self.value(x), pieces.breaks, polynomial, pieces.closed_above)

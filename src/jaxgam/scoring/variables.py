@@ -136,7 +136,8 @@ class VariableLowering:
         by_row = [argument for argument in operands(node) if evaluator.by_row(argument)]
         if name in FACTORS or name in JOINING:
             levels = self._variables.memory.get(deparse(node), {}).get("levels")
-            return self._tabulated(node, {deparse(a): self._as_factor(a, levels, text) for a in by_row}, text)
+            made = {deparse(argument): self._as_factor(argument, levels, text) for argument in by_row}
+            return made[deparse(first)] if name == "numFactor" else self._tabulated(node, made, text)
         if name == "[" and len(node.arguments) == 3 and isinstance(first, Name):
             refuse(text, f"{first.text} is a matrix, and a table has one value in each row of a column")
         parts = {deparse(argument): self._lower(argument, text) for argument in by_row}

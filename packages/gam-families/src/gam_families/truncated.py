@@ -53,9 +53,11 @@ class Truncation(Wrapper):
         return self.base.initial_eta(obs._replace(y=obs.y - 0.5), start)
 
     def loss(self, obs: Observations, eta: Array, theta: Array) -> Array:
-        xp, zero = namespace(eta), at_zero(self.once_each(obs)[0])
-        log_zero = self.base.normalizer(zero, theta, 0.0) - self.base.loss(zero, eta, theta)
+        xp, log_zero = namespace(eta), self._log_zero(at_zero(self.once_each(obs)[0]), eta, theta)
         return self.base.loss(obs, eta, theta) + obs.weights * xp.log(-xp.expm1(log_zero))
+
+    def _log_zero(self, zero: Observations, eta: Array, theta: Array) -> Array:
+        return self.base.normalizer(zero, theta, 0.0) - self.base.loss(zero, eta, theta)
 
     def normalizer(self, obs: Observations, theta: Array, log_scale: Number) -> Array:
         return self.base.normalizer(obs, theta, log_scale)
@@ -67,7 +69,7 @@ class Truncation(Wrapper):
 
     def _positive(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """`1 - f(0)`."""
-        return np.maximum(-np.expm1(self.base.log_density(blank_rows(eta), eta, theta, 1.0)), 1e-300)
+        return np.maximum(-np.expm1(self._log_zero(blank_rows(eta), eta, theta)), 1e-300)
 
     def mean(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         return np.maximum(self.base.mean(eta, theta) / self._positive(eta, theta), 1.0)
