@@ -32,6 +32,7 @@ nav:
       - Means, differences and slopes: effects.md
       - Inference: inference.md
       - Gallery: gallery.md
+      - Scoring elsewhere: scoring.md
   - Scale:
       - Large data: large.md
       - Devices and clusters: clusters.md

@@ -21,6 +21,7 @@ from cross.kinds import (
     rows,
     through_file,
 )
+from scored import assert_scores_as_it_predicts
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxgam.GAMWarning")
 CALLS = ALWAYS | SOMETIMES | WITH_ROWS
@@ -66,7 +67,13 @@ def assert_equal(a, b):
 
 
 def test_the_table_has_every_public_member():
-    listed = {call.split()[0] for call in CALLS | COSTLY} | {"fit", "save", "plot_influence"}
+    listed = {call.split()[0] for call in CALLS | COSTLY} | {
+        "fit",
+        "save",
+        "plot_influence",
+        "to_sql",
+        "to_jax",
+    }
     for kind in ("gaussian", "rho", "lm", "lmer", "gamm"):
         members = inspect.getmembers(type(model_of(kind)), lambda m: callable(m) or isinstance(m, property))
         assert {name for name, _ in members if name[0] != "_"} <= listed
@@ -162,6 +169,26 @@ def test_the_plotted_line_is_the_prediction_along_it(kind):
     else:
         wanted = family.predict(eta, theta).reshape(4, -1)[:, int(bool(family.classes))]
     np.testing.assert_allclose(response, wanted, rtol=1e-7)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_loaded_model_scores_in_jax_and_sql_as_it_predicts(kind, tmp_path):
+    model_of(kind).save(tmp_path / "m.gam")
+    model = jaxgam.load(tmp_path / "m.gam")
+    new, places = (
+        NEW.assign(x=np.linspace(-0.2, 1.2, len(NEW))),
+        ["jax", "sqlite"][: 2 - (kind == "known boundary")],
+    )
+    if kind == "two links" or not model.family_.independent_rows:
+        with pytest.raises(jaxgam.InputError, match="pred_type='link'"):
+            model.to_jax()
+        assert_scores_as_it_predicts(model, new, places, pred_type="link")
+    else:
+        assert_scores_as_it_predicts(model, new, places)
+    for part in {"zi": ["zprob", "conditional"], "disp": ["disp"]}.get(
+        next(iter(model.family_.formula_prefixes), ""), ()
+    ):
+        assert_scores_as_it_predicts(model, new, places, pred_type=part)
 
 
 def test_a_curve_by_level_is_the_prediction_at_that_level():

@@ -305,7 +305,8 @@ import jaxgam
 data = {"x": np.arange(50.0), "y": np.arange(50) * 7 % 11}
 for family in ("gaussian", "poisson", "quasipoisson", "nb", "tw", "scat"):
     str(jaxgam.gam("y ~ s(x)", data, family).summary())
-assert not {"jax", "matplotlib", "numba", "scipy.stats"} & set(sys.modules)
+jaxgam.lm("y ~ np.log1p(x) + C(x > 9) + bs(x, 4)", data)
+assert not {"jax", "matplotlib", "numba", "scipy.stats", "formulaic", "sqlglot"} & set(sys.modules)
 assert before == (dict(os.environ), np.geterr(), list(warnings.filters))
 import jax
 values = dict(jax.config.values)

@@ -43,7 +43,7 @@ def test_learned_transformations_predict_one_row_as_in_a_batch():
 
 @pytest.mark.parametrize(
     "term",
-    ["__import__('os')", "x.real", "open('file')", "np.log(x)", "eval('1')", "DATA$x", "I(x[0])", "secret"],
+    ["__import__('os')", "x.real", "open('file')", "np.load(x)", "eval('1')", "DATA$x", "I(x[0])", "secret"],
 )
 def test_a_formula_reaches_nothing_but_its_data(term):
     secret = DATA["x"]

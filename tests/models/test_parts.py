@@ -248,3 +248,8 @@ def test_the_command_line_takes_the_parts(tmp_path, capsys):
     assert main(["predict", str(tmp_path / "model"), str(rows), "--type", "zprob"]) == 0
     found = np.array(capsys.readouterr().out.split()[1:], float)
     assert_allclose(found, jaxgam.load(tmp_path / "model").predict(ROWS, "zprob"))
+
+
+def test_a_smooth_of_a_part_has_its_prefix(data):
+    model = jaxgam.gam("I(count * event) ~ s(x, k=4)", data, "poisson", ziformula="~ s(z, k=4)")
+    assert list(model.predict(data, "terms")) == ["s(x)", "zi.s(z)"]

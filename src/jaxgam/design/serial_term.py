@@ -63,7 +63,7 @@ class SerialTerm(GroupedTerm):
         used, rows = np.unique(categorical(frame[self.time]).codes, return_inverse=True)
         units = np.zeros((len(self.times), len(used)))
         units[used, np.arange(len(used))] = 1
-        root = np.linalg.qr(self.links(1).colour(units, transpose=True), mode="r").T
+        root = np.asarray(np.linalg.qr(self.links(1).colour(units, transpose=True), mode="r")).T
         return self.factor[0, 0] * root[rows]
 
     def first_columns(self, frame: Frame, places: np.ndarray) -> np.ndarray:

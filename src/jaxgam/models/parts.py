@@ -1,5 +1,7 @@
 """glmmTMB's `ziformula` and `dispformula`: a wrapper around the family, and one more formula, for each."""
 
+from typing import cast
+
 from gam_core import Family, InputError, registry
 from jaxgam.annotations import Formulas
 from jaxgam.formula.parse import update_formula
@@ -23,7 +25,7 @@ def with_parts(
         family = registry.get("family", "dispersed")(family)
     if zeros is not None:
         family = registry.get("family", "zero_inflated")(family)
-    first = list(formula) if isinstance(formula, list | tuple) else [formula]
+    first = list(formula) if isinstance(formula, list | tuple) else [cast(str, formula)]
     return family, [*first, *filter(None, [zeros, dispersion])]
 
 
@@ -38,7 +40,7 @@ def _one_sided(argument: str, text: str | None, formula: Formulas, unchanged: in
         return None
     if "." not in names_in(tree):
         return text
-    main = formula[0] if isinstance(formula, list | tuple) else formula
+    main = formula[0] if isinstance(formula, list | tuple) else cast(str, formula)
     if "." in names_in(parse(main)):
         raise InputError(f"The formula and {argument} cannot both have a dot. Write the terms of one out.")
     return update_formula(main, text, (), alone=True)

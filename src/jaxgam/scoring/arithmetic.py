@@ -44,7 +44,7 @@ class Symbol(Traced):
 
     @property
     def value(self) -> Value:
-        return self.values[()]
+        return self.values.item()
 
 
 def _clip(x: Any, a_min: Any = None, a_max: Any = None) -> Any:

@@ -88,7 +88,7 @@ class Builder:
         """Each of its columns as pieces. Their error is that of the columns times `weights`."""
         weights = np.eye(curve.sample(1).shape[1]) if weights is None else weights
         fitted = as_pieces(label, curve.columns, curve.shape, weights, self.most_exact)
-        if fitted.error:
+        if fitted.error is not None:
             before = self.approximations.get(label, Approximation(label, 0.0, -np.inf, np.inf))
             reach = max(before.low, fitted.low), min(before.high, fitted.high)
             self.approximations[label] = Approximation(label, before.error + fitted.error, *reach)

@@ -21,8 +21,8 @@ ROUNDING = 1e-11
 DEGREE = 6
 CHECKS = np.linspace(0, 1, 17)
 MAX_PIECES = 20_000
-DOUBLINGS = 6
-"""A curve that never becomes a polynomial is followed for up to 63 times its range on each side."""
+TAIL_STEPS = 8
+"""A curve that never becomes a polynomial is followed for up to 255 times its range on each side."""
 TAIL_PIECES = 200
 TAIL_CHECKS = np.concatenate([CHECKS, np.geomspace(1e-6, 30, 40)])
 
@@ -41,10 +41,11 @@ class Piece(NamedTuple):
 
 
 class Fitted(NamedTuple):
-    """The pieces of each column. `error` is 0 if they are exact. They are missing outside `low` to `high`."""
+    """The pieces of each column. `error` is None if they are exact. They are missing outside `low` to
+    `high`."""
 
     columns: list[Pieces]
-    error: float
+    error: float | None
     low: float
     high: float
 
@@ -74,7 +75,7 @@ def as_pieces(
     error, known = max(p.error for p in pieces), [p for p in pieces if not np.isnan(p.coefficients).all()]
     reach = (-np.inf, np.inf) if shape.cyclic else (known[0].start, known[-1].end)
     found = [Pieces(breaks, origins, table[..., j]) for j in range(len(weights))]
-    return Fitted(found, error if error > fitter.rounding or not exact else 0.0, *reach)
+    return Fitted(found, error if error > fitter.rounding or not exact else None, *reach)
 
 
 class _Fitter:
@@ -170,17 +171,17 @@ class _Fitter:
 
     def tail(self, edge: float, side: int) -> list[Piece]:
         """The pieces from `edge` outwards. The last has no end, and is missing if no polynomial will do."""
-        pieces = list[Piece]()
-        for doubling in range(DOUBLINGS + 1):
+        pieces, step = list[Piece](), self._span
+        for _ in range(TAIL_STEPS):
             if (last := self._unbounded(edge, side)) is not None:
                 return [*pieces, last]
-            further = edge + side * self._span * 2**doubling
-            more = self.cover(np.sort([edge, further]), most=TAIL_PIECES) if doubling < DOUBLINGS else []
-            if not more or len(pieces) > TAIL_PIECES:
+            if len(pieces) > TAIL_PIECES:
                 break
-            pieces, edge = pieces + more[::side], further
+            more = self.cover(np.sort([edge, edge + side * step]), most=TAIL_PIECES)
+            pieces += more[::side]
+            edge, step = (edge + side * step, 2 * step) if more else (edge, step / 4)
         missing = np.full((1, len(self._weights)), np.nan)
-        return [*pieces, Piece(*sorted([edge, side * np.inf]), edge, missing, 0.0)]
+        return [*pieces, Piece(*_outwards(edge, side), edge, missing, 0.0)]
 
     def _unbounded(self, edge: float, side: int) -> Piece | None:
         """The polynomial of the lowest degree that holds all the way out, if there is one."""
@@ -193,8 +194,12 @@ class _Fitter:
             (coefficients,) = self._polynomials(origin, points[None], unit)
             errors = self._errors((x - edge)[:, None] ** np.arange(degree + 1) @ coefficients, values)
             if (errors <= self._tolerance + TOLERANCE * size).all():
-                return Piece(*sorted([edge, side * np.inf]), edge, coefficients, errors[: len(CHECKS)].max())
+                return Piece(*_outwards(edge, side), edge, coefficients, errors[: len(CHECKS)].max())
         return None
+
+
+def _outwards(edge: float, side: int) -> tuple[float, float]:
+    return (edge, np.inf) if side > 0 else (-np.inf, edge)
 
 
 def _chebyshev_points(degree: int) -> np.ndarray:

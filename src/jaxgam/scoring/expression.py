@@ -5,13 +5,13 @@ position from 0, a truth is 0 or 1, and NaN is missing. As in R and SQL, a compa
 missing, and so is a choice that rests on one.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from gam_core import InputError
+from gam_core import InputError, Smooth
 from gam_core.derivatives.graph import Graph, Node, Value
 
 
@@ -74,9 +74,13 @@ class Pieces:
 
 @dataclass(frozen=True, eq=False)
 class Surface:
-    """Some columns of a basis that JAX can evaluate, as a function of its covariates. `pick` takes one."""
+    """`basis @ matrix` for a smooth that JAX can evaluate, as a function of its covariates.
 
-    columns: Callable[[Sequence[Any]], Any]
+    `pick` takes one column.
+    """
+
+    smooth: Smooth
+    matrix: np.ndarray
 
     def __call__(self, *covariates: float) -> float:
         raise TypeError("a surface at a constant point")

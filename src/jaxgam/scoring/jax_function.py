@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from copy import deepcopy
 from functools import partial, reduce
 from typing import Any
 
@@ -41,7 +42,9 @@ def to_jax(scenario: Scenario, pred_type: str, offset: str | None) -> tuple[Call
 
 def _runs_in_jax(smooth: Smooth, n_covariates: int) -> bool:
     try:
-        jax.eval_shape(smooth.basis, [jax.ShapeDtypeStruct((2,), jnp.result_type(float))] * n_covariates)
+        jax.eval_shape(
+            deepcopy(smooth).basis, [jax.ShapeDtypeStruct((2,), jnp.result_type(float))] * n_covariates
+        )
     except (TypeError, AttributeError, IndexError, ValueError):
         return False
     return True
@@ -87,6 +90,14 @@ def _compile(expression: Expression, keys: Mapping[Node, str], by_name: bool) ->
     outputs, inputs = expression.outputs, expression.inputs
     steps = [(n, _in_jax(n.function)) for n in ancestors(outputs.values(), lambda node: bool(node.arguments))]
 
+    @jax.jit
+    def run(columns: Mapping[str, Any]) -> list[Any]:
+        held: dict[Value, Any] = {node: _read(columns, keys[node], own) for node, own in inputs.items()}
+        shape = jnp.broadcast_shapes(*(jnp.shape(column) for column in (held or columns).values()))
+        for node, function in steps:
+            held[node] = function(*(held.get(argument, argument) for argument in node.arguments))
+        return [jnp.broadcast_to(held.get(value, value), shape) for value in outputs.values()]
+
     def score(columns: Mapping[str, Any]) -> Any:
         """The model's predictions, from the arrays that `encode` gives."""
         if not jax.config.jax_enable_x64:
@@ -96,12 +107,10 @@ def _compile(expression: Expression, keys: Mapping[Node, str], by_name: bool) ->
                 GAMWarning,
                 stacklevel=2,
             )
-        held: dict[Value, Any] = {node: _read(columns, keys[node], own) for node, own in inputs.items()}
-        shape = jnp.broadcast_shapes(*(jnp.shape(column) for column in (held or columns).values()))
-        for node, function in steps:
-            held[node] = function(*(held.get(argument, argument) for argument in node.arguments))
-        found = {name: jnp.broadcast_to(held.get(value, value), shape) for name, value in outputs.items()}
-        return found if by_name else found[""] if "" in found else jnp.stack([*found.values()], axis=-1)
+        found = run({key: jnp.asarray(columns[key]) for key in keys.values() or columns if key in columns})
+        return (
+            dict(zip(outputs, found)) if by_name else found[0] if "" in outputs else jnp.stack(found, axis=-1)
+        )
 
     return score
 
@@ -151,14 +160,15 @@ def _pieces(pieces: Pieces, x: Any) -> Any:
 
 
 def _surface(surface: Surface, *covariates: Any) -> Any:
-    covariates = jnp.broadcast_arrays(*covariates)
+    def columns(values: Sequence[Any]) -> Any:
+        return surface.smooth.basis(values) @ surface.matrix
+
+    covariates = tuple(jnp.broadcast_arrays(*covariates))
     flat: Sequence[Any] = [x.ravel() for x in covariates]
     if isinstance(flat[0].size, int) and flat[0].size > SURFACE_ROWS:
-        found = jax.lax.map(
-            lambda row: surface.columns([x[None] for x in row])[0], flat, batch_size=SURFACE_ROWS
-        )
+        found = jax.lax.map(lambda row: columns([x[None] for x in row])[0], flat, batch_size=SURFACE_ROWS)
     else:
-        found = surface.columns(flat)
+        found = columns(flat)
     return _unless_missing(
         found.reshape(*covariates[0].shape, found.shape[-1]), *(x[..., None] for x in covariates)
     )
@@ -182,7 +192,9 @@ SPELLED: dict[Any, Callable[..., Any]] = {
 
 def _in_jax(function: Any) -> Callable[..., Any]:
     if type(function) in OURS:
-        return partial(OURS[type(function)], function)
+        # Each trace has its own copy: JAX remembers an array by its identity, in the precision of its first
+        # use.
+        return lambda *values: OURS[type(function)](deepcopy(function), *values)
     if function in SPELLED:
         return SPELLED[function]
     name = getattr(function, "__name__", "")

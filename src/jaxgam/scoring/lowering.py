@@ -119,12 +119,14 @@ class _Lowering:
             refuse(label, "it is not written with gam_core.namespace. Use pred_type='link'")
 
         def at(x: np.ndarray) -> np.ndarray:
-            return np.arcsinh(np.reshape(family.predict(x[None], theta), (len(x), -1)))
+            with np.errstate(all="ignore"):
+                return np.reshape(family.predict(x[None], theta), (len(x), -1))
 
-        pieces = self._builder.expand(
-            f"{label}, on the scale of asinh,", Curve(eta[0], at, Piecewise(LINK_RANGE))
-        )
-        return [self._builder.graph.apply(np.sinh, value) for value in pieces]
+        positive = (at(np.linspace(LINK_RANGE[0], LINK_RANGE[1], 33)) > 0).all()
+        there, back = (np.log, np.exp) if positive else (np.arcsinh, np.sinh)
+        curve = Curve(eta[0], lambda x: there(at(x)), Piecewise(LINK_RANGE))
+        pieces = self._builder.expand(f"{label}, on the scale of {there.__name__},", curve)
+        return [self._builder.graph.apply(back, value) for value in pieces]
 
     def _variances(self) -> dict[int, Value]:
         """Between groups, for each predictor that has any."""

@@ -25,6 +25,7 @@ from jaxgam.scoring.sql_functions import simplified
 from jaxgam.scoring.sql_values import FAN, Printer, Sql, is_truth, repeats
 
 MOST_EXACT = 64
+MOST_COLUMNS = 1600
 EXCEPTING = ("duckdb", "snowflake", "bigquery", "databricks", "clickhouse")
 MERGING = ("postgres", "sqlite")
 """These would copy a step's expressions into every later use of them, unless it has an OFFSET."""
@@ -64,7 +65,7 @@ def to_sql(
         query = exp.Select(expressions=[_star(SOURCE), *columns]).from_(_table(table), copy=False)
     try:
         text = query.sql(
-            dialect, copy=False, pretty=True, max_text_width=200, unsupported_level=ErrorLevel.RAISE
+            dialect, copy=False, pretty=True, max_text_width=300, unsupported_level=ErrorLevel.RAISE
         )
     except SqlglotError as error:
         refuse(f"The model, for {dialect},", str(error).rstrip("."))
@@ -105,6 +106,8 @@ class _Steps:
                 )
             elif node in known or node in repeated or (self._uses[node] > 1 and not is_truth(node)):
                 self._names[node] = self._new_name(known.get(node, f"part {len(self._names)}"))
+        if len(self._names) > MOST_COLUMNS and dialect in MERGING:
+            refuse("The model", f"it needs {len(self._names):,} columns, which is more than {dialect} has")
         self._read = set[tuple[Node, bool]]()
         self._printer = Printer(self._column, self._by_label)
 

@@ -36,6 +36,11 @@ def case(branches: Sequence[tuple[Sql, Sql]], default: Sql = None, subject: Sql 
     )
 
 
+def bracketed(tree: Sql) -> Sql:
+    """As a call with no name, since sqlglot would give every pair of its own brackets three lines."""
+    return exp.Anonymous(this="", expressions=[tree])
+
+
 def _bound(tree: Sql) -> int:
     return next((j for j, kinds in enumerate(_ORDER) if isinstance(tree, kinds)), len(_ORDER))
 
@@ -43,8 +48,8 @@ def _bound(tree: Sql) -> int:
 def binary(kind: Any, left: Sql, right: Sql) -> Sql:
     """With the brackets that keep the order of the operations."""
     joined = kind(this=left, expression=right)
-    joined.set("this", exp.Paren(this=left) if _bound(left) < _bound(joined) else left)
-    joined.set("expression", exp.Paren(this=right) if _bound(right) <= _bound(joined) else right)
+    joined.set("this", bracketed(left) if _bound(left) < _bound(joined) else left)
+    joined.set("expression", bracketed(right) if _bound(right) <= _bound(joined) else right)
     return joined
 
 
@@ -66,11 +71,7 @@ def filled(text: str, **given: Callable[[], Sql]) -> Sql:
         loose = _bound(found) < _bound(tree.parent) + (
             tree.arg_key != "this" or isinstance(tree.parent, exp.Neg)
         )
-        return (
-            exp.Paren(this=found)
-            if loose and (is_operand or isinstance(tree.parent, exp.Connector))
-            else found
-        )
+        return bracketed(found) if loose and (is_operand or isinstance(tree.parent, exp.Connector)) else found
 
     return _template(text).transform(fill)
 
@@ -119,7 +120,7 @@ class Printer:
         return self._filled(TRUTHS[value.function], value, self.value)
 
     def _filled(self, text: str, node: Node, print_one: Callable[[Value], Sql]) -> Sql:
-        return filled(text, **{name: (lambda v=v: print_one(v)) for name, v in zip("ab", node.arguments)})  # type: ignore[misc]
+        return filled(text, **{name: (lambda v=v: print_one(v)) for name, v in zip("ab", node.arguments)})
 
     def computed(self, node: Node) -> Sql:
         function, arguments = node.function, node.arguments
@@ -180,12 +181,12 @@ class Printer:
 
 def _either(test: Callable[[], Sql], yes: Sql, no: Sql) -> Sql:
     """Neither, if the test is NULL."""
-    return case([(test(), yes), (exp.Not(this=exp.Paren(this=test())), no)])
+    return case([(test(), yes), (exp.Not(this=bracketed(test())), no)])
 
 
 def _sum(terms: list[Sql]) -> Sql:
     if len(terms) > FAN:
-        return _sum([exp.Paren(this=_sum(terms[j : j + FAN])) for j in range(0, len(terms), FAN)])
+        return _sum([bracketed(_sum(terms[j : j + FAN])) for j in range(0, len(terms), FAN)])
     return reduce(lambda left, right: binary(exp.Add, left, right), terms)
 
 

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -44,11 +44,10 @@ class Sheet:
     """A basis in several values, which JAX evaluates as it stands."""
 
     values: tuple[Value, ...]
-    columns: Callable[[Sequence[Any]], Any]
-    width: int
+    surface: Surface
 
     def times(self, matrix: np.ndarray) -> "Sheet":
-        return Sheet(self.values, lambda x: self.columns(x) @ matrix, matrix.shape[1])
+        return Sheet(self.values, replace(self.surface, matrix=self.surface.matrix @ matrix))
 
 
 Margin: TypeAlias = Rows | Curve | Sheet | list[Value]
@@ -155,7 +154,7 @@ class TermLowering:
         is_polynomial = len(names) == 1 and shapes is not None and shapes[0].degree is not None
         if not is_polynomial and self.traces is not None and self.traces(smooth, len(names)):
             middle = [np.array([np.mean(self.ranges[name])]) for name in names]
-            return Sheet(values, smooth.basis, smooth.basis(middle).shape[1])
+            return Sheet(values, Surface(smooth, np.eye(smooth.basis(middle).shape[1])))
         if len(names) > 1 and self.traces is None:
             refuse(term.label, "SQL has no surfaces. Use te() of single covariates, to_jax, or exclude=")
         if len(names) > 1:
@@ -207,8 +206,8 @@ class TermLowering:
         curves."""
         margin, builder = margins[j], self.variables.builder
         if isinstance(margin, Sheet):
-            surface = builder.graph.apply(Surface(margin.columns), *margin.values)
-            return [builder.graph.apply(pick, float(k), surface) for k in range(margin.width)]
+            surface = builder.graph.apply(margin.surface, *margin.values)
+            return [builder.graph.apply(pick, float(k), surface) for k in range(_width(margin))]
         if not isinstance(margin, Curve):
             return margin  # type: ignore[return-value]
         samples = [
@@ -232,4 +231,4 @@ def _width(margin: Margin) -> int:
         return margin.matrix.shape[1]
     if isinstance(margin, Curve):
         return margin.sample(1).shape[1]
-    return margin.width if isinstance(margin, Sheet) else len(margin)
+    return margin.surface.matrix.shape[1] if isinstance(margin, Sheet) else len(margin)

@@ -77,7 +77,7 @@ class VariableLowering:
         found = {own[0] if isinstance(own, list) else own.value: text for text, own in self.lowered.items()}
         return {value: f"value {text}" for value, text in found.items() if isinstance(value, Graphed)}
 
-    def _evaluator(self, given: Mapping[str, object], n_rows: int = 1) -> Evaluator:
+    def _evaluator(self, given: Mapping[str, Any], n_rows: int = 1) -> Evaluator:
         """It has a copy of the memory, as it may learn nothing from the rows that we make up."""
         known = self._variables
         memory = {call: dict(own) for call, own in known.memory.items()}

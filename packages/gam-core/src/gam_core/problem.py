@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
+from itertools import repeat
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
@@ -193,7 +194,7 @@ class Design:
         penalties. Given None, it is as the engine takes it, with neither."""
         if not self.random:
             return self
-        each = iter(values or [None] * len(self.random))
+        each: Iterator[np.ndarray | None] = repeat(None) if values is None else iter(values)
         scaled = [
             [t if t.covariance is None else t.with_covariance(next(each)) for t in own]
             for own in self.predictors

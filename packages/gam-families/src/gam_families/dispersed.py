@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -62,13 +62,13 @@ class Varying(Wrapper):
 
     def cdf(self, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float) -> tuple[Array, Array]:
         own, log_scale = self.of_base(eta, theta)
-        return self.base.cdf(self.once_each(obs)[0], eta[:1], own, np.exp(log_scale))
+        return self.base.cdf(self.once_each(obs)[0], eta[:1], own, cast(float, np.exp(log_scale)))
 
     def draw(
         self, rng: np.random.Generator, obs: Observations, eta: np.ndarray, theta: np.ndarray, scale: float
     ) -> np.ndarray:
         own, log_scale = self.of_base(eta, theta)
-        return self.base.draw(rng, self.once_each(obs)[0], eta[:1], own, np.exp(log_scale))
+        return self.base.draw(rng, self.once_each(obs)[0], eta[:1], own, cast(float, np.exp(log_scale)))
 
     def at_boundary(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         return self.base.at_boundary(obs, eta[:1], self.of_base(eta, theta).theta)
@@ -116,14 +116,14 @@ class Dispersed(Varying):
 
     @property
     def n_theta(self) -> int:
-        return self.base.n_theta - (self._dispersion.index is not None)
+        return self.base.n_theta - (self._dispersion.position is not None)
 
     @property
     def has_r_squared(self) -> bool:
         return True
 
     def of_base(self, eta: Array, theta: Array) -> Parameters:
-        index, working = self._dispersion.index, self._dispersion.power * eta[1]
+        index, working = self._dispersion.position, self._dispersion.power * eta[1]
         if index is None:
             return Parameters(theta, working)
         others = [theta[j] + 0 * working for j in range(self.n_theta)]
@@ -134,7 +134,7 @@ class Dispersed(Varying):
         return loss + self.once_each(obs)[1] * wall(eta[1]) if self._dispersion.limit else loss
 
     def natural_theta(self, theta: np.ndarray) -> np.ndarray:
-        if (index := self._dispersion.index) is None:
+        if (index := self._dispersion.position) is None:
             return self.base.natural_theta(theta)
         return np.delete(self.base.natural_theta(np.insert(theta, index, 0.0)), index)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gam_core import Array, Covariate, Family, InputError, Observations, Start, namespace
-from gam_core.arrays import Number
+from gam_core.arrays import Number, is_numpy
 from gam_core.lazy import cached_property
 from gam_core.links import LinkLike
 from gam_core.protocols.family.traits import Dispersion
@@ -68,8 +68,15 @@ class Truncation(Wrapper):
         return self.base.normalizer_derivatives(obs, theta, log_scale)
 
     def _positive(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        """`1 - f(0)`."""
-        return np.maximum(-np.expm1(self._log_zero(blank_rows(eta), eta, theta)), 1e-300)
+        """`1 - f(0)`. Numbers go through `log_density`, which gives a family written in JAX all its
+        digits."""
+        zero = blank_rows(eta)
+        log_zero = (
+            self.base.log_density(zero, eta, theta, 1.0)
+            if is_numpy(eta)
+            else self._log_zero(zero, eta, theta)
+        )
+        return np.maximum(-np.expm1(log_zero), 1e-300)
 
     def mean(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         return np.maximum(self.base.mean(eta, theta) / self._positive(eta, theta), 1.0)

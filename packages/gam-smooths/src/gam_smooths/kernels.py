@@ -18,7 +18,7 @@ Kernel = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 def squared_distances(points: np.ndarray, knots: np.ndarray) -> np.ndarray:
     if not is_numpy(points):  # the floor keeps JAX's derivative of a root or a log finite on a knot
-        return sum((points[:, j : j + 1] - knots[:, j]) ** 2 for j in range(knots.shape[1])) + 1e-30
+        return ((points[:, None] - knots) ** 2).sum(axis=-1) + 1e-30
     total = np.square(points[:, :1] - knots[:, 0])
     for j in range(1, knots.shape[1]):
         gap = points[:, j : j + 1] - knots[:, j]

@@ -63,10 +63,10 @@ def exponents(dimensions: int, below: int) -> np.ndarray:
 
 def monomials(points: np.ndarray, powers: np.ndarray) -> np.ndarray:
     if not is_numpy(points):
-        columns = [
+        products = [
             math.prod((x ** int(p) for x, p in zip(points.T, row)), start=points[:, 0] ** 0) for row in powers
         ]
-        return namespace(points).stack(columns, axis=1) if columns else points[:, :0]
+        return namespace(points).stack(products, axis=1) if products else points[:, :0]
     columns = np.ones((len(powers), len(points)))
     for i, j in product(*map(range, powers.shape)):
         for _ in range(powers[i, j]):

@@ -51,7 +51,8 @@ def over_rows(by_row: tuple[int, ...], n_static: int = 0) -> Callable[[F], F]:
             n, pieces = len(obs.weights), []
             if not n:  # one row of weight zero gives the shapes
                 blank = [a if np.ndim(a) < 2 else np.zeros((*a.shape[:-1], 1)) for a in (obs.offset, *arrays)]
-                y, extra = (p if p is None else np.ones((1, *p.shape[1:])) for p in (obs.y, obs.extra))
+                y = np.ones((1, *obs.y.shape[1:]))
+                extra = None if obs.extra is None else np.ones((1, *obs.extra.shape[1:]))
                 found = run(*static, Observations(y, np.zeros(1), blank[0], extra), *blank[1:])
                 return tuple(part[..., :0] if j in by_row else part for j, part in enumerate(found))
             size = SIZES[0] if n <= 4 * SIZES[0] else SIZES[1]

@@ -1,6 +1,7 @@
 """The contract of a covariance structure."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -36,10 +37,7 @@ def check_covariance(kind: type[Covariance], levels: Sequence[str] = "1245", **a
         )
         doubled = covariance.factor(np.where(roles == SHAPE, values, 2 * values))
         expect_close(doubled, 2 * L, "doubling its scales and loadings doubles its factor")
-        slopes = [
-            difference(lambda h, v=values, d=axis: covariance.factor(v + h * d))
-            for axis in np.eye(len(values))
-        ]  # type: ignore[misc]
+        slopes = [difference(partial(_moved, covariance, values, axis)) for axis in np.eye(len(values))]
         expect_close(covariance.slopes(values), slopes, "slopes are the derivatives of factor", 1e-6)
         if (nearest := covariance.nearest(np.linalg.cholesky(L @ L.T))) is not None:
             again = covariance.factor(nearest)
@@ -51,3 +49,7 @@ def check_covariance(kind: type[Covariance], levels: Sequence[str] = "1245", **a
                 covariance.neighbours(shapes),
                 "neighbours gives the correlations beside the diagonal",
             )
+
+
+def _moved(covariance: Covariance, values: np.ndarray, direction: np.ndarray, step: float) -> np.ndarray:
+    return covariance.factor(values + step * direction)

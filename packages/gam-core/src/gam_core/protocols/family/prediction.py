@@ -73,11 +73,13 @@ class Prediction(Fitting):
             return Part(tuple(range(self.n_predictors)), self.mean, self.links[0] if inverse else None)
         if name == "zprob":
             return Part((0,), lambda eta, _: 0.0 * eta[0], linked=False)
-        if (rule := self.dispersion_parameter) is None or rule.index is None:
+        if (rule := self.dispersion_parameter) is None or rule.position is None:
             found = "one scale for all rows, which is scale_" if rule else "no dispersion to predict"
             raise InputError(f"Without a dispformula, this {self.name} model has {found}.")
         power = rule.reported / rule.power
-        return Part((0,), lambda eta, theta: np.exp(power * theta[rule.index]) + 0.0 * eta[0], linked=False)
+        return Part(
+            (0,), lambda eta, theta: np.exp(power * theta[rule.position]) + 0.0 * eta[0], linked=False
+        )
 
     def row_variance(self, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """That of each row's response, at its own weight and trials, and at scale 1."""

@@ -10,11 +10,11 @@ from gam_core.protocols.family.required import Required
 class Dispersion(NamedTuple):
     """What a `dispformula` with the linear predictor x stands for.
 
-    `power * x` takes the place of `theta[index]`, or of the log scale if `index` is None. Predictions of the
+    `power * x` takes the place of `theta[position]`, or of the log scale if that is None. Predictions of the
     dispersion are `exp(reported * x)`. `limit` names the simpler family that it tends to, if there is one.
     """
 
-    index: int | None
+    position: int | None
     power: float = 1.0
     reported: float = 1.0
     limit: str = ""
