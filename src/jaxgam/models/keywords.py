@@ -143,7 +143,7 @@ class RefitOptions(BAMOptions, LinearOptions, GAMMOptions, total=False):
     weights: PerRow
     offset: PerRow
     nAGQ: int
-    use_hessian: bool | None
+    use_hessian: bool
 
 
 class _Selection(TypedDict, total=False):

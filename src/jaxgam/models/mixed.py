@@ -72,7 +72,7 @@ class MixedModel(Model):
     _saved_as = "mixed"
 
     # A model that was saved before there were these options has none of them.
-    use_hessian: bool | None = False
+    use_hessian: bool = False
     knots: Knots = None
     device: "Device | str | None" = None
     mesh: "Mesh | None" = None
@@ -87,7 +87,7 @@ class MixedModel(Model):
         method: str = "REML",
         *,
         nAGQ: int = 1,
-        use_hessian: bool | None = None,
+        use_hessian: bool = False,
         ziformula: str | None = None,
         dispformula: str | None = None,
         knots: Knots = None,
@@ -105,7 +105,7 @@ class MixedModel(Model):
     ) -> None:
         if count("nAGQ", nAGQ, 0) > MAX_POINTS:
             raise InputError(f"nAGQ may be up to {MAX_POINTS}, not {nAGQ}.")
-        if not isinstance(use_hessian, bool | None) or (use_hessian and not nAGQ):
+        if not isinstance(use_hessian, bool) or (use_hessian and not nAGQ):
             raise InputError(
                 "use_hessian must be True or False. With nAGQ=0 there is no Hessian in the fixed effects."
             )
@@ -281,7 +281,7 @@ def glmer(
     family: FamilyLike,
     *,
     nAGQ: int = 1,
-    use_hessian: bool | None = None,
+    use_hessian: bool = False,
     weights: PerRow = None,
     offset: PerRow = None,
     **options: Unpack[GLMEROptions],
@@ -300,9 +300,9 @@ def glmer(
     nAGQ : int, default 1
         1 for Laplace's approximation, more for that many points of quadrature, or 0 for a faster and
         rougher fit.
-    use_hessian : bool, optional
-        Whether the standard errors of fixed effects allow for the estimation of the variances. By default
-        they do for a model that only glmmTMB has, such as one with a `ziformula`.
+    use_hessian : bool, default False
+        For a model that lme4 has: whether the standard errors of fixed effects allow for the estimation of
+        the variances. For one that only glmmTMB has, such as one with a `ziformula`, they always do.
     ziformula, dispformula
         As in `gam`.
     weights : str or array, optional

@@ -47,9 +47,9 @@ def by_likelihood(task: Task) -> Fit:
     return in_layout(by_smoothness(task), "glm")
 
 
-def by_laplace(task: Task, use_hessian: bool | None) -> Fit:
+def by_laplace(task: Task, use_hessian: bool) -> Fit:
     fit = in_layout(by_smoothness(task), "lme4")
-    wanted = not fit.family.theta_is_orthogonal if use_hessian is None else use_hessian
+    wanted = use_hessian or not fit.family.theta_is_orthogonal
     if not (wanted and task.settings.nodes):
         return fit
     V = fit.curvature(of_held=True).unpenalized
