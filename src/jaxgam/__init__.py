@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from jaxgam.example import example_data
     from jaxgam.inference.anova import anova
     from jaxgam.inference.compare import compare
-    from jaxgam.inference.report import Summary
+    from jaxgam.inference.summaries.report import Summary
     from jaxgam.installed import plugins
     from jaxgam.models.bam import BAM, bam
     from jaxgam.models.gam import GAM, gam

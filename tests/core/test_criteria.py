@@ -11,8 +11,8 @@ from scipy.special import roots_hermitenorm
 
 import jaxgam
 from gam_core.covariances import Linear
-from gam_core.engine.held import holding
 from gam_core.engine.outer import WorkingModels
+from gam_core.engine.outer_fixed_effects import with_fixed_effects_in_x
 from gam_core.engine.start import begin
 from gam_core.jax_runtime import scope
 from gam_core.paths.dense import DensePath
@@ -34,7 +34,7 @@ def plain_criterion(problem, context, spherical):
     """With dense matrices and nothing by hand. Two Newton steps from the optimum make it differentiable."""
     family, penalties, settings = problem.family, problem.design.penalties, context.settings
     frame, obs = problem.rows.sample()
-    n, method, held = len(obs.y), settings.method, context.passes.n_held
+    n, method, held = len(obs.y), settings.method, context.passes.n_outer_fixed
     X, obs = problem.design.matrix(frame, n), jax.tree.map(jnp.asarray, obs)
     each = np.array([penalties.toarray(unit) for unit in np.eye(len(penalties.members))])
     span = np.linalg.eigh(each.sum(axis=0))[1][:, -penalties.rank :]
@@ -110,13 +110,15 @@ def test_gradient_is_that_of_the_plain_criterion(function, formula, family, opti
     fit = getattr(jaxgam, function)(formula, table("b"), family, **options)._fit
     problem = fit.problem()
     with DensePath(problem) as path, np.errstate(all="ignore"):
-        context, sweep, _ = begin(problem, path, fit.settings, fit.plain.state)
+        context, expansion, _ = begin(problem, path, fit.settings, fit.plain.state)
         context, end = replace(context, profiles=False), fit.plain
         x = context.pack(end.sp, end.theta, end.scale, end.factors)
         if fit.settings.nodes:
-            context, sweep, x = holding(context, sweep, x)
+            context, expansion, x = with_fixed_effects_in_x(context, expansion, x)
         x = x + 0.2
-        point = WorkingModels(context).converged_point(context.passes.sweep(sweep.b, x[context.theta]), x)
+        point = WorkingModels(context).converged_point(
+            context.passes.expansion(expansion.b, x[context.theta]), x
+        )
         with scope():
             value, gradient = jax.jit(jax.value_and_grad(plain_criterion(problem, context, point.spherical)))(
                 x

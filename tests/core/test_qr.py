@@ -8,8 +8,8 @@ import jaxgam
 from catalogue import of_family
 from gam_core.engine import run
 from gam_core.engine.fit import fit
-from gam_core.paths.rooted import RootedPath
-from gam_core.solvers.qr import Rooted
+from gam_core.paths.qr import QRPath
+from gam_core.solvers.qr import FactoredGram
 from recorded import table
 
 MORE_THAN_ROWS = {"gaussian": "y ~ s(x, k=20) + s(z, k=20)", "poisson": "round(10 * size) ~ te(x, z, k=7)"}
@@ -17,12 +17,12 @@ MORE_THAN_ROWS = {"gaussian": "y ~ s(x, k=20) + s(z, k=20)", "poisson": "round(1
 
 def assert_same_by_qr(model):
     known = model._fit
-    with RootedPath(known.problem()) as path:
+    with QRPath(known.problem()) as path:
         found = fit(known.problem(), path, known.settings)
     assert found.converged
     assert found.score == pytest.approx(known.estimate.score, rel=1e-8)
     np.testing.assert_allclose(found.coefficients, known.estimate.coefficients, atol=1e-4)
-    np.testing.assert_allclose(Rooted(*found.root).toarray(), known.estimate.gram, rtol=1e-3, atol=1e-2)
+    np.testing.assert_allclose(FactoredGram(*found.root).toarray(), known.estimate.gram, rtol=1e-3, atol=1e-2)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "Gamma(link=log)", "scat", "nb", "gaulss"])

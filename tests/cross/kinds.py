@@ -38,7 +38,7 @@ def fit(function, formula, *arguments, **options):
 
 
 def with_wide_factors(call):
-    with patch("jaxgam.design.parametric.WIDE", 12):
+    with patch("jaxgam.design.parametric_setup.WIDE", 12):
         return call()
 
 

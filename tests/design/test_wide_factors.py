@@ -37,7 +37,7 @@ def simulate(n, levels):
 def test_it_has_the_fit_of_dense_columns(function, formula, options, path, monkeypatch, tmp_path):
     data = simulate(1500, 60)
     wanted = getattr(jaxgam, function)(formula, data, **options)
-    monkeypatch.setattr("jaxgam.design.parametric.WIDE", 20)
+    monkeypatch.setattr("jaxgam.design.parametric_setup.WIDE", 20)
     model = getattr(jaxgam, function)(formula, data, execution_path=path, **options)
     assert model._fit.parametric[0][0].is_wide
     model.save(tmp_path / "model")

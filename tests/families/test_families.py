@@ -16,7 +16,7 @@ from gam_core.derivatives import with_jax
 from gam_core.jax_runtime import scope
 from gam_core.links import Identity, Log
 from gam_core.testing import check
-from gam_families import stirling
+from gam_families.base import stirling
 from jaxgam.models.options import resolve_family
 
 COUNTS = np.random.default_rng(0).poisson(1.0, 200).astype(float)

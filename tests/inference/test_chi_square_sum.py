@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, strategies
 from scipy import integrate, stats
 
-from jaxgam.inference.chi_square_sum import upper_tail
+from jaxgam.inference.significance.chi_square_sum import upper_tail
 
 TAILS = np.array([1e-200, 1e-50, 1e-12, 1e-6, 1e-3, 0.05, 0.3, 0.45, 0.5])
 

@@ -3,8 +3,8 @@
 import pytest
 
 from gam_core.paths.dense import DensePath
+from gam_core.paths.qr import QRPath
 from gam_core.paths.residence import Held, Streamed
-from gam_core.paths.rooted import RootedPath
 from gam_core.testing import check
 from gam_paths.discrete_path import DiscretePath
 from gam_paths.jax_path import JaxPath
@@ -12,7 +12,7 @@ from gam_sparse.path import SparsePath
 
 
 @pytest.mark.parametrize("residence", [Held, Streamed])
-@pytest.mark.parametrize("named", [DensePath, SparsePath, DiscretePath, JaxPath, RootedPath])
+@pytest.mark.parametrize("named", [DensePath, SparsePath, DiscretePath, JaxPath, QRPath])
 def test_any_storage_goes_with_any_residence(named, residence):
     class Pair(residence):
         name = "pair"

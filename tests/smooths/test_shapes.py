@@ -90,11 +90,11 @@ def test_the_gradient_is_that_of_the_criterion(data, response, family, method):
         f"{response} ~ s(x, bs='cv') + s(z, bs='mpi', k=6) + s(v, k=4)", data, family
     )._fit.problem()
     with DensePath(problem) as path, np.errstate(all="ignore"):
-        context, sweep, sp = begin(problem, path, Settings(method), None)
-        models, x = WorkingModels(context), context.pack(sp * np.exp(-3), sweep.theta, 0.5)
+        context, expansion, sp = begin(problem, path, Settings(method), None)
+        models, x = WorkingModels(context), context.pack(sp * np.exp(-3), expansion.theta, 0.5)
 
         def at(x):
-            return models.converged_point(context.passes.sweep(sweep.b, x[context.theta]), x)
+            return models.converged_point(context.passes.expansion(expansion.b, x[context.theta]), x)
 
         slopes = [(at(x + step).value - at(x - step).value) / 2e-4 for step in 1e-4 * np.eye(len(x))]
         np.testing.assert_allclose(at(x).gradient, slopes, rtol=1e-4, atol=1e-5)

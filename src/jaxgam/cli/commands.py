@@ -21,7 +21,7 @@ from jaxgam.export.predictions import prediction_table
 from jaxgam.export.writing import write_tables, write_text
 from jaxgam.fitted.scenario import Scenario
 from jaxgam.formula.parse import parse_formula
-from jaxgam.inference.quantiles import warn_of_crossing
+from jaxgam.inference.diagnostics.quantile_checks import warn_of_crossing
 from jaxgam.installed import plugin_rows
 from jaxgam.models.bam import bam
 from jaxgam.models.gam import gam

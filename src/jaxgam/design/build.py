@@ -13,7 +13,8 @@ from gam_core.problem import Design, Rows, Term
 from jaxgam.annotations import Knots
 from jaxgam.design.arguments import Times, on_scale_of
 from jaxgam.design.constraints import absorb, independent_columns, null_space_penalty
-from jaxgam.design.parametric import ParametricTerm, constant_term, freeze_parametric
+from jaxgam.design.parametric import ParametricTerm, constant_term
+from jaxgam.design.parametric_setup import freeze_parametric
 from jaxgam.design.penalties import Smoothing, penalty_set
 from jaxgam.design.random_setup import freeze_random
 from jaxgam.design.random_term import with_random

@@ -150,3 +150,29 @@ def sparse_columns(codings: Sequence[Sequence[Coding]]) -> np.ndarray:
     return np.repeat([mostly_zero(term) for term in codings], [width_of(term) for term in codings]).astype(
         bool
     )
+
+
+def shifted_parts(
+    codings: Sequence[Sequence[Coding]], shift: np.ndarray, frame: Frame, n: int
+) -> tuple[np.ndarray, Sparse]:
+    D, Z = split_matrix(codings, frame, n)
+    return D - shift, Z
+
+
+def kept_parts(
+    codings: Sequence[Sequence[Coding]],
+    dense: np.ndarray,
+    indicators: np.ndarray,
+    shift: np.ndarray,
+    whiten: np.ndarray,
+    frame: Frame,
+    n: int,
+) -> tuple[np.ndarray, Sparse]:
+    """`dense` and `indicators` mark the columns of each kind that are kept."""
+    D, Z = split_matrix(codings, frame, n)
+    D = (whiten.T @ ((D if dense.all() else D[:, dense]) - shift).T).T
+    return D, Z if indicators.all() else Z[:, indicators]
+
+
+def has_one_entry(term: Sequence[Coding]) -> bool:
+    return mostly_zero(term) and all(c.kind in INDICATING or len(c.suffixes) == 1 for c in term)

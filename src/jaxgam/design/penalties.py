@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from gam_core import DiagonalPenalty, InputError, Penalty
 from gam_core.errors import suggest
 from gam_core.penalties import PenaltyBlock, PenaltySet
-from gam_core.penalties.given import as_penalty, checked_matrix
+from gam_core.penalties.from_matrix import as_penalty, checked_matrix
 from gam_core.problem import Design
 from jaxgam.annotations import ParaPen
 from jaxgam.design.parametric import ParametricTerm

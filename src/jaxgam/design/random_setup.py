@@ -14,7 +14,8 @@ from gam_core.covariates import categorical
 from gam_core.errors import suggest
 from gam_core.problem import Rows
 from gam_core.protocols.covariance import Covariance
-from jaxgam.design.parametric import freeze_parametric, marked
+from jaxgam.design.parametric import marked
+from jaxgam.design.parametric_setup import freeze_parametric
 from jaxgam.design.random_term import GroupedTerm, cell_of, effect_levels
 from jaxgam.design.serial_term import SerialTerm
 from jaxgam.design.variables import group_key

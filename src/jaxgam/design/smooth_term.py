@@ -60,13 +60,13 @@ class SmoothTerm(Term):
     def matrix(self, frame: Frame, n: int) -> Matrix:
         columns = [frame[name] for name in self.covariates]
         if self.by is None or self.by_level is None:
-            return self._summed(columns, numeric(frame[self.by]) if self.by else None)
+            return self._summed_along_rows(columns, numeric(frame[self.by]) if self.by else None)
         rows = np.flatnonzero(_at_level(categorical(frame[self.by]), self.by_level))
         if not len(rows):
             return _spread(np.zeros((0, self.n_coef)), rows, n)
-        return _spread(self._summed([column[rows] for column in columns], None), rows, n)
+        return _spread(self._summed_along_rows([column[rows] for column in columns], None), rows, n)
 
-    def _summed(self, columns: list[Covariate], by: np.ndarray | None) -> Matrix:
+    def _summed_along_rows(self, columns: list[Covariate], by: np.ndarray | None) -> Matrix:
         width = max(width_of(column) for column in [*columns, *([] if by is None else [by])])
         if width == 1:
             return _scale_rows(self.shape_matrix(columns), by)

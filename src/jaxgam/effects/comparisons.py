@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from fractions import Fraction
 from functools import reduce
 from itertools import product
@@ -19,10 +18,9 @@ from gam_core.errors import suggest
 from jaxgam.checks import choose
 from jaxgam.effects.layout import MAX_CELLS
 from jaxgam.effects.means import Means
-from jaxgam.effects.multiplicity import ADJUSTMENTS
-from jaxgam.effects.quantities import Quantities, exponential
 from jaxgam.effects.slopes import slopes
-from jaxgam.fitted.left_side import LeftSide
+from jaxgam.inference.intervals.quantities import Quantities, as_ratios
+from jaxgam.inference.significance.multiplicity import ADJUSTMENTS
 from jaxgam.values.levels import format_number
 
 Method: TypeAlias = "str | Mapping[str, ArrayLike | Mapping[Any, float]]"
@@ -171,22 +169,3 @@ def _whole_polynomials(k: int) -> np.ndarray:
         row = row * math.lcm(*(value.denominator for value in row))
         rows.append(row / math.gcd(*map(int, row)))
     return np.array(rows[1:], dtype=float)
-
-
-def as_ratios(quantities: Quantities, part: str | None = None) -> Quantities:
-    fit = quantities.fit
-    if part in ("zprob", "disp"):
-        if (own := fit.family.part(part).link) is None or own.name not in ("log", "logit", "cloglog"):
-            warn(f"An exponential is a ratio on the scale of the coefficients, and not one of {part} itself.")
-        return replace(quantities, back=exponential)
-    link, left = fit.family.links[0].name, LeftSide.of(fit.variables, fit.variables.responses[0])
-    own_scale = fit.family.classes or not fit.family.independent_rows or fit.family.n_predictors > 1
-    own_scale = own_scale and not fit.family.formula_prefixes
-    if left.kinds and link in ("identity", "log") and (link, left.kinds) != ("identity", ["log"]):
-        warn(
-            f"The left side is {left.text}, so an exponential is no ratio of {left.original}. For "
-            "differences in its own unit, use scale='original'."
-        )
-    elif link not in ("log", "logit", "cloglog") and not (link == "identity" and (left.kinds or own_scale)):
-        warn(f"With the {link} link, an exponential is no ratio of odds, rates or means.")
-    return replace(quantities, back=exponential)

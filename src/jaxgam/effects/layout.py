@@ -18,8 +18,8 @@ from jaxgam.data.table import Table
 from jaxgam.design.variables import AS_ARRAY, ColumnType, prior_weights
 from jaxgam.fitted.fit import Fit
 from jaxgam.fitted.inputs import InputBlock, input_blocks, on_fitted_rows
-from jaxgam.inference import typical
-from jaxgam.inference.centres import centres
+from jaxgam.inference.prediction import typical
+from jaxgam.inference.prediction.centres import centres
 from jaxgam.values.read import read_vector
 from jaxgam.values.vectors import as_factor, plain
 

@@ -16,15 +16,15 @@ from jaxgam.annotations import Data, Labels, PerRow
 from jaxgam.checks import choose
 from jaxgam.data.table import Table
 from jaxgam.effects.layout import Layout, Sheet
-from jaxgam.effects.quantities import Quantities
 from jaxgam.fitted.fit import Fit
 from jaxgam.fitted.left_side import LeftSide
 from jaxgam.fitted.new_groups import between_groups
 from jaxgam.fitted.scenario import Scenario
 from jaxgam.fitted.selection import Omitted, chosen_labels
-from jaxgam.inference.estimability import TOLERANCE, Gaps
-from jaxgam.inference.extra_parameters import NUDGE, extra_moves
-from jaxgam.inference.integration import response
+from jaxgam.inference.intervals.quantities import Quantities
+from jaxgam.inference.prediction.integration import response
+from jaxgam.inference.uncertainty.estimability import TOLERANCE, Gaps
+from jaxgam.inference.uncertainty.extra_parameters import NUDGE, extra_moves
 
 SCALES = ("link", "response", "original")
 Change = Callable[[Table], tuple[Table, np.ndarray]]

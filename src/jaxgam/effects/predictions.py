@@ -8,9 +8,9 @@ import pandas as pd
 from gam_core import InputError
 from jaxgam.checks import count
 from jaxgam.effects.means import Means
-from jaxgam.effects.quantities import tabulate
-from jaxgam.effects.uncertainty import Uncertainty
-from jaxgam.inference import typical
+from jaxgam.inference.intervals.quantities import tabulate
+from jaxgam.inference.intervals.standard_errors import Uncertainty
+from jaxgam.inference.prediction import typical
 
 
 def predictions(means: Means, n: int, uncertainty: Uncertainty, level: float) -> pd.DataFrame:

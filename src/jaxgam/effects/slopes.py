@@ -11,9 +11,9 @@ from gam_core.covariates import numeric
 from jaxgam.data.table import Table
 from jaxgam.design.variables import ColumnType, column_key
 from jaxgam.effects.means import Means
-from jaxgam.effects.quantities import Quantities
 from jaxgam.fitted.fit import Fit
-from jaxgam.inference import typical
+from jaxgam.inference.intervals.quantities import Quantities
+from jaxgam.inference.prediction import typical
 from jaxgam.values.vectors import plain
 
 STEP = 1e-6

@@ -17,7 +17,7 @@ from jaxgam.data.source import Source
 from jaxgam.data.table import Table
 from jaxgam.export.writing import PARQUET, kind_of_target, write_tables
 from jaxgam.fitted.scenario import Scenario
-from jaxgam.inference.predict import predict
+from jaxgam.inference.prediction.predict import predict
 
 BLOCK_ROWS = 200_000
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gam_core.engine.estimate import Curvature
+from gam_core.engine.estimate import OuterHessian
 from jaxgam.design.random_term import GroupedTerm
 
 Span = tuple[float, float]
@@ -84,7 +84,7 @@ class VarianceSlopes:
 
 
 @dataclass(eq=False)
-class Stored:
+class RowSummaries:
     """Small results that need the rows. Each is computed when first asked for, or before a save.
 
     Only a model of an earlier release has `log_sd_errors` and `variance_slopes`, in place of a `curvature`.
@@ -99,7 +99,7 @@ class Stored:
     column_means: np.ndarray | None = None
     means_at: dict[tuple[str, str, str | None], np.ndarray] = field(default_factory=dict)
     baseline: tuple[np.ndarray, ...] | None = None
-    curvature: Curvature | None = None
+    outer_hessian: OuterHessian | None = None
     log_sd_errors: np.ndarray | None = None
     variance_slopes: VarianceSlopes | None = None
     centres: dict[str, tuple[float, ...]] | None = None

@@ -11,23 +11,23 @@ from gam_core import Family, InputError, Observations, registry, warn
 from gam_core.arrays import Matrix, Sparse
 from gam_core.block_diagonal import BlockDiagonal
 from gam_core.covariates import Frame
-from gam_core.engine.curvature import curvature_at, measure_curvature, with_held
-from gam_core.engine.estimate import Curvature, Estimate, Settings
-from gam_core.engine.inner import factorize_damped
-from gam_core.engine.limits import AT_LIMIT
+from gam_core.engine.estimate import Estimate, OuterHessian, Settings
+from gam_core.engine.outer_hessian import measure_outer_hessian, outer_hessian_at, with_constant_parameters
 from gam_core.engine.penalty import TotalPenalty
-from gam_core.engine.spherical import spherical_curvature
+from gam_core.engine.pirls import factorize_damped
+from gam_core.engine.spherical import spherical_outer_hessian
+from gam_core.engine.thresholds import AT_LIMIT
 from gam_core.engine.tuning import Relabel
 from gam_core.lazy import cached_property
-from gam_core.paths.rooted import RootedPath
+from gam_core.paths.qr import QRPath
 from gam_core.problem import Design, PathOptions, Problem, RowBlock, Rows, Term
 from gam_core.protocols.cluster import ClusterPath
 from gam_core.protocols.path import Factorization
 from gam_core.router import Route, route, sparse_solver
+from gam_core.solvers.delta_method import DeltaMethod
 from gam_core.solvers.dense import DenseSolver
-from gam_core.solvers.given import GivenBlock, GivenInverse, Widened
-from gam_core.solvers.qr import QRSolver, Rooted
-from gam_core.solvers.stretched import Stretched
+from gam_core.solvers.qr import FactoredGram, QRSolver
+from gam_core.solvers.replaced_covariance import ExplicitCovariance, InflatedCovariance, ReplacedBlock
 from gam_core.spool import spooling
 from jaxgam.annotations import PerRow
 from jaxgam.data.source import Source
@@ -39,7 +39,7 @@ from jaxgam.design.random_term import GroupedTerm, grouped
 from jaxgam.design.smooth_term import SmoothTerm
 from jaxgam.design.variables import Variables
 from jaxgam.design.variances import Variances
-from jaxgam.fitted.extras import Averaged, Cache, CorrelatedErrors, Stored
+from jaxgam.fitted.extras import Averaged, Cache, CorrelatedErrors, RowSummaries
 
 MAX_SLOPES = 1_000_000
 FLAT = 1e-9
@@ -83,7 +83,7 @@ class Fit:
     """A finished fit, in the internal coefficients of `design`; `reported` gives the user's.
 
     `notes` lists each fallback, approximation and warning. `training` is None in a loaded model, so
-    small results that need the rows are `stored`. Its tables have the `layout` of one of R's packages:
+    small results that need the rows are `row_summaries`. Its tables have the `layout` of one of R's packages:
     "mgcv", "glm", "lme4" or "nlme". `hessian_covariance` is that of the unpenalized coefficients, if
     `use_hessian` asked for it. `outdated` says why a saved model should be fitted again, if it should.
     `has_mean` is False if the family's predictions were found not to be means. `verdicts` has the name,
@@ -106,7 +106,7 @@ class Fit:
     errors: CorrelatedErrors | None = None
     hessian_covariance: np.ndarray | None = None
     averaged: Averaged | None = None
-    stored: Stored = field(default_factory=Stored)
+    row_summaries: RowSummaries = field(default_factory=RowSummaries)
     training: Training | None = None
     variances: Variances | None = None
     verdicts: tuple[tuple[str, float, float, str], ...] = ()
@@ -191,9 +191,9 @@ class Fit:
         return self.estimate.sp[self.design.penalties.parameters]
 
     @property
-    def gram(self) -> "Matrix | Rooted":
+    def gram(self) -> "Matrix | FactoredGram":
         """`X'WX`, in the form that multiplies with the least rounding error."""
-        return self.estimate.gram if self.estimate.root is None else Rooted(*self.estimate.root)
+        return self.estimate.gram if self.estimate.root is None else FactoredGram(*self.estimate.root)
 
     @property
     def rounding(self) -> float:
@@ -206,42 +206,42 @@ class Fit:
         return self.factorize(self.estimate.aliased)
 
     @cached_property
-    def spread(self) -> Factorization | GivenInverse | GivenBlock | Widened:
+    def spread(self) -> Factorization | ExplicitCovariance | ReplacedBlock | InflatedCovariance:
         """The covariance over the scale. It is `posterior`, unless NCV or `use_hessian` gave another, or the
         family's own parameters add to it."""
         if self.hessian_covariance is not None:
             basis = self.design.penalties.null_space[1]
-            return GivenBlock(self.posterior, basis, self.hessian_covariance / self.scale)
+            return ReplacedBlock(self.posterior, basis, self.hessian_covariance / self.scale)
         if self.counts_theta:
-            return Widened(self.posterior, self.theta_moves()[1] / np.sqrt(self.scale))
+            return InflatedCovariance(self.posterior, self.theta_moves()[1] / np.sqrt(self.scale))
         given = self.estimate.covariances
-        return self.posterior if given is None else GivenInverse(given[0] / self.scale)
+        return self.posterior if given is None else ExplicitCovariance(given[0] / self.scale)
 
     @property
     def counts_theta(self) -> bool:
         """Whether `spread` allows for the estimation of the family's extra parameters."""
-        entangled = self.family.n_theta and not self.family.theta_is_orthogonal and self.has_curvature
+        entangled = self.family.n_theta and not self.family.theta_is_orthogonal and self.has_outer_hessian
         return bool(entangled) or self.hessian_covariance is not None
 
     def theta_moves(self) -> tuple[np.ndarray, np.ndarray]:
         """Independent moves of one standard deviation in those parameters, and how the coefficients
         follow."""
-        curvature, first = self.curvature(), int(np.isnan(self.design.penalties.fixed).sum())
+        outer_hessian, first = self.outer_hessian(), int(np.isnan(self.design.penalties.fixed).sum())
         own, least = (
             slice(first, first + self.family.n_theta),
             FLAT if self.family.theta_is_orthogonal else AT_LIMIT,
         )
-        values, vectors = np.linalg.eigh(curvature.hessian[own, own])
+        values, vectors = np.linalg.eigh(outer_hessian.hessian[own, own])
         root = vectors * (values > least) / np.sqrt(np.maximum(values, least))
-        return root, curvature.slopes[:, own] @ root
+        return root, outer_hessian.slopes[:, own] @ root
 
     def factorize(self, held: tuple[int, ...]) -> Factorization:
         """H on all coefficients but those that are `held`."""
         gram, penalties = self.gram, self.design.penalties
         if (newton := self.estimate.newton) is not None:
             inner = DenseSolver(penalties, newton, held).factorize(newton, self.weights)
-            return Stretched(inner, self.design.stretch(self.estimate.coefficients))
-        if isinstance(gram, Rooted):
+            return DeltaMethod(inner, self.design.coefficient_jacobian(self.estimate.coefficients))
+        if isinstance(gram, FactoredGram):
             return QRSolver(penalties, gram, held).factorize(gram, self.weights)
         solver = DenseSolver if isinstance(gram, np.ndarray) else sparse_solver(self.path)
         penalty = TotalPenalty(penalties, solver(penalties, gram, held), self.weights)
@@ -409,16 +409,16 @@ class Fit:
         return route(problem, "auto" if any_will_do else self.path, lean=not rows.in_memory)
 
     @property
-    def has_curvature(self) -> bool:
+    def has_outer_hessian(self) -> bool:
         """Whether the criterion has parameters, and says how uncertain they are."""
         estimated = np.isnan(self.design.penalties.fixed).any() or self.design.random or self.family.n_theta
         varies = bool(estimated or not self.scale_known or self.averaged)
         return self.settings.criterion.marginal and varies and not np.isnan(self.estimate.scale)
 
     @spooling()
-    def curvature(self, of_held: bool = False) -> Curvature:
+    def outer_hessian(self, of_fixed_effects: bool = False) -> OuterHessian:
         """The uncertainty of the criterion's parameters, by REML or ML. It costs a few passes, once."""
-        if self.stored.curvature is None:
+        if self.row_summaries.outer_hessian is None:
             if self.outdated or (self.design.random and self.training is None):
                 raise InputError(
                     "This mixed model was saved without the uncertainty of its variances. Fit it again."
@@ -427,15 +427,19 @@ class Fit:
             settings = replace(self.settings, scale=self.settings.known_scale(self.family))
             estimate = replace(self.plain, theta=self.estimate.theta[: problem.family.n_theta])
             if estimate.ending is not None:
-                curvature = curvature_at(estimate.ending, columns)
+                outer_hessian = outer_hessian_at(estimate.ending, columns)
             else:
-                with (self.route(problem).path if estimate.root is None else RootedPath)(problem) as held:
-                    curvature = measure_curvature(problem, held, settings, estimate, columns, of_held)
+                with (self.route(problem).path if estimate.root is None else QRPath)(problem) as held:
+                    outer_hessian = measure_outer_hessian(
+                        problem, held, settings, estimate, columns, of_fixed_effects
+                    )
             if self.design.random:
-                curvature = spherical_curvature(self.design.factor(estimate.factors), curvature)
+                outer_hessian = spherical_outer_hessian(self.design.factor(estimate.factors), outer_hessian)
             free = int(np.isnan(self.design.penalties.fixed).sum())
-            self.stored.curvature = with_held(curvature, free, self.family.n_theta - problem.family.n_theta)
-        return self.stored.curvature
+            self.row_summaries.outer_hessian = with_constant_parameters(
+                outer_hessian, free, self.family.n_theta - problem.family.n_theta
+            )
+        return self.row_summaries.outer_hessian
 
     def __getstate__(self) -> dict[str, object]:
         """Only the fields pickle; a cached factorization may hold handles that cannot."""

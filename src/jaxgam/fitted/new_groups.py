@@ -5,7 +5,7 @@ such effect, but a new response there comes from some group of its own. The same
 fit has averaged over a random term, as `gamm` does.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
@@ -17,11 +17,13 @@ from gam_core import Factor, InputError, warn
 from gam_core.arrays import Sparse, to_dense
 from gam_core.covariates import Frame, categorical, join, take
 from gam_core.problem import Design, Term
-from jaxgam.design.random_term import GroupedTerm
+from jaxgam.design.random_term import GroupedTerm, grouped
 from jaxgam.design.smooth_term import SmoothTerm
 from jaxgam.design.variables import POPULATION, in_population
 from jaxgam.fitted.fit import Fit
 from jaxgam.fitted.scenario import Scenario
+
+MAX_DENSE = 3000
 
 
 class NewEffects(NamedTuple):
@@ -249,3 +251,37 @@ def _by_group(loadings: Sparse, members: np.ndarray, positions: np.ndarray, n_ro
     entries = sparse.coo_array(loadings)
     columns, distinct = pd.factorize(members[entries.row].astype(np.int64) * entries.shape[1] + entries.col)
     return sparse.csr_array((entries.data, (positions[entries.row], columns)), (n_rows, len(distinct)))
+
+
+def with_new_groups(fit: Fit) -> Callable[[np.random.Generator], np.ndarray]:
+    """It gives the fit's coefficients, with those of every group drawn anew from their distribution."""
+    random = [(own, *_prior(fit, own)) for term, own in fit.smooths if fit.groups_of(term)]
+    sd, chains = np.sqrt(fit.estimate.scale), fit.design.links(fit.estimate.factors)
+
+    def draw(rng: np.random.Generator) -> np.ndarray:
+        b = fit.estimate.coefficients.copy()
+        for _, own in grouped(fit.design):
+            b[own] = rng.normal(0, sd, own.stop - own.start)
+        for links in chains:
+            b[links.columns] = links.colour(b[links.columns])
+        for own, precisions, axes in random:
+            free = precisions > 1e-10 * precisions.max()
+            along = b[own] if axes is None else b[own] @ axes
+            along[free] = rng.normal(0, sd / np.sqrt(precisions[free]))
+            b[own] = along if axes is None else axes @ along
+        return b
+
+    return draw
+
+
+def _prior(fit: Fit, columns: slice) -> tuple[np.ndarray, np.ndarray | None]:
+    """The eigenvalues of a random smooth's penalty, and its eigenvectors unless it is diagonal."""
+    parts = [
+        (w, penalty) for w, (penalty, own) in zip(fit.weights, fit.design.penalties.members) if own == columns
+    ]
+    size = columns.stop - columns.start
+    if all(penalty.as_diagonal() is not None for _, penalty in parts):
+        return sum((w * penalty.diagonal() for w, penalty in parts), np.zeros(size)), None
+    if size > MAX_DENSE:
+        raise InputError(f"The bootstrap takes random smooths of up to {MAX_DENSE:,} coefficients.")
+    return np.linalg.eigh(sum(w * penalty.toarray() for w, penalty in parts))

@@ -8,14 +8,14 @@ import pandas as pd
 from gam_core import InputError, warn
 from jaxgam.checks import choose
 from jaxgam.fitted.fit import Fit, fit_of
-from jaxgam.inference.chi_square_sum import chi_square_tail
-from jaxgam.inference.conventions import conventions_of, marginal
-from jaxgam.inference.covariance import corrected_edf
-from jaxgam.inference.goodness import row_statistics
-from jaxgam.inference.hypotheses import Hypothesis, hypotheses
-from jaxgam.inference.kenward_roger import kenward_roger
-from jaxgam.inference.satterthwaite import joint_df, variance_slopes
-from jaxgam.inference.summary import smooth_table
+from jaxgam.inference.significance.chi_square_sum import chi_square_tail
+from jaxgam.inference.significance.hypotheses import Hypothesis, hypotheses
+from jaxgam.inference.summaries.conventions import conventions_of, marginal
+from jaxgam.inference.summaries.goodness import row_statistics
+from jaxgam.inference.summaries.summary import smooth_table
+from jaxgam.inference.uncertainty.covariance import corrected_edf
+from jaxgam.inference.uncertainty.kenward_roger import kenward_roger
+from jaxgam.inference.uncertainty.satterthwaite import joint_df, variance_slopes
 
 TYPES = {1: "I", 2: "II", 3: "III"}
 

@@ -6,7 +6,7 @@ import pandas as pd
 from gam_core import InputError, warn
 from jaxgam.fitted.fit import fit_of
 from jaxgam.inference.anova import check_same_rows
-from jaxgam.inference.conventions import conventions_of
+from jaxgam.inference.summaries.conventions import conventions_of
 
 
 def compare(*models: object, **named: object) -> pd.DataFrame:

@@ -9,7 +9,7 @@ from scipy.linalg import solve_triangular
 
 from gam_core import Array, InputError
 from gam_core.arrays import triangle_of
-from jaxgam.design.parametric import ALIAS_TOLERANCE, independent_columns
+from jaxgam.design.whitening import ALIAS_TOLERANCE, independent_columns
 
 
 class LeastSquares(NamedTuple):

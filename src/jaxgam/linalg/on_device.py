@@ -5,7 +5,7 @@ checked, so input that is not finite gives NaN.
 """
 
 from gam_core import Array, InputError
-from jaxgam.design.parametric import ALIAS_TOLERANCE
+from jaxgam.design.whitening import ALIAS_TOLERANCE
 from jaxgam.linalg.dense import LeastSquares, result
 
 

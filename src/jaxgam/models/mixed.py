@@ -8,7 +8,7 @@ from gam_core import Family, InputError
 from jaxgam.annotations import Context, Contrasts, Control, Data, FamilyLike, Formulas, Knots, PerRow
 from jaxgam.checks import choose, count, refuse_unknown
 from jaxgam.formula.objects import as_text
-from jaxgam.inference.report import Summary
+from jaxgam.inference.summaries.report import Summary
 from jaxgam.models.keywords import GLMEROptions, MixedOptions, lists_options
 from jaxgam.models.model import Model
 from jaxgam.models.options import resolve_family, resolve_settings

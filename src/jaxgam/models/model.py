@@ -8,7 +8,7 @@ import pandas as pd
 from gam_core import InputError
 from gam_core.state import SAVEABLE, saved_name
 from jaxgam.annotations import Contrasts, Data, Drawn, Formulas, Labels, Location, Panels, PerRow
-from jaxgam.inference.influence import group_influence, influence
+from jaxgam.inference.diagnostics.influence import group_influence, influence
 from jaxgam.models.keywords import RefitOptions
 from jaxgam.models.members.applies import applies
 from jaxgam.models.members.exports import Exports

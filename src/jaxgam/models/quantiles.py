@@ -16,9 +16,10 @@ from jaxgam.checks import refuse_unknown
 from jaxgam.data.containers import open_data
 from jaxgam.data.source import Source
 from jaxgam.fitted.fit import Fit
-from jaxgam.inference import quantiles, typical
 from jaxgam.inference.anova import anova
-from jaxgam.inference.stored import store_all
+from jaxgam.inference.diagnostics import quantile_checks as quantiles
+from jaxgam.inference.prediction import typical
+from jaxgam.inference.summaries.row_summaries import summarize_rows
 from jaxgam.models.bam import BAM
 from jaxgam.models.gam import GAM
 from jaxgam.models.keywords import PredictOptions, QuantileOptions, lists_options
@@ -313,7 +314,7 @@ class Quantiles(Mapping[float, GAM]):
         """
         first, *others = (model._saved() for model in self.values())
         for other in others:
-            store_all(other.fit)
+            summarize_rows(other.fit)
         rest = [(other.options["family"], other.fit) for other in others]
         write_model(first._replace(options={**first.options, OTHERS: rest}), path, keep_data)
 

@@ -10,10 +10,10 @@ from scipy import sparse
 from gam_core import InputError
 from gam_core.arrays import Sparse
 from gam_core.blas import single_threaded_blas
-from gam_core.engine.leave_out import covariance
-from gam_core.engine.leave_out.criterion import LeaveOutPoint
-from gam_core.engine.leave_out.neighbourhoods import Neighbourhoods
-from gam_core.engine.leave_out.search import fit_leaving_out
+from gam_core.engine.ncv import covariance
+from gam_core.engine.ncv.criterion import LeaveOutPoint
+from gam_core.engine.ncv.neighbourhoods import Neighbourhoods
+from gam_core.engine.ncv.search import fit_leaving_out
 from gam_core.errors import note, suggest, warn
 from gam_core.machine import available_memory
 from gam_core.paths.dense import DensePath

@@ -12,7 +12,8 @@ from gam_core.problem import Design
 from jaxgam.annotations import Knots
 from jaxgam.design.build import build_design
 from jaxgam.design.frame import Prepared
-from jaxgam.design.parametric import ParametricTerm, freeze_parametric
+from jaxgam.design.parametric import ParametricTerm
+from jaxgam.design.parametric_setup import freeze_parametric
 from jaxgam.design.penalties import Smoothing
 from jaxgam.design.random_term import grouped
 

@@ -12,8 +12,8 @@ from gam_core.engine.run import run
 from gam_core.errors import FitError, warn
 from gam_core.problem import Design, Problem
 from gam_core.router import Route
-from jaxgam.fitted.again import in_layout
 from jaxgam.fitted.fit import Fit
+from jaxgam.fitted.refitting import in_layout
 from jaxgam.pipeline.routing import Routing
 
 
@@ -52,7 +52,7 @@ def by_laplace(task: Task, use_hessian: bool) -> Fit:
     wanted = use_hessian or not fit.family.theta_is_orthogonal
     if not (wanted and task.settings.nodes):
         return fit
-    V = fit.curvature(of_held=True).unpenalized
+    V = fit.outer_hessian(of_fixed_effects=True).unpenalized
     assert V is not None
     own = np.flatnonzero(V.diagonal())
     if np.isfinite(V).all() and np.linalg.eigvalsh(V[np.ix_(own, own)]).min(initial=1) > 0:

@@ -21,11 +21,11 @@ from jaxgam.design.parametric import ParametricTerm
 from jaxgam.design.random_term import GroupedTerm
 from jaxgam.fitted.extras import CorrelatedErrors
 from jaxgam.fitted.fit import Fit, Training, with_errors
-from jaxgam.fitted.trouble import report_singular, report_trouble
-from jaxgam.inference.family_check import has_mean
-from jaxgam.inference.goodness import is_constant
-from jaxgam.inference.stored import store_all
-from jaxgam.inference.typical import describe_columns
+from jaxgam.fitted.fit_warnings import warn_about_fit, warn_if_singular
+from jaxgam.inference.diagnostics.family_check import has_mean
+from jaxgam.inference.prediction.typical import describe_columns
+from jaxgam.inference.summaries.goodness import is_constant
+from jaxgam.inference.summaries.row_summaries import summarize_rows
 from jaxgam.pipeline.agreement import require_same
 from jaxgam.pipeline.freeze import Freeze
 from jaxgam.pipeline.optimize import Optimize, Task
@@ -115,8 +115,8 @@ class Pipeline:
 
 def _finished(fit: Fit, read: Input) -> Fit:
     """With its warnings given, and whatever needs rows that will not outlast the fit."""
-    report_trouble(fit.design, fit.estimate)
-    report_singular(fit.grouped_terms)
+    warn_about_fit(fit.design, fit.estimate)
+    warn_if_singular(fit.grouped_terms)
     estimate = fit.estimate
     if exact := not fit.scale_known and is_constant(fit):  # its residuals are rounding error
         totals = replace(estimate.totals, pearson=np.nan)
@@ -130,9 +130,9 @@ def _finished(fit: Fit, read: Input) -> Fit:
             warn(message)
     fit = replace(fit, has_mean=has_mean(fit))
     if not read.rows.in_memory:
-        fit.stored.columns = describe_columns(fit.variables, read.prepared.table, read.prepared.kept)
+        fit.row_summaries.columns = describe_columns(fit.variables, read.prepared.table, read.prepared.kept)
     if read.training is None or read.rows is not read.training.rows:
-        store_all(fit)
+        summarize_rows(fit)
     if read.training is None:
         return replace(fit, training=None)
     own, rows = fit.trained_on, read.training.rows

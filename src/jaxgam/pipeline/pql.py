@@ -12,7 +12,7 @@ from gam_core.covariates import categorical
 from gam_core.engine.correlated.pql import pql
 from gam_core.engine.correlated.whitening import Whitener, Whitening
 from gam_core.engine.driver import Driver, Outcome
-from gam_core.engine.estimate import Curvature
+from gam_core.engine.estimate import OuterHessian
 from gam_core.engine.fit import conclude
 from gam_core.errors import note
 from gam_core.problem import RowBlock
@@ -20,9 +20,9 @@ from jaxgam.correlation import Bound, Correlation
 from jaxgam.design.random_term import cell_of, grouped, without_random
 from jaxgam.design.variables import group_key
 from jaxgam.design.variances import Variances
-from jaxgam.fitted.extras import Averaged, CorrelatedErrors, Stored
+from jaxgam.fitted.extras import Averaged, CorrelatedErrors, RowSummaries
 from jaxgam.fitted.fit import Fit, Training, common_columns
-from jaxgam.inference.random_effects import random_effects
+from jaxgam.inference.terms.random_effects import random_effects
 from jaxgam.pipeline.optimize import Task
 
 
@@ -69,7 +69,10 @@ class ByPQL:
             starts, driver = errors.starts, Driver(task.settings, task.progress)
             follow = errors.follow if self.variances and self.variances.follows_fit else None
             found, remaining = pql(whitening, family, rows.obs, starts, driver, follow)
-            in_errors, curvature = found.criterion.split(found.x)[1], found.curvature(common_columns(design))
+            in_errors, outer_hessian = (
+                found.criterion.split(found.x)[1],
+                found.outer_hessian(common_columns(design)),
+            )
             point = found.criterion.at(found.x).inner  # the whitening has its rows again
             estimate = conclude(Outcome(point, remaining), driver, "newton", "gamm takes Newton steps")
             estimate = replace(estimate, score=found.value, totals=replace(estimate.totals, pearson=np.nan))
@@ -82,7 +85,7 @@ class ByPQL:
         assert whitening.route is not None
         correlation, variances = errors.at(in_errors)
         joint = replace(task.record(design, estimate, whitening.route), variances=variances, layout="nlme")
-        fit = _average(joint, curvature)
+        fit = _average(joint, outer_hessian)
         if bound is not None:
             values = tuple(bound.natural(correlation))
             fit = replace(fit, errors=CorrelatedErrors(type(structure).__name__, bound.names, values))
@@ -168,7 +171,7 @@ def _bind(
     return errors, x
 
 
-def _average(joint: Fit, curvature: Curvature) -> Fit:
+def _average(joint: Fit, outer_hessian: OuterHessian) -> Fit:
     """Integrate out the random effects: the Gram matrix of the rest becomes its Schur complement."""
     design, estimate, terms = (
         without_random(joint.design),
@@ -183,6 +186,6 @@ def _average(joint: Fit, curvature: Curvature) -> Fit:
         modes = {name: v.to_numpy(float if v.dtype.kind == "f" else str) for name, v in table.items()}
     b, sp = estimate.coefficients[:p], estimate.sp[: len(penalties.names)]
     estimate = replace(estimate, coefficients=b, sp=sp, gram=gram, factors=())
-    averaged = Averaged(tuple(terms), modes, (), len(curvature.hessian) + p - penalties.rank)
-    stored = Stored(curvature=replace(curvature, slopes=curvature.slopes[:p]))
-    return replace(joint, design=design, estimate=estimate, averaged=averaged, stored=stored)
+    averaged = Averaged(tuple(terms), modes, (), len(outer_hessian.hessian) + p - penalties.rank)
+    row_summaries = RowSummaries(outer_hessian=replace(outer_hessian, slopes=outer_hessian.slopes[:p]))
+    return replace(joint, design=design, estimate=estimate, averaged=averaged, row_summaries=row_summaries)

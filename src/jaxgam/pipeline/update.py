@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 
 from gam_core import InputError
-from gam_core.engine.curvature import measure_curvature
-from gam_core.engine.earlier_rows import WithEarlierRows, expand_loss
 from gam_core.engine.estimate import Estimate
 from gam_core.engine.fit import fit as run_engine
-from gam_core.engine.limits import AMPLIFICATION_FOR_QR
+from gam_core.engine.online_update import UpdatingPath, expand_loss
+from gam_core.engine.outer_hessian import measure_outer_hessian
 from gam_core.engine.spherical import spherical
+from gam_core.engine.thresholds import AMPLIFICATION_FOR_QR
 from gam_core.errors import collect_notes, note
 from gam_core.problem import Design, MemoryRows, Problem, RowBlock, Rows
 from gam_core.router import Route
@@ -24,12 +24,12 @@ from jaxgam.data.source import Source
 from jaxgam.design.file_rows import FileRows, survey_variables
 from jaxgam.design.frame import Prepared
 from jaxgam.design.random_term import with_random
-from jaxgam.fitted.again import in_layout
-from jaxgam.fitted.extras import ColumnSummary, RowStatistics, Span, Stored
+from jaxgam.fitted.extras import ColumnSummary, RowStatistics, RowSummaries, Span
 from jaxgam.fitted.fit import Fit, Training, with_errors
-from jaxgam.fitted.trouble import report_singular, report_trouble
-from jaxgam.inference import typical
-from jaxgam.inference.goodness import (
+from jaxgam.fitted.fit_warnings import warn_about_fit, warn_if_singular
+from jaxgam.fitted.refitting import in_layout
+from jaxgam.inference.prediction import typical
+from jaxgam.inference.summaries.goodness import (
     gaussian_log_likelihood,
     null_centre,
     null_deviance,
@@ -110,8 +110,10 @@ def updated(
         prepared, dropped = _read(old, data, weights, offset, reader.ar_start, reader.missing)
         for term in old.grouped_terms:
             term.refuse_new_levels(prepared.rows.sample().frame)
-        rows, stored = reader.mark_series(prepared), Stored(columns=_widen(old, prepared))
-        fit = replace(old, stored=stored, n_dropped=old.n_dropped + dropped, training=Training(rows))
+        rows, row_summaries = reader.mark_series(prepared), RowSummaries(columns=_widen(old, prepared))
+        fit = replace(
+            old, row_summaries=row_summaries, n_dropped=old.n_dropped + dropped, training=Training(rows)
+        )
         note("The model was updated with more rows. Its knots and centring are those of the first fit.")
         monitor.begin("fit")
         imprecise = old.estimate.amplification > AMPLIFICATION_FOR_QR
@@ -119,8 +121,8 @@ def updated(
             fit = _from_statistics(pipeline.routing, old, fit)
         else:
             fit = _refit(pipeline, replace(fit, training=Training(ChainedRows(old.rows, rows))), monitor)
-        report_trouble(fit.design, fit.estimate)
-        report_singular(fit.grouped_terms)
+        warn_about_fit(fit.design, fit.estimate)
+        warn_if_singular(fit.grouped_terms)
         monitor.begin("finish")
     return replace(fit, notes=tuple(notes), timing=monitor.seconds)
 
@@ -150,7 +152,12 @@ def on_some_rows(optimize: Optimize, fit: Fit, chosen: np.ndarray) -> Fit:
     design = with_random(fit.design, [fit.integrated]).with_covariances(None)
     rows, errors = MemoryRows(*fit.rows.sample().take(chosen)), None if fit.averaged else fit.errors
     some = replace(
-        fit, stored=Stored(), training=Training(rows), averaged=None, errors=errors, hessian_covariance=None
+        fit,
+        row_summaries=RowSummaries(),
+        training=Training(rows),
+        averaged=None,
+        errors=errors,
+        hessian_covariance=None,
     )
     problem = with_errors(Problem(design, fit.family, rows, fit.settings.method, fit.path_options), errors)
     start, routing = None if fit.averaged else fit.plain.state, Routing("auto", fit.path_options)
@@ -175,22 +182,22 @@ def _from_statistics(routing: Routing, old: Fit, new: Fit) -> Fit:
     problem, settings = new.problem(), new.settings
     chosen = routing.route(problem)
     with chosen.path(problem) as path:
-        both = WithEarlierRows(path, old.estimate, old.design.penalties)
+        both = UpdatingPath(path, old.estimate, old.design.penalties)
         estimate = run_engine(problem, both, settings, old.estimate.state)
         for message in path.notes():
             note(message)
         if settings.criterion.marginal:
-            new.stored.curvature = measure_curvature(problem, both, settings, estimate)
+            new.row_summaries.outer_hessian = measure_outer_hessian(problem, both, settings, estimate)
     fit = _record(new, new.design, estimate, chosen)
     fit = in_layout(fit, fit.layout)
     if old.training is not None and old.rows.in_memory and old.errors is None:
         return replace(fit, training=Training(ChainedRows(old.rows, new.rows)))
     if fit.errors is not None:
         note("The earlier rows are not kept, so the deviances and R-squared are those of the whitened rows.")
-    return replace(fit, stored=_stored_without_rows(old, fit), training=None)
+    return replace(fit, row_summaries=_summaries_without_rows(old, fit), training=None)
 
 
-def _stored_without_rows(old: Fit, fit: Fit) -> Stored:
+def _summaries_without_rows(old: Fit, fit: Fit) -> RowSummaries:
     """`fit` has the new rows alone. An intercept is the first coefficient, so the Gram matrix then holds
     the null model and the column sums.
     """
@@ -212,7 +219,7 @@ def _stored_without_rows(old: Fit, fit: Fit) -> Stored:
     statistics = RowStatistics(gaussian_log_likelihood(fit), float(r_squared), hash(totals.deviance))
     ranges = typical.ranges(fit)
     return replace(
-        fit.stored,
+        fit.row_summaries,
         null_deviance=float(2 * null),
         row_statistics=statistics,
         null_centre=(w1 + w2, (w1 * m1 + w2 * m2) / (w1 + w2)),

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from gam_core.engine import limits
+from gam_core.engine import thresholds
 from gam_core.engine.driver import Driver, Outcome
 from gam_core.engine.estimate import Estimate, Settings
 from gam_core.engine.newton import newton_step
@@ -29,7 +29,7 @@ class ByWorkingErrors:
 
     def __call__(self, task: Task) -> Fit:
         note("rho is the correlation of the working residuals, so the model has no likelihood.")
-        problem, rough = task.problem, replace(task.settings, tolerance=limits.ROUGH_GRADIENT)
+        problem, rough = task.problem, replace(task.settings, tolerance=thresholds.ROUGH_GRADIENT)
         first = run(problem, task.routing.route(problem).path, rough, task.start)
         chosen = task.routing.route(whiten(linearized(problem, first.coefficients, first.theta), self.rho))
         driver = Driver(task.settings, task.progress)
@@ -51,7 +51,7 @@ class ByWorkingErrors:
                 yield Outcome(last, max(change, found.gradient))
 
         with np.errstate(all="ignore"):
-            outcome = driver.follow(fits(first), min(task.settings.max_iter, limits.PQL_ITERATIONS))
+            outcome = driver.follow(fits(first), min(task.settings.max_iter, thresholds.PQL_ITERATIONS))
         assert outcome is not None
         last, remaining = outcome
         last = replace(

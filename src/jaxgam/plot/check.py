@@ -9,9 +9,9 @@ import pandas as pd
 from gam_core import InputError
 from jaxgam.annotations import Drawn, Panels
 from jaxgam.checks import choose
-from jaxgam.effects.count_checks import simulation_tests
 from jaxgam.fitted.fit import Fit
-from jaxgam.inference.residuals import ENVELOPE_ROWS, KINDS, envelope, residuals_at, some_rows
+from jaxgam.inference.diagnostics.count_checks import simulation_tests
+from jaxgam.inference.diagnostics.residuals import ENVELOPE_ROWS, KINDS, envelope, residuals_at, some_rows
 from jaxgam.plot.layout import FAINT, INK, WASH, label, make_axes
 
 DOTS: dict[str, Any] = {"s": 8, "color": INK, "alpha": 0.45, "linewidths": 0}

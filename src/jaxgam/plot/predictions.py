@@ -14,7 +14,7 @@ from jaxgam.fitted.fit import Fit
 from jaxgam.fitted.inputs import input_blocks
 from jaxgam.fitted.left_side import LeftSide
 from jaxgam.fitted.parts import PART_NAMES
-from jaxgam.inference import typical
+from jaxgam.inference.prediction import typical
 from jaxgam.plot import groups, panels
 from jaxgam.plot.layout import FAINT, label, make_axes, shown
 from jaxgam.plot.terms import MAX_MARKS, natural

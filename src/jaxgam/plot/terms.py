@@ -18,10 +18,11 @@ from jaxgam.design.random_term import grouped
 from jaxgam.design.smooth_term import SmoothTerm, unroll
 from jaxgam.fitted.fit import Fit
 from jaxgam.fitted.selection import chosen_labels
-from jaxgam.inference import curves, typical
-from jaxgam.inference.intervals import mapped_band
-from jaxgam.inference.partial import partial_contrast, predictor_of, response_map, setting_of
-from jaxgam.inference.residuals import some_rows
+from jaxgam.inference.diagnostics.residuals import some_rows
+from jaxgam.inference.prediction import typical
+from jaxgam.inference.prediction.intervals import mapped_band
+from jaxgam.inference.terms import curves
+from jaxgam.inference.terms.partial import partial_contrast, predictor_of, response_map, setting_of
 from jaxgam.plot import panels
 from jaxgam.plot.layout import make_axes, shown
 

@@ -15,8 +15,8 @@ from jaxgam.design.smooth_term import SmoothTerm
 from jaxgam.design.variables import AS_ARRAY
 from jaxgam.fitted.new_groups import first_group_root, population_terms
 from jaxgam.fitted.scenario import Scenario, of_type
-from jaxgam.inference.integration import check_integrable, normal_rule
-from jaxgam.inference.typical import ranges
+from jaxgam.inference.prediction.integration import check_integrable, normal_rule
+from jaxgam.inference.prediction.typical import ranges
 from jaxgam.scoring.builder import Builder, Curve
 from jaxgam.scoring.expression import Expression, Input, refuse
 from jaxgam.scoring.terms import TermLowering

@@ -19,7 +19,7 @@ from gam_core.machine import available_memory
 from jaxgam.annotations import Location
 from jaxgam.atomic import is_address, replacing
 from jaxgam.fitted.fit import Fit
-from jaxgam.inference.stored import store_all
+from jaxgam.inference.summaries.row_summaries import summarize_rows
 from jaxgam.storage.codec import Decoder, Encoder
 from jaxgam.storage.migration import MIGRATIONS
 from jaxgam.storage.rows import pack_rows, unpack_rows
@@ -42,7 +42,7 @@ class Saved(NamedTuple):
 
 def write_model(saved: Saved, path: Location, keep_data: bool) -> None:
     kind, fit = saved.model, saved.fit
-    store_all(fit)
+    summarize_rows(fit)
     table = fit.training.table if fit.training else None
     options = {k: _plain(v if table is None else table.in_row_order(v, k)) for k, v in saved.options.items()}
     encoder = Encoder()

@@ -6,7 +6,7 @@ or an attribute changes this table, and no file.
 
 from typing import NamedTuple
 
-from gam_core.engine.estimate import Curvature, Estimate, Settings, Totals
+from gam_core.engine.estimate import Estimate, OuterHessian, Settings, Totals
 from gam_core.penalties import PenaltyBlock, PenaltySet
 from gam_core.problem import Design
 from jaxgam import correlation
@@ -38,7 +38,8 @@ RECORDS = {
     "fit": Record(
         Fit,
         "formulas variables design family settings estimate path path_reason n_dropped notes path_options "
-        "layout has_mean errors hessian_covariance averaged stored variances verdicts timing outdated",
+        "layout has_mean errors hessian_covariance averaged stored=row_summaries variances verdicts timing "
+        "outdated",
         ("training",),
     ),
     "variables": Record(
@@ -75,13 +76,13 @@ RECORDS = {
     "averaged effects": Record(extras.Averaged, "terms modes components n_parameters"),
     "variance component": Record(extras.Component, "group term std_dev correlations"),
     "stored results": Record(
-        extras.Stored,
+        extras.RowSummaries,
         "row_statistics null_deviance null_centre plain_deviance ranges columns column_means means_at "
-        "baseline curvature log_sd_errors variance_slopes centres aliases",
+        "baseline curvature=outer_hessian log_sd_errors variance_slopes centres aliases",
     ),
     "row statistics": Record(extras.RowStatistics, "log_likelihood r_squared fingerprint constant"),
     "column summary": Record(extras.ColumnSummary, "typical levels range=span"),
-    "curvature": Record(Curvature, "hessian slopes exact changes covariances unpenalized"),
+    "curvature": Record(OuterHessian, "hessian slopes exact changes covariances unpenalized"),
     "variance slopes": Record(extras.VarianceSlopes, "fixed groups residual columns"),
     "corAR1": Record(correlation.corAR1, "value form fixed"),
     "corCAR1": Record(correlation.corCAR1, "value form fixed"),

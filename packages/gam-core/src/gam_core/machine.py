@@ -11,8 +11,7 @@ from pathlib import Path
 
 from gam_core.errors import InputError
 
-GROUPS, MEMBERSHIP, MEMORY_INFO = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup"), Path("/proc/meminfo")
-MOUNTS = Path("/proc/self/mounts")
+GROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 MEMORY_FILES = (
     ("memory.max", "memory.current", "inactive_file"),
     ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
@@ -24,10 +23,10 @@ def available_memory() -> float:
     """The bytes that this process could still take: `JAXGAM_MEMORY_BYTES`, or what the system reports."""
     if (stated := _stated("JAXGAM_MEMORY_BYTES")) is not None:
         return stated
-    free = 1024 * _entry(MEMORY_INFO, "MemAvailable:")
-    if math.isnan(free):
-        free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2 if hasattr(os, "sysconf") else 8e9
-    for group in _groups("memory"):
+    import psutil
+
+    free = float(psutil.virtual_memory().available)
+    for group in _groups("memory"):  # psutil reports the whole machine's, even inside a container
         for limit, use, spare in MEMORY_FILES:
             if (most := _number(group / limit)) < 2**60:
                 used = _number(group / use, otherwise=0.0) - _entry(group / "memory.stat", spare, 0.0)
@@ -44,8 +43,9 @@ def temporary_room() -> float:
         free: float = shutil.disk_usage(folder).free
     except OSError:
         return 1.0
-    words = _words(MOUNTS)
-    systems = dict(zip(words[1::6], words[2::6]))
+    import psutil
+
+    systems = {mount.mountpoint: mount.fstype for mount in psutil.disk_partitions(all=True)}
     system = next((systems[str(own)] for own in (folder, *folder.parents) if str(own) in systems), "")
     return (min(free, available_memory() / 2) if system in ("tmpfs", "ramfs") else free) / 2
 

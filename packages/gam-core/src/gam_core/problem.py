@@ -215,7 +215,7 @@ class Design:
         """Whether under a quarter of the model matrix is stored, as with terms of many levels."""
         return 4 * sum(term.nonzeros_per_row() for term in self.terms) < self.n_coef
 
-    def stretch(self, coefficients: np.ndarray) -> np.ndarray:
+    def coefficient_jacobian(self, coefficients: np.ndarray) -> np.ndarray:
         """The derivative of each coefficient in what the penalties act on."""
         return np.ones(self.n_coef) if self.positive is None else np.where(self.positive, coefficients, 1.0)
 

@@ -1,1 +1,4 @@
-"""Two more ways to store a block of rows: discretized, and on a JAX device."""
+"""Two more ways to store a block of rows: discretized, and on a JAX device.
+
+Begin at `discrete_path` or `jax_path`.
+"""

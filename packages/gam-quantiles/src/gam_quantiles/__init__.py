@@ -1,1 +1,4 @@
-"""Additive quantile regression, as a jaxgam plugin."""
+"""Additive quantile regression, as a jaxgam plugin.
+
+Begin at `elf`, the loss. `pilot`, `bandwidth` and `calibration` choose its two settings, in that order.
+"""

@@ -10,7 +10,8 @@ import math
 import numpy as np
 from scipy.special import ndtri
 
-from gam_core.engine.newton import newton_step
+from gam_core.engine.newton import differenced_hessian, newton_step
+from gam_core.engine.step_halving import halve_step
 
 BOUND = math.sqrt(2 * math.pi) / (2 * math.log(2))
 """A width of this many deviations moves the share of rows below the quantile by no more than 1."""
@@ -40,16 +41,18 @@ def _fit(r: np.ndarray, weights: np.ndarray) -> np.ndarray:
         pull = TAIL_RIDGE * x * [0, 0, 0, 1]
         return float(pull @ x - weights @ values), 2 * pull - slopes @ weights
 
+    def accept(step: np.ndarray, _: int) -> tuple[np.ndarray, tuple[float, np.ndarray]] | None:
+        return (x + step, trial) if (trial := at(x + step))[0] <= value else None
+
     x = np.zeros(4)
     value, gradient = at(x)
     for _ in range(100):
-        hessian = np.array([at(x + move)[1] - gradient for move in 1e-6 * np.eye(4)]) / 1e-6
-        step = newton_step(gradient, (hessian + hessian.T) / 2)
+        step = newton_step(gradient, differenced_hessian(lambda x: at(x)[1], x, gradient, 1e-6))
         if not -step @ gradient > 1e-12 * len(r):
             return x + step if -step @ gradient >= 0 else x
-        while not (trial := at(x + step))[0] <= value and np.abs(step).max() > 1e-12:
-            step = step / 2
-        x, (value, gradient) = x + step, trial
+        if (moved := halve_step(step, accept)) is None:
+            break
+        x, (value, gradient) = moved
     return x
 
 

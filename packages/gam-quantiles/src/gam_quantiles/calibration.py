@@ -18,9 +18,9 @@ from gam_core import Block, Family, InputError, warn
 from gam_core.arrays import to_dense
 from gam_core.engine.estimate import Estimate, State
 from gam_core.engine.fit import numerics
-from gam_core.engine.inner import factorize_damped
 from gam_core.engine.passes import Passes
 from gam_core.engine.penalty import TotalPenalty
+from gam_core.engine.pirls import factorize_damped
 from gam_core.engine.tuning import Trial, Tuned, first_predictor, relabelled
 from gam_core.errors import note
 from gam_core.paths.dense import ChunkedPath, DensePath
@@ -224,11 +224,11 @@ def _mismatch(passes: Passes, theta: float, estimate: Estimate) -> float:
 
 def _inverse(design: Design, estimate: Estimate, gram: np.ndarray) -> np.ndarray:
     """Of `gram` plus the penalties, which may act on logarithms."""
-    stretch = np.outer(*[design.stretch(estimate.coefficients)] * 2)
-    solver, sp = DenseSolver(design.penalties, gram * stretch, estimate.aliased), estimate.sp.copy()
+    jacobian = np.outer(*[design.coefficient_jacobian(estimate.coefficients)] * 2)
+    solver, sp = DenseSolver(design.penalties, gram * jacobian, estimate.aliased), estimate.sp.copy()
     sp[design.random_parameters] = 1.0
     T = design.factor(estimate.factors) if design.random else None
     penalty = TotalPenalty(
         design.penalties, solver, sp[design.penalties.parameters], T, design.links(estimate.factors)
     )
-    return stretch * factorize_damped(penalty, gram * stretch)[0].inverse()
+    return jacobian * factorize_damped(penalty, gram * jacobian)[0].inverse()

@@ -7,8 +7,8 @@ import numpy as np
 from gam_core import Family, InputError
 from gam_core.arrays import to_dense
 from gam_core.engine.estimate import Estimate, State
-from gam_core.engine.inner import factorize_damped
 from gam_core.engine.penalty import TotalPenalty
+from gam_core.engine.pirls import factorize_damped
 from gam_core.engine.spherical import spherical
 from gam_core.engine.tuning import relabelled
 from gam_core.problem import Design, MemoryRows, Problem, RowBlock

@@ -10,7 +10,7 @@ import numpy as np
 
 from gam_core import Basis, Compact, Covariate, DiagonalPenalty, Factor, Penalty, Smooth, SmoothSpec, warn
 from gam_core.covariates import categorical, numeric
-from gam_core.penalties.given import as_penalty, checked_matrix
+from gam_core.penalties.from_matrix import as_penalty, checked_matrix
 from gam_core.protocols.smooth import row_product
 
 MAX_EFFECTS = 20_000_000

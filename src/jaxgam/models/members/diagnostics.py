@@ -5,15 +5,15 @@ import pandas as pd
 
 from gam_core import InputError
 from jaxgam.annotations import NewData
-from jaxgam.effects import count_checks
-from jaxgam.effects.autocorrelation import autocorrelation
-from jaxgam.inference.basis_check import k_check
-from jaxgam.inference.concurvity import concurvity
-from jaxgam.inference.model_summaries import summarize, summarize_frequentist
-from jaxgam.inference.quantiles import shares_below
-from jaxgam.inference.report import Summary
-from jaxgam.inference.residuals import augment, envelope, residuals
-from jaxgam.inference.summary import criteria, statistics
+from jaxgam.inference.diagnostics import count_checks
+from jaxgam.inference.diagnostics.autocorrelation import autocorrelation
+from jaxgam.inference.diagnostics.basis_check import k_check
+from jaxgam.inference.diagnostics.concurvity import concurvity
+from jaxgam.inference.diagnostics.quantile_checks import shares_below
+from jaxgam.inference.diagnostics.residuals import augment, envelope, residuals
+from jaxgam.inference.summaries.model_summaries import summarize, summarize_frequentist
+from jaxgam.inference.summaries.report import Summary
+from jaxgam.inference.summaries.summary import criteria, statistics
 from jaxgam.models.members.fitted import Fitted
 
 

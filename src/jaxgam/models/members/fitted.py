@@ -2,7 +2,7 @@
 
 from gam_core import InputError
 from jaxgam.fitted.fit import Fit
-from jaxgam.inference.conventions import Mgcv, conventions_of
+from jaxgam.inference.summaries.conventions import Mgcv, conventions_of
 
 
 class NotFitted(InputError, AttributeError):

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from jaxgam.annotations import At, Data, Drawn, Labels, NewData, Panels
 from jaxgam.effects.layout import column_names
-from jaxgam.inference import curves
+from jaxgam.inference.terms import curves
 from jaxgam.models.keywords import (
     DerivativeOptions,
     DifferenceOptions,

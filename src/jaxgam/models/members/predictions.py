@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from jaxgam.annotations import Data, Labels, Location, NewData, PerRow
 from jaxgam.export.predictions import stream_predictions
 from jaxgam.fitted.scenario import Scenario
-from jaxgam.inference import predict as prediction
-from jaxgam.inference.intervals import interval
-from jaxgam.inference.simulation import sample, simulate
-from jaxgam.inference.survival import baseline_table, survival_curves
-from jaxgam.inference.typical import grid
+from jaxgam.inference.prediction import predict as prediction
+from jaxgam.inference.prediction.intervals import interval
+from jaxgam.inference.prediction.simulation import sample, simulate
+from jaxgam.inference.prediction.survival import baseline_table, survival_curves
+from jaxgam.inference.prediction.typical import grid
 from jaxgam.models.keywords import PredictOptions
 from jaxgam.models.members.fitted import Fitted
 

@@ -7,15 +7,16 @@ import pandas as pd
 from gam_core import InputError
 from jaxgam.annotations import At, Data, Labels, PerRow
 from jaxgam.checks import choose
-from jaxgam.effects import bootstrap, comparisons, mixed_profiles
-from jaxgam.effects.coefficients import INTERVALS, coefficient_table
+from jaxgam.effects import comparisons
 from jaxgam.effects.layout import column_names
 from jaxgam.effects.means import Means
 from jaxgam.effects.predictions import predictions
-from jaxgam.effects.quantities import tabulate
 from jaxgam.effects.slopes import slopes
-from jaxgam.effects.uncertainty import Uncertainty
-from jaxgam.inference.components import variance_components
+from jaxgam.inference.intervals import bootstrap, mixed_profiles
+from jaxgam.inference.intervals.coefficients import INTERVALS, coefficient_table
+from jaxgam.inference.intervals.quantities import tabulate
+from jaxgam.inference.intervals.standard_errors import Uncertainty
+from jaxgam.inference.terms.variance_components import variance_components
 from jaxgam.models.members.fitted import Fitted
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from gam_core import Family
-from jaxgam.inference.routes import routing_table
+from jaxgam.inference.summaries.routes import routing_table
 from jaxgam.models.members.predictions import Predictions
 
 

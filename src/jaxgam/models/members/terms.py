@@ -3,7 +3,7 @@
 import pandas as pd
 
 from jaxgam.annotations import Labels, NewData
-from jaxgam.inference import curves
+from jaxgam.inference.terms import curves
 from jaxgam.models.members.fitted import Fitted
 
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gam_core.engine.covariance_factors import CovarianceFactors, Values
 from gam_core.engine.estimate import Settings
-from gam_core.engine.factors import Factors, Values
 from gam_core.engine.methods import Method
 from gam_core.engine.passes import Passes
 from gam_core.engine.penalty import TotalPenalty
@@ -35,7 +35,7 @@ class Context:
     n: int
     floor: float
     aliased: tuple[int, ...] = ()
-    factors: Factors | None = None
+    factors: CovarianceFactors | None = None
     profiles: bool = False
 
     @property
@@ -77,7 +77,7 @@ class Context:
     @cached_property
     def theta(self) -> slice:
         """Where theta lies in x."""
-        return slice(self.n_free, self.n_free + self.family.n_theta + self.passes.n_held)
+        return slice(self.n_free, self.n_free + self.family.n_theta + self.passes.n_outer_fixed)
 
     @cached_property
     def covariance(self) -> slice:
@@ -92,7 +92,7 @@ class Context:
 
     @cached_property
     def shapes(self) -> list[int]:
-        """The positions of those that shape a correlation."""
+        """The positions in x of those covariance parameters that shape a correlation."""
         return (self.theta.stop + np.flatnonzero(self.factors.is_shape)).tolist() if self.factors else []
 
     @cached_property
@@ -102,7 +102,10 @@ class Context:
 
     @cached_property
     def gather(self) -> np.ndarray:
-        """The derivative of (log penalty weights, theta, covariance parameters, log scale) in x."""
+        """The Jacobian in x of (log penalty weights, theta, covariance parameters, log scale).
+
+        It is not the identity where penalties share a smoothing parameter, or where one is fixed.
+        """
         m, t = len(self.penalties.parameters), self.covariance.stop - self.n_free
         matrix = np.zeros((m + t + 1, self.n_free + t + 1))
         matrix[:m, : self.n_free] = self.penalties.parameters[:, None] == self.free
@@ -151,6 +154,6 @@ class Context:
     def log_scale(self, x: np.ndarray) -> float:
         return float(x[-1] if self.estimates_scale else math.log(self.known_scale or 1.0))
 
-    def unit(self, loss: float) -> float:
-        """The change of loss that is worth about one unit of log-likelihood."""
+    def rough_scale(self, loss: float) -> float:
+        """The scale if it is known, or a rough estimate. So much loss is one unit of log-likelihood."""
         return self.known_scale or 2 * (abs(loss) + self.floor) / self.n

@@ -1,6 +1,7 @@
-"""The one optimizer. It owns step control, the count of iterations, and the test of convergence.
+"""The outer optimizer, which minimizes any criterion in x.
 
-A criterion gives a `Point` for each x. A `Stepper` proposes steps; none that raises the criterion is kept.
+A criterion gives a `Point` for each x, with a value, a gradient and a Hessian. A `Stepper` proposes a step,
+and the driver halves it until the criterion does not rise. It also counts iterations and tests convergence.
 """
 
 import math
@@ -11,8 +12,9 @@ from typing import Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
-from gam_core.engine import limits
+from gam_core.engine import thresholds
 from gam_core.engine.estimate import Settings
+from gam_core.engine.step_halving import halve_step
 from gam_core.protocols.solver import NotPositiveDefinite
 
 Progress: TypeAlias = Callable[[int, float], None]
@@ -138,14 +140,18 @@ def _descend(
     max_steps: int,
     report: Callable[[float], None] | None,
 ) -> Outcome[P]:
-    """With nothing to `report` to, a step to a small enough gradient ends it without a last Hessian."""
+    """Take steps until the gradient is below the tolerance. If a step fails, steepest descent is tried.
+
+    On a working model there is nothing to `report` to. A small gradient then ends the descent at once, which
+    saves the Hessian that the full test needs.
+    """
     stalls, best, remaining = 0, np.inf, np.inf
     for steps in range(max_steps + 1):
         free = box.open_at(point.x, point.gradient)
         remaining = stepper.remaining(point, free)
         if remaining < best:
             stalls, best = 0, remaining
-        if not remaining > tolerance or steps == max_steps or stalls > limits.MAX_STALLS:
+        if not remaining > tolerance or steps == max_steps or stalls > thresholds.MAX_STALLS:
             break
         if report:
             report(remaining)
@@ -163,28 +169,31 @@ def _descend(
 
 
 def _halve(criterion: Criterion[P], point: P, box: Box, step: np.ndarray) -> P | None:
-    for halvings in range(limits.MAX_HALVINGS):
-        if not math.isfinite(step.dot(step)) or (halvings > 2 and -step @ point.gradient < point.noise):
-            break
+    """The first point along the step that is no higher than `point`, to within rounding error."""
+
+    def accept(step: np.ndarray, halvings: int) -> P | None:
         trial = attempt(criterion.at, np.minimum(np.maximum(point.x + step, box.lower), box.upper))
-        if trial is not None:
-            lower = trial.value <= point.value + point.noise and math.isfinite(sum(trial.gradient.tolist()))
-            if lower or (not halvings and _level(criterion, point, trial)):
-                return trial
-        step = step / 2
-    return None
+        if trial is None:
+            return None
+        lower = trial.value <= point.value + point.noise and math.isfinite(sum(trial.gradient.tolist()))
+        return trial if lower or (not halvings and _rose_by_rounding(criterion, point, trial)) else None
+
+    def hopeless(step: np.ndarray, halvings: int) -> bool:
+        return not math.isfinite(step.dot(step)) or (halvings > 2 and -step @ point.gradient < point.noise)
+
+    return halve_step(step, accept, thresholds.MAX_OUTER_HALVINGS, hopeless)
 
 
-def _level(criterion: Criterion[P], point: P, trial: P) -> bool:
+def _rose_by_rounding(criterion: Criterion[P], point: P, trial: P) -> bool:
     """Whether `trial` is flatter than `point`, and higher by no more than the rounding error measured there.
 
     In an ill-conditioned model that error exceeds `noise`, and hides the last gains. The gradient shows them.
     """
     step = trial.x - point.x
     slope, rise = step @ point.gradient, trial.value - point.value
-    if not (max(-slope, rise) < limits.MAX_ROUNDING and abs(step @ trial.gradient) < abs(slope) / 2):
+    if not (max(-slope, rise) < thresholds.MAX_ROUNDING and abs(step @ trial.gradient) < abs(slope) / 2):
         return False
-    moves = [k * limits.PROBE * np.sign(step) for k in (1, 2, 3, 4)]
+    moves = [k * thresholds.PROBE * np.sign(step) for k in (1, 2, 3, 4)]
     probes = [(attempt(criterion.at, point.x + move), move) for move in moves]
     errors = [abs(p.value - point.value - move @ point.gradient) for p, move in probes if p is not None]
     return bool(rise <= 4 * max(errors, default=0.0))

@@ -106,8 +106,8 @@ class Estimate:
 
 
 @dataclass(frozen=True, eq=False)
-class Curvature:
-    """How sharply the criterion fixes x: the free log smoothing parameters, theta, the parameters of any
+class OuterHessian:
+    """The Hessian of the criterion in x: the free log smoothing parameters, theta, the parameters of any
     covariances and correlated errors, and the log scale if it is estimated, in that order.
 
     `hessian` is that of the negative log marginal likelihood, and `slopes` is the (p, len(x)) db/dx.
@@ -135,7 +135,7 @@ class Curvature:
     def covariance(self) -> np.ndarray:
         return self.root @ self.root.T
 
-    def in_coordinates(self, moves: np.ndarray, hessian: np.ndarray | None = None) -> "Curvature":
+    def in_coordinates(self, moves: np.ndarray, hessian: np.ndarray | None = None) -> "OuterHessian":
         """In other parameters, whose effect on x is the columns of `moves`."""
         return replace(
             self,

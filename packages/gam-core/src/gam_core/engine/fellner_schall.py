@@ -1,8 +1,8 @@
 """Fellner-Schall steps (Wood and Fasiolo 2017, Biometrics 73), which need no second-order traces.
 
 The gradient in `rho_j` is `(roughness_j - complexity_j)/2`, and the update multiplies `lambda_j` by
-`complexity_j / roughness_j`. Here the roughness includes the drift of the weights, so the fixed point
-is Newton's optimum. A secant estimate lengthens the steps of parameters that creep.
+`complexity_j / roughness_j`. Here the roughness includes the derivative of the weights, so the fixed
+point is Newton's optimum. A secant estimate lengthens the steps of parameters that creep.
 """
 
 from collections.abc import Callable
@@ -12,10 +12,10 @@ import numpy as np
 
 from gam_core.engine.criteria.marginal import MarginalPoint
 from gam_core.engine.driver import Box, Point, attempt
-from gam_core.engine.limits import FALSE_MINIMUM, MAX_STEP, WARM_UP_STEPS
 from gam_core.engine.newton import newton_step
+from gam_core.engine.thresholds import FALSE_MINIMUM, MAX_STEP, WARM_UP_STEPS
 
-MAX_STRETCH = 200.0
+MAX_ACCELERATION = 200.0
 
 
 class Rescalable(Point, Protocol):
@@ -58,16 +58,16 @@ class FellnerSchall:
         m, gradient = point.context.n_free, point.gradient
         complexity = np.maximum(point.complexity, 1e-12)
         plain = -np.log(np.maximum(1 + 2 * gradient[:m] / complexity, np.exp(-MAX_STEP)))
-        stretch = np.ones(m)
+        acceleration = np.ones(m)
         if self._last is not None and self._last[0].working is point.working:
-            before, last_plain, last_stretch = self._last
+            before, last_plain, last_acceleration = self._last
             secant = (point.x - before.x)[:m] / (last_plain - plain)
-            stretch = np.where(np.isfinite(secant) & (secant > 0), secant, np.inf)
-            stretch = np.clip(stretch, 1.0, np.minimum(2.5 * last_stretch, MAX_STRETCH))
-        self._last = point, plain, stretch
+            acceleration = np.where(np.isfinite(secant) & (secant > 0), secant, np.inf)
+            acceleration = np.clip(acceleration, 1.0, np.minimum(2.5 * last_acceleration, MAX_ACCELERATION))
+        self._last = point, plain, acceleration
         settled = (np.abs(gradient[:m]) < tolerance / 10) & (complexity < 1e-2) & ~self._trapped(point)
         step = np.zeros(len(gradient))
-        step[:m] = np.where(free[:m] & ~settled, np.clip(stretch * plain, -3, 3), 0)
+        step[:m] = np.where(free[:m] & ~settled, np.clip(acceleration * plain, -3, 3), 0)
         rest = np.flatnonzero(free[m:]) + m
         if len(rest):
             hessian = point.fit_hessian

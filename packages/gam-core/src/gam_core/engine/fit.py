@@ -1,4 +1,4 @@
-"""One fit on one path: start, choose a rule for steps, search, and report."""
+"""One fit on one path: find starting values, minimize the criterion, and make the `Estimate`."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
@@ -7,26 +7,26 @@ from dataclasses import replace
 import numpy as np
 
 from gam_core.blas import single_threaded_blas
-from gam_core.engine import limits
+from gam_core.engine import thresholds
 from gam_core.engine.context import Context
 from gam_core.engine.criteria.marginal import MarginalPoint
 from gam_core.engine.criteria.working import WorkingPoint
 from gam_core.engine.driver import Box, Driver, Progress, Stepper
 from gam_core.engine.estimate import Estimate, Settings, State
 from gam_core.engine.fellner_schall import FellnerSchall
-from gam_core.engine.held import holding
-from gam_core.engine.inner import fit_coefficients
-from gam_core.engine.limits import LOG_SP_RANGE, THETA_RANGE
 from gam_core.engine.newton import Newton
-from gam_core.engine.other_minima import look_across_zero, look_further, look_rougher
+from gam_core.engine.other_minima import search_across_zero, search_other_minima, search_rougher
 from gam_core.engine.outer import Reached, Search, WorkingModels
-from gam_core.engine.passes import Sweep
+from gam_core.engine.outer_fixed_effects import with_fixed_effects_in_x
+from gam_core.engine.passes import Expansion
 from gam_core.engine.penalty import Spherical
+from gam_core.engine.pirls import pirls
 from gam_core.engine.start import begin, starting_sp
+from gam_core.engine.thresholds import LOG_SP_RANGE, THETA_RANGE
 from gam_core.errors import FitError, note, warn
 from gam_core.problem import Design, Problem
 from gam_core.protocols.path import Factorization, NotPositiveDefinite, Totalling
-from gam_core.solvers.qr import Rooted
+from gam_core.solvers.qr import FactoredGram
 
 MANY_PARAMETERS = 200
 
@@ -69,72 +69,85 @@ def fit(
 
 def _fit(problem: Problem, path: Totalling, driver: Driver, start: State | None) -> Estimate:
     settings = driver.settings
-    context, sweep, sp = begin(problem, path, settings, start)
-    box = bounds(context, context.pack(sp, sweep.theta, 1.0))
+    context, expansion, sp = begin(problem, path, settings, start)
+    box = bounds(context, context.pack(sp, expansion.theta, 1.0))
     sp, values = starting_sp(context, sp, start), start.factors if start else ()
-    penalty = context.penalty(context.pack(sp, sweep.theta, 1.0, values))
+    penalty = context.penalty(context.pack(sp, expansion.theta, 1.0, values))
     if not context.family.classical:
-        sweep = fit_coefficients(context, sweep, penalty, 1 + context.n / 1000)[0]
-    scale = context.unit(sweep.misfit + penalty.value(sweep.b))
-    x = np.clip(context.pack(sp, sweep.theta, scale, values), box.lower, box.upper)
+        expansion = pirls(context, expansion, penalty, 1 + context.n / 1000)[0]
+    scale = context.rough_scale(expansion.criterion_loss + penalty.value(expansion.b))
+    x = np.clip(context.pack(sp, expansion.theta, scale, values), box.lower, box.upper)
     strategy, reason = _strategy(context)
     search = Search(WorkingModels(context), driver, box, _stepper(context, strategy), x)
     if not context.method.marginal:
-        x = _leave_residual_df(search, sweep, x)
-    driver.settings = replace(settings, tolerance=limits.ROUGH_HELD_GRADIENT) if settings.nodes else settings
+        x = _leave_residual_df(search, expansion, x)
+    driver.settings = (
+        replace(settings, tolerance=thresholds.GRADIENT_BEFORE_FIXED_EFFECTS) if settings.nodes else settings
+    )
     outcome, stalled = (
-        _around_folds(search, sweep, x) if context.on_logs.any() else _minimize(search, sweep, x)
+        _minimize_with_restarts(search, expansion, x)
+        if context.on_logs.any()
+        else _minimize(search, expansion, x)
     )
     if stalled:
-        reason += "; the fast iteration stalled, so it continued on the exact criterion"
+        reason += "; the performance iteration stalled, so it continued on the exact criterion"
     if outcome is None:
         raise NotPositiveDefinite
-    near = outcome.point.working.sweep
-    outcome = look_across_zero(context, outcome, lambda x: _minimize(search, near, x)[0])
-    if search.can_look and context.n_free and driver.converged(outcome.remaining):
-        outcome = look_further(search, outcome)
+    near = outcome.point.working.expansion
+    outcome = search_across_zero(context, outcome, lambda x: _minimize(search, near, x)[0])
+    if search.can_search_further and context.n_free and driver.converged(outcome.remaining):
+        outcome = search_other_minima(search, outcome)
     if context.on_logs.any() and driver.converged(outcome.remaining):
-        outcome = look_rougher(search, outcome)
+        outcome = search_rougher(search, outcome)
     driver.settings = settings
     outcome = _with_coefficients_in_x(search, outcome.point) if settings.nodes else outcome
     return conclude(outcome, driver, strategy, reason)
 
 
 def _with_coefficients_in_x(rough: Search, point: WorkingPoint) -> Reached:
-    """From a rough fit in which the unpenalized coefficients were at the joint mode."""
-    sweep = fit_coefficients(rough.context, point.working.sweep, point.penalty, limits.BEFORE_HOLDING)[0]
-    context, sweep, x = holding(rough.context, sweep, point.x)
-    at, count = rough.context.theta.stop, context.passes.n_held
+    """The second stage of `glmer`, from a rough fit in which PIRLS found the fixed effects too."""
+    expansion = pirls(
+        rough.context, point.working.expansion, point.penalty, thresholds.PIRLS_BEFORE_FIXED_EFFECTS
+    )[0]
+    context, expansion, x = with_fixed_effects_in_x(rough.context, expansion, point.x)
+    at, count = rough.context.theta.stop, context.passes.n_outer_fixed
     box = Box(*(np.insert(side, at, np.full(count, end)) for side, end in zip(rough.box, (-np.inf, np.inf))))
     search = Search(WorkingModels(context), rough.driver, box, _stepper(context, "newton"), x)
-    sweep = (
-        context.passes.sweep(sweep.b, x[context.theta]) if (x[context.theta] != sweep.theta).any() else sweep
+    expansion = (
+        context.passes.expansion(expansion.b, x[context.theta])
+        if (x[context.theta] != expansion.theta).any()
+        else expansion
     )
-    if (outcome := search.safe(None, sweep, x)) is None:
+    if (outcome := search.nested_iteration(None, expansion, x)) is None:
         raise NotPositiveDefinite
-    near = outcome.point.working.sweep
-    return look_across_zero(context, outcome, lambda x: search.safe(None, near, x))
+    near = outcome.point.working.expansion
+    return search_across_zero(context, outcome, lambda x: search.nested_iteration(None, near, x))
 
 
-def _minimize(search: Search, sweep: Sweep, x: np.ndarray) -> tuple[Reached | None, bool]:
-    """Also says whether the fast iteration stalled."""
+def _minimize(search: Search, expansion: Expansion, x: np.ndarray) -> tuple[Reached | None, bool]:
+    """The minimum, and whether the performance iteration stalled so that the nested one had to find it."""
     quadratic, scoring = search.context.family.quadratic, search.context.method.scoring
-    outcome = search.quadratic(sweep, x) if quadratic else search.fast(sweep, x)
+    outcome = search.quadratic(expansion, x) if quadratic else search.performance_iteration(expansion, x)
     if outcome is None or not (quadratic or scoring or search.driver.converged(outcome.remaining)):
-        return search.safe(outcome, sweep, x), True
+        return search.nested_iteration(outcome, expansion, x), True
     return outcome, False
 
 
-def _around_folds(search: Search, sweep: Sweep, x: np.ndarray) -> tuple[Reached | None, bool]:
-    """On logarithms the fit may split in two as x moves, which gives the criterion a cusp to be caught on."""
+def _minimize_with_restarts(
+    search: Search, expansion: Expansion, x: np.ndarray
+) -> tuple[Reached | None, bool]:
+    """With positive coefficients the criterion can have a cusp, where the fit jumps as x moves.
+
+    A search that is caught on one starts again from other smoothing parameters.
+    """
     driver, settings, ends = search.driver, search.driver.settings, []
     moved = np.append(search.context.on_logs, np.zeros(len(x) - search.context.n_free))
-    for shift in (0.0, *limits.POSITIVE_RESTARTS):
+    for shift in (0.0, *thresholds.POSITIVE_RESTARTS):
         driver.settings = replace(
-            settings, max_iter=min(settings.max_iter, driver.count + limits.POSITIVE_ITERATIONS)
+            settings, max_iter=min(settings.max_iter, driver.count + thresholds.POSITIVE_ITERATIONS)
         )
         with suppress(NotPositiveDefinite):
-            ends.append(_minimize(search, sweep, np.clip(x + shift * moved, *search.box)))
+            ends.append(_minimize(search, expansion, np.clip(x + shift * moved, *search.box)))
         driver.settings = settings
         if ends and ends[-1][0] is not None and driver.converged(ends[-1][0].remaining):
             return ends[-1]
@@ -172,15 +185,15 @@ def _strategy(context: Context) -> tuple[str, str]:
 def _stepper(context: Context, strategy: str) -> Stepper:
     if strategy == "efs":
         return FellnerSchall()
-    longest = np.inf if context.passes.design.positive is None else limits.MAX_POSITIVE_STEP
+    longest = np.inf if context.passes.design.positive is None else thresholds.MAX_POSITIVE_STEP
     return Newton(longest, context.scales, context.shapes)
 
 
-def _leave_residual_df(search: Search, sweep: Sweep, x: np.ndarray) -> np.ndarray:
+def _leave_residual_df(search: Search, expansion: Expansion, x: np.ndarray) -> np.ndarray:
     """GCV exists only where `gamma * EDF < n`, which a model with more coefficients than rows may miss."""
     if search.context.settings.gamma * search.context.penalties.n_coef < search.context.n:
         return x
-    working = search.models.about(sweep, x)
+    working = search.models.about(expansion, x)
     for _ in range(int(LOG_SP_RANGE)):
         if np.isfinite(working.at(x).value):
             return x
@@ -190,9 +203,9 @@ def _leave_residual_df(search: Search, sweep: Sweep, x: np.ndarray) -> np.ndarra
 
 def conclude(outcome: Reached, driver: Driver, strategy: str, reason: str) -> Estimate:
     point, remaining = outcome
-    context, sweep = point.context, point.working.sweep
-    b = point.b if context.family.quadratic or abs(point.decrement) < 1e-6 else sweep.b
-    estimate = estimate_at(context, sweep, b, point.x, point.factor, driver, remaining)
+    context, expansion = point.context, point.working.expansion
+    b = point.b if context.family.quadratic or abs(point.decrement) < 1e-6 else expansion.b
+    estimate = estimate_at(context, expansion, b, point.x, point.factor, driver, remaining)
     scale = context.known_scale or point.scale
     estimate = replace(estimate, scale=scale, score=point.score, strategy=strategy, strategy_reason=reason)
     if sampled := point.factor.sampling():
@@ -210,15 +223,15 @@ def conclude(outcome: Reached, driver: Driver, strategy: str, reason: str) -> Es
 
 def estimate_at(
     context: Context,
-    sweep: Sweep,
+    expansion: Expansion,
     b: np.ndarray,
     x: np.ndarray,
     factor: Factorization,
     driver: Driver,
     remaining: float,
 ) -> Estimate:
-    """All but what is the criterion's own: the scale, the score and the strategy."""
-    gram, known = context.passes.expected_gram(sweep), context.passes.design.known
+    """The estimate without its scale, its score and its strategy, which the caller knows."""
+    gram, known = context.passes.expected_gram(expansion), context.passes.design.known
     totals = context.passes.totals(b, x[context.theta], context.known_scale is None)
     b, theta = context.passes.whole(b, x[context.theta])
     return Estimate(
@@ -227,7 +240,7 @@ def estimate_at(
         theta=theta,
         scale=np.nan,
         score=np.nan,
-        gram=gram.toarray() if isinstance(gram, Rooted) else gram,
+        gram=gram.toarray() if isinstance(gram, FactoredGram) else gram,
         aliased=context.aliased,
         totals=totals,
         converged=driver.converged(remaining),
@@ -235,8 +248,8 @@ def estimate_at(
         gradient=float(remaining),
         strategy="",
         strategy_reason="",
-        amplification=factor.amplification(sweep.gram.diagonal()),
-        root=(gram.positive, gram.negative) if isinstance(gram, Rooted) else None,
+        amplification=factor.amplification(expansion.gram.diagonal()),
+        root=(gram.positive, gram.negative) if isinstance(gram, FactoredGram) else None,
         factors=_covariance_values(context, x, factor),
     )
 
@@ -251,12 +264,12 @@ def _covariance_values(context: Context, x: np.ndarray, factor: Factorization) -
     values = []
     for (columns, covariance), j in zip(design.random, design.random_parameters):
         edf = columns.stop - columns.start - factor.traces()[context.penalties.parameters == j].sum()
-        values.append(covariance.start(context.sp(x)[j] ** -0.5 * (edf > limits.VANISHED_EDF)))
+        values.append(covariance.start(context.sp(x)[j] ** -0.5 * (edf > thresholds.VANISHED_EDF)))
     return tuple(values)
 
 
 def _warn_of_confounding(design: Design, parameters: list[np.ndarray], factor: Spherical) -> None:
-    """Of each term that has a variance and no degrees of freedom. The criterion is flat in that variance."""
+    """Warn of each term that has a variance but no degrees of freedom: the criterion is flat in that."""
     terms = (term for term in design.terms if term.covariance is not None)
     for term, own, explained in zip(terms, parameters, factor.explained):
         if np.abs(own).max() > 0.01 and explained.trace() < 1e-7:

@@ -47,22 +47,22 @@ def score(family: Family, block: Block, b: Array, theta: Array) -> Sums:
     return rows.loss, block.transpose_product(rows.gradient)
 
 
-def sweep(family: Family, block: Block, b: Array, theta: Array) -> Sums:
+def expansion(family: Family, block: Block, b: Array, theta: Array) -> Sums:
     """The loss with its gradient and Hessian in b; then the derivatives that involve any theta."""
     return _assemble(family, block, family.derivatives(block.obs, _eta(block, b), theta))
 
 
-def scoring_sweep(family: Family, block: Block, b: Array, theta: Array) -> Sums:
-    """The misfit of the working linear model, then `sweep` with Fisher's weights."""
+def scoring_expansion(family: Family, block: Block, b: Array, theta: Array) -> Sums:
+    """The criterion_loss of the working linear model, then `expansion` with Fisher's weights."""
     eta = _eta(block, b)
     rows = family.derivatives(block.obs, eta, theta)
     if family.fisher_differs:
         rows = rows._replace(hessian=family.expected_information(block.obs, eta, theta))
-    misfit = rows.loss
+    criterion_loss = rows.loss
     if family.classical and family.has_scale:
         w = rows.hessian[0]
-        misfit = (rows.gradient**2 / namespace(w).where(w > 0, w, 1.0)).sum() / 2
-    return misfit, *_assemble(family, block, rows)
+        criterion_loss = (rows.gradient**2 / namespace(w).where(w > 0, w, 1.0)).sum() / 2
+    return criterion_loss, *_assemble(family, block, rows)
 
 
 def _assemble(family: Family, block: Block, rows: Derivatives) -> Sums:
@@ -78,14 +78,14 @@ def expected_gram(family: Family, block: Block, b: Array, theta: Array) -> Sums:
     return (block.gram(family.expected_information(block.obs, _eta(block, b), theta)),)
 
 
-def drift(family: Family, block: Block, b: Array, theta: Array, M: Symmetric) -> Sums:
+def weight_derivative(family: Family, block: Block, b: Array, theta: Array, M: Symmetric) -> Sums:
     """The gradient of `trace(M X'WX)` in b and in theta: how the weights move the criterion."""
     in_eta, in_theta = family.curvature_gradient(block.obs, _eta(block, b), theta, block.leverage(M))
     return block.transpose_product(in_eta), in_theta
 
 
-def expected_drift(family: Family, block: Block, b: Array, theta: Array, M: Symmetric) -> Sums:
-    """`drift` with Fisher's weights."""
+def expected_weight_derivative(family: Family, block: Block, b: Array, theta: Array, M: Symmetric) -> Sums:
+    """`weight_derivative` with Fisher's weights."""
     in_eta, in_theta = family.curvature_gradient(block.obs, _eta(block, b), theta, block.leverage(M), True)
     return block.transpose_product(in_eta), in_theta
 
@@ -124,13 +124,15 @@ def _on_host(block: Block, b: Array) -> tuple[np.ndarray, Observations]:
     return np.asarray(_eta(block, b)), obs
 
 
-def coupled_sweep(family: CoupledFamily, block: DenseBlock, b: Array, theta: Array) -> Sums:
-    """`sweep` for a `CoupledFamily`, on one block that holds every row as `block.X`."""
+def coupled_expansion(family: CoupledFamily, block: DenseBlock, b: Array, theta: Array) -> Sums:
+    """`expansion` for a `CoupledFamily`, on one block that holds every row as `block.X`."""
     return family.coupled_derivatives(block.obs, _eta(block, b), block.X)
 
 
-def coupled_drift(family: CoupledFamily, block: DenseBlock, b: Array, theta: Array, M: Array) -> Sums:
-    """`drift` for a `CoupledFamily`."""
+def coupled_weight_derivative(
+    family: CoupledFamily, block: DenseBlock, b: Array, theta: Array, M: Array
+) -> Sums:
+    """`weight_derivative` for a `CoupledFamily`."""
     return family.coupled_curvature_gradient(block.obs, _eta(block, b), block.X, M), np.zeros(0)
 
 

@@ -1,13 +1,13 @@
-"""Newton's steps in x."""
+"""Newton's method in x, the outer iteration of Wood (2011, JRSS B 73). V stands for the criterion."""
 
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 
 import numpy as np
 from scipy.linalg import lapack
 
 from gam_core.engine.driver import Point
-from gam_core.engine.limits import (
+from gam_core.engine.thresholds import (
     FALSE_MINIMUM,
     FLAT_CURVATURE,
     MAX_INDEFINITE_STEP,
@@ -28,11 +28,13 @@ def _eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def newton_step(gradient: np.ndarray, hessian: np.ndarray, settled: float = 0.0) -> np.ndarray:
     """Newton's step. An indefinite Hessian is replaced by its absolute value, and is trusted less far.
 
-    It does not move along a flat ridge whose slope is below `settled`: the ridge may bend, and each such
+    It does not move along a flat ridge whose slope is below `settled`: the ridge may curvature, and each such
     move would then spoil the other directions for no gain.
     """
     pairs = zip(gradient.tolist(), hessian.diagonal().tolist())
-    scale = np.array([(max(abs(bend), abs(slope) / MAX_STEP) + 1e-300) ** -0.5 for slope, bend in pairs])
+    scale = np.array(
+        [(max(abs(curvature), abs(slope) / MAX_STEP) + 1e-300) ** -0.5 for slope, curvature in pairs]
+    )
     values, vectors = _eigen(hessian * scale * scale[:, None])
     slopes, limit = (scale * gradient).dot(vectors), MAX_STEP
     if not values[0] >= FLAT_CURVATURE:
@@ -46,17 +48,40 @@ def newton_step(gradient: np.ndarray, hessian: np.ndarray, settled: float = 0.0)
     return step * -min(1.0, limit / (max(map(abs, step.tolist())) + 1e-300))
 
 
+def differenced_hessian(
+    gradient_at: Callable[[np.ndarray], np.ndarray | None], x: np.ndarray, gradient: np.ndarray, step: float
+) -> np.ndarray:
+    """The Hessian at x, by forward differences of the gradient.
+
+    Where there is no gradient ahead, the difference is taken backwards. With none on either side, that column
+    is the identity's.
+    """
+
+    def column(axis: np.ndarray) -> np.ndarray:
+        for signed in (step, -step):
+            if (there := gradient_at(x + signed * axis)) is not None:
+                return (there - gradient) / signed
+        return axis
+
+    hessian = np.reshape([column(axis) for axis in np.eye(len(x))], (len(x), len(x)))
+    return (hessian + hessian.T) / 2
+
+
 def _coordinates(point: Point, free: np.ndarray) -> Iterator[tuple[int, float, float, bool]]:
-    """Each free one's position, slope and curvature, and whether it is on a flat tail.
+    """For each free coordinate: its position, V's first two derivatives, and whether it is on a flat tail.
 
     They are few, so plain numbers are quicker than arrays.
     """
     parts = zip(free.tolist(), point.gradient.tolist(), point.hessian.diagonal().tolist())
-    for j, (moves, slope, bend) in enumerate(parts):
+    for j, (moves, slope, curvature) in enumerate(parts):
         if moves:
             size = abs(slope)
-            tail = j < point.n_log_sp and 1e-10 < size < TAIL_GRADIENT and abs(abs(bend) - size) < 0.1 * size
-            yield j, slope, bend, tail
+            tail = (
+                j < point.n_log_sp
+                and 1e-10 < size < TAIL_GRADIENT
+                and abs(abs(curvature) - size) < 0.1 * size
+            )
+            yield j, slope, curvature, tail
 
 
 class Newton:
@@ -85,8 +110,8 @@ class Newton:
 
     def remaining(self, point: Point, free: np.ndarray) -> float:
         sizes = [
-            FALSE_MINIMUM if tail and bend < 0 else abs(slope) / max(bend, 1.0) ** 0.5
-            for _, slope, bend, tail in _coordinates(point, free)
+            FALSE_MINIMUM if tail and curvature < 0 else abs(slope) / max(curvature, 1.0) ** 0.5
+            for _, slope, curvature, tail in _coordinates(point, free)
         ]
         sizes += [FALSE_MINIMUM for _ in self._on_ridges(point)]
         return math.nan if math.isnan(sum(sizes)) else max(sizes, default=0.0)
@@ -95,18 +120,20 @@ class Newton:
         gradient, hessian = point.gradient, self.hessian(point)
         step, moving, shallow = np.zeros(len(gradient)), [], []
         ridges = self._on_ridges(point)
-        for j, slope, bend, tail in _coordinates(point, free):
+        for j, slope, curvature, tail in _coordinates(point, free):
             if j in ridges:
                 step[j] = OFF_ZERO
             elif tail:
                 size = abs(slope)
                 length = (
-                    max(math.log(ROUGH_GRADIENT / size), 1) if bend < 0 else math.log(3 * size / tolerance)
+                    max(math.log(ROUGH_GRADIENT / size), 1)
+                    if curvature < 0
+                    else math.log(3 * size / tolerance)
                 )
                 step[j] = math.copysign(min(max(length, 0), 2 * MAX_STEP), -slope)
-            elif abs(slope) > tolerance / 2 or abs(bend) > 10 * tolerance:
+            elif abs(slope) > tolerance / 2 or abs(curvature) > 10 * tolerance:
                 moving.append(j)
-                shallow += [j] * (j < point.n_log_sp and 0 < bend < TAIL_GRADIENT and slope < 0)
+                shallow += [j] * (j < point.n_log_sp and 0 < curvature < TAIL_GRADIENT and slope < 0)
         if len(moving) == len(step):
             step = newton_step(gradient, hessian, tolerance / 2)
         elif moving:

@@ -5,12 +5,12 @@ from contextlib import suppress
 from gam_core.engine.driver import Progress
 from gam_core.engine.estimate import Estimate, Settings, State
 from gam_core.engine.fit import NoFactorization, fit
-from gam_core.engine.limits import AMPLIFICATION_FOR_QR
 from gam_core.engine.pilot import pilot_state
-from gam_core.engine.summed import sparing
+from gam_core.engine.sufficient_statistics import with_sufficient_statistics
+from gam_core.engine.thresholds import AMPLIFICATION_FOR_QR
 from gam_core.errors import FitError, note
 from gam_core.machine import available_memory
-from gam_core.paths.rooted import RootedPath
+from gam_core.paths.qr import QRPath
 from gam_core.problem import Problem
 from gam_core.protocols.path import Cost, ExecutionPath
 
@@ -30,7 +30,7 @@ def run(
     try:
         with path(problem) as held:
             first = start or pilot_state(problem, settings)
-            estimate = fit(problem, sparing(problem, held), settings, first, progress)
+            estimate = fit(problem, with_sufficient_statistics(problem, held), settings, first, progress)
             notes = held.notes()
     except NoFactorization:
         if not _affordable(problem):
@@ -48,10 +48,10 @@ def run(
 
 
 def _affordable(problem: Problem) -> bool:
-    cost = RootedPath.estimate(problem)
+    cost = QRPath.estimate(problem)
     return isinstance(cost, Cost) and cost.seconds < MAX_QR_SECONDS and cost.memory < available_memory()
 
 
 def _by_qr(problem: Problem, settings: Settings, start: State | None, progress: Progress | None) -> Estimate:
-    with RootedPath(problem) as rooted:
-        return fit(problem, rooted, settings, start, progress)
+    with QRPath(problem) as exact:
+        return fit(problem, exact, settings, start, progress)

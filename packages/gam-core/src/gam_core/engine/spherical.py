@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import issparse
 
 from gam_core.block_diagonal import BlockDiagonal
-from gam_core.engine.estimate import Curvature, Estimate
+from gam_core.engine.estimate import Estimate, OuterHessian
 from gam_core.problem import Design
 
 
@@ -33,13 +33,13 @@ def spherical(design: Design, estimate: Estimate) -> tuple[Design, Estimate]:
     )
 
 
-def spherical_curvature(T: BlockDiagonal, curvature: Curvature) -> Curvature:
+def spherical_outer_hessian(T: BlockDiagonal, outer_hessian: OuterHessian) -> OuterHessian:
     """Each covariance parameter is also put in a unit in which it changes its term as a log smoothing
     parameter does."""
-    sizes = np.zeros(len(curvature.hessian))
-    for (_, inverse), changes in zip(T.inverse.runs, curvature.changes):
+    sizes = np.zeros(len(outer_hessian.hessian))
+    for (_, inverse), changes in zip(T.inverse.runs, outer_hessian.changes):
         sizes += np.abs(np.linalg.eigvalsh(inverse @ changes @ inverse.T)).max(axis=1)
-    moved = replace(curvature, slopes=T.inverse @ curvature.slopes)
+    moved = replace(outer_hessian, slopes=T.inverse @ outer_hessian.slopes)
     return moved.in_coordinates(np.diag(1 / np.where(sizes > 1e-6, sizes, 1.0)))
 
 

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from gam_core.engine import kernels, limits
+from gam_core.engine import kernels, thresholds
 from gam_core.engine.context import Context
+from gam_core.engine.covariance_factors import CovarianceFactors
 from gam_core.engine.estimate import Settings, State
-from gam_core.engine.factors import Factors
-from gam_core.engine.inner import factorize_damped
-from gam_core.engine.passes import Passes, Sweep
+from gam_core.engine.passes import Expansion, Passes
 from gam_core.engine.penalty import TotalPenalty
+from gam_core.engine.pirls import factorize_damped
 from gam_core.engine.positive.logs import on_logs, refuse_repeats
 from gam_core.engine.positive.solve import Objective
 from gam_core.errors import FitError, InputError
@@ -50,9 +50,9 @@ def begin(
     path: Totalling,
     settings: Settings,
     earlier: State | None,
-    factors: Factors | None = None,
-) -> tuple[Context, Sweep, np.ndarray]:
-    """The context of a fit, a valid first sweep, and balanced smoothing parameters.
+    factors: CovarianceFactors | None = None,
+) -> tuple[Context, Expansion, np.ndarray]:
+    """The context of a fit, a valid first expansion, and balanced smoothing parameters.
 
     `factors` keeps the units of an earlier context's covariance parameters.
     """
@@ -69,7 +69,9 @@ def begin(
     solver = path.solver(penalties, gram)
     sp = balanced_sp(penalties, gram.diagonal())
     first = (
-        Factors(design, gram.diagonal(), int(n)) if design.random and settings.criterion.marginal else None
+        CovarianceFactors(design, gram.diagonal(), int(n))
+        if design.random and settings.criterion.marginal
+        else None
     )
     penalty = TotalPenalty(penalties, solver, sp[penalties.parameters])
     penalty = first.applied(penalty, first.start) if first else penalty
@@ -90,20 +92,22 @@ def begin(
         b = passes.estimated(earlier.coefficients)
         b = factor.solve(gram @ b + penalty.gradient(b)) if solver.aliased else b
         theta = earlier.theta
-    sweep = _first_valid(passes, b, safe, theta)
+    expansion = _first_valid(passes, b, safe, theta)
     if first is not None:
         profiles = (
             family.quadratic and family.classical and context.estimates_scale and not context.method.pearson
         )
-        context = replace(context, factors=factors or factors_of(design, sweep, context.n), profiles=profiles)
+        context = replace(
+            context, factors=factors or factors_of(design, expansion, context.n), profiles=profiles
+        )
     if problem.design.positive is not None:
         refuse_repeats(problem.design, gram, solver.aliased)
-        return _begin_on_logs(context, sweep, safe, earlier is not None)
-    return context, sweep, sp if family.classical else balanced_sp(penalties, sweep.gram.diagonal())
+        return _begin_on_logs(context, expansion, safe, earlier is not None)
+    return context, expansion, sp if family.classical else balanced_sp(penalties, expansion.gram.diagonal())
 
 
-def factors_of(design: Design, sweep: Sweep, n_rows: int) -> Factors | None:
-    return Factors(design, sweep.gram.diagonal(), n_rows) if design.random else None
+def factors_of(design: Design, expansion: Expansion, n_rows: int) -> CovarianceFactors | None:
+    return CovarianceFactors(design, expansion.gram.diagonal(), n_rows) if design.random else None
 
 
 def _estimated_penalties(design: Design, settings: Settings) -> PenaltySet:
@@ -134,8 +138,8 @@ def starting_sp(context: Context, balanced: np.ndarray, earlier: State | None) -
 
 
 def _begin_on_logs(
-    context: Context, linear: Sweep, safe: np.ndarray, warm: bool
-) -> tuple[Context, Sweep, np.ndarray]:
+    context: Context, linear: Expansion, safe: np.ndarray, warm: bool
+) -> tuple[Context, Expansion, np.ndarray]:
     """From a fit that ignores the signs; or from an earlier one that has them, if `warm`."""
     (context, logs), penalties = on_logs(context, linear), context.penalties
     sizes = np.where(logs.positive, np.exp(2 * logs.centre), 1.0)
@@ -143,7 +147,7 @@ def _begin_on_logs(
         balanced_sp(penalties, sizes * linear.gram.diagonal()),
         logs.working(linear.b, 40.0 if warm else 1.0),
     )
-    sp[context.free[context.on_logs]] *= np.exp(limits.POSITIVE_START)
+    sp[context.free[context.on_logs]] *= np.exp(thresholds.POSITIVE_START)
     if not warm:
         objective = Objective(
             context, logs, linear, linear.gradient, context.penalty(context.pack(sp, linear.theta, 1.0))
@@ -153,11 +157,11 @@ def _begin_on_logs(
     return context, _first_valid(context.passes, u, logs.working(safe, 8.0), linear.theta), sp
 
 
-def _first_valid(passes: Passes, b: np.ndarray, safe: np.ndarray, theta: np.ndarray) -> Sweep:
+def _first_valid(passes: Passes, b: np.ndarray, safe: np.ndarray, theta: np.ndarray) -> Expansion:
     for attempt in range(ATTEMPTS):
-        sweep = passes.sweep(b, theta)
-        if sweep.valid:
-            return sweep
+        expansion = passes.expansion(b, theta)
+        if expansion.valid:
+            return expansion
         b = (b + safe) / 2 if attempt < ATTEMPTS - 2 else safe
     raise FitError(
         f"No starting values give the {passes.family.name} family a valid mean at every row. "

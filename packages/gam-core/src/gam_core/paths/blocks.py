@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import sparse
 
-from gam_core.arrays import Sparse, to_dense
+from gam_core.arrays import Matrix, Sparse, to_dense
 from gam_core.problem import Design, RowBlock, Split
 from gam_core.protocols.family import Observations
 
@@ -123,7 +123,7 @@ class SplitBlock:
         return np.append(self._dense.transpose_product(v), v[0] @ self._Z) @ self._T
 
     def gram(self, w: np.ndarray) -> np.ndarray:
-        return self._T.T @ split_gram(self._dense, self._Z, w[0, 0]) @ self._T
+        return self._T.T @ split_gram(self._dense, self._Z, w[0, 0], False) @ self._T
 
     def leverage(self, M: np.ndarray) -> np.ndarray:
         M, d, Z = self._T @ M @ self._T.T, self._width, self._Z
@@ -135,11 +135,14 @@ class SplitBlock:
         return self._dense.leverage(M[:d, :d]) + 2 * across + own
 
 
-def split_gram(dense: DenseBlock, Z: Sparse, w: np.ndarray) -> np.ndarray:
+def split_gram(dense: DenseBlock, Z: Sparse, w: np.ndarray, stays_sparse: bool) -> Matrix:
     """`[D, Z]' diag(w) [D, Z]`."""
     counts = np.diff(Z.indptr)
     weighted = sparse.csc_array((Z.data * w.repeat(counts), Z.indices, Z.indptr), Z.shape[::-1])
     across = weighted @ dense.X
+    if stays_sparse:
+        side = sparse.csr_array(across)
+        return sparse.block_array([[dense.gram(w[None, None]), side.T], [side, weighted @ Z]], format="csr")
     own = (
         np.diag(np.bincount(Z.indices, Z.data * weighted.data, Z.shape[1]))
         if counts.max() <= 1

@@ -1,1 +1,2 @@
-"""The five protocols that plugins implement."""
+"""The protocols that plugins implement, one in each module. docs/plugins.md has an example of the main
+ones."""

@@ -19,7 +19,7 @@ LEAST_PIVOT = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Rooted:
+class FactoredGram:
     """`P'P - N'N`, held as the `positive` P and the `negative` N. It is a `Structured`."""
 
     positive: np.ndarray
@@ -28,9 +28,9 @@ class Rooted:
     def diagonal(self) -> np.ndarray:
         return np.square(self.positive).sum(axis=0) - np.square(self.negative).sum(axis=0)
 
-    def __add__(self, other: "Rooted") -> "Rooted":
+    def __add__(self, other: "FactoredGram") -> "FactoredGram":
         pairs = (self.positive, other.positive), (self.negative, other.negative)
-        return Rooted(*(triangle_of(np.vstack(pair)) for pair in pairs))
+        return FactoredGram(*(triangle_of(np.vstack(pair)) for pair in pairs))
 
     def __matmul__(self, values: np.ndarray) -> np.ndarray:
         return self.positive.T @ (self.positive @ values) - self.negative.T @ (self.negative @ values)
@@ -38,8 +38,8 @@ class Rooted:
     def __getitem__(self, pairs: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
         return self.toarray()[pairs]
 
-    def congruence(self, T: Sparse) -> "Rooted":
-        return Rooted(self.positive @ T, self.negative @ T)
+    def congruence(self, T: Sparse) -> "FactoredGram":
+        return FactoredGram(self.positive @ T, self.negative @ T)
 
     def toarray(self) -> np.ndarray:
         return self @ np.eye(self.positive.shape[1])
@@ -48,18 +48,18 @@ class Rooted:
 
 
 class QRSolver(DenseSolver):
-    """The `Solver` for a `Rooted` Gram matrix."""
+    """The `Solver` for a `FactoredGram` Gram matrix."""
 
     def __init__(
         self, penalties: PenaltySet, gram: Symmetric, aliased: tuple[int, ...] | None = None
     ) -> None:
-        assert isinstance(gram, Rooted)
+        assert isinstance(gram, FactoredGram)
         super().__init__(penalties, gram.toarray(), aliased)
 
     def factorize(
         self, gram: Symmetric, weights: np.ndarray, *, restricted: bool = False, damping: float = 0.0
     ) -> "QRFactorization":
-        assert isinstance(gram, Rooted)
+        assert isinstance(gram, FactoredGram)
         roots = self.rotation.apply(np.vstack([gram.positive, gram.negative]).T, transpose=True)
         return QRFactorization(self, roots, len(gram.positive), weights, restricted, damping)
 
@@ -79,15 +79,15 @@ class QRFactorization(DenseFactorization):
         self._n_positive = n_positive
         super().__init__(solver, roots, weights, restricted, damping)
 
-    def inverse(self) -> Rooted:  # type: ignore[override]
+    def inverse(self) -> FactoredGram:  # type: ignore[override]
         return self._squared(self._inverse_root)
 
-    def sandwich(self) -> Rooted:  # type: ignore[override]
+    def sandwich(self) -> FactoredGram:  # type: ignore[override]
         return self._squared(triangle_of(self._penalty_root @ self._inverse_root.T) @ self._inverse_root)
 
-    def _squared(self, root: np.ndarray) -> Rooted:
+    def _squared(self, root: np.ndarray) -> FactoredGram:
         """Leverages need the root: the square's large entries would swamp them."""
-        return Rooted(self._outward(root.T).T, root[:0])
+        return FactoredGram(self._outward(root.T).T, root[:0])
 
     def _triangles(self, rotated: np.ndarray, penalty: np.ndarray, damping: float) -> Triangles:
         size = len(rotated)

@@ -95,10 +95,12 @@ def check_path(
     penalties, none = plain.design.penalties, np.zeros(0)
     b, weights = np.linspace(-0.3, 0.3, penalties.n_coef), np.array([0.7, 3.0])
     with kind(problem) as path, DensePath(plain) as dense:
-        sums, wanted = path.total(kernels.sweep, b, none), dense.total(kernels.sweep, b, none)
+        sums, wanted = path.total(kernels.expansion, b, none), dense.total(kernels.expansion, b, none)
         for name, found, right in zip(("the loss", "X'v", "X'WX"), sums, wanted):
             expect_close(to_dense(found) if name == "X'WX" else found, right, f"{name} is right")
-        expect_close(path.total(kernels.sweep, b, none)[1], sums[1], "a repeated pass gives the same sums", 0)
+        expect_close(
+            path.total(kernels.expansion, b, none)[1], sums[1], "a repeated pass gives the same sums", 0
+        )
         factor = kind.solver(penalties, sums[2]).factorize(sums[2], weights)
         S = [penalties.toarray(own) for own in np.diag(weights)]
         V = np.linalg.inv(wanted[2] + sum(S))
@@ -114,10 +116,10 @@ def check_path(
             ("inverse", factor.inverse(), V),
             ("sandwich", factor.sandwich(), V @ sum(S) @ V),
         ):
-            found = path.total(kernels.drift, b, none, M)[0]
+            found = path.total(kernels.weight_derivative, b, none, M)[0]
             expect_close(
                 found,
-                dense.total(kernels.drift, b, none, right)[0],
+                dense.total(kernels.weight_derivative, b, none, right)[0],
                 f"the leverage of `{name}` is right",
                 1e-6,
             )

@@ -1,4 +1,8 @@
-"""The marginal likelihood of a linear model, with the parameters of its errors at the end of x."""
+"""The marginal likelihood of a linear model, with the parameters of its errors at the end of x.
+
+If the errors have the correlation matrix R, the criterion is `V + log|R| / 2`, where V is that of
+`criteria.marginal` for the whitened rows (Pinheiro and Bates 2000, section 5.1).
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -6,15 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gam_core.engine import limits
-from gam_core.engine.criteria.marginal import MarginalPoint, MarginalWorking
-from gam_core.engine.curvature import STEP as CURVATURE_STEP
-from gam_core.engine.curvature import at_bound, curvature_of, differenced
+from gam_core.engine import thresholds
+from gam_core.engine.criteria.marginal import MarginalModel, MarginalPoint
 from gam_core.engine.driver import Box, Driver, Outcome, attempt
-from gam_core.engine.estimate import Curvature
+from gam_core.engine.estimate import OuterHessian
 from gam_core.engine.fellner_schall import warmed_up
 from gam_core.engine.newton import SecantNewton
-from gam_core.engine.other_minima import look_across_zero
+from gam_core.engine.other_minima import search_across_zero
+from gam_core.engine.outer_hessian import STEP as CURVATURE_STEP
+from gam_core.engine.outer_hessian import at_bound, differenced, outer_hessian_of
 from gam_core.errors import FitError
 from gam_core.lazy import cached_property
 
@@ -25,7 +29,7 @@ class Whitened(NamedTuple):
     """The criterion of the whitened rows, with its start and its bounds; and the log determinant of the
     correlation."""
 
-    working: MarginalWorking
+    working: MarginalModel
     first: np.ndarray
     box: Box
     log_det: float
@@ -93,14 +97,14 @@ class CorrelatedPoint:
                 ) / STEP**2
         return hessian
 
-    def curvature(self, columns: np.ndarray) -> Curvature:
+    def outer_hessian(self, columns: np.ndarray) -> OuterHessian:
         """With the slopes of the covariance of these coefficients."""
         inner, size = self.inner, len(self.x)
         chosen = np.setdiff1d(np.arange(size)[inner.context.covariance], np.flatnonzero(at_bound(inner)))
         # The second differences of the value keep few digits, so the errors' parameters are chosen too.
         chosen = np.append(chosen, np.arange(len(inner.x), size))
         hessian = differenced(self.criterion._replace(profiles=False).at, self, chosen, CURVATURE_STEP)
-        found, units = curvature_of(inner, hessian, True, columns), np.eye(len(inner.b))[:, columns]
+        found, units = outer_hessian_of(inner, hessian, True, columns), np.eye(len(inner.b))[:, columns]
         assert found.covariances is not None
         slopes, first = found.covariances.copy(), len(inner.x) - inner.context.estimates_scale
         for j, sides in enumerate(self._sides, first):
@@ -112,7 +116,7 @@ class CorrelatedPoint:
 def search(criterion: CorrelatedCriterion, x: np.ndarray, driver: Driver) -> Outcome[CorrelatedPoint]:
     """Each search has all the iterations that the settings allow, and adds its own to the driver's count."""
     whitened, own = criterion.whitened(criterion.split(x)[1]), replace(driver, count=0)
-    context, reach = whitened.working.context, np.full(criterion.size, limits.CORRELATION_RANGE)
+    context, reach = whitened.working.context, np.full(criterion.size, thresholds.CORRELATION_RANGE)
     box = Box(np.append(whitened.box.lower, -reach), np.append(whitened.box.upper, reach))
 
     def descend(x: np.ndarray) -> Outcome[CorrelatedPoint]:
@@ -124,7 +128,7 @@ def search(criterion: CorrelatedCriterion, x: np.ndarray, driver: Driver) -> Out
             criterion, warmed_up(criterion.at, point, box), box, SecantNewton(zeros=context.scales)
         )
 
-    outcome = look_across_zero(context, descend(x), descend)
+    outcome = search_across_zero(context, descend(x), descend)
     driver.count += own.count
     return outcome
 
@@ -156,5 +160,5 @@ def search_among(
     dips = [j for j in np.argsort(second)[:4] if second[j] < lowest + 1 and j != nearest]
     others = [search(criterion, whole(inner, starts[j]), driver) for j in dips]
     return min(
-        [best, *others], key=lambda found: found.point.value + 10 * limits.ZERO_GAIN * (found is not best)
+        [best, *others], key=lambda found: found.point.value + 10 * thresholds.ZERO_GAIN * (found is not best)
     )

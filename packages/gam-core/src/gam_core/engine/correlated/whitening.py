@@ -10,10 +10,10 @@ from scipy import sparse
 from gam_core.arrays import Matrix
 from gam_core.covariates import Frame, numeric
 from gam_core.engine.correlated.criterion import Whitened
-from gam_core.engine.criteria.marginal import MarginalWorking
+from gam_core.engine.covariance_factors import CovarianceFactors
+from gam_core.engine.criteria.marginal import MarginalModel
 from gam_core.engine.driver import Box
 from gam_core.engine.estimate import Settings
-from gam_core.engine.factors import Factors
 from gam_core.engine.fit import bounds
 from gam_core.engine.start import begin
 from gam_core.problem import Design, MemoryRows, PathOptions, Problem, RowBlock, Term
@@ -73,7 +73,7 @@ class Whitening(ExitStack):
         self._design, self._family = design, gaussian
         self._settings, self._choose, self._whitener = settings, choose, whitener
         self._options = options
-        self._factors: Factors | None = None
+        self._factors: CovarianceFactors | None = None
         self._box: Box | None = None
         self.route: Route | None = None
         self.notes: tuple[str, ...] = ()
@@ -118,12 +118,12 @@ class Whitening(ExitStack):
         self.route = self.route or self._choose(problem)
         self.close()
         path = self.enter_context(self.route.path(problem))
-        context, sweep, sp = begin(problem, path, self._settings, None, self._factors)
-        first = context.pack(sp, sweep.theta, context.unit(sweep.misfit))
+        context, expansion, sp = begin(problem, path, self._settings, None, self._factors)
+        first = context.pack(sp, expansion.theta, context.rough_scale(expansion.criterion_loss))
         self._factors, self._box, self.notes = (
             context.factors,
             self._box or bounds(context, first),
             path.notes(),
         )
-        working = MarginalWorking(context, sweep, first, None)
+        working = MarginalModel(context, expansion, first, None)
         return Whitened(working, first, self._box, log_det - 2 * float(np.log(self._root[used]).sum()))

@@ -1,17 +1,21 @@
-"""The criteria for smoothing parameters, by the names of `gam_core.engine.methods`."""
+"""The criteria for smoothing parameters, by the names of `gam_core.engine.methods`.
 
-from gam_core.engine.criteria.marginal import MarginalWorking
-from gam_core.engine.criteria.pearson import PearsonWorking
-from gam_core.engine.criteria.prediction_error import PredictionErrorWorking
-from gam_core.engine.criteria.working import Working
+Begin at `working`, which they all build on. `marginal` is REML and ML, with `covariance` for its derivatives
+in the parameters of random terms. `prediction_error` is GCV and UBRE.
+"""
 
-WORKING_MODELS: dict[str, type[Working]] = {
-    "REML": MarginalWorking,
-    "ML": MarginalWorking,
-    "fREML": MarginalWorking,
-    "GCV": PredictionErrorWorking,
-    "UBRE": PredictionErrorWorking,
-    "GACV": PredictionErrorWorking,
-    "P-REML": PearsonWorking,
-    "P-ML": PearsonWorking,
+from gam_core.engine.criteria.marginal import MarginalModel
+from gam_core.engine.criteria.pearson import PearsonModel
+from gam_core.engine.criteria.prediction_error import PredictionErrorModel
+from gam_core.engine.criteria.working import WorkingModel
+
+WORKING_MODELS: dict[str, type[WorkingModel]] = {
+    "REML": MarginalModel,
+    "ML": MarginalModel,
+    "fREML": MarginalModel,
+    "GCV": PredictionErrorModel,
+    "UBRE": PredictionErrorModel,
+    "GACV": PredictionErrorModel,
+    "P-REML": PearsonModel,
+    "P-ML": PearsonModel,
 }

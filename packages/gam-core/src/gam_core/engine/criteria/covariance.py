@@ -19,7 +19,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gam_core.covariances.chain import Links, times
-from gam_core.engine.factors import Factors
+from gam_core.engine.covariance_factors import CovarianceFactors
 from gam_core.engine.penalty import Spherical
 from gam_core.lazy import cached_property
 from gam_core.protocols.covariance import SHAPE
@@ -28,7 +28,9 @@ from gam_core.protocols.covariance import SHAPE
 class CovarianceSlopes:
     """At the covariance parameters x. `scores` is minus the gradient of the loss in b."""
 
-    def __init__(self, factors: Factors, x: np.ndarray, determinant: Spherical, scores: np.ndarray) -> None:
+    def __init__(
+        self, factors: CovarianceFactors, x: np.ndarray, determinant: Spherical, scores: np.ndarray
+    ) -> None:
         self._factors, self._x, self._determinant = factors, x, determinant
         self._scores, self._n_coef = factors.by_level(scores), len(scores)
         self._slopes = factors.slopes(x)
@@ -103,7 +105,7 @@ class CovarianceSlopes:
         pairs = zip(self._determinant.T.inverse.runs, self._determinant.explained)
         return [inverse.T @ explained @ inverse / 2 for (_, inverse), explained in pairs]
 
-    def in_drift(self, adjoint: np.ndarray) -> list[np.ndarray]:
+    def through_weights(self, adjoint: np.ndarray) -> list[np.ndarray]:
         halves = [a.T.dot(s) for a, s in zip(self._factors.by_level(adjoint), self._spread)]
         return [(half + half.T) / 2 for half in halves]
 
@@ -113,7 +115,7 @@ class CovarianceSlopes:
             [(changes * own).sum(axis=(1, 2)) for changes, own in zip(self.changes, in_covariance)]
         )
 
-    def bend(self, in_covariance: list[np.ndarray]) -> np.ndarray:
+    def curvature(self, in_covariance: list[np.ndarray]) -> np.ndarray:
         """What the Hessian gains because Sigma is not linear in x."""
         hessian = np.diag(self.gradient(in_covariance) * self._factors.bends(self._x))
         for places, dL, own in zip(self._factors.places, self._slopes, in_covariance):

@@ -1,6 +1,7 @@
 """P-REML and P-ML: the marginal likelihood at the scale `P / (n - M)`.
 
-P is Pearson's statistic, and M the number of unpenalized coefficients.
+The criterion is V of `marginal` (Wood 2011, JRSS B 73), with that in place of phi. P is Pearson's statistic,
+and M the number of unpenalized coefficients.
 The log scale stays in x, where a term `n (x - log scale)^2 / 4` draws it to that value.
 """
 
@@ -8,12 +9,12 @@ import math
 
 import numpy as np
 
-from gam_core.engine.criteria.marginal import MarginalPoint, MarginalWorking
+from gam_core.engine.criteria.marginal import MarginalModel, MarginalPoint
 from gam_core.lazy import cached_property
 from gam_core.protocols.solver import Factorization
 
 
-class PearsonWorking(MarginalWorking):
+class PearsonModel(MarginalModel):
     def at(self, x: np.ndarray, factor: Factorization | None = None) -> MarginalPoint:
         return (PearsonPoint if self.context.estimates_scale else MarginalPoint)(self, x, factor)
 
@@ -50,8 +51,10 @@ class PearsonPoint(MarginalPoint):
 
     def _hessian(self) -> np.ndarray:
         moves, gap = self._chain
-        bend = self.hessian_of(self._in_b) + 2 * self.slopes.T @ (self.working.sweep.gram @ self.slopes)
-        bend = np.pad(bend, (0, 1)) / self.pearson
-        in_scale = self.context.gathered(bend) - np.outer(moves[-1], moves[-1])
+        curvature = self.hessian_of(self._in_b) + 2 * self.slopes.T @ (
+            self.working.expansion.gram @ self.slopes
+        )
+        curvature = np.pad(curvature, (0, 1)) / self.pearson
+        in_scale = self.context.gathered(curvature) - np.outer(moves[-1], moves[-1])
         hessian = moves.T @ super()._hessian() @ moves + self._plain_gradient[-1] * in_scale
         return hessian + self.context.n / 2 * np.outer(gap, gap)

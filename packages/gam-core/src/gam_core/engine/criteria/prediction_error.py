@@ -1,6 +1,11 @@
 """GCV, GACV and UBRE, from the deviance D, the EDF tau and Pearson's statistic P (Wood 2008, JRSS B 70).
 
-They are minimized in forms that have the units of a log-likelihood:
+With `tau = trace(H^-1 X'WX)`, the scores that are reported are (Wood 2017, section 6.2)
+
+    GCV = n D / (n - gamma tau)^2          UBRE = D/n + 2 gamma tau phi/n - phi
+    GACV = D/n + 2 gamma tau P / (n (n - gamma tau))
+
+They are minimized in forms that have the same minima, and the units of a log-likelihood:
 
     GCV:  n log(D)/2 - n log(n - gamma tau)          UBRE:  D/(2 phi) + gamma tau
     GACV: n log(D + 2 gamma tau P / (n - gamma tau))/2
@@ -9,43 +14,52 @@ They are minimized in forms that have the units of a log-likelihood:
 import numpy as np
 
 from gam_core.engine.context import Context
-from gam_core.engine.criteria.working import Working, WorkingPoint
-from gam_core.engine.passes import Drift, Sweep
+from gam_core.engine.criteria.working import WorkingModel, WorkingPoint
+from gam_core.engine.passes import Expansion, WeightDerivative
 from gam_core.lazy import cached_property
 from gam_core.protocols.solver import Factorization
 
-STRETCH = 1e-5
+LOG_WEIGHT_STEP = 1e-5
 
 
-class PredictionErrorWorking(Working):
+class PredictionErrorModel(WorkingModel):
     """Adds the Gram matrix with Fisher's weights, which defines tau."""
 
-    def __init__(self, context: Context, sweep: Sweep, x: np.ndarray, last: Working | None) -> None:
-        super().__init__(context, sweep, x, last)
-        self.expected_gram = context.passes.expected_gram(sweep)
+    def __init__(
+        self, context: Context, expansion: Expansion, x: np.ndarray, last: WorkingModel | None
+    ) -> None:
+        super().__init__(context, expansion, x, last)
+        self.expected_gram = context.passes.expected_gram(expansion)
 
     def at(self, x: np.ndarray, factor: Factorization | None = None) -> "PredictionErrorPoint":
         return PredictionErrorPoint(self, x, factor)
 
 
 class PredictionErrorPoint(WorkingPoint):
-    """The criterion as a function of (D, tau, P), with its `_slopes` and `_bends` in those."""
+    """The criterion as a function of (D, tau, P), with its first and second derivatives in those."""
 
-    def __init__(self, working: PredictionErrorWorking, x: np.ndarray, factor: Factorization | None) -> None:
+    def __init__(self, working: PredictionErrorModel, x: np.ndarray, factor: Factorization | None) -> None:
         super().__init__(working, x, factor)
-        context, self._gram, self._drift = self.context, working.expected_gram, working.drift
+        context, self._gram, self._weight_derivative = (
+            self.context,
+            working.expected_gram,
+            working.weight_derivative,
+        )
         self.deviance, self.edf = 2 * max(self.loss, context.floor), self._edf()
-        if self._drift is not None:
-            self.edf += self._drift.b @ self.step
+        if self._weight_derivative is not None:
+            self.edf += self._weight_derivative.b @ self.step
         n, gamma, D, known = context.n, context.settings.gamma, self.deviance, context.known_scale
         self._left = left = np.float64(n - gamma * self.edf)
-        self._bends = np.zeros((3, 3))
+        self._second_derivatives = np.zeros((3, 3))
         if known is not None:
             self._parts, self._slopes = [D / (2 * known), gamma * self.edf], np.array([0.5 / known, gamma, 0])
         elif not context.method.pearson:
             self._parts = [n * np.log(D) / 2, -n * np.log(left) if left > 0 else np.inf]
             self._slopes = np.array([n / (2 * D), n * gamma / left, 0])
-            self._bends[0, 0], self._bends[1, 1] = -n / (2 * D**2), n * (gamma / left) ** 2
+            self._second_derivatives[0, 0], self._second_derivatives[1, 1] = (
+                -n / (2 * D**2),
+                n * (gamma / left) ** 2,
+            )
         else:
             P, share, growth = self.pearson, 2 * gamma * self.edf / left, 2 * gamma * n / left**2
             total = D + share * P
@@ -53,11 +67,14 @@ class PredictionErrorPoint(WorkingPoint):
                 [n * np.log(total) / 2 if left > 0 else np.inf],
                 np.array([1, growth * P, share]) / total,
             )
-            self._bends[1:, 1:] = np.array([[2 * gamma * P / left, 1], [1, 0]]) * growth / total
-            self._slopes, self._bends = n / 2 * logs, n / 2 * (self._bends - np.outer(logs, logs))
+            self._second_derivatives[1:, 1:] = np.array([[2 * gamma * P / left, 1], [1, 0]]) * growth / total
+            self._slopes, self._second_derivatives = (
+                n / 2 * logs,
+                n / 2 * (self._second_derivatives - np.outer(logs, logs)),
+            )
 
     def _edf(self) -> float:
-        context, same = self.context, self._gram is self.working.sweep.gram
+        context, same = self.context, self._gram is self.working.expansion.gram
         self._fisher = self.factor if same else context.solver.factorize(self._gram, self.weights)
         self._traces = self._fisher.traces()
         return context.penalties.n_coef - len(context.solver.aliased) - self._traces.sum()
@@ -94,7 +111,13 @@ class PredictionErrorPoint(WorkingPoint):
         """The gradients of D, tau and P in b. At the fit, that of the loss is `-S b`."""
         deviance = -2 * self.products.sum(axis=1)
         excess = self.working.pearson_excess[1] if self.context.method.pearson else 0.0
-        return np.array([deviance, 0 * deviance if self._drift is None else self._drift.b, deviance + excess])
+        return np.array(
+            [
+                deviance,
+                0 * deviance if self._weight_derivative is None else self._weight_derivative.b,
+                deviance + excess,
+            ]
+        )
 
     @cached_property
     def _at_fixed_weights(self) -> np.ndarray:
@@ -113,13 +136,21 @@ class PredictionErrorPoint(WorkingPoint):
     @cached_property
     def hessian(self) -> np.ndarray:
         """Tau's third-order traces are the change of `trace_products` when all weights grow together."""
-        stretched = self.context.solver.factorize(self._gram, self.weights * np.exp(STRETCH))
-        edf = np.diag(self._at_fixed_weights) + (stretched.trace_products() - self._trace_products) / STRETCH
-        deviance = 2 * self.slopes.T @ (self.working.sweep.gram @ self.slopes)
+        nearby = self.context.solver.factorize(self._gram, self.weights * np.exp(LOG_WEIGHT_STEP))
+        edf = (
+            np.diag(self._at_fixed_weights)
+            + (nearby.trace_products() - self._trace_products) / LOG_WEIGHT_STEP
+        )
+        deviance = 2 * self.slopes.T @ (self.working.expansion.gram @ self.slopes)
         hessian = (self._slopes[0] + self._slopes[2]) * deviance + self._slopes[1] * edf
-        hessian += self.hessian_of(self._slopes @ self._in_b) + self._first.T @ self._bends @ self._first
+        hessian += (
+            self.hessian_of(self._slopes @ self._in_b)
+            + self._first.T @ self._second_derivatives @ self._first
+        )
         gather = self.context.gather[:-1]
         return gather.T @ hessian @ gather
 
-    def measure_drift(self) -> Drift:
-        return self.context.passes.drift(self.working.sweep, self._fisher.sandwich(), expected=True)
+    def measure_weight_derivative(self) -> WeightDerivative:
+        return self.context.passes.weight_derivative(
+            self.working.expansion, self._fisher.sandwich(), expected=True
+        )

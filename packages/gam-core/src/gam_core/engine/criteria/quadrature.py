@@ -5,7 +5,8 @@ A group's standardized effect u has `f(u) = loss / scale + u^2/2`, with its mode
 
     -log t - log sum(w exp(z^2/2 - f(m + t z)))
 
-With one node that is Laplace's approximation, whose steps and Hessian serve here too.
+to the criterion. That is equations 23 and 24 of lme4's vignette "Fitting generalized linear mixed-effects
+models using lme4". With one node it is Laplace's approximation, whose steps and Hessian serve here too.
 """
 
 import math
@@ -15,10 +16,10 @@ from scipy import sparse
 
 from gam_core.arrays import to_dense
 from gam_core.engine.context import Context
-from gam_core.engine.criteria.marginal import MarginalPoint, MarginalWorking
-from gam_core.engine.criteria.working import Working
-from gam_core.engine.held import HeldPasses
-from gam_core.engine.passes import Sweep
+from gam_core.engine.criteria.marginal import MarginalModel, MarginalPoint
+from gam_core.engine.criteria.working import WorkingModel
+from gam_core.engine.outer_fixed_effects import OuterFixedPasses
+from gam_core.engine.passes import Expansion
 from gam_core.lazy import cached_property
 from gam_core.problem import Problem
 
@@ -41,12 +42,14 @@ class _Rows:
         return np.bincount(self.groups, by_row, self.n_groups)
 
 
-class QuadratureWorking(MarginalWorking):
-    """Away from the sweep, it is Laplace's."""
+class QuadratureModel(MarginalModel):
+    """Away from the expansion, it is Laplace's."""
 
-    def __init__(self, context: Context, sweep: Sweep, x: np.ndarray, last: Working | None) -> None:
-        super().__init__(context, sweep, x, last)
-        known = last.rows if isinstance(last, QuadratureWorking) else None
+    def __init__(
+        self, context: Context, expansion: Expansion, x: np.ndarray, last: WorkingModel | None
+    ) -> None:
+        super().__init__(context, expansion, x, last)
+        known = last.rows if isinstance(last, QuadratureModel) else None
         self.rows: _Rows = known or _Rows(context.passes.problem, context.settings.nodes)
 
     def exact_at(self, x: np.ndarray) -> "QuadraturePoint":
@@ -56,12 +59,12 @@ class QuadratureWorking(MarginalWorking):
 class QuadraturePoint(MarginalPoint):
     """The scale is taken into the rows' weights, and into the effects' standard deviation."""
 
-    def __init__(self, working: QuadratureWorking, x: np.ndarray) -> None:
+    def __init__(self, working: QuadratureModel, x: np.ndarray) -> None:
         from scipy.special import logsumexp
 
         super().__init__(working, x)
         context, rows, scale = self.context, working.rows, self.scale
-        assert isinstance(context.passes, HeldPasses) and self.penalty.T is not None
+        assert isinstance(context.passes, OuterFixedPasses) and self.penalty.T is not None
         self._rows, self._obs = rows, rows.obs._replace(weights=rows.obs.weights / scale)
         (own, L), (b, self._theta) = self.penalty.T.runs[0], context.passes.whole(self.b, x[context.theta])
         self._sd, self._directions = L[0, 0] * math.sqrt(scale), context.passes.directions[: own.start]
@@ -102,14 +105,18 @@ class QuadraturePoint(MarginalPoint):
             in_weights += there.loss
         in_curvature = -(in_log_width * self._width**2 / 2)[groups]
         leverage = (in_curvature * loading**2)[None, None]
-        drift = family.curvature_gradient(obs, self._eta, theta, leverage, context.fisher_determinant)
+        weight_derivative = family.curvature_gradient(
+            obs, self._eta, theta, leverage, context.fisher_determinant
+        )
         in_sd += 2 * in_curvature @ (loading * rows.z * self._curvature)
-        in_mode = in_mode + total(loading * drift[0][0])
+        in_mode = in_mode + total(loading * weight_derivative[0][0])
         response = -(in_mode / (1 + total(loading**2 * mode.hessian[0, 0])))[groups]
-        at_mode = drift[0][0] + response * loading * mode.hessian[0, 0]
+        at_mode = weight_derivative[0][0] + response * loading * mode.hessian[0, 0]
         in_sd += rows.z @ (at_mode * self._modes[groups] + response * mode.gradient[0])
         in_theta = (
-            in_theta + drift[1] + (0 if mode.cross is None else mode.cross[:, 0] @ (response * loading))
+            in_theta
+            + weight_derivative[1]
+            + (0 if mode.cross is None else mode.cross[:, 0] @ (response * loading))
         )
         in_weights += leverage[0, 0] @ self._curvature + mode.gradient[0] @ (response * loading)
         in_factor = in_sd * self._sd / math.tanh(self.x[context.covariance][0])

@@ -1,8 +1,9 @@
 """What the smoothness criteria share: a working model of the fit, and its derivatives in x.
 
-About a sweep at (b0, theta0) the loss is taken to be quadratic, so the coefficients at any x follow from
-one p-by-p solve. The weights are held fixed, but a `Drift` restores their first-order effect. The gradient
-is therefore exact where b0 is the converged fit at x, and for a quadratic loss everything is exact.
+A working model takes the loss to be its quadratic `Expansion` about some (b0, theta0), as one step of PIRLS
+does. The coefficients at any x then follow from one p-by-p solve, with no pass over the rows. The working
+weights are held fixed, but a `WeightDerivative` restores their first-order effect. So the gradient is exact
+where b0 is the converged fit at x. For a quadratic loss, such as the Gaussian's, everything is exact.
 """
 
 from abc import ABC, abstractmethod
@@ -13,7 +14,7 @@ from gam_core.arrays import diagonal_of
 from gam_core.covariances.chain import whitened
 from gam_core.engine.context import Context
 from gam_core.engine.estimate import Estimate
-from gam_core.engine.passes import Drift, Sweep
+from gam_core.engine.passes import Expansion, WeightDerivative
 from gam_core.engine.penalty import Spherical
 from gam_core.lazy import cached_property
 from gam_core.protocols.solver import Factorization
@@ -22,39 +23,45 @@ from gam_core.protocols.solver import Factorization
 class WorkingPoint(ABC):
     """A criterion at x, in units of log-likelihood. Derivatives are computed when they are read."""
 
-    def __init__(self, working: "Working", x: np.ndarray, factor: Factorization | None = None) -> None:
-        context, sweep = working.context, working.sweep
+    def __init__(self, working: "WorkingModel", x: np.ndarray, factor: Factorization | None = None) -> None:
+        context, expansion = working.context, working.expansion
         self.working, self.context, self.x = working, context, x
         self.penalty = context.penalty(x)
         self.weights, self.n_log_sp = self.penalty.weights, context.n_free
-        self.factor = factor or self.penalty.factorize(sweep.gram, working.on_range_space)
-        self.theta_step = x[context.theta] - sweep.theta
-        gradient = sweep.gradient + sweep.cross.dot(self.theta_step) if len(sweep.theta) else sweep.gradient
-        downhill = -gradient - working.pull.dot(self.weights)
+        self.factor = factor or self.penalty.factorize(expansion.gram, working.on_range_space)
+        self.theta_step = x[context.theta] - expansion.theta
+        gradient = (
+            expansion.gradient + expansion.cross.dot(self.theta_step)
+            if len(expansion.theta)
+            else expansion.gradient
+        )
+        downhill = -gradient - working.penalty_gradients.dot(self.weights)
         if isinstance(self.factor, Spherical):
-            # The sweep's random effects may be far out under this covariance, so these start from zero.
+            # The expansion's random effects may be far out under this covariance, so these start from zero.
             move = self.factor.inner.solve(self.factor.T.T @ (downhill - working.to_origin))
             self.spherical = whitened(self.factor.chains, working.origin + move)
             self.b = self.factor.T @ (working.origin + move)
-            self.step = self.b - sweep.b
+            self.step = self.b - expansion.b
         else:
             self.step = self.factor.solve(downhill)
-            self.spherical = self.b = sweep.b + self.step
+            self.spherical = self.b = expansion.b + self.step
         self.products = context.penalties.products(self.spherical, self.weights)
         self.quadratics = self.spherical.dot(self.products)
-        change = float(self.step.dot(gradient)) + float(self.step.dot(sweep.gram @ self.step)) / 2
-        if len(sweep.theta):
+        change = float(self.step.dot(gradient)) + float(self.step.dot(expansion.gram @ self.step)) / 2
+        if len(expansion.theta):
             change += float(
-                self.theta_step.dot(sweep.theta_gradient + sweep.theta_hessian.dot(self.theta_step) / 2)
+                self.theta_step.dot(
+                    expansion.theta_gradient + expansion.theta_hessian.dot(self.theta_step) / 2
+                )
             )
-        self.loss = sweep.misfit + context.floor + change
+        self.loss = expansion.criterion_loss + context.floor + change
 
     @property
     def decrement(self) -> float:
-        """The squared length, in standard errors, of the step from the sweep to `b`."""
-        sweep = self.working.sweep
-        size = float(self.step.dot(sweep.gram @ self.step)) + 2 * self.penalty.value(self.step)
-        return size / self.context.unit(sweep.misfit)
+        """The squared length, in standard errors, of the step from the expansion to `b`."""
+        expansion = self.working.expansion
+        size = float(self.step.dot(expansion.gram @ self.step)) + 2 * self.penalty.value(self.step)
+        return size / self.context.rough_scale(expansion.criterion_loss)
 
     @property
     def scale(self) -> float:
@@ -68,24 +75,25 @@ class WorkingPoint(ABC):
         return float(2 * max(self.loss, self.context.floor) + excess + slope @ self.step)
 
     @cached_property
-    def forces(self) -> np.ndarray:
+    def score_derivatives(self) -> np.ndarray:
         """The derivative of the penalized score in the log weights, theta, and any covariance parameters."""
-        return self._forces()
+        return self._score_derivatives()
 
-    def _forces(self) -> np.ndarray:
+    def _score_derivatives(self) -> np.ndarray:
         return (
-            np.concatenate([self.products, self.working.sweep.cross], 1)
+            np.concatenate([self.products, self.working.expansion.cross], 1)
             if len(self.theta_step)
             else self.products
         )
 
     @cached_property
     def slopes(self) -> np.ndarray:
-        """The derivative of b in the same."""
-        return -self.factor.solve(self.forces)
+        """The derivative of b in those parameters, by implicit differentiation."""
+        return -self.factor.solve(self.score_derivatives)
 
     def hessian_of(self, u: np.ndarray) -> np.ndarray:
-        """The Hessian of `u'b` in the log weights and theta, by differentiating `H db = -forces` again."""
+        """The Hessian of `u'b` in the log weights and theta, by differentiating `H db = -score_derivatives`
+        again."""
         m = len(self.weights)
         half = np.zeros((self.slopes.shape[1],) * 2)
         half[:m] = self.context.penalties.products(self.factor.solve(-u), self.weights).T.dot(self.slopes)
@@ -126,25 +134,29 @@ class WorkingPoint(ABC):
         """The criterion as mgcv reports it."""
 
     @abstractmethod
-    def measure_drift(self) -> Drift:
-        """One pass over the rows."""
+    def measure_weight_derivative(self) -> WeightDerivative:
+        """How the criterion changes through the working weights. It takes one pass over the rows."""
 
 
-class Working(ABC):
-    """The working model about one sweep, which was made at x. It may reuse parts of the `last` one."""
+class WorkingModel(ABC):
+    """The working model about one expansion, which was made at x. It may reuse parts of the `last` one."""
 
-    def __init__(self, context: Context, sweep: Sweep, x: np.ndarray, last: "Working | None") -> None:
-        self.context, self.sweep = context, sweep
-        self.drift: Drift | None = None
-        self.on_range_space = context.method.on_range_space and not context.passes.n_held
-        self.origin = sweep.b
-        """The sweep's coefficients, with zero for those that have a covariance factor."""
+    def __init__(
+        self, context: Context, expansion: Expansion, x: np.ndarray, last: "WorkingModel | None"
+    ) -> None:
+        self.context, self.expansion = context, expansion
+        self.weight_derivative: WeightDerivative | None = None
+        self.on_range_space = context.method.on_range_space and not context.passes.n_outer_fixed
+        self.origin = expansion.b
+        """The expansion's coefficients, with zero for those that have a covariance factor."""
         if context.factors is not None:
-            self.origin = sweep.b.copy()
+            self.origin = expansion.b.copy()
             for own, _ in context.factors.terms:
                 self.origin[own] = 0
-            self.to_origin = sweep.gram @ (self.origin - sweep.b)
-        self.pull = context.penalties.products(self.origin, np.ones(len(context.penalties.members)))
+            self.to_origin = expansion.gram @ (self.origin - expansion.b)
+        self.penalty_gradients = context.penalties.products(
+            self.origin, np.ones(len(context.penalties.members))
+        )
 
     @abstractmethod
     def at(self, x: np.ndarray, factor: Factorization | None = None) -> WorkingPoint:
@@ -152,7 +164,7 @@ class Working(ABC):
 
     @cached_property
     def pearson_excess(self) -> tuple[float, np.ndarray]:
-        excess, slope = self.context.passes.pearson_excess(self.sweep)
+        excess, slope = self.context.passes.pearson_excess(self.expansion)
         return excess, slope
 
     @property
@@ -170,5 +182,5 @@ class Working(ABC):
         point = self.at(x)
         if self.is_exact or not len(x):
             return point
-        self.drift = point.measure_drift()
+        self.weight_derivative = point.measure_weight_derivative()
         return self.at(x, point.factor)

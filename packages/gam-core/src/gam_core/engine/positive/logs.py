@@ -17,8 +17,8 @@ import numpy as np
 from gam_core.arrays import Symmetric, diagonal_of
 from gam_core.engine.context import Context
 from gam_core.engine.estimate import Totals
-from gam_core.engine.limits import LOG_RIDGE
-from gam_core.engine.passes import Drift, Passes, Sweep
+from gam_core.engine.passes import Expansion, Passes, WeightDerivative
+from gam_core.engine.thresholds import LOG_RIDGE
 from gam_core.errors import InputError
 from gam_core.problem import Design
 from gam_core.solvers.dense import DenseSolver
@@ -46,24 +46,25 @@ class Logs(NamedTuple):
     def gradient(self, u: np.ndarray, c: np.ndarray, r: np.ndarray) -> np.ndarray:
         return c * r + self.weight * self.positive * (u - self.centre)
 
-    def hessian(self, G: np.ndarray, c: np.ndarray, bend: np.ndarray) -> np.ndarray:
-        """`bend` is `c r`, or what stands in for it."""
+    def hessian(self, G: np.ndarray, c: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+        """`curvature` is `c r`, or what stands in for it."""
         H = G * c * c[:, None]
-        diagonal_of(H)[:] += self.positive * (bend + self.weight)
+        diagonal_of(H)[:] += self.positive * (curvature + self.weight)
         return H
 
 
 class LogPasses(Passes):
-    """Its sweeps have b, the gradient and `gram` in u. All else, and every other pass, is as it is in b."""
+    """Its expansions have b, the gradient and `gram` in u. All else, and every other pass, is as it is in
+    b."""
 
     def __init__(self, passes: Passes, logs: Logs) -> None:
         vars(self).update(vars(passes))
         self._linear, self.logs = passes, logs
 
-    def sweep(self, u: np.ndarray, theta: np.ndarray) -> Sweep:
-        return self.lifted(u, self._linear.sweep(self.logs.linear(u), theta))
+    def expansion(self, u: np.ndarray, theta: np.ndarray) -> Expansion:
+        return self.lifted(u, self._linear.expansion(self.logs.linear(u), theta))
 
-    def lifted(self, u: np.ndarray, linear: Sweep) -> Sweep:
+    def lifted(self, u: np.ndarray, linear: Expansion) -> Expansion:
         logs, c = self.logs, np.where(self.logs.positive, linear.b, 1.0)
         gram = logs.hessian(np.asarray(linear.gram), c, c * linear.gradient)
         gradient = logs.gradient(u, c, linear.gradient)
@@ -74,20 +75,26 @@ class LogPasses(Passes):
     def loss(self, u: np.ndarray, theta: np.ndarray) -> float:
         return self._linear.loss(self.logs.linear(u), theta) + self.logs.ridge(u)
 
-    def expected_gram(self, sweep: Sweep) -> Symmetric:
-        return self._linear.expected_gram(sweep.linear or sweep)
+    def expected_gram(self, expansion: Expansion) -> Symmetric:
+        return self._linear.expected_gram(expansion.linear or expansion)
 
-    def drift(self, sweep: Sweep, M: Symmetric, expected: bool = False) -> Drift:
-        return self._linear.drift(sweep.linear or sweep, M, expected)
+    def weight_derivative(
+        self, expansion: Expansion, M: Symmetric, expected: bool = False
+    ) -> WeightDerivative:
+        return self._linear.weight_derivative(expansion.linear or expansion, M, expected)
 
     def totals(self, u: np.ndarray, theta: np.ndarray, for_scale: bool) -> Totals:
         return self._linear.totals(self.logs.linear(u), theta, for_scale)
 
 
-def on_logs(context: Context, sweep: Sweep) -> tuple[Context, Logs]:
-    """The context in working coefficients. `sweep` is at any rough fit in b, and sets the units."""
-    design, gram = context.passes.design, np.asarray(sweep.gram)
-    positive, unit, centre = np.asarray(design.positive), context.unit(sweep.misfit), np.zeros(design.n_coef)
+def on_logs(context: Context, expansion: Expansion) -> tuple[Context, Logs]:
+    """The context in working coefficients. `expansion` is at any rough fit in b, and sets the units."""
+    design, gram = context.passes.design, np.asarray(expansion.gram)
+    positive, unit, centre = (
+        np.asarray(design.positive),
+        context.rough_scale(expansion.criterion_loss),
+        np.zeros(design.n_coef),
+    )
     for own in design.term_slices:
         if positive[own].any():  # together, its coefficients are then worth about one residual deviation
             information = np.abs(gram.diagonal()[own][positive[own]]).mean() + 1e-300

@@ -1,0 +1,1 @@
+"""Families for measurements, amounts and proportions. `gaussian` is the shortest to read."""
