@@ -6,7 +6,7 @@ EXTRAS := --extra distributed --extra sklearn --extra bayes --extra sql --extra 
 # A prefix for the tests that start Ray, such as a network namespace.
 ISOLATE ?=
 
-.PHONY: demo test install sync lint docs gallery lock reference suitesparse uv
+.PHONY: demo quick test install sync lint docs gallery lock reference suitesparse uv
 
 demo: uv
 	$(UV) sync --inexact
@@ -14,8 +14,16 @@ demo: uv
 		--family "Gamma(link=log)" --plot demo.png
 	@echo "The plot is in demo.png."
 
+PYTEST := JAXGAM_NUM_THREADS=2 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+QUICK := tests/models/test_fits.py tests/models/test_groups.py tests/models/test_textbook.py tests/core/test_driver.py \
+	tests/core/test_engine.py tests/formula tests/smooths/test_bases.py tests/effects tests/inference
+
+# It installs only if that has never been done.
+quick: $(if $(wildcard $(BIN)/pytest),,install)
+	$(PYTEST) $(QUICK)
+
 test: install
-	JAXGAM_NUM_THREADS=2 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 -m "not ray and not stan"
+	$(PYTEST) -m "not ray and not stan"
 	$(ISOLATE) $(BIN)/pytest -q -m ray tests/distributed
 
 # A second make reads the headers again, after suitesparse has had its chance to install them.

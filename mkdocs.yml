@@ -10,6 +10,7 @@ nav:
   - Start:
       - A first model: index.md
       - Tutorial: tutorial.md
+      - Choosing a function: choosing.md
       - Coming from R: differences.md
   - Worked examples:
       - A seasonal series: worked/seasons.md

@@ -1,7 +1,11 @@
 import os
 
-# Both must be set before their library is imported.
-os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=2"
+# Both must be set before their library is imported. The tests' arrays are tiny, so XLA's optimizer would take
+# far longer than it saves.
+os.environ["XLA_FLAGS"] = (
+    "--xla_force_host_platform_device_count=2 "
+    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+)
 os.environ["MPLBACKEND"] = "Agg"
 
 import pytest

@@ -32,3 +32,8 @@ def test_a_changed_output_is_noticed():
         manual.reads_the_same("edf 2.36, n 11", new)
         for new in ("edf 2.38, n 11", "edf 2.36, n 12", "df 2.36, n 11")
     )
+
+
+@pytest.mark.parametrize("page", manual.PAGES, ids=lambda page: page.name)
+def test_no_table_has_dots_in_place_of_columns(page):
+    assert not [shown for example in manual.examples(page) if "  ...  " in (shown := example["shown"] or "")]

@@ -36,6 +36,12 @@ def test_python_spellings_mean_the_same():
     np.testing.assert_array_equal(r.coefficients_, python.coefficients_)
 
 
+def test_a_sum_may_have_hundreds_of_terms():
+    wide = pd.DataFrame(np.random.default_rng(0).normal(size=(300, 201))).add_prefix("c")
+    model = jaxgam.lm(f"c0 ~ {' + '.join(wide.columns[1:])}", wide)
+    np.testing.assert_allclose(model.coefficients_, jaxgam.lm("c0 ~ .", wide).coefficients_)
+
+
 def test_learned_transformations_predict_one_row_as_in_a_batch():
     model = jaxgam.lm("y ~ poly(x, 3) + ns(z, 3) + scale(x * z) + cut(x, 3) + I(abs(z - mean(z)))", DATA)
     np.testing.assert_allclose(model.predict(DATA[7:8]), model.fitted_values_[7:8])

@@ -153,3 +153,9 @@ def test_a_structure_from_outside(register, tmp_path):
     assert_allclose(
         jaxgam.load(tmp_path / "model").predict(ROWS, se_fit=True), same.predict(ROWS, se_fit=True), 1e-5
     )
+
+
+def test_a_time_that_has_no_rows_is_not_skipped_in_silence(data):
+    data["day"] = pd.Categorical.from_codes(np.resize([0, 1, 3, 4], len(data)), list("abcde"))
+    with pytest.warns(jaxgam.GAMWarning, match="no rows at 'c'"):
+        jaxgam.lmer("mixed ~ x + ar1(0 + day | g)", data)

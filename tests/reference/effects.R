@@ -1,4 +1,4 @@
-# Means, contrasts, slopes, tables and residuals. tests/inference/test_effects.py has each one's call in jaxgam.
+# Means, contrasts, slopes, tables and residuals. tests/effects/test_effects.py has each one's call in jaxgam.
 source("common.R")
 suppressMessages({library(lmerTest); library(emmeans); library(sandwich); library(survival)})
 emm_options(lmer.df = "satterthwaite")

@@ -1,5 +1,5 @@
 # Tests of terms, chosen contrasts, original units and influence, with lmerTest 3.2, car 3.1, emmeans 2.0 and mgcv 1.9.
-# tests/inference/test_terms.py has each one's call in jaxgam.
+# tests/inference/significance/test_terms.py has each one's call in jaxgam.
 source("common.R")
 suppressMessages({library(lmerTest); library(emmeans)})
 emm_options(lmer.df = "satterthwaite")

@@ -62,8 +62,9 @@ I(k / 7) + I(k %/% 15) + I(k %% 15); I(x > 2 & z < 0.5) + I(!b | x > 4) + I(k %i
 ifelse(f == 'a', x, 0) + ifelse(is.na(z), 0, z); pmin(x, 3) + pmax(z, 0.2, u) + round(k / 20) + sign(u)
 sqrt(x) + log(z, 2) + I(z^1.5) + lgamma(p) + pnorm(u) + plogis(x) + atan2(x, u)
 tanh(u) + asinh(x) + np.cbrt(u) + np.clip(x, 2, 4) + np.sinc(u) + ceiling(x) + trunc(u)
-interaction(f, o); I(x - mean(x)) + scale(z) + as.numeric(o) + poly(u, 3)[, 2]
-I(day > '2020-06-01') + difftime(day, '2020-01-01', units='weeks'); x + I(2 * x) + offset(log(p)); 1"""
+C(k // 25) + I(round(p, 1) %% 0.2) + floor(k * 4.9 / 49); interaction(f, o); I(x - mean(x)) + scale(z) +
+as.numeric(o) + poly(u, 3)[, 2] I(day > '2020-06-01') + difftime(day, '2020-01-01', units='weeks'); x + I(2 *
+x) + offset(log(p)); 1"""
 SURFACES = ["s(x, z, k=12)", "s(x, z, bs='gp', k=12)", "s(x, z, bs='sos', k=12, m=1)"]
 SURFACES += ["te(x, z, u, d=c(2, 1), bs=c('ds', 'cr'), k=c(6, 3))"]
 
@@ -166,6 +167,13 @@ def test_the_function_is_pure():
     np.testing.assert_allclose(slope, (up - down) / 2e-5, atol=1e-6)
 
 
+def test_the_branch_that_is_not_taken_does_not_spoil_the_gradient():
+    model = fitted("ifelse(x > 2, sqrt(x - 2), 0)")
+    with jax.enable_x64():
+        slopes = jax.grad(lambda x: model.to_jax()[0]({"x": x}).sum())(np.array([1.0, 3.0]))
+    np.testing.assert_allclose(slopes, [0, model.coefficients_[1] / 2])
+
+
 @dataclass(frozen=True, eq=False)
 class Foreign(Smooth):
     """It declares no pieces, and JAX cannot trace it."""
@@ -178,7 +186,14 @@ class Foreign(Smooth):
 
     def basis(self, covariates):
         x, centres = np.asarray(covariates[0])[:, None], np.arange(2.0, 5)
-        return np.hstack([x**0, 1.0 * (x > centres) if self.steps else np.sin(x * centres)])
+        return np.hstack(
+            [
+                x**0,
+                1.0 * (x > centres) + (x == 2.5) + (x >= DATA["x"].max())
+                if self.steps
+                else np.sin(x * centres),
+            ]
+        )
 
     def penalties(self):
         return [DiagonalPenalty(np.arange(4.0))]
@@ -193,7 +208,7 @@ def test_the_basis_of_a_plugin_is_fitted_by_pieces(steps, register):
 
     register(Plugin())
     model = jaxgam.gam(f"y ~ s(x, bs='foreign', m={steps})", DATA)
-    assert_scores_as_it_predicts(model, NEW.assign(x=[2, 3, 4, *NEW["x"][3:]]))
+    assert_scores_as_it_predicts(model, NEW.assign(x=[2, 2.5, DATA["x"].max(), *NEW["x"][3:]]))
     (remark,) = model.to_jax()[0].approximations
     assert ("missing outside" in remark) != steps
     assert np.isnan(scored(model, NEW.assign(x=1e6), "sqlite")).all() != steps

@@ -85,7 +85,7 @@ class corGaus(Spatial):
     Parameters
     ----------
     nugget : bool, default False
-        Whether a share of the variance is independent even at no distance.
+        As in `corExp`.
     value, form, fixed
         As in `corAR1`.
 
@@ -110,7 +110,7 @@ class corSpher(Spatial):
     Parameters
     ----------
     nugget : bool, default False
-        Whether a share of the variance is independent even at no distance.
+        As in `corExp`.
     value, form, fixed
         As in `corAR1`.
 
@@ -134,7 +134,7 @@ class corMatern(Spatial):
     Parameters
     ----------
     nugget : bool, default False
-        Whether a share of the variance is independent even at no distance.
+        As in `corExp`.
     nu : float, default 1.5
         The known smoothness. At 0.5 this is `corExp`.
     value, form, fixed

@@ -7,8 +7,8 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from gam_core import Factor, Family, InputError, warn
-from gam_core.covariates import Covariate, take
+from gam_core import Factor, Family, InputError, registry, warn
+from gam_core.covariates import Covariate, Frame, take
 from gam_core.problem import MemoryRows, Rows
 from jaxgam.annotations import Context, Data, Formulas, PerRow
 from jaxgam.data.containers import open_data
@@ -169,6 +169,7 @@ def prepare(
         else value
         for name, value in values.items()
     }
+    _warn_of_skipped_times(formulas, everything, values)
     for name, kind in types.items():
         _warn_of_respellings(name, kind.levels)
         if kind.padded and column_key(name) in names:
@@ -192,6 +193,29 @@ def prepare(
         raise InputError("Every weight is zero, so there is nothing to fit.")
     formulas = tuple(complete_formula(part, evaluator, times) for part in formulas)
     return Prepared(formulas, variables, MemoryRows(*block), table, kept)
+
+
+def _warn_of_skipped_times(formulas: Sequence[Formula], stated: Frame, used: Frame) -> None:
+    """A series counts steps by the levels that have rows, so one that has none closes a gap."""
+    for term in (term for part in formulas for term in part.random if term.structure):
+        if (
+            not registry.has("covariance", term.structure)
+            or not registry.get("covariance", term.structure).counts_steps
+        ):
+            continue
+        for name in (name for effect in term.effects.terms for name in effect):
+            if (
+                isinstance(before := stated[name], Factor)
+                and isinstance(after := used[name], Factor)
+                and after.levels
+            ):
+                first, last = (before.levels.index(after.levels[j]) for j in (0, -1))
+                if skipped := sorted(set(before.levels[first:last]) - set(after.levels)):
+                    warn(
+                        f"{name} has no rows at {skipped[0]!r}, so {term.structure} takes the times on "
+                        "either "
+                        "side for neighbours. For the true spacing, use ou(0 + numFactor(time) | g)."
+                    )
 
 
 def _offset_terms(formulas: Sequence[Formula], family: Family) -> tuple[tuple[str, ...], ...]:

@@ -99,6 +99,8 @@ def _by_formulaic(kind: str, levels: list[int], options: Mapping[str, Any]) -> t
         raise ValueError(
             f"{len(levels)} ordered levels are too many for polynomial contrasts. Make it unordered"
         )
+    if "scores" in options and np.shape(options["scores"]) != (len(levels),):
+        raise ValueError(f"its contrast needs {len(levels)} scores")
     table = getattr(ContrastsRegistry, kind)(**options).get_coding_matrix(levels)
     return np.asarray(table, dtype=float), list(table.columns)
 

@@ -207,7 +207,7 @@ class Evaluator:
             if name in STATEFUL:
                 return partial(STATEFUL[name], self.memory.setdefault(deparse(node), {}))
             if name == "~" and len(node.arguments) == 1 and operator_of(node.arguments[0]) not in BINARY:
-                return PURE["!"]
+                return _negate
             if node.written and name == "c":
                 return PURE["I"]
             if name in VECTORS:
@@ -243,6 +243,13 @@ def _explaining(node: Call) -> Iterator[None]:
     except (TypeError, ValueError, ArithmeticError, IndexError, AttributeError, RuntimeWarning) as error:
         problem = re.sub(r"^\S+\(\) ", "", str(error))  # Python's own messages begin with a function of ours
         raise InputError(f"Cannot evaluate {deparse(node)}: {problem.rstrip('.')}.") from error
+
+
+def _negate(x: object) -> object:
+    """Python's `~`. On whole numbers it flips bits, which is never meant."""
+    if not isinstance(x, Factor) or x.levels != LOGICAL:
+        raise TypeError("~ takes only what is true or false")
+    return PURE["!"](x)
 
 
 def _build(node: Call, *positional: Any, **named: Any) -> object:

@@ -45,6 +45,8 @@ _NOT_UFUNCS: dict[str, Callable[..., object]] = {
     "clip": lambda x, a_min=None, a_max=None: np.clip(x, a_min, a_max),
     "round": lambda x, decimals: np.round(x, int(decimals)),
     "sinc": np.sinc,
+    "nan_to_num": lambda x, nan=0.0: np.nan_to_num(x, nan=nan),
+    "digitize": lambda x, bins, right=False: np.digitize(x, bins, bool(right)) + 0 * x,
     "linspace": lambda start, stop, num=50: np.linspace(start, stop, min(int(num), 100_000)),
 }
 
@@ -74,6 +76,10 @@ def elementwise(function: str) -> Callable[..., object] | None:
     def apply(*positional: object, **named: object) -> object:
         if isinstance(found, np.ufunc) and (named or len(positional) != found.nin):
             raise TypeError(f"it takes {found.nin} unnamed argument(s)")
+        if isinstance(found, np.ufunc) and not any(types.startswith("d") for types in found.types):
+            raise TypeError(
+                "it is for whole numbers, and columns here are floats. For logic, use the operators"
+            )
         numbers = [None if value is None else as_number(value) for value in positional]
         result = np.asarray(
             found(*numbers, **{k: v if v is None else as_number(v) for k, v in named.items()})

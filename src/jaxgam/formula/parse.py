@@ -294,6 +294,7 @@ def _filled(node: Node, dot: Node) -> Node:
     if isinstance(node, Call):
         if "." not in names_in(node):
             return node
+        shallow(node)
         filled = call(node.function, [_filled(part, dot) for part in node.arguments], list(node.names))
         return replace(filled, package=node.package, written=node.written)
     return dot if node == Name(".") else node

@@ -298,7 +298,7 @@ def deparse(node: Node) -> str:
 
 def operands(node: Call) -> tuple[Node, ...]:
     """The arguments that are values. An entry's name after `$` is none, and nor is the contrast of `C`."""
-    if shallow(node) and node.function not in ("$", "C"):
+    if node.function not in ("$", "C"):
         return node.arguments
     return (*node.arguments[:1], *filter(None, [node.named.get("levels")]))
 
@@ -310,16 +310,17 @@ def operator_of(node: Node) -> str | None:
 
 def names_in(node: Node) -> Iterator[str]:
     """Every name that `node` reads."""
-    if isinstance(node, Name) and node != EVERY:
-        yield node.text
-    elif isinstance(node, Call):
-        for argument in operands(node):
-            yield from names_in(argument)
+    return (part.text for part in _parts(node) if isinstance(part, Name) and part != EVERY)
 
 
 def calls_in(node: Node) -> Iterator[Call]:
     """`node` if it is a call, and every call inside it."""
-    if isinstance(node, Call):
-        yield node
-        for argument in operands(node):
-            yield from calls_in(argument)
+    return (part for part in _parts(node) if isinstance(part, Call))
+
+
+def _parts(node: Node) -> Iterator[Node]:
+    """From the left. It does not recurse, as a formula's sum of terms may be thousands deep."""
+    waiting = [node]
+    while waiting:
+        yield (part := waiting.pop())
+        waiting += reversed(operands(part)) if isinstance(part, Call) else ()

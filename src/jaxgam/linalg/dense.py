@@ -74,10 +74,8 @@ def svd_solve(X: ArrayLike, y: ArrayLike) -> LeastSquares:
 
     Parameters
     ----------
-    X : array
-        A matrix with a row for each observation.
-    y : array
-        The response, with a value for each row.
+    X, y
+        As in `qr_solve`.
 
     Returns
     -------
@@ -109,7 +107,7 @@ def detect_rank_deficiency(X: ArrayLike, names: Sequence[str] | None = None) -> 
     Parameters
     ----------
     X : array
-        A matrix with a row for each observation.
+        As in `qr_solve`.
     names : list of str, optional
         A name for each column. By default they are a DataFrame's, or x1, x2 and so on.
 

@@ -14,10 +14,8 @@ def qr_solve_jax(X: Array, y: Array) -> LeastSquares:
 
     Parameters
     ----------
-    X : array
-        A matrix with a row for each observation.
-    y : array
-        The response, with a value for each row.
+    X, y
+        As in `qr_solve`.
 
     Returns
     -------
@@ -62,10 +60,8 @@ def svd_solve_jax(X: Array, y: Array) -> LeastSquares:
 
     Parameters
     ----------
-    X : array
-        A matrix with a row for each observation.
-    y : array
-        The response, with a value for each row.
+    X, y
+        As in `qr_solve`.
 
     Returns
     -------

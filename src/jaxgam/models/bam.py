@@ -26,16 +26,11 @@ class BAM(GAM):
 
     Parameters
     ----------
-    formula : str or list of str
-        R's formula as text, such as "y ~ s(x) + z". A family with several linear predictors takes a
-        list.
-    family : str or Family, default "gaussian"
-        The distribution of the response: a name, or R's call such as "Gamma(link=log)".
+    formula, family
+        As in `gam`.
     method, discrete, chunk_size, rho, ar_start, workers, timeout
         As in `bam`.
-    sp, select, gamma, knots, drop_intercept, paraPen, H, min_sp, in_out, optimizer
-        As in `gam`.
-    ziformula, dispformula
+    sp, select, gamma, knots, drop_intercept, paraPen, H, min_sp, in_out, optimizer, ziformula, dispformula
         As in `gam`.
     scale, nei, contrasts, context, missing, execution_path, device, mesh, control, progress
         As in `gam`.
@@ -135,19 +130,12 @@ def bam(
 
     Parameters
     ----------
-    formula : str or list of str
-        R's formula as text, such as "y ~ s(x) + z". A family with several linear predictors takes a
-        list.
-    data : table or path
-        A pandas, polars or Arrow table, a dict of arrays, or the path of a file or a folder.
-    family : str or Family, default "gaussian"
-        The distribution of the response: a name, or R's call such as "Gamma(link=log)".
+    formula, data, family
+        As in `gam`.
     method : str, default "fREML"
         As in `gam`. fREML is REML with the weights held fixed within each step.
-    weights : str or array, optional
-        Prior weights, as a column's name or a value for each row.
-    offset : str or array, optional
-        Added to the linear predictor, as a column's name or a value for each row.
+    weights, offset
+        As in `gam`.
     chunk_size : int or str, optional
         The rows in a block, or the memory for all blocks, such as "256MB".
     workers : int, optional

@@ -40,12 +40,7 @@ class GAM(Model):
 
     Parameters
     ----------
-    formula : str or list of str
-        R's formula as text, such as "y ~ s(x) + z". A family with several linear predictors takes a
-        list.
-    family : str or Family, default "gaussian"
-        The distribution of the response: a name, or R's call such as "Gamma(link=log)".
-    ziformula, dispformula
+    formula, family, ziformula, dispformula
         As in `gam`.
     method, sp, select, gamma, scale, knots, contrasts, drop_intercept, paraPen, H, min_sp
         As in `gam`.
@@ -122,12 +117,8 @@ class GAM(Model):
 
         Parameters
         ----------
-        data : table or path
-            A pandas, polars or Arrow table, a dict of arrays, or the path of a file or a folder.
-        weights : str or array, optional
-            Prior weights, as a column's name or a value for each row.
-        offset : str or array, optional
-            Added to the linear predictor, as a column's name or a value for each row.
+        data, weights, offset
+            As in `gam`.
         start : Model, optional
             An earlier fit of the same terms, to continue from.
 
@@ -163,10 +154,8 @@ class GAM(Model):
         ----------
         more_data : table or path
             The further rows. With `rho`, they begin a new series.
-        weights : str or array, optional
-            Prior weights, as a column's name or a value for each row.
-        offset : str or array, optional
-            Added to the linear predictor, as a column's name or a value for each row.
+        weights, offset
+            As in `gam`.
         ar_start : str or array, optional
             With `rho`: a column's name or an array, True where a new series begins.
 

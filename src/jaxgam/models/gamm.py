@@ -37,7 +37,7 @@ class GAMM(Model):
     formula : str
         R's formula as text.
     family : str or Family, default "gaussian"
-        The distribution of the response: a name, or R's call such as "Gamma(link=log)".
+        As in `gam`.
     random, correlation, method
         As in `gamm`.
     knots, contrasts, context, missing, execution_path, device, mesh, control, progress
@@ -88,11 +88,11 @@ class GAMM(Model):
         Parameters
         ----------
         data : table or path
-            A pandas, polars or Arrow table, a dict of arrays, or the path of a file or a folder.
+            As in `gam`.
         weights : str or array, optional
             Precisions, as a column's name or an array; or a variance function such as "varPower()".
         offset : str or array, optional
-            Added to the linear predictor, as a column's name or a value for each row.
+            As in `gam`.
 
         Returns
         -------
@@ -181,17 +181,15 @@ def gamm(
     ----------
     formula : str
         R's formula as text.
-    data : table or path
-        A pandas, polars or Arrow table, a dict of arrays, or the path of a file or a folder.
-    family : str or Family, default "gaussian"
-        The distribution of the response: a name, or R's call such as "Gamma(link=log)".
+    data, family
+        As in `gam`.
     method : str, default "REML"
         REML or ML.
     weights : str or array, optional
         Precisions, as a column's name or an array; or a variance function such as
         "varIdent(form=~1|g)".
     offset : str or array, optional
-        Added to the linear predictor, as a column's name or a value for each row.
+        As in `gam`.
     random : str or dict, optional
         Random effects in nlme's form, such as "list(g=~1)". `(x | g)` in the formula works too.
     correlation : str or Correlation, optional

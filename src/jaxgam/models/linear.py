@@ -35,7 +35,7 @@ class LinearModel(GAM):
     formula : str
         R's formula as text.
     family : str or Family, default "gaussian"
-        The distribution of the response: a name, or R's call such as "Gamma(link=log)".
+        As in `gam`.
     solver, force
         As in `glm`.
     ziformula, dispformula, contrasts, context, missing, execution_path, device, mesh, control, progress
@@ -154,10 +154,8 @@ def lm(
         R's formula as text. Or else the whole model matrix, as for R's `lm.fit`.
     data : table, path or array
         The table that the formula reads, or the response that goes with a matrix.
-    weights : str or array, optional
-        Prior weights, as a column's name or a value for each row.
-    offset : str or array, optional
-        Added to the linear predictor, as a column's name or a value for each row.
+    weights, offset
+        As in `gam`.
     intercept : bool, optional
         For a plain matrix: whether to add a constant. A first column of ones counts as one.
     solver : str, default "qr"
@@ -207,12 +205,8 @@ def glm(
         R's formula as text. Or else the whole model matrix.
     data : table, path or array
         The table that the formula reads, or the response that goes with a matrix.
-    family : str or Family, default "gaussian"
-        The distribution of the response: a name, or R's call such as "Gamma(link=log)".
-    weights : str or array, optional
-        Prior weights, as a column's name or a value for each row.
-    offset : str or array, optional
-        Added to the linear predictor, as a column's name or a value for each row.
+    family, weights, offset
+        As in `gam`.
     intercept : bool, optional
         For a plain matrix: whether to add a constant. A first column of ones counts as one.
     solver : str, default "qr"

@@ -193,15 +193,11 @@ def fit_many(
         With no left side, such as "~ s(x)"; or with one in which a name that is no column stands for
         each response, such as "log(y) ~ s(x)".
     data : table or path
-        A pandas, polars or Arrow table, a dict of arrays, or the path of a file or a folder.
+        As in `gam`.
     responses : list of str, table or array
         Names of columns of `data`; or a table, a dict or a matrix with a column for each response.
-    family : str or Family, default "gaussian"
-        The distribution of the response: a name, or R's call such as "Gamma(link=log)".
-    weights : str or array, optional
-        Prior weights, as a column's name or a value for each row.
-    offset : str or array, optional
-        Added to the linear predictor, as a column's name or a value for each row.
+    family, weights, offset
+        As in `gam`.
     workers : int, optional
         The most processes to use.
     method, sp, select, gamma, knots, drop_intercept, paraPen, H, min_sp, in_out

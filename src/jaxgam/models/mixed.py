@@ -46,7 +46,7 @@ class MixedModel(Model):
     formula : str
         R's formula, with random effects such as `(1 | g)` or `(x | g)`.
     family : str or Family, default "gaussian"
-        The distribution of the response: a name, or R's call such as "Gamma(link=log)".
+        As in `gam`.
     method : str, default "REML"
         REML or ML. A family other than the Gaussian needs ML.
     nAGQ, use_hessian
@@ -123,12 +123,8 @@ class MixedModel(Model):
 
         Parameters
         ----------
-        data : table or path
-            A pandas, polars or Arrow table, a dict of arrays, or the path of a file or a folder.
-        weights : str or array, optional
-            Prior weights, as a column's name or a value for each row.
-        offset : str or array, optional
-            Added to the linear predictor, as a column's name or a value for each row.
+        data, weights, offset
+            As in `gam`.
 
         Returns
         -------
@@ -241,13 +237,11 @@ def lmer(
     formula : str
         R's formula, with random effects such as `(1 | g)` or `(x | g)`.
     data : table or path
-        A pandas, polars or Arrow table, a dict of arrays, or the path of a file or a folder.
+        As in `gam`.
     method : str, default "REML"
         REML or ML.
-    weights : str or array, optional
-        Prior weights, as a column's name or a value for each row.
-    offset : str or array, optional
-        Added to the linear predictor, as a column's name or a value for each row.
+    weights, offset
+        As in `gam`.
     chunk_size, workers, timeout
         As in `bam`.
     knots, contrasts, context, missing, execution_path, device, mesh, control, progress
@@ -293,22 +287,16 @@ def glmer(
     formula : str or list of str
         R's formula, with random effects such as `(1 | g)` or `(x | g)`, and any smooths. A family with
         several predictors takes one for each.
-    data : table or path
-        A pandas, polars or Arrow table, a dict of arrays, or the path of a file or a folder.
-    family : str or Family
-        The distribution of the response: a name, or R's call such as "Gamma(link=log)".
+    data, family
+        As in `gam`.
     nAGQ : int, default 1
         1 for Laplace's approximation, more for that many points of quadrature, or 0 for a faster and
         rougher fit.
     use_hessian : bool, default False
         For a model that lme4 has: whether the standard errors of fixed effects allow for the estimation of
         the variances. For one that only glmmTMB has, such as one with a `ziformula`, they always do.
-    ziformula, dispformula
+    ziformula, dispformula, weights, offset
         As in `gam`.
-    weights : str or array, optional
-        Prior weights, as a column's name or a value for each row.
-    offset : str or array, optional
-        Added to the linear predictor, as a column's name or a value for each row.
     chunk_size, workers, timeout
         As in `bam`.
     knots, contrasts, context, missing, execution_path, device, mesh, control, progress
@@ -353,12 +341,8 @@ def glmer_nb(
     ----------
     formula : str
         R's formula, with random effects such as `(1 | g)` or `(x | g)`.
-    data : table or path
-        A pandas, polars or Arrow table, a dict of arrays, or the path of a file or a folder.
-    weights : str or array, optional
-        Prior weights, as a column's name or a value for each row.
-    offset : str or array, optional
-        Added to the linear predictor, as a column's name or a value for each row.
+    data, weights, offset
+        As in `gam`.
     nAGQ, use_hessian
         As in `glmer`.
     chunk_size, workers, timeout

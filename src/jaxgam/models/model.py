@@ -89,7 +89,7 @@ class Model(Results, Pictures, Exports):
             The column whose levels are left out in turn, or several for their combinations. By default
             `lm` and `glm` leave out single rows, and another model the groups of its random effects.
         progress : bool or str, default "auto"
-            Whether to show a bar. "auto" shows one for long work in a terminal or a notebook.
+            As in `gam`.
 
         Returns
         -------
@@ -135,10 +135,8 @@ class Model(Results, Pictures, Exports):
         ----------
         groups, progress
             As in `influence`.
-        ncols : int, optional
-            The number of panels in a row.
-        axes : matplotlib Axes, or a list of them, optional
-            Where to draw, with one for each panel. By default there is a new figure.
+        ncols, axes
+            As in `plot`.
 
         Returns
         -------
@@ -166,10 +164,8 @@ class Model(Results, Pictures, Exports):
         ----------
         more_data : table or path
             The further rows.
-        weights : str or array, optional
-            Prior weights, as a column's name or a value for each row.
-        offset : str or array, optional
-            Added to the linear predictor, as a column's name or a value for each row.
+        weights, offset
+            As in `gam`.
 
         Raises
         ------

@@ -5,7 +5,7 @@ from typing import cast
 from gam_core import Family, InputError, registry
 from jaxgam.annotations import Formulas
 from jaxgam.formula.parse import update_formula
-from jaxgam.formula.syntax import Call, Literal, deparse, names_in, parse
+from jaxgam.formula.syntax import Call, Literal, names_in, parse
 
 
 def with_parts(
@@ -17,7 +17,7 @@ def with_parts(
     if zeros is None and dispersion is None:
         return family, formula
     if dispersion is not None:
-        if deparse(parse(dispersion)).replace(" ", "") in ("~0", "~-1"):
+        if "".join(dispersion.split()) in ("~0", "~-1"):
             raise InputError(
                 "dispformula='~ 0' would leave the errors no variance, and is not offered. For a covariance "
                 "of the errors themselves, use gamm with correlation= and weights=."

@@ -90,11 +90,11 @@ class Quantiles(Mapping[float, GAM]):
         Parameters
         ----------
         newdata : table or path, optional
-            The rows to use. By default they are those of the fit.
+            As in `Model.predict`.
         rearrange : bool, default False
             Whether to sort each row, which never moves the curves further from the true quantiles.
         offset : str or array, optional
-            Added to the linear predictor, as a column's name or a value for each row.
+            As in `gam`.
         terms, exclude, varying, unconditional, allow_new_levels
             As in `Model.predict`.
 
@@ -144,9 +144,9 @@ class Quantiles(Mapping[float, GAM]):
         Parameters
         ----------
         newdata : table or path, optional
-            The rows to use. By default they are those of the fit.
+            As in `Model.predict`.
         offset : str or array, optional
-            Added to the linear predictor, as a column's name or a value for each row.
+            As in `gam`.
         terms, exclude, varying, unconditional, allow_new_levels
             As in `Model.predict`.
 
@@ -191,7 +191,7 @@ class Quantiles(Mapping[float, GAM]):
         Examples
         --------
         >>> fits = jaxgam.qgam("y ~ s(x)", jaxgam.example_data(), [0.1, 0.5, 0.9])
-        >>> fits.shares_below()[".share"].round(2).tolist()
+        >>> fits.shares_below()["estimate"].round(2).tolist()
         [0.09, 0.5, 0.91]
         """
         parts = [model.shares_below(along, data, bins=bins, level=level) for model in self.values()]
@@ -211,7 +211,7 @@ class Quantiles(Mapping[float, GAM]):
         Parameters
         ----------
         axes : matplotlib Axes, or a list of them, optional
-            Where to draw, with one for each panel. By default there is a new figure.
+            As in `Model.plot`.
         along, data, bins, level
             As in `Model.shares_below`.
 
@@ -259,7 +259,7 @@ class Quantiles(Mapping[float, GAM]):
         n : int, default 200
             The number of points along a curve.
         axes : matplotlib Axes, or a list of them, optional
-            Where to draw, with one for each panel. By default there is a new figure.
+            As in `Model.plot`.
 
         Returns
         -------
@@ -372,7 +372,7 @@ def qgam(
     formula : str or list of str
         R's formula for the quantile, or a list of that and a second one for the variance.
     data : table or path
-        A pandas, polars or Arrow table, a dict of arrays, or the path of a file or a folder.
+        As in `gam`.
     qu : float or list of float, default 0.5
         The share of the rows that should lie below the fit.
     lsig : float or list of float, optional
@@ -385,10 +385,8 @@ def qgam(
         "identity", "log", "sqrt" or "inverse".
     method : str, default "REML"
         REML or ML.
-    weights : str or array, optional
-        Prior weights, as a column's name or a value for each row.
-    offset : str or array, optional
-        Added to the linear predictor, as a column's name or a value for each row.
+    weights, offset
+        As in `gam`.
     chunk_size, workers, timeout, discrete
         As in `bam`.
     sp, select, gamma, knots, drop_intercept, paraPen, H, min_sp, in_out

@@ -57,17 +57,11 @@ def scam(
     ----------
     formula : str
         R's formula, with terms such as `s(x, shape='increasing')` or `s(x, bs='mpi')`.
-    data : table or path
-        A pandas, polars or Arrow table, a dict of arrays, or the path of a file or a folder.
-    family : str or Family, default "gaussian"
-        The distribution of the response: a name, or R's call such as "Gamma(link=log)".
+    data, family
+        As in `gam`.
     method : str, default "GCV.Cp"
         As in `gam`. GCV.Cp is GCV, or UBRE if the scale is known.
-    weights : str or array, optional
-        Prior weights, as a column's name or a value for each row.
-    offset : str or array, optional
-        Added to the linear predictor, as a column's name or a value for each row.
-    start, sp, select, gamma, knots, drop_intercept, paraPen, H, min_sp, in_out, optimizer
+    weights, offset, start, sp, select, gamma, knots, drop_intercept, paraPen, H, min_sp, in_out, optimizer
         As in `gam`.
     ziformula, dispformula
         As in `gam`.

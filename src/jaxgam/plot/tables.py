@@ -24,7 +24,7 @@ def plot_against_zero(
     keys, drawn = [name for name in KEYS if name in table], []
     for key, whole in table.groupby(keys, sort=False):
         named, whole = dict(zip(keys, key)), whole.dropna(axis=1, how="all")
-        covariates = [name for name in whole if name not in (*KEYS, ".estimate", ".se", ".lower", ".upper")]
+        covariates = [name for name in whole.loc[:, :".estimate"].columns[:-1] if name not in KEYS]
         numbers = [name for name in covariates if whole[name].dtype.kind == "f"][:2]
         rest = [name for name in covariates if name not in numbers]
         whole = whole.assign(**{name: natural(fit, name, whole[name]) for name in numbers})

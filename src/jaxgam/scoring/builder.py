@@ -77,12 +77,13 @@ class Builder:
 
     def match(self, x: Value, numbers: np.ndarray) -> Value:
         """The position of x among numbers that are levels."""
-        order = np.argsort(numbers)
-        ends = numbers[order, None] + LABEL_DIGITS * np.abs(numbers[order, None]) * [-1, 1]
-        ends[:, 1] = np.nextafter(ends[:, 1], np.inf)
-        places = np.full(2 * len(order) + 1, len(order) if self.open else np.nan)
-        places[1::2] = order
-        return self.steps(x, ends.ravel(), places)
+        apply, order = self.graph.apply, np.argsort(numbers)
+        middles = (numbers[order][1:] + numbers[order][:-1]) / 2
+        nearest = self.steps(x, middles, order.astype(float))
+        level = apply(Lookup(numbers), nearest)
+        gap, allowed = apply(np.absolute, apply(np.subtract, x, level)), apply(np.absolute, level)
+        is_it = apply(np.less_equal, gap, apply(np.multiply, LABEL_DIGITS, allowed))
+        return apply(np.where, is_it, nearest, float(len(order)) if self.open else np.nan)
 
     def expand(self, label: str, curve: Curve, weights: np.ndarray | None = None) -> list[Value]:
         """Each of its columns as pieces. Their error is that of the columns times `weights`."""
@@ -101,4 +102,5 @@ class Builder:
 
     def _wrapped(self, x: Value, low: float, high: float) -> Value:
         apply = self.graph.apply
-        return apply(np.add, apply(np.mod, apply(np.subtract, x, float(low)), float(high - low)), float(low))
+        periods = apply(np.floor, apply(np.divide, apply(np.subtract, x, float(low)), float(high - low)))
+        return apply(np.subtract, x, apply(np.multiply, periods, float(high - low)))

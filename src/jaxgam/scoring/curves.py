@@ -24,7 +24,7 @@ MAX_PIECES = 20_000
 TAIL_STEPS = 8
 """A curve that never becomes a polynomial is followed for up to 255 times its range on each side."""
 TAIL_PIECES = 200
-TAIL_CHECKS = np.concatenate([CHECKS, np.geomspace(1e-6, 30, 40)])
+TAIL_CHECKS = np.concatenate([CHECKS, np.geomspace(1e-6, 1e6, 80)])
 
 Columns = Callable[[np.ndarray], np.ndarray]
 """From n values to an (n, w) matrix."""
@@ -120,16 +120,24 @@ class _Fitter:
         """A piece that has passed its first check is tried at many more points, and at its knots."""
         count = int(np.clip(2000 * (piece.end - piece.start) / self._span, 0, 400))
         x = np.append(np.linspace(piece.start, piece.end, count, False), self._inside(piece.start, piece.end))
-        if piece.error > self._tolerance or len(x) < 2:
-            return piece
+        return piece if piece.error > self._tolerance or not len(x) else self._checked_at(piece, x)
+
+    def _checked_at(self, piece: Piece, x: np.ndarray) -> Piece:
         fitted = (x - piece.origin)[:, None] ** np.arange(len(piece.coefficients)) @ piece.coefficients
         return piece._replace(error=max(piece.error, self._errors(fitted, self._at(x)).max()))
+
+    def _constant(self, start: float, end: float) -> Piece:
+        """On so few numbers that no polynomial can be fitted. Halving such pieces finds a jump exactly."""
+        values = self._at(np.array([start, np.nextafter(end, -np.inf)]))
+        at_zero = end - start < 1e-20 * self._span
+        error = 0.0 if at_zero else self._errors(values[:1], values[1:]).max()
+        return Piece(start, end, start, values[:1], error)
 
     def _fit(self, intervals: list[tuple[float, float]]) -> list[Piece]:
         found, by_degree = list[Piece](), dict[int, list[tuple[float, float]]]()
         for start, end in intervals:
-            if end - start < 100 * max(np.spacing(abs(start)), 1e-20 * self._span):  # a jump, or a knot twice
-                found.append(Piece(start, end, start, self._at(np.array([start])), 0.0))
+            if end - start < 100 * max(np.spacing(abs(start)), np.spacing(abs(end)), 1e-20 * self._span):
+                found.append(self._constant(start, end))
                 continue
             declared = self._degree is not None and not len(self._inside(start, end))
             by_degree.setdefault(self._degree or 0 if declared else -1, []).append((start, end))
@@ -155,7 +163,7 @@ class _Fitter:
                     done.append(piece)
                     continue
                 knots = self._inside(piece.start, piece.end)
-                middle = knots[len(knots) // 2] if len(knots) else piece.origin
+                middle = knots[len(knots) // 2] if len(knots) else (piece.start + piece.end) / 2
                 middle = 0.0 if piece.start < 0 < piece.end and not len(knots) else middle
                 waiting += [(piece.start, middle), (middle, piece.end)]
         done.sort(key=lambda piece: piece.start)
@@ -166,7 +174,9 @@ class _Fitter:
         kept = pieces[:1]
         for piece in pieces[1:]:
             (both,) = self._fit([(kept[-1].start, piece.end)])
-            kept[-1:] = [both] if 0 < both.error <= self._tolerance else [kept[-1], piece]
+            near = np.array([np.nextafter(piece.start, -np.inf), piece.start])
+            both = self._checked_at(both, near) if both.error <= self._tolerance else both
+            kept[-1:] = [both] if both.error <= self._tolerance else [kept[-1], piece]
         return kept
 
     def tail(self, edge: float, side: int) -> list[Piece]:

@@ -23,6 +23,7 @@ from jaxgam.values.levels import align
 from jaxgam.values.vectors import as_number, on_levels
 
 MOST_EXACT = 20_000
+SUM_RUN = 32
 SURFACE_ROWS = 2048
 """A surface has a kernel value for each row and knot, so it is evaluated in batches."""
 
@@ -179,10 +180,32 @@ def _connective(decisive: bool, a: Any, b: Any) -> Any:
     return jnp.where(decided, float(decisive), _unless_missing(float(not decisive), a, b))
 
 
+def _total(*values: Any) -> Any:
+    """A long sum ends in a product with ones. Fused into one loop, it would exhaust the compiler's memory."""
+    if len(values) <= SUM_RUN:
+        return total(*values)
+    runs = jnp.broadcast_arrays(*(total(*values[j : j + SUM_RUN]) for j in range(0, len(values), SUM_RUN)))
+    return jnp.matmul(jnp.stack(runs, axis=-1), jnp.ones(len(runs)), precision="highest")
+
+
+def _divide(a: Any, b: Any) -> Any:
+    """The compiler would multiply by a constant's rounded reciprocal, and `floor(49 / 49)` would be 0."""
+    return _within_domain(jnp.divide, a, jax.lax.optimization_barrier(jnp.asarray(b, float)))
+
+
+def _within_domain(function: Callable[..., Any], *operands: Any) -> Any:
+    """Where it is not finite, it has no gradient to spoil the other branch of an `ifelse`."""
+    plain = jax.lax.stop_gradient(function(*operands))
+    finite = jnp.isfinite(plain)
+    safe = (x if isinstance(x, float) else jnp.where(finite, x, 0.5) for x in operands)
+    return jnp.where(finite, function(*safe), plain)
+
+
 OURS: dict[type, Callable[..., Any]] = {Lookup: _look_up, Cell: _cell, Pieces: _pieces, Surface: _surface}
 SPELLED: dict[Any, Callable[..., Any]] = {
     pick: pick,
-    total: total,
+    total: _total,
+    np.divide: _divide,
     np.where: lambda test, yes, no: _unless_missing(jnp.where(test != 0, yes, no), test),
     np.logical_and: partial(_connective, False),
     np.logical_or: partial(_connective, True),
@@ -205,4 +228,6 @@ def _in_jax(function: Any) -> Callable[..., Any]:
         )
     if function(*[1.0] * function.nin).dtype == bool:
         return lambda *operands: _unless_missing(twin(*operands), *operands)
-    return twin
+    return (
+        twin if function in (np.add, np.subtract, np.multiply, np.negative) else partial(_within_domain, twin)
+    )

@@ -62,6 +62,26 @@ def _rint(x: Any) -> Any:
     return np.where(np.logical_and(up - x == 0.5, np.mod(up, 2.0) == 1), up - 1, up)
 
 
+def _halves(x: Any) -> tuple[Any, Any]:
+    """Two numbers of 26 bits that add up to x, so that their products are exact (Dekker 1971)."""
+    scaled = x * (2.0**27 + 1)
+    high = scaled - (scaled - x)
+    return high, x - high
+
+
+def _divmod(a: Any, b: Any) -> tuple[Any, Any]:
+    """As NumPy and R have them. `1 / 0.2` rounds up to 5, but `1 // 0.2` is 4, which only the exact
+    remainder shows."""
+    quotient = np.floor(a / b)
+    remainder = a - quotient * b
+    if not (isinstance(b.value, float) and b.value.is_integer()):
+        (q_high, q_low), (b_high, b_low) = _halves(quotient), _halves(b)
+        lost = q_high * b_high - quotient * b + q_high * b_low + q_low * b_high + q_low * b_low
+        remainder = remainder - lost
+    too_far = remainder * np.sign(b) < 0
+    return np.where(too_far, quotient - 1, quotient), np.where(too_far, remainder + b, remainder)
+
+
 def _log_gamma(x: Any) -> Any:
     """Stirling's series at x + 8, and the recurrence down from there. It holds for positive x."""
     z = x + 8
@@ -102,9 +122,9 @@ SPELLINGS: dict[Any, Callable[..., Any]] = {
     np.ceil: lambda x: -np.floor(-x),
     np.trunc: lambda x: np.sign(x) * np.floor(abs(x)),
     np.rint: _rint,
-    np.floor_divide: lambda a, b: np.floor(a / b),
-    np.mod: lambda a, b: a - b * np.floor(a / b),
-    np.fmod: lambda a, b: a - b * np.trunc(a / b),
+    np.floor_divide: lambda a, b: _divmod(a, b)[0],
+    np.mod: lambda a, b: _divmod(a, b)[1],
+    np.fmod: lambda a, b: np.sign(a) * _divmod(abs(a), abs(b))[1],
     np.heaviside: lambda x, at_zero: np.where(x == 0, at_zero, x > 0),
     np.logical_xor: lambda a, b: np.not_equal(a != 0, b != 0),
     np.isfinite: lambda x: np.logical_not(np.isnan(x)),

@@ -162,7 +162,10 @@ class TermLowering:
         shape = Piecewise(np.zeros(0)) if shapes is None else shapes[0]
         if shape.degree is None or len(shape.knots) < 2:
             low, high = self.ranges[names[0]]
-            shape = replace(shape, knots=np.append(shape.knots, [low, high + (low == high)]))
+            ends = [low, high + (low == high)]
+            shape = replace(
+                shape, knots=np.r_[shape.knots, ends, _round_numbers(*ends) if shapes is None else []]
+            )
         return Curve(values[0], lambda x: to_dense(smooth.basis([x])), shape)
 
     def _contract(self, label: str, margins: Sequence[Margin], coefficients: np.ndarray) -> Value:
@@ -217,6 +220,13 @@ class TermLowering:
         weights = np.nan_to_num(np.moveaxis(table, j + 1, 0).reshape(table.shape[j + 1], -1))
         largest = np.argsort(-np.abs(weights).sum(axis=0))[:MOST_WEIGHTS]
         return builder.expand(label, margin, weights[:, largest])
+
+
+def _round_numbers(low: float, high: float) -> np.ndarray:
+    """Some hundreds between these. A basis that declares nothing is likeliest to single out such a value."""
+    digits = 2 - math.floor(math.log10(high - low))
+    found = np.round(np.arange(math.ceil(low * 10.0**digits), high * 10.0**digits) / 10.0**digits, digits)
+    return found[(low < found) & (found < high)]
 
 
 def _identity(n_rows: int, n_columns: int | None = None, skipped: int = 0) -> Matrix:

@@ -62,7 +62,7 @@ class Pictures(Predictions, Diagnostics, Terms, Questions):
         simultaneous : bool, default False
             Whether a band covers the whole curve at once, and not each point by itself.
         unconditional : bool, default False
-            Whether to allow for the estimation of the smoothing parameters.
+            As in `predict`.
         with_mean : bool, default False
             Whether bands include the uncertainty of the overall mean, as with mgcv's `seWithMean`.
         n : int, default 100
@@ -125,7 +125,7 @@ class Pictures(Predictions, Diagnostics, Terms, Questions):
         seed : int, default 0
             The seed of the random draws.
         axes : matplotlib Axes, or a list of them, optional
-            Where to draw, with one for each panel. By default there is a new figure.
+            As in `plot`.
 
         Returns
         -------
@@ -161,7 +161,7 @@ class Pictures(Predictions, Diagnostics, Terms, Questions):
         Parameters
         ----------
         axes : matplotlib Axes, or a list of them, optional
-            Where to draw, with one for each panel. By default there is a new figure.
+            As in `plot`.
         max_count, n_simulations, level, seed
             As in `rootogram`.
 
@@ -210,10 +210,8 @@ class Pictures(Predictions, Diagnostics, Terms, Questions):
             Whether to show the data too, if the model has them.
         too_far : float, default 0.1
             A surface is blank beyond this share of the plot from any row. 0 shows all of it.
-        ncols : int, optional
-            The number of panels in a row.
-        axes : matplotlib Axes, or a list of them, optional
-            Where to draw, with one for each panel. By default there is a new figure.
+        ncols, axes
+            As in `plot`.
         n : int, default 100
             The number of points along a curve.
         level : float, default 0.95
@@ -256,10 +254,8 @@ class Pictures(Predictions, Diagnostics, Terms, Questions):
 
         Parameters
         ----------
-        ncols : int, optional
-            The number of panels in a row.
-        axes : matplotlib Axes, or a list of them, optional
-            Where to draw, with one for each panel. By default there is a new figure.
+        ncols, axes
+            As in `plot`.
         term, n, level, newdata, seed, group_means
             As in `differences`.
         unconditional, simultaneous
@@ -297,10 +293,8 @@ class Pictures(Predictions, Diagnostics, Terms, Questions):
 
         Parameters
         ----------
-        ncols : int, optional
-            The number of panels in a row.
-        axes : matplotlib Axes, or a list of them, optional
-            Where to draw, with one for each panel. By default there is a new figure.
+        ncols, axes
+            As in `plot`.
         terms, unconditional, simultaneous
             As in `smooth_estimates`.
         n, level, newdata, seed, order, wrt
@@ -341,7 +335,7 @@ class Pictures(Predictions, Diagnostics, Terms, Questions):
         Parameters
         ----------
         axes : matplotlib Axes, or a list of them, optional
-            Where to draw, with one for each panel. By default there is a new figure.
+            As in `plot`.
         newdata, times, offset, level
             As in `survival`.
         terms, exclude, varying, unconditional
@@ -376,10 +370,8 @@ class Pictures(Predictions, Diagnostics, Terms, Questions):
         ----------
         level : float, default 0.95
             The coverage of the intervals.
-        ncols : int, optional
-            The number of panels in a row.
-        axes : matplotlib Axes, or a list of them, optional
-            Where to draw, with one for each panel. By default there is a new figure.
+        ncols, axes
+            As in `plot`.
 
         Returns
         -------
@@ -409,7 +401,7 @@ class Pictures(Predictions, Diagnostics, Terms, Questions):
         Parameters
         ----------
         axes : matplotlib Axes, or a list of them, optional
-            Where to draw, with one for each panel. By default there is a new figure.
+            As in `plot`.
         kind, lags, groups, level
             As in `autocorrelation`.
 
@@ -446,7 +438,7 @@ class Pictures(Predictions, Diagnostics, Terms, Questions):
         Parameters
         ----------
         axes : matplotlib Axes, or a list of them, optional
-            Where to draw, with one for each panel. By default there is a new figure.
+            As in `plot`.
         along, data, bins, level
             As in `shares_below`.
 

@@ -174,9 +174,7 @@ class Predictions(Fitted):
 
         Parameters
         ----------
-        newdata : table or path, optional
-            The rows to use. By default they are those of the fit.
-        terms, exclude, varying, allow_new_levels
+        newdata, terms, exclude, varying, allow_new_levels
             As in `predict`.
 
         Returns
@@ -273,13 +271,13 @@ class Predictions(Fitted):
         Parameters
         ----------
         newdata : table or path, optional
-            The rows to use. By default they are those of the fit.
+            As in `predict`.
         kind : str, default "confidence"
             "confidence" for the expected response, or "prediction" for a new one.
         level : float, default 0.95
             The coverage of the intervals.
         offset : str or array, optional
-            The offset of these rows, if the fit was given one as an argument.
+            As in `predict`.
         weights : str or array, optional
             The weights of these rows, such as binomial trials.
         part : str, optional
@@ -334,13 +332,13 @@ class Predictions(Fitted):
         Parameters
         ----------
         newdata : table or path, optional
-            The rows to use. By default they are those of the fit.
+            As in `predict`.
         n : int, default 1000
             The number of draws.
         pred_type : str, default "response"
             "response", "link", "coefficients", or a part such as "zprob", as in `predict`.
         offset : str or array, optional
-            The offset of these rows, if the fit was given one as an argument.
+            As in `predict`.
         seed : int, default 0
             The seed of the random draws.
         unconditional, terms, exclude, varying, allow_new_levels
@@ -387,11 +385,11 @@ class Predictions(Fitted):
         Parameters
         ----------
         newdata : table or path, optional
-            The rows to use. By default they are those of the fit.
+            As in `predict`.
         n : int, default 1
             The number of responses for each row.
         offset : str or array, optional
-            The offset of these rows, if the fit was given one as an argument.
+            As in `predict`.
         weights : str or array, optional
             The weights of these rows, such as binomial trials.
         seed : int, default 0
@@ -472,9 +470,7 @@ class Predictions(Fitted):
             The times to report. By default they are those of the events.
         level : float, default 0.95
             The coverage of the intervals.
-        offset : str or array, optional
-            The offset of these rows, if the fit was given one as an argument.
-        terms, exclude, varying, unconditional
+        offset, terms, exclude, varying, unconditional
             As in `predict`.
 
         Returns

@@ -274,7 +274,7 @@ class Questions(Fitted):
         level : float, default 0.95
             The coverage of the intervals.
         unconditional : bool, default False
-            Whether to allow for the estimation of the smoothing parameters.
+            As in `predict`.
 
         Returns
         -------
@@ -327,13 +327,13 @@ class Questions(Fitted):
         level : float, default 0.95
             The coverage of the intervals.
         unconditional : bool, default False
-            Whether to allow for the estimation of the smoothing parameters.
+            As in `predict`.
         n_boot : int, default 1000
             The number of refits in a bootstrap.
         seed : int, default 0
             The seed of the random draws.
         progress : bool or str, default "auto"
-            Whether to show a bar. "auto" shows one for long work in a terminal or a notebook.
+            As in `gam`.
 
         Returns
         -------
@@ -384,7 +384,7 @@ class Questions(Fitted):
         seed : int, default 0
             The seed of the random draws.
         progress : bool or str, default "auto"
-            Whether to show a bar. "auto" shows one for long work in a terminal or a notebook.
+            As in `gam`.
 
         Returns
         -------

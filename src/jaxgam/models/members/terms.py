@@ -3,6 +3,7 @@
 import pandas as pd
 
 from jaxgam.annotations import Labels, NewData
+from jaxgam.column_names import with_plain_names
 from jaxgam.inference.terms import curves
 from jaxgam.models.members.fitted import Fitted
 
@@ -35,7 +36,7 @@ class Terms(Fitted):
         simultaneous : bool, default False
             Whether a band covers the whole curve at once, and not each point by itself.
         unconditional : bool, default False
-            Whether to allow for the estimation of the smoothing parameters.
+            As in `predict`.
         with_mean : bool, default False
             Whether bands include the uncertainty of the overall mean, as with mgcv's `seWithMean`.
         seed : int, default 0
@@ -44,7 +45,8 @@ class Terms(Fitted):
         Returns
         -------
         DataFrame
-            `.smooth`, its covariates, and `.estimate .se .lower .upper`, on the scale of the link.
+            `.smooth`, its covariates, and `estimate std_error lower upper`, on the scale of the link.
+            Those four also stand under their earlier names, `.estimate .se .lower .upper`.
 
         Raises
         ------
@@ -54,11 +56,11 @@ class Terms(Fitted):
         Examples
         --------
         >>> model = jaxgam.gam("y ~ s(x)", jaxgam.example_data())
-        >>> model.smooth_estimates("s(x)", n=3)[".estimate"].round(2).tolist()
+        >>> model.smooth_estimates("s(x)", n=3)["estimate"].round(2).tolist()
         [0.37, 0.13, -0.51]
         """
         band = curves.Band(level, simultaneous, unconditional, seed)
-        return curves.smooth_estimates(self._fit, terms, newdata, n, band, with_mean)
+        return with_plain_names(curves.smooth_estimates(self._fit, terms, newdata, n, band, with_mean))
 
     def derivatives(
         self,
@@ -78,7 +80,7 @@ class Terms(Fitted):
         Parameters
         ----------
         newdata : table or path, optional
-            The points to use, in place of an even grid.
+            As in `smooth_estimates`.
         order : int, default 1
             1 or 2.
         wrt : str, optional
@@ -105,11 +107,11 @@ class Terms(Fitted):
         Examples
         --------
         >>> model = jaxgam.gam("y ~ s(x)", jaxgam.example_data())
-        >>> model.derivatives("s(x)", {"x": [0.5]})[".estimate"].round(1).item()
+        >>> model.derivatives("s(x)", {"x": [0.5]})["estimate"].round(1).item()
         -6.0
         """
         band = curves.Band(level, simultaneous, unconditional, seed)
-        return curves.derivatives(self._fit, terms, newdata, n, band, order, wrt)
+        return with_plain_names(curves.derivatives(self._fit, terms, newdata, n, band, order, wrt))
 
     def differences(
         self,
@@ -130,7 +132,7 @@ class Terms(Fitted):
         term : str, optional
             The smooth's label without a level, such as "s(x)". It may be left out if there is only one.
         newdata : table or path, optional
-            The points to use, in place of an even grid.
+            As in `smooth_estimates`.
         group_means : bool, default False
             Whether to add the gap in the factor's own effect.
         n : int, default 100
@@ -155,11 +157,11 @@ class Terms(Fitted):
         Examples
         --------
         >>> model = jaxgam.gam("y ~ site + s(x, by=site)", jaxgam.example_data())
-        >>> model.differences("s(x)", {"x": [0.5]}, group_means=True)[".estimate"].round(1).tolist()
+        >>> model.differences("s(x)", {"x": [0.5]}, group_means=True)["estimate"].round(1).tolist()
         [-0.7, -0.9, -0.2]
         """
         band = curves.Band(level, simultaneous, unconditional, seed)
-        return curves.differences(self._fit, term, newdata, n, band, group_means)
+        return with_plain_names(curves.differences(self._fit, term, newdata, n, band, group_means))
 
     def random_effects(self) -> pd.DataFrame:
         """Give each group's estimated effect, as lme4's `ranef` does.

@@ -86,6 +86,8 @@ class CompoundSymmetric(Correlated):
 class Toeplitz(Correlated):
     """`toep`: a correlation for each lag. The shapes give the partial autocorrelations, so any are valid."""
 
+    counts_steps = True
+
     def caution(self, levels: Sequence[str]) -> str | None:
         return _unless_evenly_spaced(levels, "toep")
 
@@ -134,6 +136,8 @@ class Markov(Correlated):
 @dataclass(frozen=True)
 class Autoregressive(Markov):
     """`ar1`: effects that are k levels apart have the correlation `rho^k`."""
+
+    counts_steps = True
 
     def caution(self, levels: Sequence[str]) -> str | None:
         return _unless_evenly_spaced(levels, "ar1")

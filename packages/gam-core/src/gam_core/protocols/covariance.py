@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -23,6 +23,9 @@ class Covariance(ABC):
     def create(cls, levels: Sequence[str], **arguments: Any) -> "Covariance":
         """For two or more effects. `levels` are those of the factor in `(0 + f | g)`, or else their names."""
         return cls(len(levels), **arguments)  # type: ignore[call-arg]
+
+    counts_steps: ClassVar[bool] = False
+    """Whether it takes neighbouring levels to be one step apart."""
 
     def caution(self, levels: Sequence[str]) -> str | None:
         """A warning, if those `levels` suggest that the user meant something else."""

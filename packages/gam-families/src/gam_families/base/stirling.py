@@ -1,11 +1,12 @@
 """The log-gamma function as Stirling's formula plus a remainder.
 
-Differences of log-gammas at huge arguments then cancel on paper, not in floating point. On NumPy every
-derivative is in closed form. JAX differentiates the elementary steps of `remainder`, which tests those.
+Differences of log-gammas at huge arguments then cancel on paper, not in floating point. Every derivative of
+the remainder is in closed form, on NumPy and for JAX, whose own would take many seconds to compile.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache, reduce
 
 import numpy as np
 
@@ -74,18 +75,34 @@ _on_numpy = with_derivatives(_remainder_derivative)
 
 def remainder(x: Array) -> Array:
     """`log Gamma(x) - (x - 1/2) log x + x - log(2 pi)/2`, for x > 0. Small x is first raised by `SHIFT`."""
-    if is_numpy(x) or isinstance(x, Traced):
-        return _on_numpy(x)
-    xp = namespace(x)
-    small = xp.where(x < SHIFT, x, 1.0)
-    z = xp.where(x < SHIFT, x + SHIFT, x)
-    square, series = 1 / z / z, 0.0
-    for coefficient in reversed(SERIES):
-        series = series * square + coefficient
-    u = small * (small + 9)
-    rising = u * (u + 8) * (u + 14) * (u + 18) * (u + 20)
-    raised = (small + SHIFT - 0.5) * xp.log(small + SHIFT) - (small - 0.5) * xp.log(small) - SHIFT
-    return series / z + xp.where(x < SHIFT, raised - xp.log(rising), 0.0)
+    return _on_numpy(x) if is_numpy(x) or isinstance(x, Traced) else _for_jax(0)(x)
+
+
+@cache
+def _for_jax(order: int) -> Callable[[Array], Array]:
+    """One derivative of `remainder`, by the formula of `expand_remainder`. Its own derivative is the next."""
+    import jax
+    import jax.numpy as jnp
+
+    def of_log(u: Array, k: int) -> Array:
+        return jnp.log(u) if k == 0 else -math.factorial(k - 1) * (-1 / u) ** k
+
+    def of_stirling(u: Array) -> Array:
+        """That of `(u - 1/2) log u`."""
+        return (u - 0.5) * of_log(u, order) + (order * of_log(u, order - 1) if order else 0.0)
+
+    @jax.custom_jvp
+    def derivative(x: Array) -> Array:
+        small, z = jnp.where(x < SHIFT, x, 1.0), jnp.where(x < SHIFT, x + SHIFT, x)
+        coefficients = [(-1) ** order * c * math.perm(2 * j + order, order) for j, c in enumerate(SERIES)]
+        series = reduce(lambda total, c: total / z / z + c, reversed(coefficients)) * (1 / z) ** (order + 1)
+        steps = of_log(small[..., None] + np.arange(SHIFT), order).sum(axis=-1)
+        lowered = of_stirling(small + SHIFT) - of_stirling(small) - SHIFT * (order == 0) - steps
+        return series + jnp.where(x < SHIFT, lowered, 0.0)
+
+    derivative.defjvp(lambda x, dx: (compiled(x[0]), _for_jax(order + 1)(x[0]) * dx[0]))
+    compiled = jax.jit(derivative)
+    return compiled
 
 
 def remainder_slopes(x: Array) -> tuple[Array, Array]:

@@ -1,8 +1,7 @@
-"""Families: their contracts, their densities, and their derivatives at the extremes."""
+"""What every family must do, a plugin's included."""
 
 from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,14 +11,13 @@ from scipy import special, stats
 import jaxgam
 from catalogue import FAMILIES, assert_same_fit, of_family
 from gam_core import Family, Observations, Start, hookimpl, registry
-from gam_core.derivatives import with_jax
-from gam_core.jax_runtime import scope
 from gam_core.links import Identity, Log
 from gam_core.testing import check
-from gam_families.base import stirling
 from jaxgam.models.options import resolve_family
 
 COUNTS = np.random.default_rng(0).poisson(1.0, 200).astype(float)
+
+
 CANNOT_DRAW = {
     "quasi": COUNTS,
     "quasipoisson": COUNTS,
@@ -39,24 +37,12 @@ VARIANTS = [
     ),
     *("dispersed(t_family)", "dispersed(betar)", "dispersed(tw)", "dispersed(truncated_nbinom2)"),
 ]
-"""Other names for the catalogue's families, and other ways to wrap them."""
 
 
 def test_every_registered_family_is_covered():
     """`elf` has no distribution, so it has its own tests, with the quantile models."""
     covered = {"elf", *(text.partition("(")[0] for text in (*FAMILIES, *VARIANTS))}
     assert covered == {entry.name for entry in registry.entries("family")}
-
-
-def test_tweedie_is_glmmtmbs_without_a_power_and_mgcvs_with_one():
-    assert (
-        resolve_family("tweedie(link=sqrt)")
-        == resolve_family("tweedie(sqrt)")
-        == resolve_family("tw(link=sqrt)")
-    )
-    assert (
-        resolve_family("tweedie(1.5)") == resolve_family("TWEEDIE(p=1.5)") == resolve_family("Tweedie(p=1.5)")
-    )
 
 
 @pytest.mark.parametrize("text", [text for text in (*FAMILIES, *VARIANTS) if not text.startswith("gfam")])
@@ -68,30 +54,6 @@ def test_contract(text):
 @pytest.mark.parametrize("name", [entry.name for entry in registry.entries("link")])
 def test_link_contract(name):
     check(registry.get("link", name))
-
-
-@pytest.mark.parametrize("name", ["gaussian", "binomial", "poisson", "Gamma", "inverse.gaussian"])
-def test_closed_forms_hold_for_every_valid_link(name):
-    kind = registry.get("family", name)
-    for link in kind.valid_links:
-        check(kind(link=link))
-
-
-@pytest.mark.parametrize(
-    ("text", "eta", "theta"),
-    [
-        ("nb", [2.0], [18.0]),
-        ("nb", [-4.0], [-2.0]),
-        ("betar", [4.0], [5.5]),
-        ("tw", [1.0], [-5.0]),
-        ("tw", [-1.0], [5.0]),
-        ("ziP", [-1.0], [-2.0, 0.5]),
-        ("gevlss", [0.0, 0.0, np.log(2)], None),
-        ("binomial(link=cloglog)", [1.5], None),
-    ],
-)
-def test_derivatives_at_the_extremes(text, eta, theta):
-    check(resolve_family(text), eta=eta, theta=theta)
 
 
 def density(text, y, eta, theta=(), scale=1.0):
@@ -124,74 +86,6 @@ def test_density_is_that_of_scipy(text, eta, theta, scale, known):
     y = known.ppf([0.02, 0.3, 0.6, 0.99])
     wanted = known.pmf(y) if hasattr(known, "pmf") else known.pdf(y)
     np.testing.assert_allclose(density(text, y, eta, theta, scale), wanted, rtol=1e-8)
-
-
-@pytest.mark.parametrize(
-    ("text", "support", "eta", "theta"),
-    [
-        ("ziP", range(60), [1], [-0.5, 0.2]),
-        ("ziplss", range(60), [1, -0.3], []),
-        ("truncated_nbinom2", range(1, 200), [1], [-0.3]),
-        ("zero_inflated(dispersed(nbinom1))", range(200), [1, -0.3, 0.5], []),
-        ("ocat(R=4)", [1, 2, 3, 4], [0.5], [0.1, 0.3]),
-        ("multinom(K=2)", [0, 1, 2], [0.5, -1], []),
-    ],
-)
-def test_probabilities_sum_to_one(text, support, eta, theta):
-    assert density(text, list(support), eta, theta).sum() == pytest.approx(1, abs=1e-10)
-
-
-def test_the_beta_binomial_is_that_of_scipy():
-    family, k, n, eta = (
-        resolve_family("betabinomial"),
-        np.arange(8.0),
-        np.full(8, 7.0),
-        np.full((1, 8), np.log(2)),
-    )
-    obs, known, theta = Observations(k / n, n, 0 * eta, n), stats.betabinom(7, 4, 2), np.log([6.0])
-    np.testing.assert_allclose(family.log_density(obs, eta, theta, 1.0), known.logpmf(k))
-    np.testing.assert_allclose(family.cdf(obs, eta, theta, 1.0), [known.cdf(k - 1), known.cdf(k)], atol=1e-12)
-    np.testing.assert_allclose(family.row_variance(obs, eta, theta), known.var() / 49)
-
-
-@pytest.mark.parametrize(("eta", "theta"), [(-9.0, -11.0), (-4.0, 0.0), (2.0, -3.0)])
-def test_truncated_counts_are_drawn_rightly_where_zero_is_likely(eta, theta):
-    family, etas, ones = resolve_family("truncated_nbinom2"), np.full((1, 40_000), eta), np.ones(40_000)
-    y = family.draw(np.random.default_rng(0), Observations(ones, ones, etas), etas, np.array([theta]), 1.0)
-    shares = [(y == k).mean() for k in range(4)]
-    np.testing.assert_allclose(
-        shares, [0, *density("truncated_nbinom2", [1, 2, 3], [eta], [theta])], atol=0.008
-    )
-    assert y.mean() == pytest.approx(family.mean(etas[:, :1], np.array([theta])).item(), rel=0.04)
-
-
-@pytest.mark.parametrize("p", [1.01, 1.1, 1.5, 1.9, 1.99])
-def test_tweedie_is_a_poisson_sum_of_gammas(p):
-    mu, scale, y, N = 2.0, 0.7, np.array([0.65, 2.1, 9.0]), np.arange(1, 3000)[:, None]
-    rate, shape, unit = mu ** (2 - p) / (scale * (2 - p)), (2 - p) / (p - 1), scale * (p - 1) * mu ** (p - 1)
-    wanted = (stats.poisson.pmf(N, rate) * stats.gamma.pdf(y, N * shape, scale=unit)).sum(axis=0)
-    np.testing.assert_allclose(
-        density(f"Tweedie(p={p})", [0, *y], [np.log(mu)], scale=scale), [np.exp(-rate), *wanted], rtol=1e-8
-    )
-
-
-def test_zaga_is_its_binomial_and_gamma_parts(data):
-    model = jaxgam.gam(["claim ~ x + z", "~ 1", "~ x"], data, "zaga")
-    positive = jaxgam.glm("claim ~ x + z", data[data["claim"] > 0], "Gamma(link=log)")
-    np.testing.assert_allclose(model.coefficients_[:3], positive.coefficients_, atol=1e-6)
-    np.testing.assert_allclose(
-        model.coefficients_[4:], jaxgam.glm("I(claim == 0) ~ x", data, "binomial").coefficients_, atol=1e-6
-    )
-
-
-def test_cox_survival_with_strata_is_nelson_aalen_without_effects(data):
-    model = jaxgam.gam("Surv(time, event, t %% 2) ~ s(x, bs='cs', sp=1e14)", data, "cox.ph")
-    for stratum, part in data.groupby(data["t"] % 2):
-        hazard = sum(
-            1 / (part["time"] >= time).sum() for time in part.query("event == 1 and time <= 10")["time"]
-        )
-        found = model.survival({"x": [0.5], "t": [stratum]}, [10])
-        assert found["survival"].item() == pytest.approx(np.exp(-hazard), rel=1e-6)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -301,35 +195,7 @@ def test_what_a_family_leaves_out_is_derived_or_flagged(data):
     assert (bare.deviance_, bare.null_deviance_) == pytest.approx((model.deviance_, model.null_deviance_))
 
 
-@pytest.mark.parametrize("text", [text for text in FAMILIES if not text.startswith(("cox", "quasi", "gfam"))])
-def test_derivatives_on_numpy_are_those_of_jax(text):
-    family, rng = resolve_family(text), np.random.default_rng(0)
-    K, theta = family.n_predictors, rng.normal(0, 0.5, family.n_theta)
-    eta, leverage = rng.normal(0, 0.3, (K, 50)), rng.normal(size=(K, K, 50))
-    obs = Observations(None, np.ones(50), 0 * eta, np.ones(50))
-    obs = obs._replace(y=family.draw(rng, obs, eta, theta, 1.0), weights=np.arange(50.0) % 3)
-    for name, arguments in {
-        "derivatives": (obs, eta, theta),
-        "normalizer_derivatives": (obs, theta, np.float64(0.3 * family.has_scale)),
-    }.items():
-        for found, wanted in zip(
-            getattr(family, name)(*arguments), getattr(with_jax, name)(family, *arguments)
-        ):
-            np.testing.assert_allclose(found, wanted, rtol=1e-8, atol=1e-9)
-    move = 1e-5 * rng.normal(size=eta.shape)
-    near, far = (
-        np.subtract(*(with_jax.derivatives(family, obs, eta + h * move, theta)[2] for h in (k, -k)))
-        for k in (1, 2)
-    )
-    slope = (family.curvature_gradient(obs, eta, theta, leverage)[0] * move).sum()
-    assert slope == pytest.approx((leverage * (8 * near - far)).sum() / 12, rel=1e-5, abs=1e-14)
+def test_a_module_still_has_its_released_address():
+    from gam_families.negative_binomial import NegativeBinomial
 
-
-@pytest.mark.parametrize("order", range(5))
-def test_the_stirling_remainder_has_the_derivatives_that_jax_finds(order):
-    x, function = np.array([1e-6, 0.03, 1.0, 9.999, 10.0, 57.0, 1e7]), stirling.remainder
-    for _ in range(order):
-        function = jax.grad(function)
-    with scope():
-        wanted = jax.jit(jax.vmap(function))(x)
-    np.testing.assert_allclose(stirling._remainder_derivative(order, x), wanted, rtol=1e-8)
+    assert NegativeBinomial is registry.get("family", "nb")

@@ -9,8 +9,14 @@ import jaxgam
 from recorded import recorded, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxgam.GAMWarning")
+
+
 D = table()
+
+
 SOME = D[(D["v"] > 0.3) & (D["g"].cat.codes < 12)]
+
+
 GAPS = D[~((D["f"] == "b") & (D["o"].cat.codes == 1))]
 
 
@@ -172,60 +178,6 @@ def test_collinear_columns_have_no_slopes_of_their_own():
     with pytest.warns(jaxgam.GAMWarning, match="not estimable"):
         assert model.slopes("x")["estimate"].isna().all()
     assert model.slopes("z")["estimate"][0] == pytest.approx(model.coefficients_[3])
-
-
-def test_a_separated_coefficient_has_a_profile_with_one_end():
-    with pytest.warns(jaxgam.GAMWarning, match="no end"):
-        found = jaxgam.glm("I(yes | f == 'c') ~ f", D, "binomial").coefficient_table("profile").loc["fc"]
-    assert 0 < found["lower"] < 10
-    assert found["upper"] == np.inf
-
-
-@pytest.mark.parametrize(
-    "fit",
-    [counts, lambda: jaxgam.lm("y ~ x + f", D), lambda: jaxgam.gam("mixed ~ z + s(x) + s(g, bs='re')", D)],
-)
-def test_the_bootstrap_is_seeded_and_near_the_wald_interval(fit, capsys):
-    model = fit()
-    wald, found = (
-        model.coefficient_table(level=0.8),
-        model.coefficient_table("bootstrap", level=0.8, n_boot=120),
-    )
-    assert (found[["lower", "upper"]] - wald[["lower", "upper"]]).abs().div(wald["std_error"], axis=0).max(
-        axis=None
-    ) < 0.6
-    first, second = (
-        model.variance_components(interval="bootstrap", n_boot=20, progress=True) for _ in range(2)
-    )
-    pd.testing.assert_frame_equal(first, second)
-    assert "Bootstrap" in capsys.readouterr().err
-
-
-@pytest.mark.parametrize(
-    ("function", "old", "change", "new"),
-    [
-        ("lm", "y ~ f * x + z", "log(. + 9) ~ . - f:x - 1", "log(y + 9) ~ 0 + f + x + z"),
-        ("gam", "y ~ s(x, k=5) + z + offset(v)", "~ . - z + s(z)", "y ~ s(x, k=5) + s(z) + offset(v)"),
-        ("lmer", "mixed ~ x + (u | g)", ". ~ . - (u | g) + (1 | g)", "mixed ~ x + (1 | g)"),
-        ("gamm", "y ~ s(x)", "mixed ~ .", "mixed ~ s(x)"),
-        ("bam", "y ~ s(x)", ". ~ . + f", "y ~ s(x) + f"),
-    ],
-)
-def test_a_refit_is_the_changed_call(function, old, change, new):
-    fit, w = getattr(jaxgam, function), D["w"].to_numpy()
-    found = fit(old, D, weights=w).refit(
-        change, subset="t > 3 & f != 'a'", contrasts={"f": "contr.sum"} if "f " in new + " " else None
-    )
-    chosen = (D["t"] > 3) & (D["f"] != "a")
-    np.testing.assert_allclose(found.predict(), fit(new, D[chosen], weights=w[chosen]).predict(), rtol=1e-6)
-
-
-def test_compare_refits_restricted_likelihoods_only_where_they_differ():
-    small, large = jaxgam.lmer("mixed ~ x + (1 | g)", D), jaxgam.lmer("mixed ~ x + z + (1 | g)", D)
-    assert jaxgam.compare(small, slopes())["aic"].tolist() == [small.aic_, slopes().aic_]
-    found = jaxgam.compare(small=small, large=large)
-    assert found.loc["large", "aic"] == pytest.approx(large.refit(method="ML").aic_)
-    assert found["aic_weight"].sum() == pytest.approx(1)
 
 
 @pytest.mark.parametrize(
