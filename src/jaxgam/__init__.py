@@ -58,7 +58,7 @@ _HOMES = {
     "inference.compare": ("compare",),
     "data.read": ("read_table",),
     "example": ("example_data",),
-    "inference.report": ("Summary",),
+    "inference.summaries.report": ("Summary",),
     "installed": ("plugins",),
 }
 

@@ -6,7 +6,7 @@ from hypothesis import given, strategies
 
 import jaxgam
 from gam_core import DensePenalty
-from gam_core.engine import pirls as inner
+from gam_core.engine import pirls
 from gam_core.engine.start import begin
 from gam_core.paths.dense import DensePath
 from gam_core.penalties import PenaltyBlock
@@ -38,18 +38,18 @@ def test_invariants(seed, family):
 
 
 def test_penalized_deviance_never_rises(data, monkeypatch):
-    fit, steps, descend = jaxgam.gam("count ~ s(x) + s(z)", data, "poisson")._fit, [], inner.descend
+    fit, steps, descend = jaxgam.gam("count ~ s(x) + s(z)", data, "poisson")._fit, [], pirls.step_towards
 
     def watched(context, b, loss, target, penalty, theta):
         expansion, whole = descend(context, b, loss, target, penalty, theta)
         steps.append((expansion.loss + penalty.value(expansion.b), whole))
         return expansion, whole
 
-    monkeypatch.setattr(inner, "descend", watched)
+    monkeypatch.setattr(pirls, "step_towards", watched)
     with DensePath(fit.problem()) as path, np.errstate(all="ignore"):
         context, expansion, _ = begin(fit.problem(), path, fit.settings, None)
         far = context.passes.expansion(-6 * np.eye(len(expansion.b))[0], expansion.theta)
-        assert inner.pirls(context, far, context.penalty(np.log(fit.weights)), 1e-12)[1]
+        assert pirls.pirls(context, far, context.penalty(np.log(fit.weights)), 1e-12)[1]
     values, whole = zip(*steps)
     assert not all(whole)
     assert (np.diff(values) <= 1e-9).all()

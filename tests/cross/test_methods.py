@@ -26,8 +26,9 @@ from scored import assert_scores_as_it_predicts
 pytestmark = pytest.mark.filterwarnings("ignore::jaxgam.GAMWarning")
 CALLS = ALWAYS | SOMETIMES | WITH_ROWS
 CAUSES = (
-    "mixed model|correlated|GCV|gamm|smooth|random effects|Only gam, bam|table in memory|nei "
-    "names|lmer|after update|inverse link|cannot undo|extra zeros|the structure of|long series"
+    "mixed model|correlated|GCV|gamm|smooth|random effects|Only gam, bam|table in memory|nei names|lmer|"
+    "after update|inverse link|cannot undo|extra zeros|the (structure|covariance) of|long series|with a "
+    "weight"
 )
 NEW = rows()[3::60]
 

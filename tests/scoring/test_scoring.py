@@ -62,9 +62,9 @@ I(k / 7) + I(k %/% 15) + I(k %% 15); I(x > 2 & z < 0.5) + I(!b | x > 4) + I(k %i
 ifelse(f == 'a', x, 0) + ifelse(is.na(z), 0, z); pmin(x, 3) + pmax(z, 0.2, u) + round(k / 20) + sign(u)
 sqrt(x) + log(z, 2) + I(z^1.5) + lgamma(p) + pnorm(u) + plogis(x) + atan2(x, u)
 tanh(u) + asinh(x) + np.cbrt(u) + np.clip(x, 2, 4) + np.sinc(u) + ceiling(x) + trunc(u)
-C(k // 25) + I(round(p, 1) %% 0.2) + floor(k * 4.9 / 49); interaction(f, o); I(x - mean(x)) + scale(z) +
-as.numeric(o) + poly(u, 3)[, 2] I(day > '2020-06-01') + difftime(day, '2020-01-01', units='weeks'); x + I(2 *
-x) + offset(log(p)); 1"""
+C(k // 25) + I(round(p, 1) %% 0.2) + floor(k * 4.9 / 49); interaction(f, o)
+I(x - mean(x)) + scale(z) + as.numeric(o) + poly(u, 3)[, 2]
+I(day > '2020-06-01') + difftime(day, '2020-01-01', units='weeks'); x + I(2 * x) + offset(log(p)); 1"""
 SURFACES = ["s(x, z, k=12)", "s(x, z, bs='gp', k=12)", "s(x, z, bs='sos', k=12, m=1)"]
 SURFACES += ["te(x, z, u, d=c(2, 1), bs=c('ds', 'cr'), k=c(6, 3))"]
 

@@ -17,7 +17,7 @@ from jaxgam.data.containers import open_data
 from jaxgam.data.source import Source
 from jaxgam.fitted.fit import Fit
 from jaxgam.inference.anova import anova
-from jaxgam.inference.diagnostics import quantile_checks as quantiles
+from jaxgam.inference.diagnostics import quantile_checks
 from jaxgam.inference.prediction import typical
 from jaxgam.inference.summaries.row_summaries import summarize_rows
 from jaxgam.models.bam import BAM
@@ -118,7 +118,7 @@ class Quantiles(Mapping[float, GAM]):
         table = self._predicted(newdata, options)
         if rearrange:
             return pd.DataFrame(np.sort(table.to_numpy(), axis=1), table.index, table.columns)
-        quantiles.warn_of_crossing(table, "rows")
+        quantile_checks.warn_of_crossing(table, "rows")
         return table
 
     def summary(self) -> pd.DataFrame:
@@ -166,7 +166,7 @@ class Quantiles(Mapping[float, GAM]):
         >>> fits.crossings()["n"].tolist()
         [0, 0]
         """
-        return quantiles.crossings(list(self), self._predicted(newdata, options).to_numpy())
+        return quantile_checks.crossings(list(self), self._predicted(newdata, options).to_numpy())
 
     def shares_below(
         self, along: str | None = None, data: NewData = None, *, bins: int = 10, level: float = 0.95
@@ -191,7 +191,7 @@ class Quantiles(Mapping[float, GAM]):
         Examples
         --------
         >>> fits = jaxgam.qgam("y ~ s(x)", jaxgam.example_data(), [0.1, 0.5, 0.9])
-        >>> fits.shares_below()["estimate"].round(2).tolist()
+        >>> fits.shares_below()[".share"].round(2).tolist()
         [0.09, 0.5, 0.91]
         """
         parts = [model.shares_below(along, data, bins=bins, level=level) for model in self.values()]
@@ -440,7 +440,7 @@ def qgam(
             )
             for fit in fits
         }
-        quantiles.warn_of_crossing(
+        quantile_checks.warn_of_crossing(
             pd.DataFrame(etas), "rows of the fit" if fits[0].rows.in_memory else "sampled rows"
         )
     return Quantiles(models)

@@ -5,7 +5,6 @@ import pandas as pd
 
 from gam_core import InputError
 from jaxgam.annotations import NewData
-from jaxgam.column_names import with_plain_names
 from jaxgam.inference.diagnostics import count_checks
 from jaxgam.inference.diagnostics.autocorrelation import autocorrelation
 from jaxgam.inference.diagnostics.basis_check import k_check
@@ -245,8 +244,8 @@ class Diagnostics(Fitted):
         Returns
         -------
         DataFrame
-            For each bin: `.quantile`, its place, `.n`, the share as `estimate`, and the range from `lower` to
-            `upper`. Those three also stand as `.share .lower .upper`.
+            For each bin: `.quantile`, its place, `.n`, `.share`, and from `.lower` to `.upper` the range in
+            which the share should lie if the quantile is right.
 
         Raises
         ------
@@ -256,10 +255,10 @@ class Diagnostics(Fitted):
         Examples
         --------
         >>> model = jaxgam.qgam("y ~ s(x)", jaxgam.example_data(), 0.9)
-        >>> model.shares_below("site")["estimate"].round(2).tolist()
+        >>> model.shares_below("site")[".share"].round(2).tolist()
         [1.0, 0.95, 0.82]
         """
-        return with_plain_names(shares_below(self._fit, along, data, bins, level))
+        return shares_below(self._fit, along, data, bins, level)
 
     def concurvity(self, full: bool = True) -> pd.DataFrame:
         """Measure how far other terms could stand in for each term, from 0 to 1.

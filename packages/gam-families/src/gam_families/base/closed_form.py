@@ -47,7 +47,7 @@ class ClosedForm(Family):
 
     def _applies(self, obs: Observations, eta: Array) -> bool:
         """A stranger's subclass may have another likelihood."""
-        ours = type(self).__module__.startswith(__package__) and self.links[0].name == self.usual_link
+        ours = type(self).__module__.startswith("gam_families.") and self.links[0].name == self.usual_link
         return ours and is_numpy(eta, obs.weights) and bool(obs.weights.all())
 
 

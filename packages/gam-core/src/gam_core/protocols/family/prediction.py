@@ -26,7 +26,7 @@ class Part(NamedTuple):
 
     @classmethod
     def through(cls, link: Link, row: int) -> "Part":
-        return cls((row,), lambda eta, _: np.asarray(link.inverse(eta[0])), link)
+        return cls((row,), lambda eta, _: namespace(eta).asarray(link.inverse(eta[0])), link)
 
 
 class Prediction(Fitting):
