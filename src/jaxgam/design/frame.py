@@ -197,11 +197,9 @@ def prepare(
 
 def _warn_of_skipped_times(formulas: Sequence[Formula], stated: Frame, used: Frame) -> None:
     """A series counts steps by the levels that have rows, so one that has none closes a gap."""
-    for term in (term for part in formulas for term in part.random if term.structure):
-        if (
-            not registry.has("covariance", term.structure)
-            or not registry.get("covariance", term.structure).counts_steps
-        ):
+    for term in (term for part in formulas for term in part.random):
+        kind = term.structure
+        if not (kind and registry.has("covariance", kind) and registry.get("covariance", kind).counts_steps):
             continue
         for name in (name for effect in term.effects.terms for name in effect):
             if (

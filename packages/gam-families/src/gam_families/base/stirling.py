@@ -100,8 +100,8 @@ def _for_jax(order: int) -> Callable[[Array], Array]:
         lowered = of_stirling(small + SHIFT) - of_stirling(small) - SHIFT * (order == 0) - steps
         return series + jnp.where(x < SHIFT, lowered, 0.0)
 
-    derivative.defjvp(lambda x, dx: (compiled(x[0]), _for_jax(order + 1)(x[0]) * dx[0]))
     compiled = jax.jit(derivative)
+    derivative.defjvp(lambda x, dx: (compiled(x[0]), _for_jax(order + 1)(x[0]) * dx[0]))
     return compiled
 
 

@@ -111,7 +111,7 @@ def fit_leaving_out(
         x[:m] = np.minimum(x[:m], balanced[:m] + thresholds.SCAN_REACH)
         starts = [np.clip(x + extra * (np.arange(len(x)) < m), *box) for extra in thresholds.SMOOTHER_STARTS]
         at = partial(LeaveOutPoint, context, rows, expansion)
-        points = [point for x in starts if (point := attempt(at, x))]  # type: ignore[type-var]
+        points = [made for x in starts if (made := attempt(at, x))]  # type: ignore[type-var]
         if not points:
             raise FitError(
                 f"{settings.method} is not finite at any start. Without some neighbourhood the model may be "
