@@ -116,6 +116,7 @@ KINDS = {
     "bars NCV": fit("gam", "mixed ~ s(x) + z + (1 | g)", method="NCV"),
     "bars twice": fit("gam", ["mixed ~ s(x) + z + (u | g)", "~ (1 | h)"], "gaulss"),
     "bars shape": fit("scam", "mixed ~ s(x, bs='mpi') + z + (1 | g)"),
+    "lmer shape": fit("lmer", "mixed ~ s(x, bs='mpi') + z + (1 | g)"),
     "slopes shape": fit("gam", "mixed_count ~ s(x, shape='concave') + z + (u | g)", "poisson"),
     "bars quantile": fit("qgam", "mixed ~ s(x) + z + (u | g)", 0.7),
     "bars frailty": fit("gam", "Surv(time, event) ~ s(x) + z + (1 | g)", "cox.ph"),

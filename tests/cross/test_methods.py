@@ -138,6 +138,11 @@ def test_predictions_matrices_draws_intervals_and_files_agree(kind, options):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+def test_no_degrees_of_freedom_collapse(kind):
+    assert not (model_of(kind).summary().parametric.reindex(columns=["df"]) < 2).any(axis=None)
+
+
+@pytest.mark.parametrize("kind", KINDS)
 def test_a_prediction_interval_holds_the_simulated_responses(kind):
     model, new = model_of(kind), NEW.assign(g="new", h="other", number=5)
     try:

@@ -211,3 +211,21 @@ def test_the_estimators():
     )
     chances = GAMClassifier("s(x, bs='mpi')").fit(DATA[["x"]], DATA["rise"] > 1.5).predict_proba(grid)
     assert_shaped(chances[:, 1], PATTERNS["mpi"])
+
+
+@pytest.mark.parametrize("bars", ["(1 | g)", "(z | g)"])
+@pytest.mark.parametrize("family", ["gaussian", "Gamma(link=log)"])
+def test_a_shape_that_the_data_obey_leaves_the_uncertainty_of_the_groups_as_it_is(family, bars):
+    rng = np.random.default_rng(0)
+    x, z, g = rng.random(400), rng.normal(size=400), rng.integers(0, 20, 400)
+    between, levels, slopes = rng.normal(size=(3, 20))[:, g]
+    eta = 3 * x**2 + levels + (0.3 + 0.5 * slopes) * z
+    y = eta + rng.normal(size=400) / 2 if family == "gaussian" else rng.gamma(5, np.exp(eta) / 5)
+    data = {"x": x, "z": z, "g": g.astype(str), "between": between, "y": y}
+    free, held = (
+        jaxgam.gam(f"y ~ s(x, bs='{basis}') + z + between + {bars}", data, family) for basis in ("ps", "mpi")
+    )
+    inverse_df = [1 / model.summary(df="satterthwaite").parametric["df"] for model in (held, free)]
+    limits = [model.variance_components()[["lower", "upper"]][1:] for model in (held, free)]
+    np.testing.assert_allclose(*inverse_df, atol=1e-3)
+    np.testing.assert_allclose(*limits, rtol=0.03)

@@ -86,7 +86,7 @@ def outer_hessian_at(
 
         def truth(x: np.ndarray) -> Point:
             if context.factors is not None and context.family.quadratic:
-                return MarginalPoint(cast(MarginalModel, point.working), x)
+                return type(point)(cast(MarginalModel, point.working), x)  # which does not profile the scale
             if point.working.is_exact:
                 return point.working.at(x)
             return models.about(
