@@ -28,7 +28,9 @@ def refuse_unknown(
     for name in given:
         if name not in valid:
             called = takers[0].__qualname__.removesuffix(".__init__")
-            raise UnknownArgument(f"{called}() has no argument {name!r}. {suggest(name, valid)}")
+            as_in_lme4 = name.upper() == "REML" and "method" in valid
+            advice = "Write method='ML' or method='REML'." if as_in_lme4 else suggest(name, valid)
+            raise UnknownArgument(f"{called}() has no argument {name!r}. {advice}")
 
 
 def choose(name: str, value: object, valid: Collection[str]) -> str:

@@ -327,3 +327,8 @@ def test_prediction_memory_grows_with_the_output_alone(data):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8e6 * 60 / 3
+
+
+def test_lme4s_argument_reml_is_answered_with_its_counterpart():
+    with pytest.raises(jaxgam.InputError, match="Write method='ML'"):
+        jaxgam.lmer("y ~ x + (1 | site)", jaxgam.example_data(), REML=False)

@@ -234,3 +234,26 @@ def test_a_group_that_is_only_held_typical_brings_no_effect():
     model = jaxgam.lmer("mixed ~ x + number + (1 | number)", D.assign(number=D["g"].cat.codes))
     found = model.predictions("x", n=3)
     np.testing.assert_allclose(found["estimate"], model.predict(model.grid("x", n=3), varying="exclude"))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"of": ["f", "x"], "at": {"x": [0.1, 0.4]}, "interaction": True},
+        {"of": ["f", "o"], "interaction": True, "adjust": "mvt"},
+        {"of": "f", "slope": "x"},
+    ],
+)
+@pytest.mark.parametrize("terms", ["x + z", "s(x) + (1 | g)"])
+def test_an_interaction_that_the_model_lacks_is_not_tested(terms, options):
+    lacking, having = (
+        jaxgam.gam(f"y ~ f + o + {terms}{more}", D).contrasts(**options) for more in ("", " + f:x + f:o")
+    )
+    assert (lacking[["estimate", "std_error", "lower", "upper"]] == 0).all(axis=None)
+    assert lacking["p_value"].isna().all()
+    assert (having["std_error"] > 0.01).all()
+
+
+def test_a_contrast_of_offsets_alone_is_known_exactly():
+    found = rates().contrasts("w", at={"w": [1, np.e]}).iloc[0]
+    assert (found["estimate"], found["std_error"]) == (pytest.approx(-1), 0)

@@ -46,6 +46,7 @@ def slopes(means: Means, name: str) -> Quantities:
         jacobian=above.jacobian - below.jacobian,
         gaps=(above.gaps - below.gaps) * stencil.span,
         extra=None if above.extra is None or below.extra is None else above.extra - below.extra,
+        rounding=1e-14 / STEP,
     )
 
 

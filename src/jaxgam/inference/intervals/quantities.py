@@ -6,9 +6,10 @@ from typing import cast
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from gam_core import Link, warn
-from gam_core.arrays import Matrix
+from gam_core.arrays import Matrix, to_dense
 from jaxgam.checks import tail_area
 from jaxgam.fitted.fit import Fit
 from jaxgam.fitted.left_side import LeftSide
@@ -29,7 +30,8 @@ class Quantities:
     `used`. It may be sparse, if no test is to be adjusted and the uncertainty `is_plain`.
 
     A quantity with any `gaps` is not estimable. Tests and intervals are made before going `back`.
-    `extra` has their change with each of the `extra_moves`, if those matter.
+    `extra` has their change with each of the `extra_moves`, if those matter. `rounding` bounds the error in
+    a row of the Jacobian, as a share of its largest element.
     """
 
     fit: Fit
@@ -40,16 +42,22 @@ class Quantities:
     gaps: np.ndarray
     back: Back | None = None
     extra: np.ndarray | None = None
+    rounding: float = 1e-12
 
     def combined(self, weights: Matrix, where: pd.DataFrame) -> "Quantities":
-        """Weighted sums of these."""
+        """Weighted sums of these. One in which all coefficients cancel gets no variance, and so no test: its
+        statistic would be one rounding error over another."""
+        values, jacobian, sizes = weights @ self.values, weights @ self.jacobian, abs(weights)
+        cancels = _largest(jacobian) < self.rounding * (sizes @ _largest(self.jacobian))
+        vanishes = cancels & (np.abs(values) <= np.sqrt(self.rounding) * (sizes @ np.abs(self.values)))
+        kept = sparse.diags_array(1.0 - cancels)
         return replace(
             self,
             where=where,
-            values=weights @ self.values,
-            jacobian=weights @ self.jacobian,
+            values=np.where(vanishes, 0.0, values),
+            jacobian=kept @ jacobian if cancels.any() else jacobian,
             gaps=weights @ self.gaps,
-            extra=None if self.extra is None else weights @ self.extra,
+            extra=None if self.extra is None else kept @ (weights @ self.extra),
         )
 
     def through(self, link: Link) -> "Quantities":
@@ -68,6 +76,10 @@ class Quantities:
     @property
     def estimable(self) -> np.ndarray:
         return np.isfinite(self.values) & (np.abs(self.gaps) < TOLERANCE).all(axis=1)
+
+
+def _largest(rows: Matrix) -> np.ndarray:
+    return np.ravel(to_dense(abs(rows).max(axis=1))) if rows.shape[1] else np.zeros(rows.shape[0])
 
 
 def exponential(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
