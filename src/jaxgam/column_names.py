@@ -6,13 +6,7 @@ A result is `estimate`, with `std_error`, `lower` and `upper`. Some tables were 
 
 import pandas as pd
 
-PLAIN = {
-    ".estimate": "estimate",
-    ".share": "estimate",
-    ".se": "std_error",
-    ".lower": "lower",
-    ".upper": "upper",
-}
+PLAIN = {".estimate": "estimate", ".se": "std_error", ".lower": "lower", ".upper": "upper"}
 
 
 def with_plain_names(table: pd.DataFrame) -> pd.DataFrame:

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import warnings
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,14 +12,17 @@ import numpy as np
 import pytest
 
 import jaxgam
-from gam_core import DensePenalty, hookimpl, registry
-from gam_core.links import Log
+from gam_core import DensePenalty, Family, Start, hookimpl, namespace, registry, special
+from gam_core.links import Identity, Log
 from gam_core.registry import KINDS
 from gam_core.testing import ContractError, check
 
 ROOT = Path(__file__).parents[2]
 USE = """
 import numpy as np, jaxgam
+import warnings
+from gam_core import Family, Start, namespace, special
+from gam_core.links import Identity
 rng = np.random.default_rng(0)
 x, z, g = rng.random(400), rng.random(400), rng.choice(["a", "b"], 400)
 truth = np.sin(2 * np.pi * x)
@@ -117,3 +121,87 @@ def test_the_kit_catches_a_broken_promise(plugin, message):
 def test_every_hook_is_in_the_manual():
     page = (ROOT / "docs" / "plugins.md").read_text()
     assert [hook for hook in KINDS.values() if hook not in page] == []
+
+
+@dataclass(frozen=True)
+class Counts(Family):
+    name, links, discrete = "counts", (Log(),), True
+
+    def log_likelihood(self, y, eta, theta):
+        return y * eta[0] - namespace(eta).exp(eta[0]) - special(eta).gammaln(y + 1)
+
+    def start(self, obs):
+        return Start(np.log([obs.y.mean()]))
+
+    def draw(self, rng, obs, eta, theta, scale):
+        return rng.poisson(np.exp(eta[0])).astype(float)
+
+
+@dataclass(frozen=True)
+class Undeclared(Counts):
+    discrete = False
+
+
+@dataclass(frozen=True)
+class Unnormalized(Counts):
+    def log_likelihood(self, y, eta, theta):
+        return y * eta[0] - namespace(eta).exp(eta[0])
+
+
+@dataclass(frozen=True)
+class Bell(Family):
+    name, links = "bell", (Identity(),)
+
+    def log_likelihood(self, y, eta, theta):
+        return -((y - eta[0]) ** 2) / 2
+
+    def start(self, obs):
+        return Start(np.zeros(1))
+
+    def draw(self, rng, obs, eta, theta, scale):
+        return rng.normal(eta[0])
+
+
+@pytest.mark.parametrize(
+    ("family", "message"),
+    [(Undeclared, "discrete = True"), (Unnormalized, "lacks a constant"), (Bell, "lacks a constant")],
+)
+def test_the_kit_warns_of_what_would_spoil_aic_or_extra_zeros(family, message):
+    with pytest.warns(jaxgam.GAMWarning, match=message):
+        check(family)
+
+
+def test_counts_get_extra_zeros_only_if_they_are_declared(data):
+    with warnings.catch_warnings(action="error"):
+        check(Counts)
+    zeros = data.assign(count=data["count"] * (data["z"] > 0.3))
+    own, usual = (jaxgam.glm("count ~ x", zeros, family, ziformula="~ 1") for family in (Counts, "poisson"))
+    assert own.aic_ == pytest.approx(usual.aic_)
+    with pytest.raises(jaxgam.InputError, match="discrete = True"):
+        jaxgam.glm("count ~ x", zeros, Undeclared, ziformula="~ 1")
+    with pytest.warns(jaxgam.GAMWarning, match="not whole"):
+        jaxgam.glm("I(count / 2) ~ x", data, Counts)
+
+
+def test_a_name_that_its_own_package_registers_again_is_replaced(register):
+    for family in (Undeclared, Counts):
+
+        class Plugin:
+            @hookimpl
+            def jaxgam_families(self, family=family):
+                return {"counts": family}
+
+        register(Plugin())
+    assert registry.get("family", "counts") is Counts
+
+
+@pytest.mark.parametrize(
+    ("formula", "family", "message"),
+    [
+        ("count ~ x", "compois", "does not have glmmTMB's family"),
+        ("y ~ arr1(0 + f | g)", "gaussian", "covariance structure.*Did you mean 'ar1'"),
+    ],
+)
+def test_what_no_plugin_offers_is_refused_as_such(data, formula, family, message):
+    with pytest.raises(jaxgam.InputError, match=message):
+        jaxgam.gam(formula, data, family)

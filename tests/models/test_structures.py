@@ -155,6 +155,48 @@ def test_a_structure_from_outside(register, tmp_path):
     )
 
 
+@dataclass(frozen=True)
+class OneFactor(Covariance):
+    size: int
+
+    @property
+    def roles(self):
+        return ("scale",) + ("loading",) * self.size
+
+    def factor(self, values):
+        return np.linalg.cholesky(values[0] ** 2 * np.eye(self.size) + np.outer(values[1:], values[1:]))
+
+
+class OneFactorPlugin:
+    @hookimpl
+    def jaxgam_covariances(self):
+        return {"factor1": OneFactor}
+
+
+def with_one_factor():
+    rng, g, time = np.random.default_rng(0), np.repeat(np.arange(60), 12), np.resize(np.arange(4), 720)
+    effects = rng.normal(size=(60, 1)) * [2, 1, -1, 2] + rng.normal(size=(60, 4)) / 2
+    return {"g": g, "time": time, "y": effects[g, time] + rng.normal(size=720) / 2}
+
+
+def test_loadings_that_are_squared_leave_their_start_at_zero(register):
+    register(OneFactorPlugin())
+    own, free = (
+        jaxgam.lmer(f"y ~ {name}(0 + factor(time) | g)", with_one_factor()) for name in ("factor1", "us")
+    )
+    assert 0 < own.score_ - free.score_ < 6  # it is the true model, with five parameters fewer
+
+
+def test_a_saved_model_names_the_package_of_its_missing_structure(tmp_path):
+    registry.register(plugin := OneFactorPlugin(), "gam-factors")
+    try:
+        jaxgam.lmer("y ~ factor1(0 + factor(time) | g)", with_one_factor()).save(tmp_path / "model")
+    finally:
+        registry.unregister(plugin)
+    with pytest.raises(jaxgam.InputError, match="'factor1'. Install its package, gam-factors"):
+        jaxgam.load(tmp_path / "model")
+
+
 def test_a_time_that_has_no_rows_is_not_skipped_in_silence(data):
     data["day"] = pd.Categorical.from_codes(np.resize([0, 1, 3, 4], len(data)), list("abcde"))
     with pytest.warns(jaxgam.GAMWarning, match="no rows at 'c'"):

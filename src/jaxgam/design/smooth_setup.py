@@ -209,6 +209,8 @@ def draft_terms(call: SmoothCall, label: str, frozen: Frozen, rows: Rows, may_pi
     if call.function == "s" and not isinstance(fixed, bool):
         raise InputError(f"{label}: fx must be TRUE or FALSE.")
     raw = [] if fixed is True else list(smooth.penalties())
+    if any(isinstance(penalty, np.ndarray) for penalty in raw):
+        raise InputError(f"{label}: its basis gives a bare array as a penalty. Wrap it in DensePenalty.")
     scales = tuple(penalty.one_norm() / frozen.norm**2 for penalty in raw)
     penalties = [penalty.scaled(1 / scale) for penalty, scale in zip(raw, scales)]
     means: Any = frozen.means

@@ -9,7 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from gam_core import Factor, InputError
+from gam_core import Factor, InputError, registry
 from gam_core.covariates import Covariate
 from gam_core.errors import suggest
 from jaxgam.formula import times
@@ -225,6 +225,12 @@ class Evaluator:
             raise InputError(f"A formula has no methods, such as {name}(). Use a function, such as mean(x).")
         if name == "strata":
             raise InputError("Strata go in the response of a Cox model: write Surv(time, event, stratum).")
+        if any(isinstance(first, Call) and first.function == "|" for first in node.arguments[:1]):
+            structures = [entry.name for entry in registry.entries("covariance")]
+            raise InputError(
+                f"{name}() is neither a covariance structure nor a function in context=. "
+                f"{suggest(name, structures)}"
+            )
         listed = [
             known for known in (*PURE, *STATEFUL, *SUMMARIES, *self.context, "s", "te") if known[0].isalpha()
         ]

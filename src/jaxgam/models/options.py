@@ -16,17 +16,25 @@ OPTIMIZERS = ("auto", "newton", "efs")
 CONTROLS = ("tolerance", "max_iter")
 
 
+LACKING = ("compois", "genpois", "nbinom12", "lognormal", "skewnormal", "ordbeta", "bell")
+"""The family with the nearest spelling is no substitute for one of these, so it is not suggested."""
+
+
 def resolve_family(family: FamilyLike, context: Context = None) -> Family:
     """A family from its name, R's call as text, its class, or itself."""
     if isinstance(family, type) and issubclass(family, Family):
         family = family()
     if isinstance(family, Family):
+        if not hasattr(family, "name"):
+            raise InputError(f"The family {type(family).__name__} needs a `name`. Set it on the class.")
         return family
     if not isinstance(family, str):
         raise InputError(
             f"family must be a name, text such as 'Gamma(link=log)', or a Family; not {family!r}."
         )
     name, positional, named = parse_call(family, context) if "(" in family else (family.strip(), (), {})
+    if name in LACKING and not registry.has("family", name):
+        raise InputError(f"jaxgam does not have glmmTMB's family {name!r}. A plugin can add it.")
     build = registry.get("family", name)
     named = _spelled_out({key.replace(".", "_"): value for key, value in named.items()}, build)
     refuse_unknown(named, build)

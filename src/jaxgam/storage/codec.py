@@ -146,6 +146,11 @@ class Decoder:
         return built
 
 
+def require_plugin(kind: str, name: str, package: str) -> None:
+    if not registry.has(kind, name):
+        raise PluginError(f"The model uses the {kind} {name!r}. Install its package, {package}, to load it.")
+
+
 def _class_of(record: dict[str, Json]) -> type:
     if "record" in record:
         return RECORDS[record["record"]].cls
@@ -154,10 +159,7 @@ def _class_of(record: dict[str, Json]) -> type:
     kind, name = record["kind"], record["name"]
     if kind not in PLUGIN_KINDS:
         raise ValueError(f"unknown kind {kind!r}")
-    if not registry.has(kind, name):
-        raise PluginError(
-            f"The model uses the {kind} {name!r}. Install its package, {record['package']}, to load it."
-        )
+    require_plugin(kind, name, record["package"])
     return registry.get(kind, name)
 
 

@@ -12,7 +12,7 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from gam_core import InputError
+from gam_core import InputError, registry
 from gam_core.arrays import to_plain
 from gam_core.errors import PluginError
 from gam_core.machine import available_memory
@@ -20,7 +20,7 @@ from jaxgam.annotations import Location
 from jaxgam.atomic import is_address, replacing
 from jaxgam.fitted.fit import Fit
 from jaxgam.inference.summaries.row_summaries import summarize_rows
-from jaxgam.storage.codec import Decoder, Encoder
+from jaxgam.storage.codec import Decoder, Encoder, require_plugin
 from jaxgam.storage.migration import MIGRATIONS
 from jaxgam.storage.rows import pack_rows, unpack_rows
 from jaxgam.values.read import read_time
@@ -55,6 +55,7 @@ def write_model(saved: Saved, path: Location, keep_data: bool) -> None:
         "fit": encoder.encode(fit),
         "data": encoder.encode(pack_rows(fit)) if keep_data else None,
         "objects": encoder.objects,
+        "covariances": {name: registry.find("covariance", name).package for name in _structures(fit)},
     }
     with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         archive.writestr(
@@ -63,6 +64,12 @@ def write_model(saved: Saved, path: Location, keep_data: bool) -> None:
         for index, array in enumerate(encoder.arrays):
             with archive.open(zipfile.ZipInfo(f"arrays/{index}.npy"), "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def _structures(fit: Fit) -> list[str]:
+    """By their registered names: nlme's spellings are only other names for those."""
+    named = (term.structure for term in (*fit.grouped_terms, *fit.integrated) if term.structure)
+    return [registry.find("covariance", name).name for name in named]
 
 
 def read_model(path: Location) -> Saved:
@@ -116,6 +123,8 @@ def _read(archive: zipfile.ZipFile, path: Location) -> Saved:
         )
     while document["version"] < VERSION:
         document = MIGRATIONS[document["version"]](document)
+    for name, package in document.get("covariances", {}).items():
+        require_plugin("covariance", name, package)
     decoder = Decoder(document["objects"], lambda index: _read_array(archive.read(f"arrays/{index:d}.npy")))
     fit = decoder.decode(document["fit"])
     if not isinstance(fit, Fit):

@@ -48,7 +48,7 @@ class Derivatives(NamedTuple):
 
 
 class Start(NamedTuple):
-    """Where a fit begins: a valid constant for each predictor, and the extra parameters."""
+    """Where a fit begins: a valid constant for each predictor, and any extra parameters."""
 
     eta: np.ndarray
-    theta: np.ndarray
+    theta: np.ndarray = np.zeros(0)

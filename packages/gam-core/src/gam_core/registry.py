@@ -106,9 +106,15 @@ class Registry:
         self._lock = threading.RLock()
 
     def register(self, plugin: object, package: str) -> None:
-        """Add a module or an object that has `hookimpl` functions, without an entry point."""
+        """Add a module or an object that has `hookimpl` functions, without an entry point.
+
+        A name that the same `package` registered earlier is replaced, so a notebook's cell can be run again.
+        """
         with self._lock:
             self._by_kind.clear()
+            earlier = self._manager.get_plugin(self._manager.get_canonical_name(plugin))
+            if earlier is not None and all(entry.package == package for entry in self._entries[earlier]):
+                self.unregister(earlier)
             try:
                 self._manager.register(plugin)
                 self._manager.check_pending()
@@ -121,6 +127,9 @@ class Registry:
                 if plugin not in self._entries and self._manager.is_registered(plugin):
                     self._manager.unregister(plugin)
                 raise
+            claimed = {entry[:3] for entry in self._entries[plugin]}
+            for other in self._entries.keys() - {plugin}:
+                self._entries[other] = [entry for entry in self._entries[other] if entry[:3] not in claimed]
 
     def unregister(self, plugin: object) -> None:
         """Undo `register`."""

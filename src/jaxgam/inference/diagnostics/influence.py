@@ -108,7 +108,8 @@ def _parametric(fit: Fit) -> tuple[pd.DataFrame, np.ndarray]:
     )
     errors = np.sqrt(V.diagonal())
     table = pd.DataFrame({"estimate": J @ fit.estimate.coefficients, "std_error": errors}, names)
-    return table, V / np.outer(errors, errors)
+    with np.errstate(invalid="ignore"):  # a coefficient that a refit has lost has no error
+        return table, V / np.outer(errors, errors)
 
 
 def _groups(fit: Fit, groups: Labels) -> tuple[list[str], pd.Index, np.ndarray]:

@@ -2,4 +2,5 @@
 
 `quantities` turns estimates and their Jacobian into a table of Wald intervals, for `coefficients` and for the
 `effects` package. `profiles` and `bootstrap` are the two slower methods, which fit the model again.
+The intervals of predictions are in `inference.prediction`.
 """

@@ -14,5 +14,6 @@ To follow a fit from the call to the result, read in this order.
   for the steps. `other_minima` then looks for a lower minimum.
 - `estimate` is the result, and `outer_hessian` measures the uncertainty of x.
 
-`thresholds` has every tolerance, with its reason. `correlated`, `ncv` and `positive` serve special models.
+`thresholds` has the tolerances of the iterations, with their reasons. `correlated`, `ncv` and `positive`
+serve special models.
 """

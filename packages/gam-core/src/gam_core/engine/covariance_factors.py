@@ -12,12 +12,25 @@ import numpy as np
 from gam_core.engine import thresholds
 from gam_core.engine.penalty import TotalPenalty
 from gam_core.problem import Design
-from gam_core.protocols.covariance import SCALE, SHAPE
+from gam_core.protocols.covariance import SCALE, SHAPE, Covariance
 
 SHAPE_STEP = 1e-2
 
 Values = tuple[np.ndarray, ...]
 """The parameters of each random term's `Covariance`."""
+
+
+def _start(covariance: Covariance, sd: float) -> np.ndarray:
+    """A parameter in which `L L'` has no slope, such as a loading that is squared, would stay on that saddle
+    for ever. So it is moved, and no two by the same amount, which could be a saddle too."""
+    values, roles = np.asarray(covariance.start(sd), dtype=float), np.array(covariance.roles)
+    if (roles == SCALE).all() or covariance.size > thresholds.MAX_SADDLE_CHECK:
+        return values
+    units, L = np.where(roles == SHAPE, 1.0, sd), covariance.factor(values)
+    halves = covariance.slopes(values) @ L.T
+    slopes = units * np.abs(halves + halves.swapaxes(1, 2)).max(axis=(1, 2))
+    stuck = slopes < thresholds.SADDLE_SLOPE * sd**2
+    return values + stuck * units * (0.5 + np.cos(np.arange(len(values)) ** 2) / 4)
 
 
 class CovarianceFactors:
@@ -38,7 +51,7 @@ class CovarianceFactors:
         # The effects start as large as the residuals, but at no more than three of their standard errors.
         rows = [n_rows * covariance.size / (own.stop - own.start) for own, covariance in self.terms]
         self.start = self.pack(
-            [c.start(unit * min(n**0.5, 3.0)) for (_, c), unit, n in zip(self.terms, units, rows)]
+            [_start(c, unit * min(n**0.5, 3.0)) for (_, c), unit, n in zip(self.terms, units, rows)]
         )
         self.upper = np.where(self.is_shape, thresholds.SHAPE_RANGE, thresholds.FACTOR_RANGE)
         self.lower = np.where(self.is_scale, thresholds.FACTOR_FLOOR, -self.upper)

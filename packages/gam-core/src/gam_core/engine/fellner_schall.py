@@ -13,7 +13,7 @@ import numpy as np
 from gam_core.engine.criteria.marginal import MarginalPoint
 from gam_core.engine.driver import Box, Point, attempt
 from gam_core.engine.newton import newton_step
-from gam_core.engine.thresholds import FALSE_MINIMUM, MAX_STEP, WARM_UP_STEPS
+from gam_core.engine.thresholds import FALSE_MINIMUM, MAX_STEP, SETTLED_EDF, TRAPPED_EDF, WARM_UP_STEPS
 
 MAX_ACCELERATION = 200.0
 
@@ -65,7 +65,7 @@ class FellnerSchall:
             acceleration = np.where(np.isfinite(secant) & (secant > 0), secant, np.inf)
             acceleration = np.clip(acceleration, 1.0, np.minimum(2.5 * last_acceleration, MAX_ACCELERATION))
         self._last = point, plain, acceleration
-        settled = (np.abs(gradient[:m]) < tolerance / 10) & (complexity < 1e-2) & ~self._trapped(point)
+        settled = (np.abs(gradient[:m]) < tolerance / 10) & (complexity < SETTLED_EDF) & ~self._trapped(point)
         step = np.zeros(len(gradient))
         step[:m] = np.where(free[:m] & ~settled, np.clip(acceleration * plain, -3, 3), 0)
         rest = np.flatnonzero(free[m:]) + m
@@ -78,7 +78,7 @@ class FellnerSchall:
         """Parameters so large that their gradient is tiny, though the update would lower them."""
         complexity = point.complexity
         return (
-            (complexity > 1e-9)
-            & (complexity < 1e-3)
+            (complexity > TRAPPED_EDF[0])
+            & (complexity < TRAPPED_EDF[1])
             & (point.gradient[: len(complexity)] > 0.05 * complexity)
         )

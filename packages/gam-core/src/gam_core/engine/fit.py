@@ -204,7 +204,8 @@ def _leave_residual_df(search: Search, expansion: Expansion, x: np.ndarray) -> n
 def conclude(outcome: Reached, driver: Driver, strategy: str, reason: str) -> Estimate:
     point, remaining = outcome
     context, expansion = point.context, point.working.expansion
-    b = point.b if context.family.quadratic or abs(point.decrement) < 1e-6 else expansion.b
+    safe = context.family.quadratic or abs(point.decrement) < thresholds.SAFE_DECREMENT
+    b = point.b if safe else expansion.b
     estimate = estimate_at(context, expansion, b, point.x, point.factor, driver, remaining)
     scale = context.known_scale or point.scale
     estimate = replace(estimate, scale=scale, score=point.score, strategy=strategy, strategy_reason=reason)

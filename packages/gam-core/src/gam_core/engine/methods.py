@@ -9,7 +9,7 @@ class Method(NamedTuple):
     It is `restricted` if the unpenalized coefficients are integrated out too. With `scoring`, the weights are
     Fisher's and are held fixed. A `free_scale` is estimated even if the family's is 1. With
     `pearson`, the criterion takes its scale from that statistic. One that `leaves_out` rows is minimized
-    by `engine.leave_out`.
+    by `engine.ncv`.
     """
 
     marginal: bool

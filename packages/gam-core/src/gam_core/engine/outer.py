@@ -139,7 +139,9 @@ class Search:
             working = self.models.about(expansion, x)
             here = attempt(working.exact_at if exact else working.at, x)
             if here is None:
-                expansion, found = pirls(context, expansion, context.penalty(x), 1e-2)
+                expansion, found = pirls(
+                    context, expansion, context.penalty(x), thresholds.ROUGH_PIRLS_TOLERANCE
+                )
                 setbacks += 1
                 if not found or setbacks > thresholds.MAX_SETBACKS:
                     return
@@ -162,6 +164,7 @@ class Search:
                     return
             previous = distance if exact else np.inf
 
+            # The working model will change by about `distance`, so a closer minimum of it would be wasted.
             close = max(min(distance / 300, 1e-3), driver.settings.tolerance / 3)
             there = self.approach(here, reach, close if exact else thresholds.ROUGH_GRADIENT)
             if exact and self._searches_early:  # so that few passes go to a minimum that will be left

@@ -165,7 +165,8 @@ def _first_valid(passes: Passes, b: np.ndarray, safe: np.ndarray, theta: np.ndar
         b = (b + safe) / 2 if attempt < ATTEMPTS - 2 else safe
     raise FitError(
         f"No starting values give the {passes.family.name} family a valid mean at every row. "
-        "Try a link that cannot leave the valid range, such as log, or add an intercept."
+        "A response may be outside the family's range. If not, try a link that cannot leave that range, such "
+        "as log, or add an intercept."
     )
 
 

@@ -1,6 +1,7 @@
-"""The thresholds of every iteration. Sizes of gradients and gains are in units of log-likelihood.
+"""The thresholds that steer the iterations. Sizes of gradients and gains are in units of log-likelihood.
 
-The one that defines convergence is the user's: `Settings.tolerance`.
+The one that defines convergence is the user's: `Settings.tolerance`. Guards against rounding error and
+division by zero, and the steps of finite differences, stand beside their formulas.
 """
 
 # How far x may move from its start: log smoothing parameters, theta, covariance factors and correlations.
@@ -33,6 +34,10 @@ MAX_INDEFINITE_STEP = 2.0
 guide."""
 TAIL_GRADIENT = 0.05
 """Below this, a gradient that equals the curvature marks a flat tail of the criterion."""
+SETTLED_EDF = 1e-2
+"""A parameter that governs fewer EDF, and has no gradient, has all but reached infinity, and rests."""
+TRAPPED_EDF = (1e-9, 1e-3)
+"""Between these, a parameter's tiny gradient says nothing of convergence. Below, it is rounding error."""
 FALSE_MINIMUM = 1e-2
 """The gradient to report where the true one is tiny, but the criterion falls further on."""
 
@@ -40,7 +45,11 @@ FALSE_MINIMUM = 1e-2
 MAX_PIRLS_STEPS = 200
 PIRLS_TOLERANCE = 1e-13
 """The gradient in x is wrong by about the root of this, which is then below the default tolerance."""
-LEAVE_OUT_TOLERANCE = 1e-17
+ROUGH_PIRLS_TOLERANCE = 1e-2
+"""Enough to bring the coefficients back to where the criterion exists."""
+SAFE_DECREMENT = 1e-6
+"""A last Newton step shorter than this is taken without a pass to verify it."""
+NCV_TOLERANCE = 1e-17
 """NCV's Hessian comes from differences of its gradient, which therefore needs more digits."""
 PIRLS_ROUNDING = 1e-8
 """Below this, a step that has stopped shrinking is rounding error."""
@@ -104,6 +113,10 @@ FACTOR_FLOOR = 1e-5
 """The least scale during the search, in standard errors of one level's effect. It then becomes 0."""
 MAX_SHAPE_STEP = 1.5
 """The criterion is flat where a correlation is near 1, so a longer step could land there and stay."""
+SADDLE_SLOPE = 1e-7
+MAX_SADDLE_CHECK = 64
+"""A covariance with less relative slope in a parameter starts on a saddle. Only a long series is larger than
+the second, and its start is not checked, as that would cost the cube of its length."""
 OFF_ZERO = 0.3
 """The step away from a scale near zero, where the criterion has a maximum and so hardly any slope."""
 VANISHED_EDF = 1e-4

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gam_core import CoupledFamily, Family, InputError, Link, Observations
+from gam_core import CoupledFamily, Family, InputError, Link, Observations, warn
 from gam_core.testing.expect import difference, expect, expect_close, expect_saveable
 
 ROWS = 4000
+MAX_SUMMED = 100_000
 
 
 def check_link(link: Link, mu: ArrayLike | None = None) -> None:
@@ -41,9 +42,8 @@ def check_family(
 
     For a family that cannot draw, give `y`.
     """
-    expect(
-        isinstance(family, Hashable) and isinstance(family.name, str), "a family is hashable and has a name"
-    )
+    named = isinstance(getattr(family, "name", None), str)
+    expect(isinstance(family, Hashable) and named, "a family is hashable and has a name")
     expect_saveable(family)
     rng, K, n = np.random.default_rng(0), family.n_predictors, ROWS if y is None else len(y)
     if eta is None:
@@ -73,6 +73,7 @@ def check_family(
         return
     if y is None:
         _check_draws(family, obs, eta, theta)
+        _warn_of_mass(family, obs, eta, theta)
     weights = np.where(np.arange(n) % 5, rng.uniform(0.5, 2, n), 0.0)
     _check_derivatives(family, obs._replace(weights=weights), eta, theta, rng)
     move = rng.normal(size=eta.shape)
@@ -97,6 +98,33 @@ def _check_draws(family: Family, obs: Observations, eta: np.ndarray, theta: np.n
         lower, upper = family.cdf(obs, eta, theta, 1.0)
         uniform = np.sort(lower + np.random.default_rng(1).random(len(lower)) * (upper - lower))
         expect_close(uniform, np.linspace(0, 1, len(uniform)), "`cdf` is that of the draws", 0.04)
+
+
+def _warn_of_mass(family: Family, obs: Observations, eta: np.ndarray, theta: np.ndarray) -> None:
+    """These two spoil no plain fit, so they break no promise. The second compares the probability of a range
+    with its share of the draws: all of them for counts, and otherwise the middle, where they are dense."""
+    if obs.y.ndim > 1 or family.classes or family.has_trials or family.indexed or family.quantile is not None:
+        return
+    whole = bool((obs.y == np.round(obs.y)).all())
+    if whole and not family.discrete:
+        warn(f"The {family.name} family draws only whole numbers. Set discrete = True on its class.")
+    if not family.has_likelihood:
+        return
+    drawn = obs.y if whole or not family.has_mass_at_zero else obs.y[obs.y != 0]
+    low, high = np.quantile(drawn, [0, 1] if whole else [0.2, 0.8], method="nearest")
+    if whole and high - low > MAX_SUMMED:
+        return
+    y = np.arange(low, high + 1) if whole else np.quantile(drawn, np.linspace(0.2, 0.8, 200))
+    ones, centre = np.ones(len(y)), np.repeat(eta.mean(axis=1, keepdims=True), len(y), axis=1)
+    rows = Observations.unobserved(ones, 0 * centre, ones)._replace(y=y)
+    density = np.exp(family.log_density(rows, centre, theta, 1.0))
+    mass = density.sum() if whole else np.diff(y) @ (density[1:] + density[:-1]) / 2
+    share = np.mean((low <= obs.y) & (obs.y <= high) & (whole | (obs.y != 0)))
+    if not abs(mass - share) < 5 * np.sqrt(share * (1 - share) / len(obs.y)) + 0.005:
+        warn(
+            f"The likelihood of the {family.name} family gives a probability of {mass:.3g} to values that "
+            f"are {share:.3g} of its draws. If it lacks a constant, then AIC and any ziformula will be wrong."
+        )
 
 
 def _check_derivatives(

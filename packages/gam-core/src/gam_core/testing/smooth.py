@@ -71,10 +71,8 @@ def check_smooth(kind: type[Smooth], covariates: Sequence[Covariate] | None = No
             "a row depends on its own covariates alone",
         )
     for penalty in smooth.penalties():
-        expect(
-            isinstance(penalty, Penalty) and penalty.size == X.shape[1],
-            "each penalty has a row for each column",
-        )
+        expect(isinstance(penalty, Penalty), "each penalty is a Penalty, such as DensePenalty(matrix)")
+        expect(penalty.size == X.shape[1], "each penalty has a row for each column")
         check_penalty(penalty)
     if margins := smooth.margins():
         parts = [to_dense(part.basis([given[j] for j in positions])) for part, positions in margins]

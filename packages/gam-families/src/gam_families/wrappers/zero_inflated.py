@@ -182,7 +182,21 @@ class ZeroInflated(ExtraZeros):
             raise InputError("With one trial in each row, an extra zero cannot be told from a failure.")
         kept = obs._replace(weights=obs.weights * np.where(obs.y == 0, own, 1.0))
         start, chance = self.inner.start(kept.take(kept.weights > 0)), max(share * (1 - own), 0.01)
+        if not (self.base.discrete or self.base.has_mass_at_zero):
+            self._refuse_undeclared_counts(start)
         return Start(np.insert(start.eta, 1, np.log(chance / (1 - chance))), start.theta)
+
+    def _refuse_undeclared_counts(self, start: Start) -> None:
+        """A hurdle around them would leave their own zeros in the likelihood of the positive rows."""
+        ones = np.ones(100)
+        eta = np.outer(start.eta, ones)
+        rows = Observations.unobserved(ones, 0 * eta, ones)
+        y = self.inner.draw(np.random.default_rng(0), rows, eta, start.theta, 1.0)
+        if (y == np.round(y)).all() and 0 < y.max() < 2**40:
+            raise InputError(
+                f"The {self.base.name} family draws only whole numbers. To give it a ziformula, set "
+                "discrete = True on its class."
+            )
 
     def initial_eta(self, obs: Observations, start: Start) -> Array | None:
         xp = namespace(obs.y)

@@ -221,7 +221,11 @@ class MarginalPoint(WorkingPoint):
         return self._gradient()
 
     def _gradient(self) -> np.ndarray:
-        """The gradient of REML or ML: the fit's part, the determinants', and that through the weights."""
+        """The gradient of REML or ML, by the formula at the top of this module.
+
+        `_fit_gradient` is its first term. `_traces` are `trace(H^-1 S_j)`, and `_log_det[1]` are
+        `trace(S^- S_j)`. `_through_weights` is the last term. The rest is for the other parameters in x.
+        """
         gradient, (theta, covariance, normalized) = self._fit_gradient.copy(), self._places
         gradient[: theta.start] += (self._traces - self._log_det[1]) / 2
         if len(self.x) > self.n_log_sp:

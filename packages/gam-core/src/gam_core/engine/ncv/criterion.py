@@ -63,7 +63,7 @@ class LeaveOutPoint:
     def __init__(self, context: Context, rows: Rows, expansion: Expansion, x: np.ndarray) -> None:
         self.context, self.rows, self.x, self.n_log_sp = context, rows, x, context.n_free
         self.weights, self.theta = context.weights(x), x[context.theta]
-        self.expansion, found = pirls(context, expansion, context.penalty(x), thresholds.LEAVE_OUT_TOLERANCE)
+        self.expansion, found = pirls(context, expansion, context.penalty(x), thresholds.NCV_TOLERANCE)
         if not found:
             raise NotPositiveDefinite
         self.factor = context.solver.factorize(self.expansion.gram, self.weights)

@@ -87,7 +87,10 @@ class Prediction(Fitting):
 
     def variance(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """The variance of the response at weight and scale 1."""
-        raise InputError(f"The {self.name} family defines no variance, so it has no Pearson residuals.")
+        raise InputError(
+            f"The {self.name} family defines no `variance`, which Pearson residuals and tests of dispersion "
+            "need."
+        )
 
     def variance_slope(self, eta: np.ndarray, theta: np.ndarray) -> np.ndarray | None:
         """dV/dmu, if the scale is reported by Fletcher's estimator; None for the criterion's own scale."""

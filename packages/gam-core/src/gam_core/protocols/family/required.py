@@ -1,4 +1,4 @@
-"""The four members that every family must have."""
+"""The name, and the four members, that every family must have."""
 
 from abc import ABC, abstractmethod
 from typing import ClassVar
@@ -14,6 +14,7 @@ class Required(ABC):
     """All else that a `Family` offers is derived from these."""
 
     name: ClassVar[str]
+    """What summaries and messages call it."""
 
     @property
     @abstractmethod

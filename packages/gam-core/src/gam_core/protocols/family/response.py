@@ -4,7 +4,7 @@ import numpy as np
 
 from gam_core.arrays import Array
 from gam_core.covariates import Covariate, Factor
-from gam_core.errors import InputError
+from gam_core.errors import InputError, warn
 from gam_core.observations import Observations, Start
 from gam_core.protocols.family.traits import Traits
 
@@ -26,6 +26,8 @@ class Response(Traits):
 
     def check_response(self, y: np.ndarray) -> None:
         """Raise `InputError` if a value is outside the family's support."""
+        if self.discrete and not self.has_trials and (y != np.round(y)).any():
+            warn(f"The {self.name} family is for whole numbers, and got a response that is not whole.")
 
     def initial_eta(self, obs: Observations, start: Start) -> Array | None:
         """A rough, valid (K, n) guess at `eta` from each row's own response; None for `start.eta`."""
