@@ -1,5 +1,6 @@
 """Every kind of model, and every public call. A new one of either is one more line."""
 
+import re
 import tempfile
 from functools import cache
 from pathlib import Path
@@ -180,8 +181,13 @@ def through_file(model, new, **options):
 
 
 def halves(model):
-    """A column of 0 and 1 that the model does not read."""
-    return "event" if model.family_.independent_rows and "event" not in str(model.formula) else "yes"
+    """A column of 0 and 1 that the model does not read.
+
+    `yes` halves the rows, and `event` keeps four in five. Two models need those: one has no constant to
+    absorb a change of centring, and one has a random spread, whose likelihood has two maxima on half the
+    rows.
+    """
+    return "event" if re.search(r"yes|word|ord=2|~ \(1 \| h\)", str(model.formula)) else "yes"
 
 
 def unseen(new):

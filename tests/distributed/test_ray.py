@@ -109,16 +109,17 @@ def test_the_manuals_example(tmp_path):
     assert (names["model"].execution_path_, names["model"].n_obs_) == ("ray", 60_000)
 
 
-def test_too_few_resources(folder, ray):
+def test_too_few_resources(folder, monkeypatch, ray):
+    monkeypatch.setattr("gam_distributed.workers.QUIET_SECONDS", 0.5)
     with (
         pytest.warns(jaxgam.GAMWarning, match="no room for 3 workers yet"),
-        pytest.raises(jaxgam.WorkerError, match=r"cannot be placed.*After 6 s the cluster has 2"),
+        pytest.raises(jaxgam.WorkerError, match=r"cannot be placed.*After 1 s the cluster has 2"),
     ):
-        on_ray(folder, workers=3, timeout=6)
+        on_ray(folder, workers=3, timeout=1)
     other_job = ray.util.placement_group([{"CPU": 1}])
     other_job.wait(30)
     with pytest.raises(jaxgam.WorkerError, match=r"cannot be placed.*are free"):
-        on_ray(folder, timeout=2)
+        on_ray(folder, timeout=0.5)
     ray.util.remove_placement_group(other_job)
 
 
@@ -147,10 +148,11 @@ def test_an_unreadable_file(folder):
         on_ray(folder)
 
 
-def test_a_fit_waits_for_room(folder, ray):
+def test_a_fit_waits_for_room(folder, monkeypatch, ray):
     other_job = ray.util.placement_group([{"CPU": 2}])
     other_job.wait(30)
-    threading.Timer(6, ray.util.remove_placement_group, [other_job]).start()
+    monkeypatch.setattr("gam_distributed.workers.QUIET_SECONDS", 0.2)
+    threading.Timer(2, ray.util.remove_placement_group, [other_job]).start()
     with pytest.warns(jaxgam.GAMWarning, match="no room"):
         assert on_ray(folder, "y ~ s(x)", "gaussian").converged_
 
@@ -185,9 +187,13 @@ def test_a_worker_that_keeps_dying(folder, monkeypatch):
 
 
 def test_a_stalled_worker(folder, monkeypatch):
-    interrupt(monkeypatch, lambda workers: os.kill(workers.processes[1].pid, signal.SIGSTOP), [4])
+    def freeze(workers):
+        workers._timeout = 2  # only now, as a healthy worker's first calls may take longer
+        os.kill(workers.processes[1].pid, signal.SIGSTOP)
+
+    interrupt(monkeypatch, freeze, [4])
     with pytest.raises(jaxgam.WorkerError, match=r"^Worker 1 \(process \d+ on 127\.0\.0\.1\) stalled"):
-        on_ray(folder, timeout=8)
+        on_ray(folder)
 
 
 def test_ctrl_c_ends_the_workers(folder, monkeypatch, ray):

@@ -205,6 +205,23 @@ def test_a_gaussian_update_is_exact_from_statistics_alone(data, tmp_path, option
         assert str(jaxgam.load(tmp_path / "second").summary()) == str(model.summary())
 
 
+@pytest.mark.filterwarnings("ignore::jaxgam.GAMWarning")
+@pytest.mark.parametrize("size", [2, 25])
+@pytest.mark.parametrize("family", ["nb", "nbinom1"])
+@pytest.mark.parametrize("function", [jaxgam.gam, jaxgam.bam])
+def test_a_theta_at_its_limit_does_not_hold_a_later_fit_there(function, family, size):
+    rng = np.random.default_rng(0)
+    x = rng.random(900)
+    mean = np.exp(1 + x)
+    even, spread = rng.binomial(20, mean / 20)[:100], rng.negative_binomial(size, size / (size + mean))[100:]
+    data = pd.DataFrame({"x": x, "y": np.append(even, spread)})
+    first, whole = (function("y ~ s(x, k=5)", rows, family) for rows in (data[:100], data))
+    assert abs(np.log(first.theta_[0])) > 12
+    for model in (first.update(data[100:]), function("y ~ s(x, k=5)", data, family, start=first)):
+        assert model.converged_
+        assert model.theta_ == pytest.approx(whole.theta_, rel=0.01)
+
+
 def test_other_updates_refit_or_are_refused(data, tmp_path):
     formula, knots = "count ~ s(x, bs='cr', k=6) + f", {"x": np.linspace(0, 1, 6)}
     first = jaxgam.bam(formula, data[:150], "poisson", knots=knots)

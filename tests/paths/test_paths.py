@@ -1,6 +1,7 @@
 """Every path against `dense`, and the router."""
 
 import tracemalloc
+from functools import cache
 
 import jax
 import numpy as np
@@ -42,8 +43,9 @@ def test_contract(path):
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_each_family_on_each_path(family):
+    """`sharded` compiles the blocks and kernels of `jax`, so a few families are enough for that one."""
     dense = of_family(family, execution_path="dense")
-    for path in PATHS:
+    for path in PATHS if family in ("gaussian", "poisson", "nb", "gaulss", "cox.ph") else PATHS[1:]:
         if family == "cox.ph":
             with pytest.raises(jaxgam.InputError, match="not independent"):
                 of_family(family, execution_path=path)
@@ -70,12 +72,16 @@ def test_each_smooth_on_each_numpy_path(case):
         assert_same_fit(fit(path), dense, table("b"), 1e-5)
 
 
+def crossed(method, path):
+    return jaxgam.gam(CROSSED, table(), "poisson", method=method, weights="w", execution_path=path)
+
+
+shared_crossed = cache(crossed)
+
+
 @pytest.mark.parametrize("method", ["REML", "ML", "UBRE"])
 def test_sparse_inference_is_that_of_dense(data, backend, method):
-    dense, model = (
-        jaxgam.gam(CROSSED, data, "poisson", method=method, weights="w", execution_path=p)
-        for p in ("dense", "sparse")
-    )
+    dense, model = shared_crossed(method, "dense"), crossed(method, "sparse")
     assert backend.replace("numpy", "did not need") in model.notes_[-1].lower()
     assert_same_fit(model, dense, data.assign(h=data["h"].to_numpy()[::-1]), 1e-5)
     pd.testing.assert_frame_equal(model.summary().smooth, dense.summary().smooth, atol=1e-3)

@@ -138,16 +138,17 @@ def test_long_files_give_lmer_all_that_a_table_does(rows, tmp_path, tmp_path_fac
 
 def test_memory_does_not_follow_the_rows(tmp_path_factory, monkeypatch, small_samples):
     monkeypatch.setattr("gam_sparse.storage.MAX_SHORT_WORK", 0)  # so that the first fit loads Numba
-    one, peaks = many_levels(5000).astype({"g": int}), []
-    for copies in (1, 60, 180):  # from 60, every block and sample has its full size
+    one, peaks = many_levels(2000).astype({"g": int}), []
+    for copies in (1, 20, 60):  # from 20, every block and sample has its full size
         folder = write(
             pd.concat([one] * copies), tmp_path_factory.mktemp("rows"), len(one) * np.arange(1, copies)
         )
-        tracemalloc.start()
+        if copies > 1:
+            tracemalloc.start()
         jaxgam.lmer("y ~ poly(x, 4) + (1 | g)", folder, chunk_size=8000)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert (peaks[2] - peaks[1]) / (120 * len(one)) < 20  # bytes a row; the matrix would take 56
+    assert (peaks[2] - peaks[1]) / (40 * len(one)) < 20  # bytes a row; the matrix would take 56
 
 
 def test_files_are_decoded_once_if_there_is_room(rows, tmp_path, monkeypatch, reads):

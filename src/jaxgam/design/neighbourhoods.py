@@ -7,7 +7,7 @@ import numpy as np
 
 from gam_core import Factor, InputError
 from gam_core.errors import suggest
-from gam_core.machine import available_memory
+from gam_core.machine import fits_in_memory
 from jaxgam.annotations import Data
 from jaxgam.data.containers import as_table
 from jaxgam.values.read import read_time
@@ -89,7 +89,7 @@ def _within_one(points: np.ndarray) -> dict[str, np.ndarray]:
     from scipy.spatial import KDTree
 
     tree, n, reach = KDTree(points), len(points), 1 + 1e-9
-    if 64.0 * (count := int(tree.count_neighbors(tree, reach))) > available_memory():
+    if not fits_in_memory(64.0 * (count := int(tree.count_neighbors(tree, reach)))):
         raise InputError(
             f"There would be {count:,} pairs of neighbours, which do not fit in memory. Lower within."
         )

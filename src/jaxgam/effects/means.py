@@ -11,7 +11,7 @@ from scipy import sparse
 from gam_core import InputError, Link, warn
 from gam_core.arrays import to_dense
 from gam_core.lazy import cached_property
-from gam_core.machine import available_memory
+from gam_core.machine import fits_in_memory
 from jaxgam.annotations import Data, Labels, PerRow
 from jaxgam.checks import choose
 from jaxgam.data.table import Table
@@ -209,7 +209,7 @@ class Means:
 
     def _averages(self, change: Change | None, by_row: bool) -> _Sums:
         fit, n_cells, gaps = self.fit, len(self.layout.cells), Gaps(self.fit, self._scenario.design)
-        if 64.0 * n_cells * len(self._used) * fit.family.n_predictors > available_memory():
+        if not fits_in_memory(64.0 * n_cells * len(self._used) * fit.family.n_predictors):
             raise InputError(f"{n_cells:,} means of {len(self._used):,} coefficients do not fit in memory.")
         totals: list[Any] = [0.0] * 5
         counts, lost, weights = np.zeros((3, n_cells))

@@ -15,7 +15,7 @@ from gam_core.engine.ncv.criterion import LeaveOutPoint
 from gam_core.engine.ncv.neighbourhoods import Neighbourhoods
 from gam_core.engine.ncv.search import fit_leaving_out
 from gam_core.errors import note, suggest, warn
-from gam_core.machine import available_memory
+from gam_core.machine import fits_in_memory
 from gam_core.paths.dense import DensePath
 from jaxgam.fitted.fit import Fit
 from jaxgam.pipeline.optimize import Task
@@ -36,9 +36,8 @@ class ByNeighbourhoods:
                 f"{method} needs the exact model matrix in memory. Give it a table, and leave out "
                 "execution_path, device, mesh and chunk_size."
             )
-        if (
+        if not fits_in_memory(
             64.0 * problem.rows.n_rows * problem.design.n_coef * problem.family.n_predictors
-            > available_memory()
         ):
             raise InputError(
                 f"{method} needs several copies of the model matrix, which do not fit in memory."

@@ -15,7 +15,7 @@ import numpy as np
 from gam_core import InputError, registry
 from gam_core.arrays import to_plain
 from gam_core.errors import PluginError
-from gam_core.machine import available_memory
+from gam_core.machine import fits_in_memory
 from jaxgam.annotations import Location
 from jaxgam.atomic import is_address, replacing
 from jaxgam.fitted.fit import Fit
@@ -106,7 +106,8 @@ class _Refused(InputError):
 def _read(archive: zipfile.ZipFile, path: Location) -> Saved:
     unpacked = sum(member.file_size for member in archive.infolist())
     if (
-        unpacked > min(MAX_UNPACKED_BYTES, available_memory())
+        unpacked > MAX_UNPACKED_BYTES
+        or not fits_in_memory(unpacked)
         or archive.getinfo("model.json").file_size > MAX_JSON_BYTES
     ):
         raise _Refused(

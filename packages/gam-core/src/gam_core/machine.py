@@ -34,6 +34,15 @@ def available_memory() -> float:
     return free
 
 
+def fits_in_memory(size: float, share: float = 1.0) -> bool:
+    """Whether `size` bytes take at most `share` of the available memory.
+
+    A small size always does, as asking the system takes longer than the work that needs so few bytes.
+    """
+    small = 1e6 if "JAXGAM_MEMORY_BYTES" in os.environ else 2e7
+    return size <= small or size <= share * available_memory()
+
+
 def temporary_room() -> float:
     """The bytes that temporary files may take: `JAXGAM_CACHE_BYTES`, or half of what is free for them."""
     if (stated := _stated("JAXGAM_CACHE_BYTES")) is not None:
@@ -56,11 +65,6 @@ def _stated(name: str) -> float | None:
         if not stated or float(stated) >= 0:
             return float(stated) if stated else None
     raise InputError(f"{name} must be a number of bytes, such as 4e9, not {stated!r}.")
-
-
-def worth_checking(size: float) -> bool:
-    """Asking the system takes longer than a fit that needs so few bytes."""
-    return size > (1e6 if "JAXGAM_MEMORY_BYTES" in os.environ else 2e7)
 
 
 def n_threads() -> int:

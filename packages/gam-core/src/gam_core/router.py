@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from gam_core.errors import GAMWarning, InputError, PluginError
 from gam_core.extras import install_hint
-from gam_core.machine import available_memory, worth_checking
+from gam_core.machine import available_memory, fits_in_memory
 from gam_core.paths.dense import DensePath
 from gam_core.problem import Problem
 from gam_core.protocols.path import Cost, ExecutionPath, Solver
@@ -90,12 +90,9 @@ def _assess(path: type[ExecutionPath], problem: Problem, share: float) -> Cost |
     if unheeded:
         return f"it does not take {', '.join(unheeded)}="
     cost = path.estimate(problem)
-    if (
-        isinstance(cost, Cost)
-        and worth_checking(cost.memory)
-        and cost.memory > share * (free := available_memory())
-    ):
-        return f"it needs {_size(cost.memory)} of memory, and {_size(share * free)} can be spared"
+    if isinstance(cost, Cost) and not fits_in_memory(cost.memory, share):
+        spare = share * available_memory()
+        return f"it needs {_size(cost.memory)} of memory, and {_size(spare)} can be spared"
     return cost
 
 

@@ -6,7 +6,7 @@ from scipy.linalg import lapack
 from gam_core import InputError
 from gam_core.arrays import Sparse
 from gam_core.lazy import cached_property
-from gam_core.machine import available_memory
+from gam_core.machine import fits_in_memory
 from gam_core.protocols.path import NotPositiveDefinite
 from gam_sparse import triangular
 from gam_sparse.backends import choose_backend
@@ -38,7 +38,7 @@ class Analysis:
         full = np.flatnonzero(np.cumsum(counts[::-1]) >= TAIL_DENSITY * sizes * (sizes + 1.0) / 2)
         self.tail = size - (0 if self.is_diagonal else int(full[-1]) + 1)
         counts[self.tail :] = size - np.arange(self.tail, size)
-        if counts.sum() > 1e6 and 100.0 * counts.sum() > available_memory():
+        if not fits_in_memory(100.0 * counts.sum()):
             raise InputError(
                 f"The sparse factor would have {counts.sum():,} entries, which do not fit in memory. "
                 "Crossed factors with many levels each cause this; drop or coarsen one of them."

@@ -7,7 +7,7 @@ import numpy as np
 
 from gam_core import InputError
 from gam_core.arrays import Sparse
-from gam_core.machine import available_memory
+from gam_core.machine import fits_in_memory
 from jaxgam.annotations import PerRow
 from jaxgam.checks import choose
 from jaxgam.fitted.fit import Fit
@@ -56,7 +56,7 @@ class Uncertainty:
         """
         fit = self.fit
         rule = self.df and choose("df", self.df, RULES)
-        if 24.0 * fit.design.n_coef * min(jacobian.shape) > available_memory():
+        if not fits_in_memory(24.0 * fit.design.n_coef * min(jacobian.shape)):
             raise InputError(
                 f"The covariance of {len(jacobian):,} rows does not fit in memory. Ask for fewer."
             )

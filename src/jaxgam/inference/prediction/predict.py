@@ -9,7 +9,7 @@ import pandas as pd
 
 from gam_core import InputError
 from gam_core.arrays import to_dense
-from gam_core.machine import available_memory
+from gam_core.machine import fits_in_memory
 from gam_core.protocols.family import HazardFamily
 from gam_core.threads import ordered_map
 from jaxgam.design.linear import linear_predictor, predictor_matrix
@@ -123,7 +123,7 @@ def _by_term(parts: list[Scenario], rows: NewRows, covariance: Covariance | None
 def predict_matrix(scenario: Scenario) -> np.ndarray:
     """See `Model.predict_matrix`."""
     fit, n, reported = scenario.fit, scenario.n_rows, scenario.fit.reported_positions
-    if 8.0 * n * len(fit.coefficient_names) > available_memory():
+    if not fits_in_memory(8.0 * n * len(fit.coefficient_names)):
         raise InputError(
             f"A {n:,} by {len(fit.coefficient_names):,} matrix does not fit in memory. Pass fewer rows."
         )

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from gam_core import InputError, Observations
-from gam_core.machine import available_memory
+from gam_core.machine import fits_in_memory
 from jaxgam.checks import count
 from jaxgam.design.linear import linear_predictor
 from jaxgam.fitted.new_groups import NewEffects, new_effects
@@ -34,7 +34,7 @@ def collect(scenario: Scenario, per_row: int, compute: Callable[[NewRows], np.nd
 
 
 def _afford(n_rows: int, per_row: int) -> None:
-    if 8.0 * n_rows * per_row > available_memory():
+    if not fits_in_memory(8.0 * n_rows * per_row):
         raise InputError(
             f"{per_row:,} values for each of {n_rows:,} rows do not fit in memory. Ask for fewer."
         )
@@ -113,7 +113,7 @@ def _kept_positive(draws: np.ndarray, V: np.ndarray, positive: np.ndarray) -> np
 def sample(scenario: Scenario, n: int, pred_type: str, seed: int) -> np.ndarray:
     fit, rng, n = scenario.fit, np.random.default_rng(seed), count("n", n)
     scenario, pred_type = of_type(scenario, pred_type, "coefficients")
-    if 32.0 * n * fit.design.n_coef > available_memory():
+    if not fits_in_memory(32.0 * n * fit.design.n_coef):
         raise InputError(f"{n:,} draws of {fit.design.n_coef:,} coefficients do not fit in memory. Lower n.")
     moves = extra_moves(fit, scenario.family) if pred_type == "response" else None
     follows = moves is not None and fit.counts_theta  # b then follows the draws of theta, and not others too

@@ -6,7 +6,7 @@ from scipy.linalg import rq
 from gam_core import InputError, warn
 from gam_core.arrays import to_dense
 from gam_core.engine.thresholds import MAX_AMPLIFICATION
-from gam_core.machine import available_memory
+from gam_core.machine import fits_in_memory
 from jaxgam.design.random_term import grouped
 from jaxgam.fitted.fit import FLAT, Fit
 
@@ -18,7 +18,7 @@ PRIOR_PRECISION = 0.1
 def reported_covariance(fit: Fit, kind: str) -> np.ndarray:
     """On the user's coefficients, with NaN for aliased columns."""
     p = fit.design.n_coef
-    if 48.0 * p * p > available_memory():
+    if not fits_in_memory(48.0 * p * p):
         raise InputError(
             f"A dense covariance of {p:,} coefficients does not fit in memory. "
             "Use predict(se_fit=True) or random_effects()."

@@ -21,7 +21,7 @@ from gam_core.engine.outer_fixed_effects import with_fixed_effects_in_x
 from gam_core.engine.passes import Expansion
 from gam_core.engine.penalty import Spherical
 from gam_core.engine.pirls import pirls
-from gam_core.engine.start import begin, starting_sp
+from gam_core.engine.start import begin, off_plateau, starting_sp
 from gam_core.engine.thresholds import LOG_SP_RANGE, THETA_RANGE
 from gam_core.errors import FitError, note, warn
 from gam_core.problem import Design, Problem
@@ -68,7 +68,7 @@ def fit(
 
 
 def _fit(problem: Problem, path: Totalling, driver: Driver, start: State | None) -> Estimate:
-    settings = driver.settings
+    settings, start = driver.settings, start and off_plateau(problem, start)
     context, expansion, sp = begin(problem, path, settings, start)
     box = bounds(context, context.pack(sp, expansion.theta, 1.0))
     sp, values = starting_sp(context, sp, start), start.factors if start else ()

@@ -150,6 +150,8 @@ class Search:
                 here, expansion, x, reach, previous = last, last.working.expansion, last.x, reach / 2, np.inf
             elif last is not None and here.value < last.value - thresholds.CLEAR_GAIN:
                 reach, previous = min(1.5 * reach, 1.0), np.inf
+            elif patient and (here.hessian.diagonal()[context.theta] < 0).any():
+                previous = np.inf  # on the way down from a plateau in theta, the gradient should grow
             last = here if patient and exact and not context.family.classical else None
             remaining = self.stepper.remaining(here, self.box.open_at(x, here.gradient))
             distance = max(remaining, np.sqrt(abs(here.decrement)) / 10)

@@ -9,7 +9,7 @@ from gam_core.engine.pilot import pilot_state
 from gam_core.engine.sufficient_statistics import with_sufficient_statistics
 from gam_core.engine.thresholds import AMPLIFICATION_FOR_QR
 from gam_core.errors import FitError, note
-from gam_core.machine import available_memory
+from gam_core.machine import fits_in_memory
 from gam_core.paths.qr import QRPath
 from gam_core.problem import Problem
 from gam_core.protocols.path import Cost, ExecutionPath
@@ -49,7 +49,7 @@ def run(
 
 def _affordable(problem: Problem) -> bool:
     cost = QRPath.estimate(problem)
-    return isinstance(cost, Cost) and cost.seconds < MAX_QR_SECONDS and cost.memory < available_memory()
+    return isinstance(cost, Cost) and cost.seconds < MAX_QR_SECONDS and fits_in_memory(cost.memory)
 
 
 def _by_qr(problem: Problem, settings: Settings, start: State | None, progress: Progress | None) -> Estimate:

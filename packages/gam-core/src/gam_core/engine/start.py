@@ -87,7 +87,6 @@ def begin(
             "so nothing is left to estimate the scale. Remove terms, or give scale=."
         )
     if earlier is not None:
-        _check(earlier, problem)
         # Solving and multiplying back drops any part along aliased directions.
         b = passes.estimated(earlier.coefficients)
         b = factor.solve(gram @ b + penalty.gradient(b)) if solver.aliased else b
@@ -104,6 +103,20 @@ def begin(
         refuse_repeats(problem.design, gram, solver.aliased)
         return _begin_on_logs(context, expansion, safe, earlier is not None)
     return context, expansion, sp if family.classical else balanced_sp(penalties, expansion.gram.diagonal())
+
+
+def off_plateau(problem: Problem, earlier: State) -> State:
+    """An earlier fit as a start for other rows.
+
+    Its theta may have run towards a limit, as that of `nb` does for Poisson counts. The criterion is too flat
+    there to show that these rows want another, so theta is drawn back towards the family's own start.
+    """
+    _check(earlier, problem)
+    if not problem.family.n_theta:
+        return earlier
+    own = np.asarray(problem.family.start(problem.rows.sample().obs).theta, dtype=float)
+    reach = thresholds.WARM_THETA_RANGE
+    return earlier._replace(theta=np.clip(earlier.theta, own - reach, own + reach))
 
 
 def factors_of(design: Design, expansion: Expansion, n_rows: int) -> CovarianceFactors | None:

@@ -12,6 +12,9 @@ CORRELATION_RANGE = 14.0
 SHAPE_RANGE = 7.0
 """That of a covariance's shape. A correlation there is within 3e-8 of 1, and closer ones cost H its
 digits."""
+WARM_THETA_RANGE = 7.0
+"""How far from the family's own start a theta from an earlier fit may begin. The gradient on a plateau is
+then still about a thousandth of its full size, which is well above the tolerance."""
 
 # Step halving, and the driver's step control.
 MAX_HALVINGS = 40

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from gam_core.machine import available_memory, worth_checking
+from gam_core.machine import fits_in_memory
 from gam_core.paths.storage import Storage
 from gam_core.problem import LONG_ROWS, Blocks, Problem, RowBlock, Rows
 from gam_core.protocols.path import ExecutionPath, Kernel, Sums
@@ -28,7 +28,7 @@ def has_room(problem: Problem, size: float, free: float | None = None) -> bool:
         return size <= 2 * HELD_SHARE * free
     if unit is None and not problem.rows.in_memory and size > HELD_FROM_FILES:
         return False
-    return not worth_checking(size) or size <= HELD_SHARE * available_memory()
+    return fits_in_memory(size, HELD_SHARE)
 
 
 class LocalBlocks:
