@@ -53,6 +53,8 @@ def every_link(model, new, **options):
 
 
 def assert_equal(a, b):
+    if pickle.dumps(a) == pickle.dumps(b):  # the usual case, and much quicker to see
+        return
     if isinstance(a, pd.DataFrame):
         pd.testing.assert_frame_equal(a, b, rtol=1e-7, atol=1e-9)
     elif isinstance(a, dict):
