@@ -96,8 +96,7 @@ def test_each_call_is_answered_alike_before_and_after_saving(kind, tmp_path):
         if isinstance(found, Exception):
             assert call not in ALWAYS or (kind, call) == ("two links", "plot response"), found
             assert re.search(f"{re.escape(model.family_.name)}|{CAUSES}", str(found)), (call, found)
-        if call in WITH_ROWS or not call.startswith("plot"):  # figures are slow, and `bare` draws these
-            assert_equal(outcome(call, whole), found)
+        assert_equal(outcome(call, whole), found)
         without_rows = outcome(call, bare)
         if call in WITH_ROWS and isinstance(without_rows, Exception) and not isinstance(found, Exception):
             assert "keep_data=True" in str(without_rows)

@@ -43,9 +43,8 @@ def test_contract(path):
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_each_family_on_each_path(family):
-    """`sharded` compiles the blocks and kernels of `jax`, so a few families are enough for that one."""
     dense = of_family(family, execution_path="dense")
-    for path in PATHS if family in ("gaussian", "poisson", "nb", "gaulss", "cox.ph") else PATHS[1:]:
+    for path in PATHS:
         if family == "cox.ph":
             with pytest.raises(jaxgam.InputError, match="not independent"):
                 of_family(family, execution_path=path)
