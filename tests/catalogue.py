@@ -3,6 +3,8 @@
 import numpy as np
 
 import jaxgam
+from gam_core import Observations
+from jaxgam.models.options import resolve_family
 from recorded import recorded, table
 
 MEAN = "~ s(x, k=6) + z"
@@ -61,6 +63,13 @@ FUNCTIONS = {
 
 def of_family(family, function=jaxgam.gam, **options):
     return function(FAMILIES[family], table(), family, **options)
+
+
+def density(text, y, eta, theta=(), scale=1.0):
+    y = np.asarray(y, dtype=float)
+    eta = np.array(eta, dtype=float)[:, None] + np.zeros(len(y))
+    obs = Observations(y, np.ones(len(y)), 0 * eta, np.ones(len(y)))
+    return np.exp(resolve_family(text).log_density(obs, eta, np.array(theta, dtype=float), scale))
 
 
 def assert_same_fit(found, wanted, data=None, tolerance=1e-6):

@@ -9,8 +9,8 @@ import pytest
 from scipy import special, stats
 
 import jaxgam
-from catalogue import FAMILIES, assert_same_fit, of_family
-from gam_core import Family, Observations, Start, hookimpl, registry
+from catalogue import FAMILIES, assert_same_fit, density, of_family
+from gam_core import Family, Start, hookimpl, registry
 from gam_core.links import Identity, Log
 from gam_core.testing import check
 from jaxgam.models.options import resolve_family
@@ -54,13 +54,6 @@ def test_contract(text):
 @pytest.mark.parametrize("name", [entry.name for entry in registry.entries("link")])
 def test_link_contract(name):
     check(registry.get("link", name))
-
-
-def density(text, y, eta, theta=(), scale=1.0):
-    y = np.asarray(y, dtype=float)
-    eta = np.array(eta, dtype=float)[:, None] + np.zeros(len(y))
-    obs = Observations(y, np.ones(len(y)), 0 * eta, np.ones(len(y)))
-    return np.exp(resolve_family(text).log_density(obs, eta, np.array(theta, dtype=float), scale))
 
 
 @pytest.mark.parametrize(

@@ -211,8 +211,8 @@ def _warn_of_skipped_times(formulas: Sequence[Formula], stated: Frame, used: Fra
                 if skipped := sorted(set(before.levels[first:last]) - set(after.levels)):
                     warn(
                         f"{name} has no rows at {skipped[0]!r}, so {term.structure} takes the times on "
-                        "either "
-                        "side for neighbours. For the true spacing, use ou(0 + numFactor(time) | g)."
+                        "either side for neighbours. "
+                        "For the true spacing, use ou(0 + numFactor(time) | g)."
                     )
 
 

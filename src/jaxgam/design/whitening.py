@@ -1,7 +1,7 @@
 """Which parametric columns are aliased, and the map that makes the others orthonormal, from QR of all
 rows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.linalg import lapack
@@ -23,14 +23,17 @@ WELL_CONDITIONED = 1e-6
 """The least eigenvalue of the columns' correlations at which their cross-products may stand for them."""
 
 
+def block_weights(rows: Rows, weighted: bool) -> Callable[[RowBlock], np.ndarray]:
+    """It gives a block's prior weights over their typical size; or ones, if the fit is not `weighted`."""
+    typical = rows.sample().obs.weights.mean() or 1.0
+    return lambda block: block.obs.weights / typical if weighted else np.ones(block.n)
+
+
 def triangle_of_rows(
     codings: Sequence[Sequence[Coding]], shift: np.ndarray, rows: Rows, weighted: bool, cholesky: bool
 ) -> np.ndarray:
     """The R of a QR decomposition of all rows. Many indicators make it much quicker from cross-products."""
-    typical, apart = rows.sample().obs.weights.mean() or 1.0, sparse_columns(codings)
-
-    def weights(block: RowBlock) -> np.ndarray:
-        return block.obs.weights / typical if weighted else np.ones(block.n)
+    weights, apart = block_weights(rows, weighted), sparse_columns(codings)
 
     def gram(block: RowBlock) -> np.ndarray:
         if not apart.any():

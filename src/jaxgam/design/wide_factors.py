@@ -18,7 +18,7 @@ from jaxgam.design.coding import (
     sparse_columns,
     width_of,
 )
-from jaxgam.design.whitening import triangle_of_rows, whitening_map
+from jaxgam.design.whitening import block_weights, triangle_of_rows, whitening_map
 
 INDEPENDENT = 1e-9
 DEPENDENT = 1e-12
@@ -29,7 +29,7 @@ def wide_whitening(
     codings: Sequence[Sequence[Coding]], shift: np.ndarray, shrink: np.ndarray, rows: Rows, weighted: bool
 ) -> tuple[np.ndarray, Sparse] | None:
     """As `whitening_map`, from sparse cross-products. None if those cannot tell which columns are aliased."""
-    apart, typical = sparse_columns(codings), rows.sample().obs.weights.mean() or 1.0
+    apart, weights = sparse_columns(codings), block_weights(rows, weighted)
     narrow, kept = np.flatnonzero(~apart), apart.copy()
     R = triangle_of_rows([t for t in codings if not mostly_zero(t)], shift[narrow], rows, weighted, False)
 
@@ -47,8 +47,7 @@ def wide_whitening(
 
     def gram(block: RowBlock) -> Sparse:
         D, Z = evaluate(block.frame, block.n)
-        w = block.obs.weights / typical if weighted else np.ones(block.n)
-        return split_gram(DenseBlock(D, block.obs, [slice(0, D.shape[1])]), Z, w, True)
+        return split_gram(DenseBlock(D, block.obs, [slice(0, D.shape[1])]), Z, weights(block), True)
 
     total, columns = rows.fold(max(16 * SCAN_ROWS, len(apart)), gram), np.append(own, np.flatnonzero(apart))
     order = np.argsort(columns)

@@ -1,6 +1,5 @@
 """Reading the table's columns in SQL, as numbers or as levels, whatever types the database gave them."""
 
-import unicodedata
 from collections.abc import Callable
 
 import numpy as np
@@ -10,7 +9,7 @@ from jaxgam.design.variables import POPULATION
 from jaxgam.scoring.builder import LABEL_DIGITS
 from jaxgam.scoring.expression import Input, refuse
 from jaxgam.scoring.sql_values import Sql, binary, by_key, case, filled, number
-from jaxgam.values.levels import LOGICAL, is_padded
+from jaxgam.values.levels import LOGICAL, is_padded, text_order
 from jaxgam.values.read import read_dates
 from jaxgam.values.vectors import EXACT_BELOW
 
@@ -89,15 +88,10 @@ def _spellings(own: Input, dialect: str) -> dict[str, int]:
     assert own.levels is not None
     if own.levels == LOGICAL:
         return {"false": 0, "true": 1, "0": 0, "1": 1}
-    if dialect in IGNORING_CASE and len({_folded(level) for level in own.levels}) < len(own.levels):
+    letters = (text_order(level.rstrip())[0] for level in own.levels)  # without case or accents
+    if dialect in IGNORING_CASE and len(set(letters)) < len(own.levels):
         refuse(
             own.column, f"some of its levels differ only in case, accents or spaces, which {dialect} ignores"
         )
     whole = own.kind == "factor" and all(level.removeprefix("-").isdecimal() for level in own.levels)
     return {f"{level}.0": j for j, level in enumerate(own.levels)} if whole else {}
-
-
-def _folded(text: str) -> str:
-    return "".join(
-        c for c in unicodedata.normalize("NFD", text.casefold().rstrip()) if not unicodedata.combining(c)
-    )

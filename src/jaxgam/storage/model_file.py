@@ -55,7 +55,7 @@ def write_model(saved: Saved, path: Location, keep_data: bool) -> None:
         "fit": encoder.encode(fit),
         "data": encoder.encode(pack_rows(fit)) if keep_data else None,
         "objects": encoder.objects,
-        "covariances": {name: registry.find("covariance", name).package for name in _structures(fit)},
+        "covariances": _covariance_packages(fit),
     }
     with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         archive.writestr(
@@ -66,10 +66,10 @@ def write_model(saved: Saved, path: Location, keep_data: bool) -> None:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def _structures(fit: Fit) -> list[str]:
+def _covariance_packages(fit: Fit) -> dict[str, str]:
     """By their registered names: nlme's spellings are only other names for those."""
-    named = (term.structure for term in (*fit.grouped_terms, *fit.integrated) if term.structure)
-    return [registry.find("covariance", name).name for name in named]
+    entries = (registry.find("covariance", term.structure) for term in fit.grouped_terms if term.structure)
+    return {entry.name: entry.package for entry in entries}
 
 
 def read_model(path: Location) -> Saved:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from gam_core import Observations
+from catalogue import density
 from jaxgam.models.options import resolve_family
 
 
@@ -17,13 +17,6 @@ def test_tweedie_is_glmmtmbs_without_a_power_and_mgcvs_with_one():
     assert (
         resolve_family("tweedie(1.5)") == resolve_family("TWEEDIE(p=1.5)") == resolve_family("Tweedie(p=1.5)")
     )
-
-
-def density(text, y, eta, theta=(), scale=1.0):
-    y = np.asarray(y, dtype=float)
-    eta = np.array(eta, dtype=float)[:, None] + np.zeros(len(y))
-    obs = Observations(y, np.ones(len(y)), 0 * eta, np.ones(len(y)))
-    return np.exp(resolve_family(text).log_density(obs, eta, np.array(theta, dtype=float), scale))
 
 
 @pytest.mark.parametrize("p", [1.01, 1.1, 1.5, 1.9, 1.99])

@@ -4,15 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from catalogue import density
 from gam_core import Observations
 from jaxgam.models.options import resolve_family
-
-
-def density(text, y, eta, theta=(), scale=1.0):
-    y = np.asarray(y, dtype=float)
-    eta = np.array(eta, dtype=float)[:, None] + np.zeros(len(y))
-    obs = Observations(y, np.ones(len(y)), 0 * eta, np.ones(len(y)))
-    return np.exp(resolve_family(text).log_density(obs, eta, np.array(theta, dtype=float), scale))
 
 
 @pytest.mark.parametrize(

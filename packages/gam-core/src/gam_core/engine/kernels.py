@@ -53,7 +53,7 @@ def expansion(family: Family, block: Block, b: Array, theta: Array) -> Sums:
 
 
 def scoring_expansion(family: Family, block: Block, b: Array, theta: Array) -> Sums:
-    """The criterion_loss of the working linear model, then `expansion` with Fisher's weights."""
+    """The `criterion_loss` of the working linear model, then `expansion` with Fisher's weights."""
     eta = _eta(block, b)
     rows = family.derivatives(block.obs, eta, theta)
     if family.fisher_differs:

@@ -28,7 +28,7 @@ def _eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def newton_step(gradient: np.ndarray, hessian: np.ndarray, settled: float = 0.0) -> np.ndarray:
     """Newton's step. An indefinite Hessian is replaced by its absolute value, and is trusted less far.
 
-    It does not move along a flat ridge whose slope is below `settled`: the ridge may curvature, and each such
+    It does not move along a flat ridge whose slope is below `settled`: the ridge may bend, and each such
     move would then spoil the other directions for no gain.
     """
     pairs = zip(gradient.tolist(), hessian.diagonal().tolist())
